@@ -1,0 +1,58 @@
+"""The ways a run can go wrong, each with its own exit status in the command."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from .result import Result
+
+
+class InputError(ValueError):
+    """The problem, a setting or an argument cannot be used. The message names the remedy."""
+
+
+class SampleError(RuntimeError):
+    """One sample could not be solved. It is never averaged in; the run ends instead.
+
+    ``y`` is its parameter vector and ``level`` its spatial level, where these are known.
+    """
+
+    def __init__(self, cause: str, y: tuple[float, ...] | None = None, level: int | None = None) -> None:
+        super().__init__(cause, y, level)
+        self.cause, self.y, self.level = cause, y, level
+
+    def __str__(self) -> str:
+        if self.y is None:
+            return self.cause
+        level = "" if self.level is None else f" on level {self.level}"
+        return f"the sample at y = [{', '.join(f'{v:.8g}' for v in self.y)}]{level} failed: {self.cause}"
+
+
+class StoreError(OSError):
+    """The store cannot be used: it is locked, full, unwritable, or of a newer format."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C or SIGTERM ended the run. ``result`` is the best answer so far, if there is one."""
+
+    def __init__(self, message: str, result: Result | None = None) -> None:
+        super().__init__(message, result)
+        self.message, self.result = message, result
+
+    def __str__(self) -> str:
+        return self.message
+
+
+class StopRun(Exception):
+    """Internal: a limit or a signal ends the run, which then reports what it has."""
+
+
+def unknown_name(kind: str, name: object, choices: Iterable[str]) -> InputError:
+    """An error for a misspelt name that suggests the nearest one."""
+    known = list(choices)
+    nearest = difflib.get_close_matches(str(name), known, n=1, cutoff=0.5)
+    hint = f"did you mean {nearest[0]!r}? " if nearest else ""
+    return InputError(f"unknown {kind} {name!r}; {hint}{'C' if hint else 'c'}hoose from: {', '.join(known)}")

@@ -1,0 +1,1 @@
+"""Sparse grids over independent random parameters. Nothing here imports Firedrake."""
