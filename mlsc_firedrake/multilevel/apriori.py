@@ -1,0 +1,177 @@
+"""The published algorithm: Table 1 of Lang, Scheichl and Silvester (2019), step by step."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import asdict, replace
+
+import numpy as np
+
+from ..errors import StopRun
+from ..sample import Accuracy, Array, Request, columns
+from ..settings import APriori
+from ..stochastic.grid import SparseGrid
+from ..stochastic.indices import ROOT, Index
+from ..stochastic.smolyak import Step, adaptive_steps
+from .pilot import Pilot, centre, first_mesh, run_pilot
+from .strategy import LevelOutcome, Outcome, Strategy, Task, progress
+from .telescope import Telescope
+from .tolerances import spatial_tolerances, stochastic_tolerances
+
+
+class APrioriStrategy(Strategy):
+    """Each level gets its stochastic tolerance from a formula, and its own adaptive sparse grid."""
+
+    def __init__(self, task: Task, settings: APriori) -> None:
+        self.task, self.settings = task, settings
+        self.telescope = Telescope(SparseGrid(task.parameters), task.evaluate, [first_mesh(task)])
+        self.steps: list[Step] = []  # where each level's grid stands
+        self.history: list[tuple[int, Array, Array]] = []
+        self.epsilon = task.target.absolute
+        self.stochastic = np.full((1, len(self.epsilon)), np.inf)
+        self.C_X, self.C_Y = settings.C_X or 1.0, settings.C_Y or 1.0
+
+    def run(self) -> None:
+        task = self.task
+        pilot = run_pilot(task, [centre(task)])
+        self.telescope.include([(ROOT, 0)])
+        self.epsilon = task.target.at(pilot.size)
+        self._table_1(pilot, pilot.attainable(self.epsilon))
+        if np.any(task.target.relative):  # the pilot's guess at the answer's size may have been too large
+            wanted = task.target.at(np.abs(self._mean()))
+            if np.any(wanted < self.epsilon / 2):
+                self._table_1(pilot, pilot.attainable(wanted))
+            self.epsilon = wanted
+        for level in self.telescope.terms:
+            for limit in (sample.limit for term in level.values() for sample in term.samples if sample.limit):
+                raise StopRun(limit)
+        if np.any(self.epsilon <= pilot.round_off):
+            raise StopRun("the tolerance is below round-off; ask for a looser one")
+
+    def _table_1(self, pilot: Pilot, epsilon: Array) -> None:
+        task, given = self.task, self.settings
+        if task.exact:
+            self.stochastic = epsilon[None] / self.C_Y
+            self._collocate(0, self.stochastic[0])
+            return
+        # 1. Constants that were not given come from the pilot.
+        rungs = math.log(max(float(np.max(2 * pilot.error / epsilon)), 1)) / -math.log(given.q)
+        K = given.K if given.K is not None else min(int(rungs), 6)
+        if given.C_X is None or given.s is None:
+            self.C_X, s = self._spatial_constants(spatial_tolerances(epsilon, C_X=1, q=given.q, K=K)[0])
+        else:
+            s = given.s
+        # 2, 3. Spatial tolerances.
+        spatial = spatial_tolerances(epsilon, C_X=self.C_X, q=given.q, K=K)
+        telescope = Telescope(self.telescope.grid, task.evaluate, (Accuracy(tuple(row)) for row in spatial))
+        telescope.include([(ROOT, 0)])
+        self.telescope, self.steps, self.stochastic = telescope, [], spatial
+        # 4. The size of the answer, on the coarsest level.
+        self._collocate(0, spatial[0])
+        scale = np.maximum(np.abs(self._mean()), spatial[0])
+        if given.C_Y is None or given.mu is None:
+            self.C_Y, mu = self._stochastic_constants(spatial[0])
+        else:
+            mu = given.mu
+        self.settings = replace(given, K=K, C_X=self.C_X, C_Y=self.C_Y, s=s, mu=mu)
+        # 5. Stochastic tolerances.
+        self.stochastic = stochastic_tolerances(epsilon, spatial, scale, C_Y=self.C_Y, s=s, mu=mu)
+        # 6, 7. The levels; samples and terms that exist are reused. Step 8 is ``outcome``.
+        for k in range(K + 1):
+            self._collocate(k, self.stochastic[k])
+
+    def _profit(self, index: Index, level: int) -> Array:
+        term = self.telescope.terms[level][index]
+        if self.task.target.control == "l2" or self.settings.profit == "integral":
+            return term.change.size(self.task.target.control)
+        return term.peak / self.telescope.grid.new_points(index)
+
+    def _steps(self, level: int, tolerance: Array) -> Iterator[Step]:
+        """The Smolyak steps on one level, with profits in units of the tolerance."""
+
+        def profits(indices: list[Index]) -> list[float]:
+            self.telescope.include((index, level) for index in indices)
+            return [float(np.max(self._profit(index, level) / tolerance)) for index in indices]
+
+        return adaptive_steps(self.telescope.grid, profits)
+
+    def _collocate(self, level: int, tolerance: Array) -> None:
+        for step in self._steps(level, tolerance):
+            self.steps[level:] = [step]
+            self.history.append((sum(map(self.telescope.points, self._used())), self._mean(), self._stochastic_error()))
+            if step.profit < 1:
+                progress.info(f"level {level}: {self.telescope.points(step.explored)} points explored")
+                return
+        raise StopRun("a parameter ran out of nodes: the goal is rough in y; try method 'mlmc'")
+
+    def _spatial_constants(self, tolerance: Array) -> tuple[float, float]:
+        """C_X and s, from the centre's samples at three accuracies around the coarsest level."""
+        accuracies = [Accuracy(tuple(tolerance * self.settings.q**k)) for k in (-1, 0, 1)]
+        coarse, middle, fine = self.task.evaluate([Request(centre(self.task), a, 0) for a in accuracies])
+        change = np.sqrt(sum(np.sum((v[0] - v[1]) ** 2, axis=-1) for v, _ in columns([middle, fine])))
+        gain = middle.bound - fine.bound
+        C_X = max(1.0, float(np.max(np.divide(change, gain, out=np.zeros_like(gain), where=gain > 0))))
+        reduction = float(np.max(coarse.bound) / max(np.max(fine.bound), 1e-300))
+        s = math.log(fine.work / coarse.work) / math.log(reduction) if reduction > 1.5 else 1.0
+        return self.settings.C_X or C_X, self.settings.s or min(max(s, 0.1), 4.0)
+
+    def _stochastic_constants(self, tolerance: Array) -> tuple[float, float]:
+        """C_Y and mu, from how the coarsest level's value settles over two more Smolyak steps than step 4 took."""
+        steps: list[Step] = []
+        source = self._steps(0, tolerance)
+        for step in source:
+            steps.append(step)
+            if step.profit < 1:
+                break
+        steps += itertools.islice(source, 2)
+        terms, control = self.telescope.terms[0], self.task.target.control
+        points, errors, profits = [], [], []
+        for step in steps:
+            used = set(step.previous if self.settings.previous_value else step.explored)
+            rest = sum((terms[i].change.size(control) for i in steps[-1].explored if i not in used), 0 * tolerance)
+            if np.max(rest) > 0 and step.profit > 0:
+                points.append(self.telescope.points(used))
+                errors.append(float(np.max(rest / tolerance)))
+                profits.append(step.profit)
+        mu = -np.polyfit(np.log(points), np.log(errors), 1)[0] if len(set(points)) > 2 else 2.0
+        C_Y = max(np.divide(errors, profits)[-4:], default=1.0)
+        return self.settings.C_Y or float(np.clip(C_Y, 0.1, 100)), self.settings.mu or float(np.clip(mu, 0.5, 12))
+
+    def _used(self) -> list[list[Index]]:
+        return [step.previous if self.settings.previous_value else step.explored for step in self.steps] or [[ROOT]]
+
+    def _mean(self) -> Array:
+        return np.sum([self.telescope.contribution(k, indices) for k, indices in enumerate(self._used())], axis=0)
+
+    def _stochastic_error(self) -> Array:
+        if not self.steps:
+            return np.full(len(self.epsilon), np.inf)
+        return self.C_Y * np.sum([self._profit(step.best, k) for k, step in enumerate(self.steps)], axis=0)
+
+    def outcome(self) -> Outcome | None:
+        telescope, used = self.telescope, self._used()
+        if ROOT not in telescope.terms[0]:
+            return None
+        levels = [
+            LevelOutcome(
+                np.array(telescope.accuracies[k].tolerance),
+                self.stochastic[k],
+                telescope.points(indices),
+                telescope.contribution(k, indices),
+                telescope.dofs(k),
+            )
+            for k, indices in enumerate(used)
+        ]
+        bounds = [sample.bound for index in used[-1] for sample in telescope.terms[len(used) - 1][index].samples]
+        constants = {name: value for name, value in asdict(self.settings).items() if type(value) in (int, float)}
+        return Outcome(
+            levels,
+            self.epsilon,
+            self.C_X * np.max(bounds, axis=0),
+            self._stochastic_error(),
+            interpolant=(telescope, used),
+            history=self.history,
+            constants=constants,
+        )

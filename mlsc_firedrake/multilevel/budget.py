@@ -1,0 +1,154 @@
+"""The error of a multilevel interpolant, itemised by multi-index.
+
+Each index contributes its surplus on the finest level that it has reached. That leaves two errors:
+the surpluses beyond the margin, and the spatial error of each surplus that was computed.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..sample import Array
+from ..stochastic.indices import ROOT, Index, IndexSet, order, parents, step
+from .telescope import Telescope, Term
+
+TINY = 1e-300
+
+
+class SpatialPart(NamedTuple):
+    """The spatial error of one term. On a shared mesh it is ``smooth`` in y, and surpluses damp it.
+
+    Where samples have their own meshes it jumps from point to point, and surpluses amplify it: that is
+    ``noise``, which adds up in squares, plus whatever ``bias`` the signed estimates reveal.
+    """
+
+    smooth: Array
+    noise: Array
+    bias: Array
+
+
+@dataclass
+class Budget:
+    """Shares that sum to the estimate, with one row for each index and one column for each goal."""
+
+    indices: list[Index]
+    spatial: Array
+    truncation: Array  # zero outside the margin
+    doubt: Array  # the spatial error of each index taken alone
+
+    def total(self) -> Array:
+        return self.spatial.sum(axis=0) + self.truncation.sum(axis=0)
+
+
+def in_squares(parts: Array) -> Array:
+    """Shares that sum to the root of the sum of squares."""
+    return parts**2 / np.maximum(np.linalg.norm(parts, axis=0), TINY)
+
+
+class Accountant:
+    """Draws up the budget of a telescope whose levels hold nested index sets."""
+
+    def __init__(self, telescope: Telescope, indices: IndexSet) -> None:
+        self.telescope, self.indices = telescope, indices
+        self._parts: dict[tuple[Index, int, str], SpatialPart] = {}
+        self._decays: dict[tuple[Index, int], tuple[Array, Array]] = {}
+
+    def level(self, index: Index) -> int:
+        """The finest level that the index has reached, or -1."""
+        return sum(index in terms for terms in self.telescope.terms) - 1
+
+    def term(self, index: Index) -> Term:
+        return self.telescope.terms[self.level(index)][index]
+
+    def budget(self, control: str) -> Budget:
+        indices = list(self.telescope.terms[0])
+        levels = [self.level(index) for index in indices]
+        factors = self._calibration(control)[levels]
+        parts = np.array([self._spatial(index, k, control) for index, k in zip(indices, levels, strict=True)])
+        smooth, noise, bias = (factors * parts[:, i] for i in range(3))
+        truncation = np.zeros_like(smooth)
+        size = self.term(ROOT).own.l2 + self.spread()
+        for row, index in enumerate(indices):
+            if index not in self.indices.accepted:
+                truncation[row] = self._truncation(index, levels[row], control, size)
+        doubt = smooth + noise
+        if control == "l2":  # surpluses are close to orthogonal
+            return Budget(indices, in_squares(doubt), in_squares(truncation), doubt)
+        bias_shares = np.abs(bias) * np.abs(bias.sum(axis=0)) / np.maximum(np.abs(bias).sum(axis=0), TINY)
+        return Budget(indices, smooth + in_squares(noise) + bias_shares, truncation, doubt)
+
+    def spread(self) -> Array:
+        """Roughly the standard deviation."""
+        zero = 0 * self.term(ROOT).own.l2
+        return np.sqrt(sum((self.term(index).own.l2 ** 2 for index in self.telescope.terms[0] if index), zero))
+
+    def _spatial(self, index: Index, level: int, control: str) -> SpatialPart:
+        if (index, level, control) not in self._parts:
+            grid, term = self.telescope.grid, self.telescope.terms[level][index]
+            bounds = np.array([sample.bound for sample in term.samples])
+            zero = np.zeros(bounds.shape[1])
+            if index and any(sample.own_mesh for sample in term.samples):
+                noise = np.linalg.norm(grid.sensitivity(index, control)[:, None] * bounds, axis=0)
+                part = SpatialPart(zero, noise, term.drift.mean)
+            else:
+                smooth = term.drift.size(control)
+                if order(index) <= 1:  # the signed estimates may cancel; the unsigned ones cannot
+                    surplus = grid.surplus(index, bounds)
+                    smooth = np.maximum(smooth, np.linalg.norm(surplus[: 1 if control == "mean" else None], axis=0))
+                part = SpatialPart(smooth, zero, zero)
+            self._parts[index, level, control] = part
+        return self._parts[index, level, control]
+
+    def _calibration(self, control: str) -> Array:
+        """C_X of each level: what the next level changed, over what this one's estimates foretold."""
+        terms = self.telescope.terms
+        factors = np.ones((len(terms), len(self.telescope.accuracies[0].tolerance)))
+        for k, finer in enumerate(terms[1:]):
+            if finer:
+                changed = sum(term.change.size(control) for term in finer.values())
+                foretold = sum(sum(self._spatial(index, k, control)[:2]) for index in finer)
+                round_off = 1e-13 * terms[k][ROOT].own.l2 + TINY
+                factors[k] = np.maximum(1, 1.5 * changed / (foretold + round_off))
+            elif k:
+                factors[k] = factors[k - 1]
+        if len(terms) > 2:  # the first mesh is too coarse to speak for the finest level
+            factors[-1] = np.minimum(factors[-2], 4)
+        return factors
+
+    def _decay(self, index: Index, level: int) -> tuple[Array, Array]:
+        """The surplus's L2 norm over its parents': at worst, and at worst among the parents along a refined axis."""
+        if (index, level) not in self._decays:
+            terms = self.telescope.terms[level]
+            l2 = terms[index].own.l2
+            ratios = {parent: l2 / np.maximum(terms[parent].own.l2, l2 + TINY) for parent in parents(index) if parent}
+            axial = [ratios[step(index, n, -1)] for n, depth in index if depth > 1]
+            self._decays[index, level] = np.max([0 * l2, *ratios.values()], axis=0), np.max([0 * l2, *axial], axis=0)
+        return self._decays[index, level]
+
+    def _truncation(self, index: Index, level: int, control: str, size: Array) -> Array:
+        """What is still missing beyond an index of the margin."""
+        own = self.telescope.terms[level][index].own
+        if not index:
+            return np.full_like(own.l2, np.inf if control == "mean" else 1e150)
+        decay, axial_decay = self._decay(index, level)
+        if control == "l2":
+            return own.l2 * (np.clip(2 * decay, 0.3, 2) if order(index) > 1 else 1)
+        # A surplus's mean can be small by chance, and at a kink it often is; its L2 norm cannot.
+        guard = axial_decay if order(index) > 1 else 0.1 * (own.l2 / (size + TINY)) ** 3
+        return np.maximum(own.mean_norm, guard * own.l2)
+
+    def tails(self, level: int) -> dict[Index, Array]:
+        """The L2 error that the decay of surpluses predicts beyond each margin index, on levels up to ``level``."""
+        first = self.telescope.terms[0]
+        seen = [self._decay(index, min(level, self.level(index)))[0] for index in first if order(index) == 2]
+        borrowed = np.median(seen, axis=0) if seen else 0.0  # the first surplus on an axis has no decay of its own
+        tails = {}
+        for index in self.indices.margin:
+            if index in first:
+                k = min(level, self.level(index))
+                decay = self._decay(index, k)[0] if order(index) > 1 else borrowed
+                tails[index] = self.telescope.terms[k][index].own.l2 * decay
+        return tails

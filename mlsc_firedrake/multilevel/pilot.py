@@ -1,0 +1,91 @@
+"""Step 1: a few cheap samples that say how large the answer is and how many levels it needs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..sample import Accuracy, Array, Point, Request, magnitude
+from .strategy import Task
+
+ANY_ERROR = 2.0**300  # a tolerance that the first mesh meets
+LEVEL_RATIO = 32  # with high degrees, a 32 times smaller error costs only about three times the dofs
+COARSE_SLACK, FINE_SLACK = 16.0, 1.3  # coarse levels must stay on their shared mesh: a jump there is costly
+ROUND_OFF = {True: 2e-15, False: 1e-13}  # relative to the answer, for exact samples and for solves
+FALLBACK = {True: 1e-11, False: 1e-6}  # the relative accuracy to settle for if the tolerance is below that
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """What the first mesh says, per goal."""
+
+    size: Array  # of the answer
+    error: Array
+    exact: bool
+
+    @property
+    def round_off(self) -> Array:
+        return ROUND_OFF[self.exact] * self.size
+
+    def attainable(self, tolerance: Array) -> Array:
+        """The tolerance to work to: the given one, unless round-off rules it out."""
+        return np.where(tolerance > self.round_off, tolerance, FALLBACK[self.exact] * self.size + 1e-300)
+
+
+def centre(task: Task) -> Point:
+    """The one point of the smallest sparse grid."""
+    return Point("node", task.parameters.centre)
+
+
+def first_mesh(task: Task) -> Accuracy:
+    """The level of samples that are not refined at all."""
+    return Accuracy((0.0 if task.exact else ANY_ERROR,) * len(task.target.absolute), COARSE_SLACK)
+
+
+def pilot_points(task: Task, seed: int) -> list[Point]:
+    """The centre and the first points of the final check, so that no sample is wasted."""
+    return [centre(task), *task.parameters.random(seed, 0, 0, 3)]
+
+
+def run_pilot(task: Task, points: list[Point]) -> Pilot:
+    samples = task.evaluate([Request(point, first_mesh(task), 0) for point in points])
+    return Pilot(
+        np.max([magnitude(s) for s in samples], axis=0), np.max([s.bound for s in samples], axis=0), task.exact
+    )
+
+
+def ladder(task: Task, pilot: Pilot, finest: Array, K: int | None, seed: int) -> list[Accuracy]:
+    """Levels from the first mesh down to the tolerance ``finest``.
+
+    The coarse ones do not depend on the tolerance, so a tighter run finds their samples in the store.
+    """
+    if task.exact:
+        return [first_mesh(task)]
+    top = Accuracy(tuple(finest), FINE_SLACK)
+    if K is not None:
+        return [Accuracy(tuple(finest * float(LEVEL_RATIO) ** (K - k)), COARSE_SLACK) for k in range(K)] + [top]
+    if np.all(FINE_SLACK * pilot.error <= finest):
+        return [top]
+    shape = 2.0 ** np.round(np.log2(finest / finest.max()))
+    tolerance = shape * 2.0 ** np.ceil(np.log2(2 * COARSE_SLACK * np.max(pilot.error / shape)))
+    levels = [Accuracy(tuple(tolerance), COARSE_SLACK)]
+    while np.all((tolerance := tolerance / LEVEL_RATIO) / COARSE_SLACK >= 4 * finest):
+        levels.append(Accuracy(tuple(tolerance), COARSE_SLACK))
+    if len(levels) > 1:
+        # If a feature moves with y, no mesh can be shared, and middle levels would only add noise.
+        k = min(2, len(levels) - 1)
+        samples = task.evaluate([Request(point, levels[k], k) for point in pilot_points(task, seed)[:3]])
+        if sum(sample.own_mesh for sample in samples) >= 2:
+            return [levels[0], Accuracy(tuple(finest * 0.6), FINE_SLACK)]
+    return _distinct(task, [*levels, top])
+
+
+def _distinct(task: Task, levels: list[Accuracy]) -> list[Accuracy]:
+    """Drop each level whose mesh is hardly cheaper than the next one's."""
+    samples = task.evaluate([Request(centre(task), accuracy, k) for k, accuracy in enumerate(levels)])
+    kept = [len(levels) - 1]
+    for k in reversed(range(len(levels) - 1)):
+        if 1.5 * samples[k].dofs <= samples[kept[-1]].dofs:
+            kept.append(k)
+    return [levels[k] for k in reversed(kept)]

@@ -1,0 +1,98 @@
+"""The check at seeded random points, which finds what the surpluses cannot see.
+
+Surpluses vanish along the axes for y1^2 y2^2, and at the first nodes for sin(pi y)^2. A sparse grid
+then looks converged, but its interpolant misses random samples by more than its own decay explains.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..sample import Array, Point
+from ..stochastic.indices import ROOT, Index
+from .budget import Accountant
+from .strategy import Task
+
+
+@dataclass(frozen=True)
+class Check:
+    """The interpolant of levels 0 to ``level`` against new samples on that level."""
+
+    level: int
+    residual: Array  # root mean square, per goal
+    allowed: Array
+    worst: Point
+    goal: int  # the one that does worst
+    own_meshes: bool
+
+    @property
+    def passed(self) -> bool:
+        return bool(np.all(self.residual <= self.allowed))
+
+
+class Prober:
+    """Checks a telescope, and says where to look if the check fails."""
+
+    def __init__(self, task: Task, accountant: Accountant, seed: int) -> None:
+        self.task, self.accountant, self.seed = task, accountant, seed
+        self.telescope = accountant.telescope
+
+    def check(self, tolerance: Array) -> Check:
+        """The first check that fails, or else the one on the finest level.
+
+        A coarse level on which all samples share a mesh is smooth in y and cheap, so it gets most points.
+        """
+        terms = self.telescope.terms
+        finest = self.accountant.level(ROOT)
+        coarse = min(map(self.accountant.level, terms[0]))
+        count = min(256, max(16, self.telescope.points(terms[0]) // 20))
+        if np.any(self.accountant.spread() <= 1e-12 * tolerance):  # flat so far: look harder
+            count *= 16 if self.task.exact else 2
+        if not self._own_meshes(coarse) and (coarse < finest or self.task.exact):
+            check = self._check(coarse, count, tolerance)
+            if coarse == finest or not check.passed:
+                return check
+            count = 3
+        else:
+            count //= 2
+        return self._check(finest, max(count, 12) if self.task.target.control == "l2" else count, tolerance)
+
+    def _own_meshes(self, level: int) -> bool:
+        return any(sample.own_mesh for term in self.telescope.terms[level].values() for sample in term.samples)
+
+    def _check(self, level: int, count: int, tolerance: Array) -> Check:
+        points = self.task.parameters.random(self.seed, 0, 0, min(count, 256))
+        residuals, probes = self.telescope.residuals(self.telescope.terms[: level + 1], points)
+        residual = np.sqrt(np.mean(residuals**2, axis=0))
+        own_meshes = self._own_meshes(level) or any(probe.own_mesh for probe in probes)
+        allowed = tolerance / 2 + 2 * np.linalg.norm(list(self.accountant.tails(level).values()), axis=0)
+        mixed = any(self.accountant.level(index) < level for index in self.telescope.terms[0])
+        spatial = self.accountant.budget("l2").spatial.sum(axis=0)
+        if mixed or own_meshes:
+            allowed = allowed + 2 * spatial + np.max([probe.bound for probe in probes], axis=0)
+        if self.task.target.control == "l2":  # here the residual is a sample of the very error to control
+            allowed = np.minimum(allowed, np.maximum(tolerance - spatial, tolerance / 4) / 1.3)
+        goal = int(np.argmax(residual / allowed))
+        return Check(level, residual, allowed, points[int(np.argmax(residuals[:, goal]))], goal, own_meshes)
+
+    def suspects(self, check: Check) -> set[int]:
+        """The parameters that the worst residual depends on: each in turn is put back to its centre."""
+        centre = self.task.parameters.centre
+        if len(centre) <= 2:
+            return set(range(len(centre)))
+        label, y, _ = check.worst
+        resets = [Point(f"{label} reset {n}", np.where(np.arange(len(y)) == n, centre, y)) for n in range(len(y))]
+        residuals, _ = self.telescope.residuals(self.telescope.terms[: check.level + 1], [check.worst, *resets])
+        changes = np.abs(residuals[1:, check.goal] - residuals[0, check.goal])
+        return set(np.flatnonzero(changes >= 0.3 * min(residuals[0, check.goal], changes.max())).tolist())
+
+    def largest(self, check: Check) -> list[Index]:
+        """The margin's largest surpluses, if they are large enough to be the cause of the mismatch."""
+        margin = [index for index in self.accountant.indices.margin if not self.accountant.indices.exhausted(index)]
+        squares = np.array([self.accountant.term(index).own.l2[check.goal] ** 2 for index in margin])
+        if squares.sum() < check.residual[check.goal] ** 2 / 4:
+            return []
+        ranking = np.argsort(-squares, kind="stable")
+        return [margin[i] for i in ranking[: np.searchsorted(np.cumsum(squares[ranking]), squares.sum() / 2) + 1]]

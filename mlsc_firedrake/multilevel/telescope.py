@@ -1,0 +1,140 @@
+"""The multilevel interpolant: the sum over levels k of sparse-grid interpolants of psi_k - psi_(k-1)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..sample import Accuracy, Array, Evaluate, Point, Request, Sample, columns
+from ..stochastic.grid import SparseGrid
+from ..stochastic.indices import ROOT, Index
+from ..stochastic.surrogate import Expansion
+
+
+class Surplus:
+    """What is kept of one hierarchical surplus, per goal: its mean, and the norms of its mean and of itself."""
+
+    def __init__(self, goals: int) -> None:
+        self.mean, self.mean_norm, self.l2 = np.zeros((3, goals))
+
+    def add(self, coefficients: Array) -> None:
+        """Take in one block of columns."""
+        squares = np.einsum("tgc,tgc->tg", coefficients, coefficients)
+        self.mean = coefficients[0, :, 0]  # meaningful for goals alone: they have one column
+        self.mean_norm = np.sqrt(self.mean_norm**2 + squares[0])
+        self.l2 = np.sqrt(self.l2**2 + squares.sum(axis=0))
+
+    def size(self, control: str) -> Array:
+        return self.mean_norm if control == "mean" else self.l2
+
+
+@dataclass
+class Term:
+    """One multi-index on one level k."""
+
+    samples: list[Sample]
+    own: Surplus  # of psi_k
+    change: Surplus  # of psi_k - psi_(k-1)
+    drift: Surplus  # of the signed spatial error estimate
+    peak: Array  # the largest value of ``change`` at a point of the index
+
+
+class Telescope:
+    """Holds the terms computed so far. Which of them to compute is a strategy's business."""
+
+    def __init__(self, grid: SparseGrid, evaluate: Evaluate, accuracies: Iterable[Accuracy]) -> None:
+        self.grid, self.evaluate = grid, evaluate
+        self.accuracies: list[Accuracy] = []
+        self.terms: list[dict[Index, Term]] = []
+        for accuracy in accuracies:
+            self.add_level(accuracy)
+
+    def add_level(self, accuracy: Accuracy) -> None:
+        self.accuracies.append(accuracy)
+        self.terms.append({})
+
+    def requests(self, points: Iterable[Point], level: int) -> list[Request]:
+        return [Request(point, self.accuracies[level], level) for point in points]
+
+    def include(self, wanted: Iterable[tuple[Index, int]]) -> None:
+        """Compute the terms of these (index, level) pairs, from one batch of samples."""
+        missing = [(index, k) for index, k in dict.fromkeys(wanted) if index not in self.terms[k]]
+        groups = [
+            self.requests(points, k) + (self.requests(points, k - 1) if k else [])
+            for index, k in missing
+            for points in [self.grid.points(index)]
+        ]
+        samples = iter(self.evaluate([request for group in groups for request in group]))
+        for (index, k), group in zip(missing, groups, strict=True):
+            self.terms[k][index] = self._term(index, [next(samples) for _ in group], paired=k > 0)
+
+    def _term(self, index: Index, samples: list[Sample], paired: bool) -> Term:
+        count, goals = len(samples) // (1 + paired), len(samples[0].bound)
+        own, change, drift = Surplus(goals), Surplus(goals), Surplus(goals)
+        nodal = np.zeros((count, goals))
+        for values, drifts in columns(samples):
+            fine = self.grid.surplus(index, values[:count])
+            difference = self.grid.surplus(index, values[:count] - values[count:]) if paired else fine
+            own.add(fine)
+            change.add(difference)
+            drift.add(self.grid.surplus(index, drifts[:count]))
+            nodal += np.sum(self.grid.nodal_surplus(index, difference) ** 2, axis=-1)
+        return Term(samples[:count], own, change, drift, np.sqrt(nodal.max(axis=0)))
+
+    def points(self, indices: Iterable[Index]) -> int:
+        return sum(map(self.grid.new_points, indices))
+
+    def is_field(self) -> bool:
+        return not isinstance(self.terms[0][ROOT].samples[0].value, np.ndarray)
+
+    def contribution(self, level: int, indices: Iterable[Index]) -> Array:
+        """The level's share of the mean; for a field, the root sum of squares of its surpluses' norms."""
+        changes = [self.terms[level][index].change for index in indices]
+        zero = np.zeros(len(self.accuracies[0].tolerance))
+        if self.is_field():
+            return np.sqrt(sum((change.l2**2 for change in changes), zero))
+        return sum((change.mean for change in changes), zero)
+
+    def _net(self, used: Sequence[Iterable[Index]]) -> Iterator[tuple[Index, int, list[Sample]]]:
+        """The telescoping sum after cancellation: signed surpluses of single levels."""
+        sets = [dict.fromkeys(indices) for indices in used] + [{}]
+        for k in range(len(used)):
+            for index in sets[k] | sets[k + 1]:
+                if sign := (index in sets[k]) - (index in sets[k + 1]):
+                    yield index, sign, self.evaluate(self.requests(self.grid.points(index), k))
+
+    def samples(self, used: Sequence[Iterable[Index]]) -> list[Sample]:
+        """The samples that the interpolant depends on."""
+        return list({id(sample): sample for _, _, samples in self._net(used) for sample in samples}.values())
+
+    def residuals(self, used: Sequence[Iterable[Index]], points: Sequence[Point]) -> tuple[Array, list[Sample]]:
+        """How far the interpolant is from new samples on its finest level, shape (points, goals)."""
+        probes = self.evaluate(self.requests(points, len(used) - 1))
+        y = np.array([point.y for point in points]).T
+        basis = self.samples(used)
+        rows = {id(sample): row for row, sample in enumerate(basis)}
+        weights = np.zeros((len(basis), len(points)))
+        known: dict[tuple[int, int], Array] = {}
+        for index, sign, samples in self._net(used):
+            weights[[rows[id(sample)] for sample in samples]] += sign * self.grid.cardinal(index, y, known)
+        squares = sum(
+            np.sum((np.tensordot(weights.T, values[: len(basis)], 1) - values[len(basis) :]) ** 2, axis=-1)
+            for values, _ in columns(basis + probes)
+        )
+        return np.sqrt(squares), probes
+
+    def expansion(self, used: Sequence[Iterable[Index]], values: Callable[[list[Sample]], Array]) -> Expansion:
+        """The interpolant in orthonormal polynomials. ``values`` gives a row of numbers for each sample."""
+        degrees = dict.fromkeys(entry for indices in used for index in indices for entry in self.grid.entries(index))
+        rows = {entry: row for row, entry in enumerate(degrees)}
+        coefficients = np.zeros((len(rows), values(self.terms[0][ROOT].samples).shape[1]))
+        for index, sign, samples in self._net(used):
+            surplus = self.grid.surplus(index, values(samples))
+            coefficients[[rows[entry] for entry in self.grid.entries(index)]] += sign * surplus
+        return Expansion([rule.marginal for rule in self.grid.rules], list(degrees), coefficients)
+
+    def dofs(self, level: int) -> int:
+        """The largest sample of a level."""
+        return max((sample.dofs for term in self.terms[level].values() for sample in term.samples), default=0)
