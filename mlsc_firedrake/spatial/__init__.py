@@ -1,0 +1,16 @@
+"""The adaptive loop for one sample. It knows nothing of sparse grids.
+
+Its four steps are public: ``solve``, ``estimate``, ``mark`` and ``refine``.
+"""
+
+from typing import Any
+
+__all__ = ["estimate", "mark", "refine", "solve"]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from . import steps  # only now, because it imports Firedrake
+
+    return getattr(steps, name)

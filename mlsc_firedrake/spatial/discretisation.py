@@ -1,0 +1,218 @@
+"""SOLVE: the primal and dual problems on one mesh, with everything kept that does not depend on y."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import firedrake as fd
+import numpy as np
+import petsctools
+import ufl
+
+from ..errors import SampleError
+from ..sample import Array
+from . import internals, multigrid, quadrature
+from .details import CellView
+from .geometry import Geometry
+from .linear import LinearSolver
+from .meshes import NestedMesh
+
+if TYPE_CHECKING:
+    from .model import Model
+
+NEWTON = {"snes_rtol": 1e-10, "snes_stol": 1e-10, "snes_atol": 1e-30, "snes_max_it": 50}
+LINE_SEARCHES = ("bt", "nleqerr", "basic")  # tried in turn
+
+
+class Discretisation:
+    """The problem on one mesh at one degree. Solving it for another y repeats no symbolic work."""
+
+    def __init__(self, model: Model, mesh: NestedMesh, degree: int, geometry: Geometry | None = None) -> None:
+        self.model, self.mesh, self.degree = model, mesh, degree
+        self.geometry = geometry or Geometry(model.problem, mesh, model.y, model.geometry_degree)
+        self.forms = model.forms(self.geometry.mesh, degree)
+        self.u, self.space, self.comm = self.forms.u, self.forms.u.function_space(), model.comm
+        self.z = fd.Function(self.space, name="z")
+        self.jacobian = fd.derivative(self.forms.residual, self.u)
+        self.residual = internals.assembler(self.forms.residual)
+        self.goals = [internals.assembler(goal) for goal in self.forms.goals]
+        self.is_factored = False  # for the present y and u
+        self._right = fd.Cofunction(self.space.dual())
+
+    @cached_property
+    def cells(self) -> CellView:
+        return CellView(self.space, self.geometry.mesh.cell_set.size)
+
+    @cached_property
+    def free(self) -> Any:
+        """A Function that is 0 at the Dirichlet nodes and 1 elsewhere."""
+        mask = fd.Function(self.space)
+        for dat in mask.dat:
+            dat.data_wo[...] = 1
+        for bc in self.forms.bcs:
+            part = bc.function_space()
+            component = part.component
+            owner = part if component is None else part.parent
+            values = list(mask.dat)[owner.index or 0].data_with_halos
+            values.reshape(len(values), -1)[bc.nodes, slice(None) if component is None else component] = 0
+        return mask
+
+    @cached_property
+    def matrix(self) -> Callable[[], Any]:
+        return internals.assembler(self.jacobian, bcs=self.forms.bcs, mat_type="aij")
+
+    @cached_property
+    def linear_solver(self) -> LinearSolver:
+        hierarchy = self.mesh if self.model.settings.linear_solver == "multigrid" else None
+        return LinearSolver(self.matrix, self.space, self.model.definite, hierarchy)
+
+    def solve(self) -> None:
+        """Find u for the present y."""
+        self.geometry.move()
+        self.is_factored = False
+        if self.model.linear and not self.model.uses_firedrake_solvers:
+            self.zero(self.u)
+            self.impose_boundary_values()
+            self.solve_linearised(self.residual(), self.z)
+            for u, step in zip(self.u.dat, self.z.dat, strict=True):
+                u.data[...] -= step.data_ro
+        else:
+            self._solve_with_snes()
+        if self.comm.allreduce(sum(not np.isfinite(dat.data_ro).all() for dat in self.u.dat)):
+            raise SampleError("the solution is NaN or infinite; look for a root, logarithm or division in the forms")
+
+    def impose_boundary_values(self) -> None:
+        for bc in self.forms.bcs:
+            if not isinstance(internals.boundary_value(bc), ufl.classes.Zero) or self.model.has_boundary_data:
+                bc.apply(self.u)
+
+    def solve_linearised(self, right: Any, solution: Any, transpose: bool = False) -> None:
+        """Solve with the Jacobian at u, or with its transpose, and zero Dirichlet values."""
+        for target, source, free in zip(self._right.dat, right.dat, self.free.dat, strict=True):
+            target.data_wo[...] = np.where(free.data_ro, source.data_ro, 0)
+        if self.model.uses_firedrake_solvers:
+            solver, result = self._adjoint_solver if transpose else self._tangent_solver
+            self.zero(result)
+            self._run(solver, "the dual solve")
+            solution.assign(result)
+            return
+        if not self.is_factored:
+            self.linear_solver.update()
+            self.is_factored = True
+        self.linear_solver.solve(self._right, solution, transpose)
+
+    def solve_dual(self, goal: int) -> Any:
+        """Find z with F'(u; w, z) = J'(u; w) for all w, and return J'(u)."""
+        source = self.goal_derivatives[goal]()
+        self.solve_linearised(source, self.z, transpose=True)
+        return source
+
+    def values(self) -> Array:
+        return np.array([goal() for goal in self.goals], dtype=float)
+
+    @cached_property
+    def goal_derivatives(self) -> list[Callable[[], Any]]:
+        return [self._one_form(goal) for goal in self.forms.goals]
+
+    def lagrangian(self, goal: int) -> Any:
+        """J(u) - F(u; z), which is stationary at the solution: its change measures any other error."""
+        return self.forms.goals[goal] - ufl.replace(self.forms.residual, {self.forms.residual.arguments()[0]: self.z})
+
+    @cached_property
+    def dual_residuals(self) -> list[Callable[[], Any]]:
+        """For each goal, J'(u; w) - F'(u; w, z). At Dirichlet nodes it is the goal's sensitivity to the data."""
+        return [self._one_form(self.lagrangian(goal)) for goal in range(len(self.goals))]
+
+    @cached_property
+    def checked_lagrangians(self) -> list[tuple[Callable[[], Any], Callable[[], Any]]]:
+        """For each goal, the Lagrangian of each cell: by the ordinary rule and by the check rule."""
+        indicator = fd.TestFunction(fd.FunctionSpace(self.geometry.mesh, "DG", 0))
+        forms = [quadrature.by_cell(self.lagrangian(goal), indicator) for goal in range(len(self.goals))]
+        return [(internals.assembler(form), self._checked(form)) for form in forms]
+
+    @cached_property
+    def checked_residual(self) -> Callable[[], Any]:
+        return self._checked(self.forms.residual)
+
+    def _checked(self, form: Any) -> Callable[[], Any]:
+        return internals.assembler(quadrature.with_check_rule(form, self.model.check_degree))
+
+    def _one_form(self, functional: Any) -> Callable[[], Any]:
+        if self.u not in functional.coefficients():
+            return lambda: fd.Cofunction(self.space.dual())
+        return internals.assembler(fd.derivative(functional, self.u))
+
+    def dot(self, left: Any, right: Any) -> float:
+        """The sum of the products of two vectors' entries, over all ranks."""
+        parts = zip(left.dat, right.dat, self.space, strict=True)
+        local = sum(np.vdot(a.data_ro, b.data_ro) for a, b, part in parts if part.cell_node_map() or not self.comm.rank)
+        return float(self.comm.allreduce(local))
+
+    @staticmethod
+    def zero(function: Any) -> None:
+        for dat in function.dat:
+            dat.data_wo[...] = 0
+
+    # Nonlinear problems, Real spaces and the user's own solver_parameters go through Firedrake's solvers.
+
+    def _solve_with_snes(self) -> None:
+        given = self.model.solver_parameters
+        fixed = self.model.linear or "snes_linesearch_type" in given or "snes_type" in given
+        for search in [None] if fixed else LINE_SEARCHES:
+            self.zero(self.u)
+            if self.forms.guess is not None:
+                self.u.interpolate(self.forms.guess)
+            if search:
+                self._primal_solver.snes.getLineSearch().setType(search)
+            try:
+                self._run(self._primal_solver, "the solve" if self.model.linear else "Newton's method")
+                return
+            except SampleError:
+                if search in (None, LINE_SEARCHES[-1]):
+                    raise
+
+    def _run(self, solver: Any, what: str) -> None:
+        try:
+            solver.solve()
+        except fd.ConvergenceError as error:
+            reason = str(error).split()[-1]
+            remedy = "check solver_parameters" if self.model.linear else "give initial_guess() or solver_parameters"
+            raise SampleError(f"{what} did not converge ({reason}); if a solution exists here, {remedy}") from error
+
+    @cached_property
+    def _primal_solver(self) -> Any:
+        problem = fd.NonlinearVariationalProblem(self.forms.residual, self.u, bcs=self.forms.bcs, J=self.jacobian)
+        defaults = {"snes_type": "ksponly"} if self.model.linear else NEWTON
+        # The first Newton step lifts the boundary values; set beforehand, they would be a steep layer.
+        return self._solver(problem, {**defaults, **self.model.solver_parameters}, pre_apply_bcs=False)
+
+    @cached_property
+    def _adjoint_solver(self) -> tuple[Any, Any]:
+        return self._linearised(fd.adjoint(self.jacobian))
+
+    @cached_property
+    def _tangent_solver(self) -> tuple[Any, Any]:
+        return self._linearised(self.jacobian)
+
+    def _linearised(self, operator: Any) -> tuple[Any, Any]:
+        result = fd.Function(self.space)
+        problem = fd.LinearVariationalProblem(operator, self._right, result, bcs=fd.homogenize(self.forms.bcs))
+        linear = {key: value for key, value in self.model.solver_parameters.items() if not key.startswith("snes")}
+        return self._solver(problem, {**linear, "snes_type": "ksponly"}), result
+
+    def _solver(self, problem: Any, parameters: dict[str, Any], pre_apply_bcs: bool = True) -> Any:
+        use_multigrid = parameters.get("pc_type") == "mg"
+        if use_multigrid:
+            smoothers = {} if any(key.startswith("mg_") for key in parameters) else multigrid.OPTIONS
+            parameters = {"ksp_rtol": 1e-11, **smoothers, **parameters, "pc_mg_galerkin": "both"}
+        solver = fd.NonlinearVariationalSolver(
+            problem, solver_parameters=parameters, options_prefix="mlsc_", pre_apply_bcs=pre_apply_bcs
+        )
+        if use_multigrid:
+            solver.snes.ksp.pc.setDM(fd.PETSc.DMShell().create(comm=self.comm))
+            multigrid.install(solver.snes.ksp, self.mesh, self.space)
+            with petsctools.inserted_options(parameters=solver.parameters, options_prefix="mlsc_"):
+                solver.snes.ksp.pc.setFromOptions()
+        return solver

@@ -1,0 +1,75 @@
+"""Every use of Firedrake's private or undocumented names. Check this file first after an upgrade."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.assemble import get_assembler
+from firedrake.cython import dmcommon, mgimpl
+from firedrake.mesh import plex_from_cell_list
+
+from ..sample import Array
+
+CELL_LABEL, FACET_LABEL = dmcommon.CELL_SETS_LABEL, dmcommon.FACE_SETS_LABEL
+
+
+def assembler(form: Any, **options: Any) -> Callable[[], Any]:
+    """A function that assembles ``form`` into the same tensor each time, with no symbolic work after the first."""
+    kept = get_assembler(form, **options)
+    if not form.arguments():
+        return kept.assemble
+    tensor = kept.allocate()
+    return lambda: kept.assemble(tensor=tensor)
+
+
+def interpolator(expression: Any, target: Any) -> Callable[[], Any]:
+    """A function that interpolates ``expression`` into the Function ``target``, likewise."""
+    return fd.get_interpolator(fd.interpolate(expression, target.function_space()))._get_callable(tensor=target)
+
+
+def plex_from_arrays(cells: Array, vertices: Array, comm: Any) -> Any:
+    """A DMPlex whose first points are the cells in order, followed by the vertices in order."""
+    return plex_from_cell_list(cells.shape[1] - 1, cells, vertices, comm)
+
+
+def plex_points(mesh: Any) -> Array:
+    """For each local cell, the DMPlex points of its vertices, edges, faces and itself, in reference order."""
+    return mesh.cell_closure
+
+
+def parent_cells(coarse: Any, fine: Any) -> Array:
+    """For each owned cell of a mesh made by ``refine_marked_elements``, its cell of the mesh before."""
+    _, parents = mgimpl.coarse_to_fine_cells(coarse, fine, fine._adaptive_fine_to_coarse_points)
+    return parents[: fine.cell_set.size, 0]
+
+
+def forget_parent(mesh: Any) -> None:
+    """Let the meshes that this one was refined from be freed."""
+    mesh._adaptive_parent = None
+
+
+def copy_coordinates_to_plex(mesh: Any) -> None:
+    """Firedrake refines the DMPlex's coordinates, which miss any change made to ``mesh.coordinates``."""
+    plex, corners = mesh.topology_dm, mesh.ufl_cell().num_vertices
+    vertices = plex_points(mesh)[:, :corners] - plex.getDepthStratum(0)[0]
+    local = plex.getCoordinatesLocal()
+    values = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
+    local.array.reshape(-1, mesh.geometric_dimension)[vertices] = values[
+        mesh.coordinates.cell_node_map().values_with_halo
+    ]
+    plex.setCoordinatesLocal(local)
+
+
+def boundary_value(bc: Any) -> Any:
+    """The data of a ``DirichletBC`` as the user wrote them, as a UFL expression."""
+    value = bc._original_arg
+    return ufl.as_tensor(value) if isinstance(value, (list, tuple, np.ndarray)) else ufl.as_ufl(value)
+
+
+def boundary_part(bc: Any) -> tuple[int, ...]:
+    """The subspace and component numbers of a ``DirichletBC``."""
+    return bc._indices

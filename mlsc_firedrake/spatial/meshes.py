@@ -1,0 +1,158 @@
+"""REFINE: nested meshes, by bisection on arrays where that applies, else through Firedrake's own hooks."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from ..errors import InputError
+from ..sample import Array
+from . import internals
+from .curving import Curving, cell_values, straighten
+from .simplices import Simplices
+
+
+class NestedMesh(ABC):
+    """A straight mesh that can be refined. Arrays over cells follow Firedrake's numbering of the owned cells.
+
+    ``coarser`` is the mesh before, if ``hierarchy`` asks to keep it for multigrid.
+    """
+
+    mesh: Any
+    dimension: int
+    roots: Array  # for each cell, its cell of the first mesh
+    hierarchy = False
+    curving: Curving | None = None
+    coarser: NestedMesh | None = None
+    parents: Array  # for each cell, its cell of ``coarser``
+
+    @abstractmethod
+    def refine(self, counts: Array, grading: Array | None = None) -> NestedMesh:
+        """Halve the volume of each cell ``counts`` times, or more."""
+
+    @abstractmethod
+    def cell_count(self) -> int:
+        """Over all ranks."""
+
+    def corners(self) -> Array:
+        """The vertices of each cell, shape (cells, vertices, coordinates)."""
+        return cell_values(self.mesh.coordinates)
+
+    def refine_uniformly(self) -> NestedMesh:
+        return self.refine(np.full(len(self.roots), self.dimension))
+
+    def nominal(self, degree: int) -> Any:
+        """The Firedrake mesh, with cells of this degree if the first mesh was curved."""
+        return self.curving.bend(self.mesh, self.roots, degree) if self.curving else self.mesh
+
+    def _hand_down(self, fine: NestedMesh, parents: Array) -> None:
+        fine.roots, fine.hierarchy, fine.curving = self.roots[parents], self.hierarchy, self.curving
+        if self.hierarchy:
+            fine.coarser, fine.parents = self, parents
+
+
+class BisectedMesh(NestedMesh):
+    """Arrays, from which a Firedrake mesh is made when it is needed. Serial."""
+
+    def __init__(self, simplices: Simplices, markers: dict[str, dict[int, Array]], comm: Any) -> None:
+        self.simplices, self.markers, self.comm = simplices, markers, comm
+        self.dimension = simplices.dimension
+
+    @classmethod
+    def of(cls, mesh: Any) -> BisectedMesh:
+        plex, points, corners = mesh.topology_dm, internals.plex_points(mesh), mesh.topological_dimension + 1
+        facets = points[:, -1 - corners : -1] if corners > 2 else points[:, [1, 0]]
+        vertices = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension).copy()
+        simplices = Simplices.first(vertices, mesh.coordinates.cell_node_map().values, facets)
+
+        def strata(label: str) -> dict[int, Array]:
+            values = plex.getLabelIdIS(label).indices if plex.hasLabel(label) else []
+            return {int(v): plex.getStratumIS(label, v).indices for v in values if plex.getStratumSize(label, v)}
+
+        markers = {
+            "cells": {v: np.isin(points[:, -1], marked) for v, marked in strata(internals.CELL_LABEL).items()},
+            "facets": {v: np.intersect1d(facets, marked) for v, marked in strata(internals.FACET_LABEL).items()},
+        }
+        return cls(simplices, markers, mesh.comm)
+
+    @cached_property
+    def mesh(self) -> Any:  # type: ignore[override]
+        simplices = self.simplices
+        plex = internals.plex_from_arrays(simplices.cells, simplices.vertices, self.comm)
+        for value, roots in self.markers["cells"].items():
+            _label(plex, internals.CELL_LABEL, value, np.flatnonzero(roots[self.roots]))
+        marked = np.concatenate([np.zeros(0, int), *self.markers["facets"].values()])
+        cells, opposite = np.nonzero(np.isin(simplices.facets, marked))
+        others = np.array([np.delete(np.arange(self.dimension + 1), i) for i in range(self.dimension + 1)])
+        ends = np.take_along_axis(simplices.cells[cells], others[opposite], axis=1) + np.int32(len(simplices.cells))
+        points = ends[:, 0] if self.dimension == 1 else np.array([plex.getFullJoin(e)[0] for e in ends], dtype=int)
+        for value, originals in self.markers["facets"].items():
+            _label(plex, internals.FACET_LABEL, value, points[np.isin(simplices.facets[cells, opposite], originals)])
+        # The depth-first order is already local, and keeping it lets both sides number cells alike.
+        return fd.Mesh(plex, dim=simplices.vertices.shape[1], reorder=False, comm=self.comm)
+
+    def corners(self) -> Array:
+        return self.simplices.vertices[self.simplices.cells]
+
+    def cell_count(self) -> int:
+        return len(self.simplices.cells)
+
+    def refine(self, counts: Array, grading: Array | None = None) -> BisectedMesh:
+        simplices, parents = self.simplices.bisect(counts, grading)
+        fine = BisectedMesh(simplices, self.markers, self.comm)
+        self._hand_down(fine, parents)
+        return fine
+
+
+def _label(plex: Any, name: str, value: int, points: Array) -> None:
+    plex.createLabel(name)
+    members = fd.PETSc.IS().createGeneral(np.unique(points).astype(fd.PETSc.IntType), comm=fd.PETSc.COMM_SELF)
+    plex.getLabel(name).setStratumIS(value, members)
+
+
+class PlexMesh(NestedMesh):
+    """The general route, through ``refine_marked_elements``, which also works in parallel."""
+
+    def __init__(self, mesh: Any) -> None:
+        self.mesh, self.dimension = mesh, mesh.topological_dimension
+
+    def cell_count(self) -> int:
+        return int(self.mesh.comm.allreduce(self.mesh.cell_set.size))
+
+    def refine(self, counts: Array, grading: Array | None = None) -> PlexMesh:
+        if self.mesh.ufl_cell().is_simplex:
+            marker = fd.Function(fd.FunctionSpace(self.mesh, "DG", 0))
+            marker.dat.data[:] = np.ceil(counts / self.dimension)  # each round halves all edges of a marked cell
+            fine = PlexMesh(self.mesh.refine_marked_elements(marker))
+            parents = internals.parent_cells(self.mesh, fine.mesh)
+            internals.forget_parent(fine.mesh)
+        else:
+            pair = fd.MeshHierarchy(self.mesh, 1)
+            fine, parents = PlexMesh(pair[1]), pair.fine_to_coarse_cells[1][: pair[1].cell_set.size, 0]
+        self._hand_down(fine, parents)
+        return fine
+
+
+def nest(mesh: Any, *, refinement: str = "bisection", hierarchy: bool = False, uniform: bool = False) -> NestedMesh:
+    """Make a user's mesh refinable, or say why it is not."""
+    is_simplex = mesh.ufl_cell().is_simplex
+    if mesh.extruded or not (is_simplex or uniform):
+        kind = "an extruded" if mesh.extruded else f"a {mesh.ufl_cell().cellname}"
+        raise InputError(f"{kind} mesh cannot be refined locally; use triangles or tetrahedra")
+    if mesh.coordinates.function_space().finat_element.is_dg() and not hasattr(mesh, "netgen_mesh"):
+        raise InputError(
+            "meshes with discontinuous coordinates, such as periodic ones, cannot be refined; use a plain one"
+        )
+    mesh, curving = straighten(mesh)
+    nested: NestedMesh
+    if refinement == "bisection" and mesh.comm.size == 1 and is_simplex:
+        nested = BisectedMesh.of(mesh)
+    else:
+        internals.copy_coordinates_to_plex(mesh)
+        nested = PlexMesh(mesh)
+    nested.roots, nested.hierarchy, nested.curving = np.arange(mesh.cell_set.size), hierarchy and is_simplex, curving
+    return nested
