@@ -1,0 +1,1 @@
+"""Gets samples computed: over MPI ranks, once each, and durably."""

@@ -1,0 +1,78 @@
+"""Every sample that is known, so that none is ever solved twice."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..errors import StopRun
+from ..sample import Accuracy, Request, Sample
+from ..settings import Limits
+from .farm import Farm
+from .store import Store
+
+
+class SampleBook:
+    """Answers batches of requests from memory, from the store, or by having the farm compute them."""
+
+    def __init__(self, farm: Farm, limits: Limits, store: Store | None, started: float) -> None:
+        self.farm, self.limits, self.store, self.started = farm, limits, store, started
+        self.used: dict[tuple[str, Accuracy], tuple[Request, Sample]] = {}
+        self.batches: list[list[tuple[float, float]]] = []  # the expected cost and the seconds of each solve
+        self._known: dict[str, list[tuple[Accuracy, Sample]]] = {}
+        self._work: dict[Accuracy, float] = {}
+        for label, accuracy, sample in store.read(limits.max_dofs) if store else ():
+            self._known.setdefault(label, []).append((accuracy, sample))
+
+    @property
+    def solves(self) -> int:
+        return sum(map(len, self.batches))
+
+    def __call__(self, requests: Sequence[Request]) -> list[Sample]:
+        keys = [(request.point.label, request.accuracy) for request in requests]
+        new = {key: request for key, request in zip(keys, requests, strict=True) if key not in self.used}
+        if new:
+            # Stored samples count too, so that a resumed run stops where an uninterrupted one would.
+            if len(self.used) + len(new) > self.limits.max_points:
+                raise StopRun(
+                    f"the limit of {self.limits.max_points} points was reached; raise max_points or loosen "
+                    "the tolerance, and if the goal is rough in y, try method 'mlmc'"
+                )
+            self._compute([request for request in new.values() if self._find(request) is None])
+            for key, request in new.items():
+                sample = self._find(request)
+                assert sample is not None
+                self.used[key] = request, sample
+                self._work[request.accuracy] = sample.work
+            self.farm.deadline = self.started + self.limits.max_seconds  # the first batch gives the first answer
+        return [self.used[key][1] for key in keys]
+
+    def _find(self, request: Request) -> Sample | None:
+        """The sample itself, or one computed for another tolerance by the very same steps."""
+        wanted = request.accuracy
+        for accuracy, sample in self._known.get(request.point.label, ()):
+            if accuracy == wanted:
+                return sample
+            if accuracy.slack == wanted.slack and min(accuracy.tolerance) > 0:
+                ratios = np.divide(wanted.tolerance, accuracy.tolerance)
+                low, high = sample.serves
+                if np.ptp(ratios) <= 1e-12 * ratios[0] and (low <= ratios[0] < high or abs(ratios[0] - 1) < 1e-12):
+                    return sample
+        return None
+
+    def _compute(self, requests: list[Request]) -> None:
+        if not requests:
+            return
+        dearest = max(self._work.values(), default=1.0)
+        costs = [self._work.get(request.accuracy, dearest * (1 + request.level)) for request in requests]
+        self.batches.append([])
+
+        def done(job: int, sample: Sample) -> None:
+            point, accuracy, _ = requests[job]
+            if self.store:
+                self.store.append(point, accuracy, sample, self.limits.max_dofs)
+            self._known.setdefault(point.label, []).append((accuracy, sample))
+            self.batches[-1].append((costs[job], sample.seconds))
+
+        self.farm.compute(requests, costs, done)

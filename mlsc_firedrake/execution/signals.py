@@ -1,0 +1,53 @@
+"""Signal handlers that last for a ``with`` block. Outside the main thread they do nothing."""
+
+from __future__ import annotations
+
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+
+@contextmanager
+def _handling(handler: Callable[..., None], *signals: signal.Signals) -> Iterator[bool]:
+    if threading.current_thread() is not threading.main_thread():
+        yield False
+        return
+    before = {number: signal.signal(number, handler) for number in signals}
+    try:
+        yield True
+    finally:
+        for number, previous in before.items():
+            signal.signal(number, signal.SIG_DFL if previous is None else previous)
+
+
+@contextmanager
+def deferred_stop(on_signal: Callable[[str], None]) -> Iterator[None]:
+    """Ctrl-C and SIGTERM only leave a note, to be acted on between steps. A second Ctrl-C acts at once."""
+
+    def handler(number: int, _frame: Any) -> None:
+        if number == signal.SIGINT:
+            signal.signal(number, signal.SIG_DFL)
+        on_signal(signal.Signals(number).name)
+
+    with _handling(handler, signal.SIGINT, signal.SIGTERM):
+        yield
+
+
+@contextmanager
+def every(seconds: float, action: Callable[[], None]) -> Iterator[None]:
+    """Call ``action`` between Python statements, each time this much processor time has passed.
+
+    PETSc starts MPI for calls from the main thread alone, so a rank that both solves and dispatches
+    cannot use a thread. A timer on processor time leaves alarms and blocking calls undisturbed.
+    """
+    with _handling(lambda *_: action(), signal.SIGVTALRM) as installed:
+        if installed:
+            signal.siginterrupt(signal.SIGVTALRM, False)
+            signal.setitimer(signal.ITIMER_VIRTUAL, seconds, seconds)
+        try:
+            yield
+        finally:
+            if installed:
+                signal.setitimer(signal.ITIMER_VIRTUAL, 0)

@@ -1,0 +1,168 @@
+"""Finished samples on disk: one append-only file of checksummed JSON lines for each problem.
+
+docs/store.md describes the format. Only rank 0 opens it, under a lock on the directory.
+"""
+
+from __future__ import annotations
+
+import base64
+import errno
+import fcntl
+import json
+import logging
+import math
+import os
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import StoreError
+from ..sample import Accuracy, Point, Sample
+from ..spatial.field import PiecewiseField
+
+FORMAT = 1
+
+
+@contextmanager
+def writing_to(directory: Path) -> Iterator[None]:
+    """Turns the system's errors into one that names the directory and the remedy."""
+    try:
+        yield
+    except StoreError:
+        raise
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        remedy = "free some space and run again: finished samples are kept" if full else "choose a writable directory"
+        raise StoreError(f"cannot write to {directory}: {error.strerror or error}; {remedy}") from error
+
+
+def replace_file(path: Path, text: str) -> None:
+    """Write a file whole or not at all."""
+    partial = path.with_name(path.name + ".partial")
+    with writing_to(path.parent):
+        try:
+            with partial.open("w", encoding="utf-8", newline="") as file:
+                file.write(text)
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def locked(directory: Path) -> Iterator[None]:
+    """The system releases the lock when its holder dies, so none is ever stale."""
+    with ExitStack() as stack:
+        with writing_to(directory):
+            directory.mkdir(parents=True, exist_ok=True)
+            lock = stack.enter_context((directory / "lock").open("a"))
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise StoreError(f"another job is using {directory}; wait for it, or choose another directory") from None
+        except OSError as error:
+            logging.getLogger("mlsc_firedrake").warning(
+                f"{directory} cannot be locked ({error.strerror}); make sure that no other job uses it"
+            )
+        yield
+
+
+class Store:
+    """The samples of the problem with this fingerprint. Those of other problems are left alone."""
+
+    def __init__(self, directory: Path, fingerprint: str) -> None:
+        self.directory, self.path = directory, directory / "samples" / f"{fingerprint}.jsonl"
+        with writing_to(directory):
+            self.path.parent.mkdir(exist_ok=True)
+            if not self.path.exists() or not self.path.stat().st_size:
+                replace_file(self.path, _line({"format": FORMAT, "fingerprint": fingerprint}).decode())
+                folder = os.open(self.path.parent, os.O_RDONLY)
+                os.fsync(folder)
+                os.close(folder)
+            with self.path.open("rb") as file:
+                header = _parse(file.readline()) or {}
+                file.seek(-1, os.SEEK_END)
+                self._separator = b"" if file.read() == b"\n" else b"\n"  # ends a torn last line
+        if header.get("format", 0) > FORMAT:
+            raise StoreError(f"{self.path} has format {header['format']}, from a newer mlsc-firedrake; upgrade")
+        if header.get("fingerprint") != fingerprint:
+            raise StoreError(f"{self.path} is not this problem's sample file, or is damaged; move it away")
+
+    def read(self, max_dofs: int | None) -> Iterator[tuple[str, Accuracy, Sample]]:
+        """Every intact record, except those that were cut short by another limit on dofs."""
+        with self.path.open("rb") as file:
+            file.readline()
+            for record in filter(None, map(_parse, file)):
+                if record["limit"] and record["max_dofs"] != max_dofs:
+                    continue
+                low, high = record["serves"]
+                sample = Sample(
+                    _decode(record["value"]),
+                    _decode(record["drift"]),
+                    np.array(record["bound"]),
+                    *(record[name] for name in ("dofs", "work", "own_mesh", "limit")),
+                    serves=(low, math.inf if high is None else high),  # type: ignore[misc]
+                    seconds=record["seconds"],
+                )
+                yield record["point"], Accuracy(tuple(record["tolerance"]), record["slack"]), sample
+
+    def append(self, point: Point, accuracy: Accuracy, sample: Sample, max_dofs: int | None) -> None:
+        """On return, the sample is on disk."""
+        record = {
+            "point": point.label,
+            "y": point.y.tolist(),
+            "tolerance": accuracy.tolerance,
+            "slack": accuracy.slack,
+            "value": _encode(sample.value),
+            "drift": _encode(sample.drift),
+            "bound": sample.bound.tolist(),
+            "dofs": int(sample.dofs),
+            "work": float(sample.work),
+            "own_mesh": sample.own_mesh,
+            "limit": sample.limit,
+            "max_dofs": max_dofs,
+            "serves": [None if math.isinf(end) else end for end in sample.serves],
+            "seconds": sample.seconds,
+        }
+        separator, self._separator = self._separator, b"\n"
+        with writing_to(self.directory), self.path.open("ab") as file:
+            file.write(separator + _line(record))
+            file.flush()
+            os.fdatasync(file.fileno())
+        self._separator = b""
+
+
+def _line(record: dict[str, Any]) -> bytes:
+    text = json.dumps(record, separators=(",", ":")).encode()
+    return b'{"crc":"%08x","record":%s}\n' % (zlib.crc32(text), text)
+
+
+def _parse(line: bytes) -> dict[str, Any] | None:
+    text = line.rstrip()[27:-1]
+    return json.loads(text) if text and line[8:16] == b"%08x" % zlib.crc32(text) else None
+
+
+def _encode(value: Any) -> Any:
+    if not isinstance(value, PiecewiseField):
+        return value.tolist()
+    record = {field.name: getattr(value, field.name) for field in fields(value)}
+    for name, array in record.items():
+        if isinstance(array, np.ndarray):
+            data = base64.b64encode(array.tobytes()).decode()
+            record[name] = {"dtype": array.dtype.str, "shape": array.shape, "data": data}
+    return record
+
+
+def _decode(record: Any) -> Any:
+    if isinstance(record, list):
+        return np.array(record)
+    for name, entry in record.items():
+        if isinstance(entry, dict):
+            record[name] = np.frombuffer(base64.b64decode(entry["data"]), entry["dtype"]).reshape(entry["shape"])
+    return PiecewiseField(**record)
