@@ -1,0 +1,21 @@
+"""Tables, files, plots and the report. Each plot draws on the matplotlib axis that it is given."""
+
+from importlib import import_module
+from typing import Any
+
+__all__ = [
+    "plot_budget",
+    "plot_convergence",
+    "plot_density",
+    "plot_parameter_levels",
+    "plot_sobol",
+    "plot_solution",
+    "write_report",
+]
+_HOMES = {"plot_solution": "solutions", "write_report": "report"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_HOMES.get(name, 'plots')}", __name__), name)

@@ -1,0 +1,1 @@
+"""The built-in problems: one class in each file, written against the public interface alone."""
