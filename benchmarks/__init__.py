@@ -1,0 +1,1 @@
+"""Long studies. Run each as `scripts/python -m benchmarks.NAME` from the repository's root."""

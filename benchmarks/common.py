@@ -1,0 +1,58 @@
+"""What the benchmarks share: where results go, tables, and timing in a fresh process."""
+
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).resolve().parent.parent
+RESULTS = ROOT / "benchmarks" / "results"
+
+
+def remembered(name: str, compute: Callable[[], Any]) -> Any:
+    """A study's figures, computed once and kept in benchmarks/results: delete a file to repeat it."""
+    path = RESULTS / f"{name}.json"
+    if not path.exists():
+        figures = compute()
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.with_suffix(".partial").write_text(json.dumps(figures))
+        path.with_suffix(".partial").replace(path)
+    return json.loads(path.read_text())
+
+
+def markdown(heading: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    def line(cells: Iterable[Any]) -> str:
+        return "| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells) + " |"
+
+    return "\n".join([line(heading), "|---" * len(heading) + "|", *map(line, rows)]) + "\n"
+
+
+def run_json(*arguments: str, ranks: int = 1) -> dict[str, Any]:
+    """Run Python in a process of its own, on one thread. Returns its last line of JSON, and its peak memory."""
+    command = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + [sys.executable, *arguments]
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    with subprocess.Popen(command, cwd=ROOT, env=environment, stdout=subprocess.PIPE, text=True) as process:
+        assert process.stdout is not None
+        output = process.stdout.read()
+        usage = os.wait4(process.pid, 0)[2]
+    if not output.strip():
+        raise RuntimeError(f"{' '.join(command)} printed nothing")
+    return json.loads(output.splitlines()[-1]) | {"megabytes": usage.ru_maxrss / 1024}
+
+
+def mlsc_run(problem: str, tolerance: float, *options: str, ranks: int = 1) -> dict[str, Any]:
+    return run_json(
+        "-m",
+        "mlsc_firedrake",
+        "run",
+        problem,
+        "--tolerance",
+        str(tolerance),
+        "--json",
+        "--quiet",
+        *options,
+        ranks=ranks,
+    )
