@@ -16,7 +16,7 @@ from ..errors import StopRun
 from ..sample import Accuracy, Array
 from ..settings import Balanced
 from ..stochastic.grid import SparseGrid
-from ..stochastic.indices import ROOT, Index, IndexSet, box, order
+from ..stochastic.indices import ROOT, Index, IndexSet, box, order, parents, step
 from .budget import Accountant, Budget
 from .pilot import FINE_SLACK, first_mesh, ladder, pilot_points, run_pilot
 from .probes import Check, Prober
@@ -70,6 +70,9 @@ class BalancedStrategy(Strategy):
             if np.any(error > tolerance):
                 self._improve(budget, tolerance)
                 continue
+            if scouts := self._scouts(tolerance):
+                self.telescope.include((index, 0) for index in scouts)
+                continue
             self.check = self.prober.check(tolerance)
             if self.check.passed:
                 break
@@ -77,6 +80,15 @@ class BalancedStrategy(Strategy):
             self._investigate(self.check, stubborn=mismatches % 6 == 0)
         if np.any(error > wanted) or np.any(wanted < pilot.round_off):
             raise StopRun("the tolerance is below round-off (or is relative to a mean of zero); ask for a looser one")
+
+    def _scouts(self, tolerance: Array) -> list[Index]:
+        """The second level of each axis that is about to be left at its first although the goal varies along it.
+
+        That first surplus may have no mean by chance, at an inflection, and would then block all behind it.
+        """
+        axes = (index for index in self.indices.margin if order(index) == 1)
+        beyond = (step(index, index[0][0], 1) for index in axes if np.any(self.accountant.term(index).own.l2 > tolerance))
+        return [index for index in beyond if index not in self.telescope.terms[0]]
 
     def _mean(self) -> Array:
         return np.sum([self.telescope.contribution(k, terms) for k, terms in enumerate(self.telescope.terms)], axis=0)
@@ -110,7 +122,7 @@ class BalancedStrategy(Strategy):
             top = [row for row, index in enumerate(budget.indices) if index in self.telescope.terms[-1]]
             excess = np.max(budget.spatial[top].sum(axis=0) * weights)
             self._add_level(float(np.clip(3 * excess, 3, 32)))
-        self._apply([move.where for move in chosen if not move.promote], promote)
+        self._apply(list(dict.fromkeys(move.where for move in chosen if not move.promote)), promote)
 
     def _moves(self, budget: Budget, weights: Array) -> tuple[list[Move], float, str]:
         """The possible moves, the error that none of them can touch, and the reason for that."""
@@ -135,7 +147,8 @@ class BalancedStrategy(Strategy):
             if truncation and self.indices.exhausted(index):
                 stuck, reason = stuck + truncation, reason or f"a parameter ran out of nodes: {ROUGH}"
             elif truncation:
-                moves.append(Move(truncation, 2 * points * costs[level], index, False))
+                where = index if index in self.indices.margin else parents(index)[0]  # a scout waits for its parent
+                moves.append(Move(truncation, 2 * points * costs[level], where, False))
         return moves, stuck, reason
 
     def _add_level(self, reduction: float) -> None:

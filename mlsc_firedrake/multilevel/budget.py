@@ -54,6 +54,7 @@ class Accountant:
     def __init__(self, telescope: Telescope, indices: IndexSet) -> None:
         self.telescope, self.indices = telescope, indices
         self._parts: dict[tuple[Index, int, str], SpatialPart] = {}
+        self._estimates: dict[int, Array] = {}  # of truncation, before calibration, by the number of indices
         self._decays: dict[tuple[Index, int], tuple[Array, Array]] = {}
 
     def level(self, index: Index) -> int:
@@ -75,6 +76,8 @@ class Accountant:
             if index not in self.indices.accepted:
                 truncation[row] = self._truncation(index, levels[row], control, size)
         doubt = smooth + noise
+        if control == "mean":
+            truncation *= self._stochastic_calibration(indices, truncation.sum(axis=0))
         if control == "l2":  # surpluses are close to orthogonal
             return Budget(indices, in_squares(doubt), in_squares(truncation), doubt)
         bias_shares = np.abs(bias) * np.abs(bias.sum(axis=0)) / np.maximum(np.abs(bias).sum(axis=0), TINY)
@@ -118,6 +121,22 @@ class Accountant:
             factors[-1] = np.minimum(factors[-2], 4)
         return factors
 
+    def _stochastic_calibration(self, indices: list[Index], estimate: Array) -> Array:
+        """C_Y, at least 1: how far the mean has moved since the estimate was thrice as large, over how far that fell.
+
+        With many interacting parameters, each margin index stands for a long line of descendants.
+        """
+        if not np.isfinite(estimate).all():
+            return np.ones_like(estimate)
+        self._estimates[len(indices)] = estimate
+        counts, factors = list(self._estimates), []
+        for goal, now in enumerate(estimate):
+            count = next((n for n in reversed(counts) if self._estimates[n][goal] >= 3 * now), counts[0])
+            before = self._estimates[count][goal]
+            moved = abs(sum(self.term(index).own.mean[goal] for index in indices[count:]))
+            factors.append(np.clip(1.5 * moved / (max(before - now, 0.5 * max(before, now)) + TINY), 1, 10))
+        return np.array(factors)
+
     def _decay(self, index: Index, level: int) -> tuple[Array, Array]:
         """The surplus's L2 norm over its parents': at worst, and at worst among the parents along a refined axis."""
         if (index, level) not in self._decays:
@@ -137,7 +156,7 @@ class Accountant:
         if control == "l2":
             return own.l2 * (np.clip(2 * decay, 0.3, 2) if order(index) > 1 else 1)
         # A surplus's mean can be small by chance, and at a kink it often is; its L2 norm cannot.
-        guard = axial_decay if order(index) > 1 else 0.1 * (own.l2 / (size + TINY)) ** 3
+        guard = np.minimum(2 * axial_decay**2, 1) if order(index) > 1 else 0.1 * (own.l2 / (size + TINY)) ** 3
         return np.maximum(own.mean_norm, guard * own.l2)
 
     def tails(self, level: int) -> dict[Index, Array]:
@@ -146,8 +165,8 @@ class Accountant:
         seen = [self._decay(index, min(level, self.level(index)))[0] for index in first if order(index) == 2]
         borrowed = np.median(seen, axis=0) if seen else 0.0  # the first surplus on an axis has no decay of its own
         tails = {}
-        for index in self.indices.margin:
-            if index in first:
+        for index in first:
+            if index not in self.indices.accepted:
                 k = min(level, self.level(index))
                 decay = self._decay(index, k)[0] if order(index) > 1 else borrowed
                 tails[index] = self.telescope.terms[k][index].own.l2 * decay

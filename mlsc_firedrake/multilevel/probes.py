@@ -68,6 +68,8 @@ class Prober:
         residual = np.sqrt(np.mean(residuals**2, axis=0))
         own_meshes = self._own_meshes(level) or any(probe.own_mesh for probe in probes)
         allowed = tolerance / 2 + 2 * np.linalg.norm(list(self.accountant.tails(level).values()), axis=0)
+        if self.task.target.control == "mean":
+            allowed = np.minimum(allowed, self._harmless(level, tolerance / 2))
         mixed = any(self.accountant.level(index) < level for index in self.telescope.terms[0])
         spatial = self.accountant.budget("l2").spatial.sum(axis=0)
         if mixed or own_meshes:
@@ -76,6 +78,17 @@ class Prober:
             allowed = np.minimum(allowed, np.maximum(tolerance - spatial, tolerance / 4) / 1.3)
         goal = int(np.argmax(residual / allowed))
         return Check(level, residual, allowed, points[int(np.argmax(residuals[:, goal]))], goal, own_meshes)
+
+    def _harmless(self, level: int, tolerance: Array) -> Array:
+        """The largest residual R whose mean can be taken to lie within the tolerance.
+
+        Surpluses may have means near zero by chance. If the margin's L2 norm is M, they decay by R / M, and
+        the residual's mean is put at R (R / M)^1.5 / 2: little if the decay is fast, and R / 2 at a kink.
+        """
+        accountant = self.accountant
+        terms = (self.telescope.terms[min(level, accountant.level(i))][i] for i in accountant.indices.margin)
+        margin = np.linalg.norm([term.own.l2 for term in terms], axis=0)
+        return np.maximum(tolerance, (2 * tolerance) ** 0.4 * margin**0.6)
 
     def suspects(self, check: Check) -> set[int]:
         """The parameters that the worst residual depends on: each in turn is put back to its centre."""

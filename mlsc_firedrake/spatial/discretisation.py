@@ -36,10 +36,22 @@ class Discretisation:
         self.u, self.space, self.comm = self.forms.u, self.forms.u.function_space(), model.comm
         self.z = fd.Function(self.space, name="z")
         self.jacobian = fd.derivative(self.forms.residual, self.u)
-        self.residual = internals.assembler(self.forms.residual)
-        self.goals = [internals.assembler(goal) for goal in self.forms.goals]
+        signatures = tuple(form.signature() for form in (self.forms.residual, *self.forms.goals))
+        self._kernels = model.kernels.setdefault(signatures, {})
         self.is_factored = False  # for the present y and u
         self._right = fd.Cofunction(self.space.dual())
+
+    def assembler(self, name: str, form: Any, **options: Any) -> Callable[[], Any]:
+        """For a form derived from the user's, which has this name on every mesh."""
+        return internals.assembler(form, self._kernels, name, **options)
+
+    @cached_property
+    def residual(self) -> Callable[[], Any]:
+        return self.assembler("residual", self.forms.residual)
+
+    @cached_property
+    def goals(self) -> list[Callable[[], Any]]:
+        return [self.assembler(f"goal {n}", goal) for n, goal in enumerate(self.forms.goals)]
 
     @cached_property
     def cells(self) -> CellView:
@@ -61,7 +73,7 @@ class Discretisation:
 
     @cached_property
     def matrix(self) -> Callable[[], Any]:
-        return internals.assembler(self.jacobian, bcs=self.forms.bcs, mat_type="aij")
+        return self.assembler("jacobian", self.jacobian, bcs=self.forms.bcs, mat_type="aij")
 
     @cached_property
     def linear_solver(self) -> LinearSolver:
@@ -114,7 +126,7 @@ class Discretisation:
 
     @cached_property
     def goal_derivatives(self) -> list[Callable[[], Any]]:
-        return [self._one_form(goal) for goal in self.forms.goals]
+        return [self._derivative(f"goal {n}", goal) for n, goal in enumerate(self.forms.goals)]
 
     def lagrangian(self, goal: int) -> Any:
         """J(u) - F(u; z), which is stationary at the solution: its change measures any other error."""
@@ -123,31 +135,31 @@ class Discretisation:
     @cached_property
     def dual_residuals(self) -> list[Callable[[], Any]]:
         """For each goal, J'(u; w) - F'(u; w, z). At Dirichlet nodes it is the goal's sensitivity to the data."""
-        return [self._one_form(self.lagrangian(goal)) for goal in range(len(self.goals))]
+        return [self._derivative(f"lagrangian {goal}", self.lagrangian(goal)) for goal in range(len(self.goals))]
 
     @cached_property
     def checked_lagrangians(self) -> list[tuple[Callable[[], Any], Callable[[], Any]]]:
         """For each goal, the Lagrangian of each cell: by the ordinary rule and by the check rule."""
         indicator = fd.TestFunction(fd.FunctionSpace(self.geometry.mesh, "DG", 0))
         forms = [quadrature.by_cell(self.lagrangian(goal), indicator) for goal in range(len(self.goals))]
-        return [(internals.assembler(form), self._checked(form)) for form in forms]
+        return [(self.assembler(f"cells {n}", f), self._checked(f"cells {n}", f)) for n, f in enumerate(forms)]
 
     @cached_property
     def checked_residual(self) -> Callable[[], Any]:
-        return self._checked(self.forms.residual)
+        return self._checked("residual", self.forms.residual)
 
-    def _checked(self, form: Any) -> Callable[[], Any]:
-        return internals.assembler(quadrature.with_check_rule(form, self.model.check_degree))
+    def _checked(self, name: str, form: Any) -> Callable[[], Any]:
+        return self.assembler(f"checked {name}", quadrature.with_check_rule(form, self.model.check_degree))
 
-    def _one_form(self, functional: Any) -> Callable[[], Any]:
+    def _derivative(self, name: str, functional: Any) -> Callable[[], Any]:
         if self.u not in functional.coefficients():
             return lambda: fd.Cofunction(self.space.dual())
-        return internals.assembler(fd.derivative(functional, self.u))
+        return self.assembler(f"derivative of {name}", fd.derivative(functional, self.u))
 
     def dot(self, left: Any, right: Any) -> float:
         """The sum of the products of two vectors' entries, over all ranks."""
-        parts = zip(left.dat, right.dat, self.space, strict=True)
-        local = sum(np.vdot(a.data_ro, b.data_ro) for a, b, part in parts if part.cell_node_map() or not self.comm.rank)
+        parts = enumerate(zip(left.dat, right.dat, strict=True))  # every rank has a copy of a Real part
+        local = sum(np.vdot(a.data_ro, b.data_ro) for i, (a, b) in parts if i in self.cells.maps or not self.comm.rank)
         return float(self.comm.allreduce(local))
 
     @staticmethod

@@ -13,7 +13,7 @@ import ufl
 
 from ..errors import SampleError
 from ..sample import Array
-from . import internals, quadrature
+from . import quadrature
 from .details import apply, detail_matrix, elements, interpolation_matrix, norms, on_cells
 from .discretisation import Discretisation
 from .geometry import shaping_nodes
@@ -258,7 +258,7 @@ class HierarchicalEstimator(EnrichedEstimator):
 
     @cached_property
     def _diagonal(self) -> Any:
-        return internals.assembler(self.high.jacobian, diagonal=True)
+        return self.high.assembler("diagonal", self.high.jacobian, diagonal=True)
 
     @cached_property
     def _is_bubble(self) -> Any:
@@ -270,8 +270,8 @@ class HierarchicalEstimator(EnrichedEstimator):
     def _weighted_residual(self) -> Any:
         residual = self.high.forms.residual
         indicator = fd.TestFunction(fd.FunctionSpace(self.high.geometry.mesh, "DG", 0))
-        return internals.assembler(
-            quadrature.by_cell(ufl.replace(residual, {residual.arguments()[0]: self._phi}), indicator)
+        return self.high.assembler(
+            "weighted residual", quadrature.by_cell(ufl.replace(residual, {residual.arguments()[0]: self._phi}), indicator)
         )
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -11,6 +13,7 @@ from ..errors import SampleError
 from ..problem import Problem
 from ..sample import Array
 from . import internals
+from .curving import cell_values
 from .forms import ask_deformation
 from .meshes import NestedMesh
 
@@ -27,21 +30,40 @@ class Geometry:
         self._interpolate = internals.interpolator(self.deformation, self.position)
         self._interpolate()
         self.mesh = fd.Mesh(self.position)
-        self._stretch = None
-        if nominal.geometric_dimension == nominal.topological_dimension:
-            self._stretch = fd.Function(fd.FunctionSpace(nominal, "DG", 0 if degree == 1 else degree))
-            self._measure = internals.interpolator(fd.det(fd.grad(self.position)), self._stretch)
+        self._degree = degree
 
     def move(self) -> None:
         if self.deformation is None:
             return
         self._interpolate()
-        if self._stretch is not None:
-            self._measure()
-            if self.mesh.comm.allreduce(int(not np.all(self._stretch.dat.data_ro > 0))):
-                raise SampleError(
-                    "the deformation inverts or flattens cells; narrow the distribution or smooth the map"
-                )
+        if self._stretch and self.mesh.comm.allreduce(int(not np.all(self._stretch() > 0))):
+            raise SampleError("the deformation inverts or flattens cells; narrow the distribution or smooth the map")
+
+    @cached_property
+    def _stretch(self) -> Callable[[], Array] | None:
+        """Gives numbers with the sign of the deformation's Jacobian determinant. A surface has none."""
+        nominal = self.position.function_space().mesh()
+        if nominal.geometric_dimension != nominal.topological_dimension:
+            return None
+        if self._degree == 1 and nominal.ufl_cell().is_simplex:
+            cells = self.position.cell_node_map().values
+            before = _signed_volumes(cell_values(nominal.coordinates))
+            return lambda: before * _signed_volumes(self.position.dat.data_ro_with_halos[cells])
+        stretch = fd.Function(fd.FunctionSpace(nominal, "DG", self._degree))
+        measure = internals.interpolator(fd.det(fd.grad(self.position)), stretch)
+
+        def values() -> Array:
+            measure()
+            return stretch.dat.data_ro
+
+        return values
+
+
+def _signed_volumes(corners: Array) -> Array:
+    edges = (corners[:, 1:] - corners[:, :1]).reshape(len(corners), corners.shape[1] - 1, corners.shape[1] - 1)
+    if edges.shape[1] == 2:  # ten times faster than LAPACK
+        return edges[:, 0, 0] * edges[:, 1, 1] - edges[:, 0, 1] * edges[:, 1, 0]
+    return np.linalg.det(edges)
 
 
 def shaping_nodes(space: Any, markers: list[Any], everywhere: bool) -> Array:

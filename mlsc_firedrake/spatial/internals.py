@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -11,24 +12,62 @@ import ufl
 from firedrake.assemble import get_assembler
 from firedrake.cython import dmcommon, mgimpl
 from firedrake.mesh import plex_from_cell_list
+from pyop2.global_kernel import compile_global_kernel
+from pyop2.parloop import Parloop
 
 from ..sample import Array
 
 CELL_LABEL, FACET_LABEL = dmcommon.CELL_SETS_LABEL, dmcommon.FACE_SETS_LABEL
 
 
-def assembler(form: Any, **options: Any) -> Callable[[], Any]:
-    """A function that assembles ``form`` into the same tensor each time, with no symbolic work after the first."""
-    kept = get_assembler(form, **options)
-    if not form.arguments():
-        return kept.assemble
-    tensor = kept.allocate()
-    return lambda: kept.assemble(tensor=tensor)
+def assembler(form: Any, kernels: dict[Any, Any], name: Any, **options: Any) -> Callable[[], Any]:
+    """A function that assembles ``form`` into the same tensor each time, with no symbolic work after the first.
+
+    ``kernels`` remembers compiled forms by ``name``, which spares the same form on another mesh its
+    expansion and its signature: on a small mesh, those cost more than the solve.
+    """
+    rank = len(form.arguments())
+    plain = isinstance(form, ufl.Form) and not form.base_form_operators()
+    kept = get_assembler(form, is_base_form_preprocessed=plain, **options)
+    if plain:
+        if name not in kernels:
+            kernels[name] = kept.local_kernels
+        kept.local_kernels = kernels[name]
+    tensor = kept.allocate() if plain else None
+    if not plain or form.ufl_domains()[0].comm.size > 1 or (rank == 2 and not options.get("diagonal")):
+        return lambda: kept.assemble(tensor=tensor if rank else None)
+    loops = kept.parloops(tensor)
+    run, outputs = _direct(loops), list(tensor.dat) if rank else [loop.arguments[0].data for loop in loops]
+
+    def assemble() -> Any:
+        for output in outputs:
+            output._data[...] = 0
+        run()
+        return tensor if rank else sum(output._data[0] for output in outputs)
+
+    return assemble
+
+
+def _direct(loops: Sequence[Any]) -> Callable[[], None]:
+    """Calls compiled loops directly. On one rank there are no halos to keep, and on a small mesh their
+    bookkeeping costs several times the loop. The closure keeps the loops, which own the arrays, alive."""
+    calls = [
+        (compile_global_kernel(loop.global_kernel, loop.comm), (0, loop.iterset.size, *loop.arglist), loop)
+        for loop in loops
+    ]
+
+    def run() -> None:
+        for function, arguments, _ in calls:
+            function(*arguments)
+
+    return run
 
 
 def interpolator(expression: Any, target: Any) -> Callable[[], Any]:
-    """A function that interpolates ``expression`` into the Function ``target``, likewise."""
-    return fd.get_interpolator(fd.interpolate(expression, target.function_space()))._get_callable(tensor=target)
+    """A function that interpolates ``expression`` into the Function ``target``, with no symbolic work."""
+    run = fd.get_interpolator(fd.interpolate(expression, target.function_space()))._get_callable(tensor=target)
+    loops = inspect.getclosurevars(run).nonlocals.get("loops", [None])
+    return _direct(loops) if target.comm.size == 1 and all(isinstance(loop, Parloop) for loop in loops) else run
 
 
 def plex_from_arrays(cells: Array, vertices: Array, comm: Any) -> Any:

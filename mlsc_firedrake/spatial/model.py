@@ -54,6 +54,7 @@ class Model:
         self.sign, self.definite = 1, False
         self._plans: dict[int, list[list[int]]] = {}
         self.exact_quadrature = True
+        self.kernels: dict[tuple[str, ...], dict[str, Any]] = {}  # by the signatures of the forms they come from
         forms = self.written(self.first.mesh, self.degree)
         self.names, self.goals = forms.names, len(forms.goals) or 1
         self._study_forms(forms)

@@ -18,8 +18,8 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ..sample import Array
 from .expressions import is_polynomial
 
-# UFL sorts integrals by the text of their metadata, and warns for any rule. That text lists the points.
-warnings.filterwarnings("ignore", "Applying str.* of type QuadratureRule")
+# UFL sorts integrals by the text of their metadata, and warns for any rule. See CheckRule.__str__.
+warnings.filterwarnings("ignore", "Applying str.* of type CheckRule")
 INSET = 1e-4  # the check rule comes this close to a cell's sides, but stays off jumps that follow them
 
 
@@ -51,10 +51,7 @@ def with_check_rule(form: Any, degree: int) -> Any:
         cell = integral.ufl_domain().ufl_cell()
         dimension = cell.topological_dimension - (integral.integral_type() != "cell")
         wanted = max(degree, integral.metadata()["quadrature_degree"]) + 2
-        if dimension and cell.is_simplex:
-            metadata = {"quadrature_rule": _check_rule(dimension, wanted)}
-        else:
-            metadata = {}
+        metadata = {"quadrature_rule": _check_rule(dimension, wanted)} if dimension and cell.is_simplex else {}
         integrals.append(integral.reconstruct(metadata={"quadrature_degree": wanted, **metadata}))
     return ufl.Form(integrals)
 
@@ -71,10 +68,16 @@ def ordinary_rule(dimension: int, degree: int) -> tuple[Array, Array]:
     return rule.point_set.points, rule.weights
 
 
+class CheckRule(QuadratureRule):
+    def __str__(self) -> str:
+        """UFL puts this in a form's signature, where printing all points would be slow."""
+        return f"inset Lobatto {self.point_set.points.shape} {INSET}"
+
+
 @cache
 def _check_rule(dimension: int, degree: int) -> Any:
     points, weights = check_points(dimension, degree)
-    return QuadratureRule(PointSet(points), weights, ref_el=FIAT.ufc_simplex(dimension))
+    return CheckRule(PointSet(points), weights, ref_el=FIAT.ufc_simplex(dimension))
 
 
 def check_points(dimension: int, degree: int) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ import numpy as np
 from ..sample import Array
 from .marginal import Marginal
 
-CLENSHAW_CURTIS_SIZES = (1, *(2**level + 1 for level in range(1, 12)))
+CLENSHAW_CURTIS_SIZES = (1, *(2**level + 1 for level in range(1, 11)))
 LEJA_SIZES = (1, 3, 5, 9, 13, 19, 27, 39, 55, 77, 109)
 TABLE_STRIDE = 8  # every eighth point of the discrete measure goes into the saved quantile table
 

@@ -35,6 +35,9 @@ class Parameters:
                 shared[row.tobytes()] = _rule(row)
         self.rules = [shared[row.tobytes()] for row in table]
         self.centre = np.array([rule.y[0] for rule in self.rules])
+        offsets = np.array([np.random.default_rng([0, number]).uniform(0.1, 0.25, len(self)) for number in (0, 1)])
+        signs = (-1.0) ** np.add.outer([0, 1], np.arange(len(self)))
+        self._typical = self.quantiles(0.5 + (signs * offsets).T).T
 
     def __len__(self) -> int:
         return len(self.rules)
@@ -50,10 +53,8 @@ class Parameters:
             ) from error
 
     def typical(self, number: int = 0) -> Array:
-        """A point near the centre but on none of its axes, where no term vanishes by symmetry."""
-        offsets = np.random.default_rng([0, number]).uniform(0.1, 0.25, len(self))
-        signs = np.where((np.arange(len(self)) + number) % 2, -1.0, 1.0)
-        return self.quantiles((0.5 + signs * offsets)[:, None])[:, 0]
+        """One of two points near the centre but on none of its axes, where no term vanishes by symmetry."""
+        return self._typical[number]
 
     def random(self, seed: int, stream: int, start: int, stop: int) -> list[Point]:
         """Points ``start`` to ``stop`` of a stream of independent draws; each depends on its label alone."""
