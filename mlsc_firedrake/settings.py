@@ -78,7 +78,7 @@ class APriori:
     C_Y: float | None = None
     s: float | None = None
     mu: float | None = None
-    profit: str = "pointwise"
+    profit: str = "integral"  # with it, and not with "pointwise", the published point counts come out
     previous_value: bool = True
 
     def __post_init__(self) -> None:

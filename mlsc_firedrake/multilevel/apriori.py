@@ -69,12 +69,13 @@ class APrioriStrategy(Strategy):
         telescope.include([(ROOT, 0)])
         self.telescope, self.steps, self.stochastic = telescope, [], spatial
         # 4. The size of the answer, on the coarsest level.
-        self._collocate(0, spatial[0])
+        if K > 0 or given.C_Y is None:  # a single level's tolerance does not depend on it
+            self._collocate(0, spatial[0])
         scale = np.maximum(np.abs(self._mean()), spatial[0])
-        if given.C_Y is None or given.mu is None:
+        if given.C_Y is None or (given.mu is None and K > 0):
             self.C_Y, mu = self._stochastic_constants(spatial[0])
         else:
-            mu = given.mu
+            mu = given.mu or 1.0
         self.settings = replace(given, K=K, C_X=self.C_X, C_Y=self.C_Y, s=s, mu=mu)
         # 5. Stochastic tolerances.
         self.stochastic = stochastic_tolerances(epsilon, spatial, scale, C_Y=self.C_Y, s=s, mu=mu)

@@ -214,7 +214,7 @@ class EnrichedEstimator:
 
     def error(self, estimate: float, indicators: Array) -> float:
         """Signed indicators may cancel by chance, so only so much cancellation is believed."""
-        return max(abs(estimate), 0.3 * self.comm.allreduce(indicators.sum()))
+        return max(abs(estimate), 0.1 * self.comm.allreduce(indicators.sum()))
 
     def __call__(self) -> Estimate:
         values, high = self.problem.values(), self.high
@@ -236,16 +236,24 @@ class EnrichedEstimator:
 class HierarchicalEstimator(EnrichedEstimator):
     """The published estimate: the dual's error phi in the quadratic edge bubbles, and -F(u; phi) cell by cell."""
 
-    def bubbles(self, residual: Any, target: Any) -> None:
-        """Solve for the residual's response in the bubbles alone, by the diagonal of their matrix."""
-        diagonal = self._diagonal()
-        for out, r, d, mask in zip(target.dat, residual.dat, diagonal.dat, self._is_bubble.dat, strict=True):
-            out.data_wo[...] = np.divide(r.data_ro, d.data_ro, out=np.zeros_like(r.data_ro), where=mask.data_ro > 0)
+    def bubbles(self, residual: Any, target: Any, transpose: bool = False) -> None:
+        """Solve in the bubbles alone. Their matrix is well conditioned on any mesh, so Jacobi serves."""
+        matrix = self.high.matrix().petscmat
+        ksp = fd.PETSc.KSP().create(comm=self.comm)
+        ksp.setType("cg" if self.problem.model.definite else "bcgs")
+        ksp.pc.setType("jacobi")
+        ksp.setTolerances(rtol=1e-3, max_it=200)
+        with self._is_bubble.dat.vec_ro as mask, residual.dat.vec_ro as right, target.dat.vec_wo as solution:
+            others = np.flatnonzero(mask.array_r == 0) + mask.getOwnershipRange()[0]
+            matrix.zeroRowsColumns(others.astype(fd.PETSc.IntType))
+            ksp.setOperators(matrix)
+            (ksp.solveTranspose if transpose else ksp.solve)(right * mask, solution)
+        ksp.destroy()
 
     def weigh(self, goal: int) -> tuple[Array, float]:
         self.problem.solve_dual(goal)
         self.embed(self.problem.z, self.high.z)
-        self.bubbles(self.high.dual_residuals[goal](), self._phi)
+        self.bubbles(self.high.dual_residuals[goal](), self._phi, transpose=not self.problem.model.definite)
         signed = -self._weighted_residual().dat.data_ro
         return signed, self.comm.allreduce(signed.sum())
 
@@ -255,10 +263,6 @@ class HierarchicalEstimator(EnrichedEstimator):
     @cached_property
     def _phi(self) -> Any:
         return fd.Function(self.high.space)
-
-    @cached_property
-    def _diagonal(self) -> Any:
-        return self.high.assembler("diagonal", self.high.jacobian, diagonal=True)
 
     @cached_property
     def _is_bubble(self) -> Any:

@@ -34,7 +34,7 @@ def assembler(form: Any, kernels: dict[Any, Any], name: Any, **options: Any) -> 
             kernels[name] = kept.local_kernels
         kept.local_kernels = kernels[name]
     tensor = kept.allocate() if plain else None
-    if not plain or form.ufl_domains()[0].comm.size > 1 or (rank == 2 and not options.get("diagonal")):
+    if not plain or form.ufl_domains()[0].comm.size > 1 or rank == 2:
         return lambda: kept.assemble(tensor=tensor if rank else None)
     loops = kept.parloops(tensor)
     run, outputs = _direct(loops), list(tensor.dat) if rank else [loop.arguments[0].data for loop in loops]

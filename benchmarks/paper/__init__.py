@@ -1,0 +1,1 @@
+"""Section 3 of Lang, Scheichl and Silvester (2019), study by study."""
