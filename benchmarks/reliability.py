@@ -24,7 +24,8 @@ def one_run(case: Any, tolerance: float) -> dict[str, Any]:
     error = max(abs(mean - exact) / (abs(exact) if case.relative else 1) for mean, exact in pairs)
     print(
         f"{case.name:14} {tolerance:7.1e}: error {error:7.1e}, {result.seconds:5.1f} s, "
-        f"points {[level.points for level in result.levels]}, dofs {[level.dofs for level in result.levels]}, {result.stop_reason}",
+        f"points {[level.points for level in result.levels]}, dofs {[level.dofs for level in result.levels]}, "
+        f"{result.stop_reason}",
         file=sys.stderr,
     )
     return {"converged": result.converged, "margin": tolerance / max(error, 1e-300), "solves": result.solves}

@@ -152,7 +152,8 @@ def _sample(options: argparse.Namespace) -> tuple[str, int]:
     problem, settings = _prepare(options)
     from .output.files import plain
     from .output.tables import sample_as_text
-    from .solving import checked_parameters, solve_sample
+    from .solving import solve_sample
+    from .spatial.forms import checked_parameters
 
     y = checked_parameters(problem).centre.tolist() if options.y is None else options.y
     start = time.monotonic()

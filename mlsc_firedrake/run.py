@@ -20,7 +20,7 @@ from .multilevel.controller import REACHED, control
 from .multilevel.strategy import Outcome, Task
 from .multilevel.target import Target
 from .result import Level, Result, by_goal
-from .sample import Array, Sample, magnitude
+from .sample import Sample, goal_values, magnitude
 from .settings import Settings
 from .stochastic.parameters import Parameters
 
@@ -45,10 +45,6 @@ def parameter_names(given: Sequence[str] | None, count: int) -> list[str]:
     if isinstance(given, str) or len(given) != count or len(set(map(str, given))) != count:
         raise InputError(f"parameter_names must list {count} different names, one for each parameter")
     return [str(name) for name in given]
-
-
-def goal_values(samples: list[Sample]) -> Array:
-    return np.array([sample.value for sample in samples])
 
 
 def run(job: Job, farm: Farm, store: Store | None, rows: Callable[[list[Sample]], Any] | None = None) -> Result:
@@ -113,6 +109,8 @@ def _levels(outcome: Outcome, figure: Callable[[Any], Any]) -> list[Level]:
 def _sample_rows(book: SampleBook, outcome: Outcome, is_field: bool) -> list[dict[str, Any]]:
     """A row for each distinct sample. Those of a pilot level that was not kept have no level."""
     levels = {tuple(level.spatial_tolerance): k for k, level in enumerate(outcome.levels)}
+    if outcome.interpolant:  # a level may have been solved more accurately than its tolerance says
+        levels = {accuracy.tolerance: k for k, accuracy in enumerate(outcome.interpolant[0].accuracies)}
     rows: dict[tuple[int, int | None], dict[str, Any]] = {}
     for request, sample in reversed(book.used.values()):
         level = levels.get(request.accuracy.tolerance)

@@ -85,6 +85,10 @@ def columns(samples: Sequence[Sample]) -> Iterator[tuple[Array, Array]]:
             yield block[: len(samples), None], block[len(samples) :, None]
 
 
+def goal_values(samples: Sequence[Sample]) -> Array:
+    return np.array([sample.value for sample in samples])
+
+
 def magnitude(sample: Sample) -> Array:
     """The norm of a sample's value, per goal."""
     return np.sqrt(sum(np.sum(values[0] ** 2, axis=-1) for values, _ in columns([sample])))

@@ -19,7 +19,7 @@ def _choice(settings: Any, name: str, *choices: str) -> None:
 
 def _whole(settings: Any, name: str, least: int, optional: bool = False) -> None:
     value = getattr(settings, name)
-    if not (optional and value is None) and not (isinstance(value, numbers.Integral) and value >= least):
+    if not (optional and value is None) and not (isinstance(value, numbers.Integral) and int(value) >= least):
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
 
 

@@ -13,11 +13,10 @@ from pathlib import Path
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from .errors import InputError, SampleError
+from .errors import SampleError
 from .execution.farm import Farm, team_communicator
 from .execution.store import Store, locked
 from .fields import CommonMesh, FieldResult
@@ -29,9 +28,9 @@ from .run import Job, parameter_names, raise_if_interrupted, run
 from .sample import Accuracy, Point
 from .settings import Settings, preset
 from .spatial.fingerprint import fingerprint
+from .spatial.forms import checked_parameters, checked_point
 from .spatial.model import Model
 from .spatial.sampler import SpatialSampler
-from .stochastic.parameters import Parameters
 
 Directory = str | PathLike[str] | None
 
@@ -162,28 +161,6 @@ def solve_sample(
 
     with _process_settings():
         return farm.everywhere(work)
-
-
-def checked_parameters(problem: Problem) -> Parameters:
-    if isinstance(problem, type) and issubclass(problem, Problem):
-        raise InputError(f"give an instance of the problem, {problem.__name__}(), and not the class")
-    if not isinstance(problem, Problem):
-        raise InputError(f"the problem must derive from mlsc_firedrake.Problem, and {type(problem).__name__} does not")
-    if problem.distribution is None:
-        raise InputError(
-            f"{type(problem).__name__} has no distribution; set it, as in distribution = chaospy.Uniform(0, 1)"
-        )
-    return Parameters(problem.distribution)
-
-
-def checked_point(y: ArrayLike, parameters: Parameters) -> Any:
-    try:
-        point = np.atleast_1d(np.asarray(y, dtype=float))
-    except (TypeError, ValueError):
-        point = np.full(1, np.nan)
-    if point.shape != (len(parameters),) or not np.isfinite(point).all():
-        raise InputError(f"y must be {len(parameters)} finite numbers, one for each parameter, not {y!r}")
-    return point
 
 
 @contextmanager

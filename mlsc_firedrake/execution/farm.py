@@ -42,7 +42,8 @@ class Farm:
 
     def __init__(self, comm: Any = None, team: Any = None) -> None:
         self.comm, self.team = comm, Team(team)
-        self.rank, self.size = (comm.rank, comm.size) if comm else (0, 1)
+        self.size: int = comm.size if comm else 1
+        self.rank: int = comm.rank if comm else 0
         self.leaders = list(range(self.team.size, self.size, self.team.size))  # of the other teams
         self.sampler: Sampler
         self.signal = ""

@@ -24,7 +24,8 @@ class Team:
 
     def __init__(self, comm: Any) -> None:
         self.comm = comm
-        self.size, self.rank = (comm.size, comm.rank) if comm else (1, 0)
+        self.size: int = comm.size if comm else 1
+        self.rank: int = comm.rank if comm else 0
 
     def run(self, work: Callable[[], T]) -> T | Exception:
         """The result of collective work, or the error that any rank met in it."""

@@ -20,6 +20,8 @@ from .strategy import LevelOutcome, Outcome, Strategy, Task, progress
 from .telescope import Telescope
 from .tolerances import spatial_tolerances, stochastic_tolerances
 
+MOST_REPAIRS = 4
+
 
 class APrioriStrategy(Strategy):
     """Each level gets its stochastic tolerance from a formula, and its own adaptive sparse grid."""
@@ -31,6 +33,7 @@ class APrioriStrategy(Strategy):
         self.history: list[tuple[int, Array, Array]] = []
         self.epsilon = task.target.absolute
         self.stochastic = np.full((1, len(self.epsilon)), np.inf)
+        self.spatial, self.repairs = np.array([first_mesh(task).tolerance]), 0
         self.C_X, self.C_Y = settings.C_X or 1.0, settings.C_Y or 1.0
 
     def run(self) -> None:
@@ -44,9 +47,8 @@ class APrioriStrategy(Strategy):
             if np.any(wanted < self.epsilon / 2):
                 self._table_1(pilot, pilot.attainable(wanted))
             self.epsilon = wanted
-        for level in self.telescope.terms:
-            for limit in (sample.limit for term in level.values() for sample in term.samples if sample.limit):
-                raise StopRun(limit)
+        if limit := self._limit():
+            raise StopRun(limit)
         if np.any(self.epsilon <= pilot.round_off):
             raise StopRun("the tolerance is below round-off; ask for a looser one")
 
@@ -67,7 +69,7 @@ class APrioriStrategy(Strategy):
         spatial = spatial_tolerances(epsilon, C_X=self.C_X, q=given.q, K=K)
         telescope = Telescope(self.telescope.grid, task.evaluate, (Accuracy(tuple(row)) for row in spatial))
         telescope.include([(ROOT, 0)])
-        self.telescope, self.steps, self.stochastic = telescope, [], spatial
+        self.telescope, self.steps, self.spatial, self.stochastic = telescope, [], spatial, spatial
         # 4. The size of the answer, on the coarsest level.
         if K > 0 or given.C_Y is None:  # a single level's tolerance does not depend on it
             self._collocate(0, spatial[0])
@@ -82,6 +84,39 @@ class APrioriStrategy(Strategy):
         # 6, 7. The levels; samples and terms that exist are reused. Step 8 is ``outcome``.
         for k in range(K + 1):
             self._collocate(k, self.stochastic[k])
+        while self.repairs < MOST_REPAIRS and np.any(self._spatial_error() > 0.75 * epsilon) and self._repair():
+            self.repairs += 1
+
+    def _repair(self) -> bool:
+        """Solve the level that spoils the spatial error more accurately than its tolerance asks.
+
+        If a tolerance falls among the samples' estimates, some take one refinement more than others, and the
+        sparse grid's weights amplify that jump. Tightening by half a refinement's gain moves it between steps.
+        """
+        old = self.telescope
+        if self.task.target.control != "mean" or self._limit():
+            return False
+        level = int(np.argmax(np.max(np.abs(old.drifts(self._used())) / self.spatial[-1], axis=1)))
+        progress.info(f"the meshes of level {level} jump too much from point to point; solving it more accurately")
+        accuracies = list(old.accuracies)
+        accuracies[level] = Accuracy(tuple(np.array(accuracies[level].tolerance) / 1.5))
+        telescope = Telescope(old.grid, old.evaluate, accuracies)
+        telescope.include([(ROOT, 0)])
+        self.telescope, self.steps = telescope, []
+        for k, tolerance in enumerate(self.stochastic):
+            self._collocate(k, tolerance)
+        return True
+
+    def _limit(self) -> str:
+        samples = (sample for level in self.telescope.terms for term in level.values() for sample in term.samples)
+        return next((sample.limit for sample in samples if sample.limit), "")
+
+    def _spatial_error(self) -> Array:
+        used = self._used()
+        bounds = [sample.bound for index in used[-1] for sample in self.telescope.terms[len(used) - 1][index].samples]
+        if self.task.target.control != "mean":
+            return self.C_X * np.max(bounds, axis=0)
+        return self.C_X * np.maximum(np.max(bounds, axis=0), np.abs(self.telescope.drifts(used).sum(axis=0)))
 
     def _profit(self, index: Index, level: int) -> Array:
         term = self.telescope.terms[level][index]
@@ -157,7 +192,7 @@ class APrioriStrategy(Strategy):
             return None
         levels = [
             LevelOutcome(
-                np.array(telescope.accuracies[k].tolerance),
+                self.spatial[k],
                 self.stochastic[k],
                 telescope.points(indices),
                 telescope.contribution(k, indices),
@@ -165,14 +200,13 @@ class APrioriStrategy(Strategy):
             )
             for k, indices in enumerate(used)
         ]
-        bounds = [sample.bound for index in used[-1] for sample in telescope.terms[len(used) - 1][index].samples]
         constants = {name: value for name, value in asdict(self.settings).items() if type(value) in (int, float)}
         return Outcome(
             levels,
             self.epsilon,
-            self.C_X * np.max(bounds, axis=0),
+            self._spatial_error(),
             self._stochastic_error(),
             interpolant=(telescope, used),
             history=self.history,
-            constants=constants,
+            constants=constants | {"repairs": self.repairs},
         )

@@ -87,7 +87,9 @@ class BalancedStrategy(Strategy):
         That first surplus may have no mean by chance, at an inflection, and would then block all behind it.
         """
         axes = (index for index in self.indices.margin if order(index) == 1)
-        beyond = (step(index, index[0][0], 1) for index in axes if np.any(self.accountant.term(index).own.l2 > tolerance))
+        beyond = (
+            step(index, index[0][0], 1) for index in axes if np.any(self.accountant.term(index).own.l2 > tolerance)
+        )
         return [index for index in beyond if index not in self.telescope.terms[0]]
 
     def _mean(self) -> Array:
@@ -101,6 +103,8 @@ class BalancedStrategy(Strategy):
 
     def _record(self, budget: Budget) -> None:
         points = [self.telescope.points(terms) for terms in self.telescope.terms]
+        if self.history and self.history[-1][0] == sum(points):
+            self.history.pop()
         self.history.append((sum(points), self._mean(), budget.total()))
         progress.info(f"error estimate {np.max(budget.total()):.2e} with {' + '.join(map(str, points))} points")
 

@@ -6,8 +6,9 @@ the surpluses beyond the margin, and the spatial error of each surplus that was 
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,7 +55,7 @@ class Accountant:
     def __init__(self, telescope: Telescope, indices: IndexSet) -> None:
         self.telescope, self.indices = telescope, indices
         self._parts: dict[tuple[Index, int, str], SpatialPart] = {}
-        self._estimates: dict[int, Array] = {}  # of truncation, before calibration, by the number of indices
+        self._coupled: dict[str, tuple[int, Any]] = {"mean": (0, 0.0), "l2": (0, 0.0)}  # running sums, by count
         self._decays: dict[tuple[Index, int], tuple[Array, Array]] = {}
 
     def level(self, index: Index) -> int:
@@ -70,16 +71,15 @@ class Accountant:
         factors = self._calibration(control)[levels]
         parts = np.array([self._spatial(index, k, control) for index, k in zip(indices, levels, strict=True)])
         smooth, noise, bias = (factors * parts[:, i] for i in range(3))
-        truncation = np.zeros_like(smooth)
+        means, norms = np.zeros((2, *smooth.shape))
         size = self.term(ROOT).own.l2 + self.spread()
         for row, index in enumerate(indices):
             if index not in self.indices.accepted:
-                truncation[row] = self._truncation(index, levels[row], control, size)
+                means[row], norms[row] = self._truncation(index, levels[row], control, size)
         doubt = smooth + noise
-        if control == "mean":
-            truncation *= self._stochastic_calibration(indices, truncation.sum(axis=0))
         if control == "l2":  # surpluses are close to orthogonal
-            return Budget(indices, in_squares(doubt), in_squares(truncation), doubt)
+            return Budget(indices, in_squares(doubt), in_squares(norms), doubt)
+        truncation = means * np.clip(np.prod(1 + self._couplings("mean"), axis=0) - 1, 1, 20) + in_squares(norms)
         bias_shares = np.abs(bias) * np.abs(bias.sum(axis=0)) / np.maximum(np.abs(bias).sum(axis=0), TINY)
         return Budget(indices, smooth + in_squares(noise) + bias_shares, truncation, doubt)
 
@@ -121,21 +121,21 @@ class Accountant:
             factors[-1] = np.minimum(factors[-2], 4)
         return factors
 
-    def _stochastic_calibration(self, indices: list[Index], estimate: Array) -> Array:
-        """C_Y, at least 1: how far the mean has moved since the estimate was thrice as large, over how far that fell.
+    def _couplings(self, control: str) -> Array:
+        """For each parameter, by what factor its first level multiplies the surpluses of the other parameters.
 
-        With many interacting parameters, each margin index stands for a long line of descendants.
+        A margin index stands for a line of descendants, which sum to it times prod(1 + coupling) - 1. That is
+        C_Y. It is far below 1 for most PDEs, but not for a function that peaks in a corner of many dimensions.
         """
-        if not np.isfinite(estimate).all():
-            return np.ones_like(estimate)
-        self._estimates[len(indices)] = estimate
-        counts, factors = list(self._estimates), []
-        for goal, now in enumerate(estimate):
-            count = next((n for n in reversed(counts) if self._estimates[n][goal] >= 3 * now), counts[0])
-            before = self._estimates[count][goal]
-            moved = abs(sum(self.term(index).own.mean[goal] for index in indices[count:]))
-            factors.append(np.clip(1.5 * moved / (max(before - now, 0.5 * max(before, now)) + TINY), 1, 10))
-        return np.array(factors)
+        sums = np.zeros((2, len(self.indices.top_levels), len(self.telescope.accuracies[0].tolerance)))
+        terms = self.telescope.terms[0]
+        for index in itertools.islice(terms, self._coupled[control][0], None):
+            for n, depth in index if len(index) > 1 else ():
+                if depth == 1:
+                    sums[:, n] += terms[index].own.size(control), terms[step(index, n, -1)].own.size(control)
+        self._coupled[control] = len(terms), sums + self._coupled[control][1]
+        children, below = self._coupled[control][1]
+        return children / (below + 0.2 * children + 1e-13 * terms[ROOT].own.l2 + TINY)
 
     def _decay(self, index: Index, level: int) -> tuple[Array, Array]:
         """The surplus's L2 norm over its parents': at worst, and at worst among the parents along a refined axis."""
@@ -147,27 +147,28 @@ class Accountant:
             self._decays[index, level] = np.max([0 * l2, *ratios.values()], axis=0), np.max([0 * l2, *axial], axis=0)
         return self._decays[index, level]
 
-    def _truncation(self, index: Index, level: int, control: str, size: Array) -> Array:
-        """What is still missing beyond an index of the margin."""
+    def _truncation(self, index: Index, level: int, control: str, size: Array) -> tuple[Any, Any]:
+        """What is still missing beyond an index of the margin: a part that adds up, and one that does in squares."""
         own = self.telescope.terms[level][index].own
         if not index:
-            return np.full_like(own.l2, np.inf if control == "mean" else 1e150)
+            return 0, 1e100
         decay, axial_decay = self._decay(index, level)
         if control == "l2":
-            return own.l2 * (np.clip(2 * decay, 0.3, 2) if order(index) > 1 else 1)
+            return 0, own.l2 * (np.clip(2 * decay, 0.3, 2) if order(index) > 1 else 1)
         # A surplus's mean can be small by chance, and at a kink it often is; its L2 norm cannot.
         guard = np.minimum(2 * axial_decay**2, 1) if order(index) > 1 else 0.1 * (own.l2 / (size + TINY)) ** 3
-        return np.maximum(own.mean_norm, guard * own.l2)
+        return own.mean_norm, np.maximum(guard * own.l2 - own.mean_norm, 0)
 
     def tails(self, level: int) -> dict[Index, Array]:
         """The L2 error that the decay of surpluses predicts beyond each margin index, on levels up to ``level``."""
         first = self.telescope.terms[0]
         seen = [self._decay(index, min(level, self.level(index)))[0] for index in first if order(index) == 2]
         borrowed = np.median(seen, axis=0) if seen else 0.0  # the first surplus on an axis has no decay of its own
+        spread = np.minimum(np.sqrt(np.prod(1 + self._couplings("l2") ** 2, axis=0) - 1), 5)
         tails = {}
         for index in first:
             if index not in self.indices.accepted:
                 k = min(level, self.level(index))
                 decay = self._decay(index, k)[0] if order(index) > 1 else borrowed
-                tails[index] = self.telescope.terms[k][index].own.l2 * decay
+                tails[index] = self.telescope.terms[k][index].own.l2 * np.maximum(decay, spread)
         return tails

@@ -47,23 +47,23 @@ class Prober:
         terms = self.telescope.terms
         finest = self.accountant.level(ROOT)
         coarse = min(map(self.accountant.level, terms[0]))
-        count = min(256, max(16, self.telescope.points(terms[0]) // 20))
+        count = max(16, 1 << (self.telescope.points(terms[0]) // 8 + 1).bit_length() - 1)
         if np.any(self.accountant.spread() <= 1e-12 * tolerance):  # flat so far: look harder
-            count *= 16 if self.task.exact else 2
+            count = max(count, 256 if self.task.exact else 32)
         if not self._own_meshes(coarse) and (coarse < finest or self.task.exact):
             check = self._check(coarse, count, tolerance)
             if coarse == finest or not check.passed:
                 return check
             count = 3
         else:
-            count //= 2
+            count = min(count // 2, 32)
         return self._check(finest, max(count, 12) if self.task.target.control == "l2" else count, tolerance)
 
     def _own_meshes(self, level: int) -> bool:
         return any(sample.own_mesh for term in self.telescope.terms[level].values() for sample in term.samples)
 
     def _check(self, level: int, count: int, tolerance: Array) -> Check:
-        points = self.task.parameters.random(self.seed, 0, 0, min(count, 256))
+        points = self.task.parameters.random(self.seed, 0, 0, min(count, 4096))
         residuals, probes = self.telescope.residuals(self.telescope.terms[: level + 1], points)
         residual = np.sqrt(np.mean(residuals**2, axis=0))
         own_meshes = self._own_meshes(level) or any(probe.own_mesh for probe in probes)
@@ -76,19 +76,26 @@ class Prober:
             allowed = allowed + 2 * spatial + np.max([probe.bound for probe in probes], axis=0)
         if self.task.target.control == "l2":  # here the residual is a sample of the very error to control
             allowed = np.minimum(allowed, np.maximum(tolerance - spatial, tolerance / 4) / 1.3)
+        elif not mixed and not own_meshes:  # the points also give a Monte Carlo estimate of the mean's error
+            bias, noise = np.abs(residuals.mean(axis=0)), 3 * residual / np.sqrt(len(points))
+            allowed = np.where(bias + noise <= 0.75 * tolerance, np.maximum(allowed, residual), allowed)
+            allowed = np.where(bias - noise > tolerance / 2, np.minimum(allowed, tolerance / 2), allowed)
         goal = int(np.argmax(residual / allowed))
-        return Check(level, residual, allowed, points[int(np.argmax(residuals[:, goal]))], goal, own_meshes)
+        return Check(level, residual, allowed, points[int(np.argmax(np.abs(residuals[:, goal])))], goal, own_meshes)
 
     def _harmless(self, level: int, tolerance: Array) -> Array:
         """The largest residual R whose mean can be taken to lie within the tolerance.
 
         Surpluses may have means near zero by chance. If the margin's L2 norm is M, they decay by R / M, and
         the residual's mean is put at R (R / M)^1.5 / 2: little if the decay is fast, and R / 2 at a kink.
+        Each further parameter that the margin oscillates in averages out most of what is left.
         """
         accountant = self.accountant
-        terms = (self.telescope.terms[min(level, accountant.level(i))][i] for i in accountant.indices.margin)
-        margin = np.linalg.norm([term.own.l2 for term in terms], axis=0)
-        return np.maximum(tolerance, (2 * tolerance) ** 0.4 * margin**0.6)
+        margin = list(accountant.indices.margin)
+        squares = np.array([self.telescope.terms[min(level, accountant.level(i))][i].own.l2 ** 2 for i in margin])
+        total = squares.sum(axis=0)
+        active = np.array([len(index) for index in margin]) @ squares / (total + 1e-300)
+        return np.maximum(tolerance, (2 * tolerance) ** 0.4 * total**0.3) * 5 ** np.clip(active - 1.5, 0, 4)
 
     def suspects(self, check: Check) -> set[int]:
         """The parameters that the worst residual depends on: each in turn is put back to its centre."""
@@ -99,7 +106,7 @@ class Prober:
         resets = [Point(f"{label} reset {n}", np.where(np.arange(len(y)) == n, centre, y)) for n in range(len(y))]
         residuals, _ = self.telescope.residuals(self.telescope.terms[: check.level + 1], [check.worst, *resets])
         changes = np.abs(residuals[1:, check.goal] - residuals[0, check.goal])
-        return set(np.flatnonzero(changes >= 0.3 * min(residuals[0, check.goal], changes.max())).tolist())
+        return set(np.flatnonzero(changes >= 0.3 * min(abs(residuals[0, check.goal]), changes.max())).tolist())
 
     def largest(self, check: Check) -> list[Index]:
         """The margin's largest surpluses, if they are large enough to be the cause of the mismatch."""

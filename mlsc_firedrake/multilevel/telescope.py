@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..sample import Accuracy, Array, Evaluate, Point, Request, Sample, columns
+from ..sample import Accuracy, Array, Evaluate, Point, Request, Sample, columns, goal_values
 from ..stochastic.grid import SparseGrid
 from ..stochastic.indices import ROOT, Index
 from ..stochastic.surrogate import Expansion
@@ -97,40 +97,52 @@ class Telescope:
             return np.sqrt(sum((change.l2**2 for change in changes), zero))
         return sum((change.mean for change in changes), zero)
 
-    def _net(self, used: Sequence[Iterable[Index]]) -> Iterator[tuple[Index, int, list[Sample]]]:
+    def _net(self, used: Sequence[Iterable[Index]]) -> Iterator[tuple[Index, int, int, list[Sample]]]:
         """The telescoping sum after cancellation: signed surpluses of single levels."""
         sets = [dict.fromkeys(indices) for indices in used] + [{}]
         for k in range(len(used)):
             for index in sets[k] | sets[k + 1]:
                 if sign := (index in sets[k]) - (index in sets[k + 1]):
-                    yield index, sign, self.evaluate(self.requests(self.grid.points(index), k))
+                    term = self.terms[k].get(index)
+                    points = () if term else self.grid.points(index)
+                    yield index, k, sign, term.samples if term else self.evaluate(self.requests(points, k))
+
+    def drifts(self, used: Sequence[Iterable[Index]]) -> Array:
+        """The signed spatial error of the mean by the level that causes it, the meshes' noise included."""
+        drifts = np.zeros((len(used), len(self.accuracies[0].tolerance)))
+        for index, k, sign, samples in self._net(used):
+            drifts[k] += sign * self.grid.surplus(index, np.array([sample.drift for sample in samples]))[0]
+        return drifts
 
     def samples(self, used: Sequence[Iterable[Index]]) -> list[Sample]:
         """The samples that the interpolant depends on."""
-        return list({id(sample): sample for _, _, samples in self._net(used) for sample in samples}.values())
+        return list({id(sample): sample for *_, samples in self._net(used) for sample in samples}.values())
 
     def residuals(self, used: Sequence[Iterable[Index]], points: Sequence[Point]) -> tuple[Array, list[Sample]]:
-        """How far the interpolant is from new samples on its finest level, shape (points, goals)."""
+        """New samples on the interpolant's finest level, and what it misses of them, shape (points, goals).
+
+        For goals that is the signed difference, and for a field its norm.
+        """
         probes = self.evaluate(self.requests(points, len(used) - 1))
         y = np.array([point.y for point in points]).T
+        if not self.is_field():
+            return goal_values(probes) - self.expansion(used, goal_values)(y).T, probes
         basis = self.samples(used)
         rows = {id(sample): row for row, sample in enumerate(basis)}
         weights = np.zeros((len(basis), len(points)))
         known: dict[tuple[int, int], Array] = {}
-        for index, sign, samples in self._net(used):
+        for index, _, sign, samples in self._net(used):
             weights[[rows[id(sample)] for sample in samples]] += sign * self.grid.cardinal(index, y, known)
-        squares = sum(
-            np.sum((np.tensordot(weights.T, values[: len(basis)], 1) - values[len(basis) :]) ** 2, axis=-1)
-            for values, _ in columns(basis + probes)
-        )
-        return np.sqrt(squares), probes
+        blocks = probes[0].value.columns([sample.value for sample in basis + probes])
+        squares = sum(np.sum((weights.T @ block[: len(basis)] - block[len(basis) :]) ** 2, axis=1) for block in blocks)
+        return np.sqrt(squares)[:, None], probes
 
     def expansion(self, used: Sequence[Iterable[Index]], values: Callable[[list[Sample]], Array]) -> Expansion:
         """The interpolant in orthonormal polynomials. ``values`` gives a row of numbers for each sample."""
         degrees = dict.fromkeys(entry for indices in used for index in indices for entry in self.grid.entries(index))
         rows = {entry: row for row, entry in enumerate(degrees)}
         coefficients = np.zeros((len(rows), values(self.terms[0][ROOT].samples).shape[1]))
-        for index, sign, samples in self._net(used):
+        for index, _, sign, samples in self._net(used):
             surplus = self.grid.surplus(index, values(samples))
             coefficients[[rows[entry] for entry in self.grid.entries(index)]] += sign * surplus
         return Expansion([rule.marginal for rule in self.grid.rules], list(degrees), coefficients)

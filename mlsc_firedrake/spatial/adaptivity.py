@@ -18,7 +18,7 @@ from .model import Model
 
 MAX_DOFS = {1: 2_000_000, 2: 2_000_000, 3: 300_000}
 MAX_STEPS = 120
-ROUGH = 0.25  # cells at a re-entrant corner show about 0.4, and resolved smooth ones below 0.1
+ROUGH = 0.3  # cells at a re-entrant corner show about 0.7, and resolved smooth ones below 0.1
 
 
 class Station:
@@ -65,9 +65,12 @@ def calibrate(model: Model, earlier: Sequence[Stage], last: Stage) -> Array:
     At a strong singularity any estimate on a single mesh sees only a fixed share of the error; this finds it.
     """
     factor = np.ones_like(last.estimate.error)
-    if model.settings.estimator == "hierarchical":  # the published algorithm takes C_X as a constant
-        return factor
-    new = last.estimate
+    new, previous = last.estimate, earlier[-1].estimate
+    if model.settings.estimator == "hierarchical":
+        # The published algorithm takes C_X as given. But on a coarse mesh its signed sum can vanish by chance,
+        # and a step leaves about as much error as it removes, so a far smaller estimate is not believed.
+        moved = previous.value.distance(new.value) if model.field else np.abs(previous.value - new.value)
+        return np.maximum(factor, moved / (4 * new.error + 1e-300))
     sums = model.comm.allreduce(np.array([new.indicators @ (new.roughness > ROUGH), new.indicators.sum(axis=1)]))
     singular = bool(np.any(sums[0] > 0.1 * sums[1]))
     for old in (stage.estimate for stage in earlier):
@@ -102,7 +105,7 @@ def refine(model: Model, stage: Stage, target: Array) -> tuple[NestedMesh, Array
         marked = marking.over_team(comm, partial(marking.dorfler, theta=settings.theta), indicators)
         return mesh.refine(marked * mesh.dimension), nowhere
     # Halving h divides the error of a smooth cell by 2^(2 degree), and that of a singular one by about 3.
-    rough = np.minimum(estimate.roughness / 0.4, 1) ** 2
+    rough = np.minimum(estimate.roughness / 0.6, 1) ** 2
     shrink = 2.0 ** (-((1 - rough) * 1.5 * model.degree + rough * 2.5) / mesh.dimension)
     fraction = min(0.7, np.count_nonzero(weights) / comm.allreduce(indicators.sum())) ** (2 if model.field else 1)
     if not isinstance(mesh, BisectedMesh):

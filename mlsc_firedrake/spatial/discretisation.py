@@ -16,7 +16,7 @@ from ..sample import Array
 from . import internals, multigrid, quadrature
 from .details import CellView
 from .geometry import Geometry
-from .linear import LinearSolver
+from .linear import SINGULAR, LinearSolver
 from .meshes import NestedMesh
 
 if TYPE_CHECKING:
@@ -90,6 +90,11 @@ class Discretisation:
             self.solve_linearised(self.residual(), self.z)
             for u, step in zip(self.u.dat, self.z.dat, strict=True):
                 u.data[...] -= step.data_ro
+            # A factorisation may survive a singular matrix by round-off, but the equations then stay unsolved.
+            load = self.dot(self._right, self._right)
+            self._keep_free(self.residual())
+            if self.dot(self._right, self._right) > 1e-4 * load > 0:
+                raise SampleError(SINGULAR)
         else:
             self._solve_with_snes()
         if self.comm.allreduce(sum(not np.isfinite(dat.data_ro).all() for dat in self.u.dat)):
@@ -102,8 +107,7 @@ class Discretisation:
 
     def solve_linearised(self, right: Any, solution: Any, transpose: bool = False) -> None:
         """Solve with the Jacobian at u, or with its transpose, and zero Dirichlet values."""
-        for target, source, free in zip(self._right.dat, right.dat, self.free.dat, strict=True):
-            target.data_wo[...] = np.where(free.data_ro, source.data_ro, 0)
+        self._keep_free(right)
         if self.model.uses_firedrake_solvers:
             solver, result = self._adjoint_solver if transpose else self._tangent_solver
             self.zero(result)
@@ -114,6 +118,10 @@ class Discretisation:
             self.linear_solver.update()
             self.is_factored = True
         self.linear_solver.solve(self._right, solution, transpose)
+
+    def _keep_free(self, vector: Any) -> None:
+        for target, source, free in zip(self._right.dat, vector.dat, self.free.dat, strict=True):
+            target.data_wo[...] = np.where(free.data_ro, source.data_ro, 0)
 
     def solve_dual(self, goal: int) -> Any:
         """Find z with F'(u; w, z) = J'(u; w) for all w, and return J'(u)."""

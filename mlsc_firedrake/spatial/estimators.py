@@ -19,7 +19,8 @@ from .discretisation import Discretisation
 from .geometry import shaping_nodes
 
 Parts = dict[int, Array]
-SAFETY = 3.0  # on the decay ratio, which on singular cells understates the ratio of the next degree
+SAFETY = 3.0  # on the decay ratio
+CORNER = 0.11  # the ratio at a re-entrant corner of 270 degrees
 LEAST = 0.02  # never trust a single degree to gain more than this
 
 
@@ -38,7 +39,8 @@ class Estimate:
 def discount(ratio: Array) -> Array:
     """The error left after the top degree, over that degree's own gain, where gains decay by ``ratio``."""
     scaled = SAFETY * ratio
-    return LEAST + ratio + scaled / np.sqrt(1 + scaled**2)
+    singular = (ratio / CORNER) ** 4  # from there on the decay is algebraic, and slows from degree to degree
+    return LEAST + ratio + scaled / np.sqrt(1 + scaled**2) + 0.5 * singular / (1 + singular)
 
 
 class DecayEstimator:
@@ -275,8 +277,13 @@ class HierarchicalEstimator(EnrichedEstimator):
         residual = self.high.forms.residual
         indicator = fd.TestFunction(fd.FunctionSpace(self.high.geometry.mesh, "DG", 0))
         return self.high.assembler(
-            "weighted residual", quadrature.by_cell(ufl.replace(residual, {residual.arguments()[0]: self._phi}), indicator)
+            "weighted residual",
+            quadrature.by_cell(ufl.replace(residual, {residual.arguments()[0]: self._phi}), indicator),
         )
 
 
-ESTIMATORS = {"decay": DecayEstimator, "enriched": EnrichedEstimator, "hierarchical": HierarchicalEstimator}
+ESTIMATORS: dict[str, Any] = {
+    "decay": DecayEstimator,
+    "enriched": EnrichedEstimator,
+    "hierarchical": HierarchicalEstimator,
+}

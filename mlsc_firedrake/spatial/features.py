@@ -28,7 +28,8 @@ ROUNDS = 12
 
 def find_features(expressions: Sequence[Any], dimension: int) -> list[Any]:
     """The scalar subexpressions of position and Constants alone that could be narrow. Waves cannot."""
-    features, varying, narrow = {}, set(), set()
+    features: dict[Any, None] = {}
+    varying, narrow = set(), set()
     trial = Pointwise(np.full((dimension, 1), 0.37))
     expanded = [expand_derivatives(expression) for expression in expressions]
     for node in (node for expression in expanded for node in unique_post_traversal(expression)):

@@ -34,7 +34,7 @@ class Lattice:
         }
         points, weights = _gauss(dimension, degree + 1)
         root = np.sqrt(weights)[:, None]
-        self.mass = np.linalg.qr(root * self.basis(points), mode="r")
+        self.mass: Array = np.linalg.qr(root * self.basis(points))[1]
         # The derivatives, in an orthonormal basis of the polynomials of one degree less.
         lower = np.linalg.qr(root * self._monomials(points, self.powers[self.powers.sum(axis=1) < degree]))[0]
         unit = np.eye(dimension, dtype=int)

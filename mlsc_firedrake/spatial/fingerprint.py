@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 
+from ..settings import Spatial
 from . import internals
 from .expressions import terminals
-from .forms import ask, ask_deformation, ask_space
+from .forms import ask_deformation
 from .model import Model
 
 ALGORITHM = 1  # raise it when a change makes stored samples wrong, such as a fix to the estimator
@@ -32,7 +34,9 @@ def fingerprint(model: Model) -> str:
 
 def _items(model: Model) -> Iterator[Any]:
     mesh, problem = model.first.mesh, model.problem
-    yield from (ALGORITHM, model.settings, model.field, model.names, model.parameters.fingerprint())
+    # Only settings that differ from their defaults, so that a new one leaves old stores valid.
+    yield sorted(asdict(model.settings).items() - asdict(Spatial()).items())
+    yield from (ALGORITHM, model.field, model.names, model.parameters.fingerprint())
     yield sorted(model.solver_parameters.items())
     yield model.first.corners()
     yield model.first.curving and model.first.curving.nodes
@@ -49,13 +53,19 @@ def _items(model: Model) -> Iterator[Any]:
         others = [ask_deformation(problem, mesh, model.y), forms.guess, *map(internals.boundary_value, forms.bcs)]
         others = [None if other is None else ufl.as_ufl(other) for other in others]
         yield [other is not None and _signature(other, mesh) for other in others]
-        # Functions from another mesh enter with their own data too, which may be finer than this mesh.
-        u, v = forms.u, fd.TestFunction(ask_space(problem, mesh, model.degree))
-        written = [integral.integrand() for integral in ask(problem, "residual", u, v, model.y).integrals()]
-        expressions = forms.expressions() + written + [other for other in others if other is not None]
-        for terminal in terminals(expressions):
-            if isinstance(terminal, (fd.Function, fd.Constant)) and terminal is not u:
-                yield from (np.array(dat.data_ro) for dat in terminal.dat)
+        found = terminals(forms.expressions() + [other for other in others if other is not None])
+        yield from _data(terminal for terminal in found if terminal is not forms.u)
+    # A Function that the forms interpolate may hold more than the first mesh shows of it.
+    attributes = {
+        name: value for owner in (*type(problem).__mro__[::-1], problem) for name, value in vars(owner).items()
+    }
+    yield from _data(value for _, value in sorted(attributes.items()) if isinstance(value, fd.Function))
+
+
+def _data(things: Iterable[Any]) -> Iterator[Any]:
+    return (
+        np.array(dat.data_ro) for thing in things if isinstance(thing, (fd.Function, fd.Constant)) for dat in thing.dat
+    )
 
 
 def _signature(expression: Any, mesh: Any) -> str:

@@ -10,13 +10,21 @@ from pathlib import Path
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..problem import Problem
 from ..sample import after_user_code
+from ..stochastic.parameters import Parameters
 from . import internals
 from .expressions import terminals
+
+FOREIGN_MESH = (
+    "a form uses a mesh of its own. Take the current one, mesh = u.ufl_function_space().mesh(), "
+    "and bring data from another mesh over with Function(FunctionSpace(mesh, ...)).interpolate(data)"
+)
 
 
 class ParameterVector(fd.Constant):
@@ -46,6 +54,28 @@ class ParameterVector(fd.Constant):
         return super().values()
 
 
+def checked_parameters(problem: Problem) -> Parameters:
+    if isinstance(problem, type) and issubclass(problem, Problem):
+        raise InputError(f"give an instance of the problem, {problem.__name__}(), and not the class")
+    if not isinstance(problem, Problem):
+        raise InputError(f"the problem must derive from mlsc_firedrake.Problem, and {type(problem).__name__} does not")
+    if problem.distribution is None:
+        raise InputError(
+            f"{type(problem).__name__} has no distribution; set it, as in distribution = chaospy.Uniform(0, 1)"
+        )
+    return Parameters(problem.distribution)
+
+
+def checked_point(y: ArrayLike, parameters: Parameters) -> Any:
+    try:
+        point = np.atleast_1d(np.asarray(y, dtype=float))
+    except (TypeError, ValueError):
+        point = np.full(1, np.nan)
+    if point.shape != (len(parameters),) or not np.isfinite(point).all():
+        raise InputError(f"y must be {len(parameters)} finite numbers, one for each parameter, not {y!r}")
+    return point
+
+
 def ask(problem: Problem, method: str, *args: Any) -> Any:
     """Call one of the problem's methods. An exception becomes one line that points into the user's file."""
     function: Callable[..., Any] = getattr(problem, method)
@@ -58,6 +88,8 @@ def ask(problem: Problem, method: str, *args: Any) -> Any:
         own = [frame for frame in frames if frame.filename == frames[0].filename]
         where = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
         text = " ".join(str(error).split())[:400]
+        if "Multiple domains" in text:
+            text = FOREIGN_MESH
         raise InputError(f"{type(problem).__name__}.{method}{where} raised {type(error).__name__}: {text}") from error
     after_user_code.get()()
     return answer
@@ -136,21 +168,16 @@ def ask_forms(problem: Problem, space: Any, mesh: Any, y: Any, with_goal: bool) 
     bcs = list(bcs) if isinstance(bcs, (list, tuple)) else [bcs]
     if not all(isinstance(bc, fd.DirichletBC) for bc in bcs):
         raise InputError("boundary_conditions() must return a list of DirichletBC; write other conditions in the form")
-    residual, *goals = (_on_mesh(form, mesh) for form in (residual, *named.values()))
+    goals = list(named.values())
+    for form in (residual, *goals):
+        _check_mesh(form, mesh)
     names = list(named) if isinstance(goal, Mapping) and with_goal else None
     return Forms(u, residual, goals, names, bcs, ask(problem, "initial_guess", space, y))
 
 
-def _on_mesh(form: Any, mesh: Any) -> Any:
-    """Carry coefficient Functions from another mesh, usually the first one, over to this mesh."""
-    moved = {}
-    for function in form.coefficients():
-        if all(part.mesh() is not mesh for part in function.function_space()):
-            moved[function] = fd.Function(fd.FunctionSpace(mesh, function.ufl_element())).interpolate(function)
-    form = ufl.replace(form, moved) if moved else form
-    geometry = [
-        t for t in terminals(i.integrand() for i in form.integrals()) if isinstance(t, ufl.classes.GeometricQuantity)
-    ]
-    if any(domain is not mesh for domain in (*form.ufl_domains(), *map(ufl.domain.extract_unique_domain, geometry))):
-        raise InputError("a form uses a mesh of its own; take the current one from u.ufl_function_space().mesh()")
-    return form
+def _check_mesh(form: Any, mesh: Any) -> None:
+    found = terminals(integral.integrand() for integral in form.integrals())
+    meshes = [part.mesh() for t in found if isinstance(t, fd.Function) for part in t.function_space()]
+    meshes += [ufl.domain.extract_unique_domain(t) for t in found if isinstance(t, ufl.classes.GeometricQuantity)]
+    if any(other is not mesh for other in (*form.ufl_domains(), *meshes)):
+        raise InputError(FOREIGN_MESH)

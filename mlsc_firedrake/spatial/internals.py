@@ -33,7 +33,7 @@ def assembler(form: Any, kernels: dict[Any, Any], name: Any, **options: Any) -> 
         if name not in kernels:
             kernels[name] = kept.local_kernels
         kept.local_kernels = kernels[name]
-    tensor = kept.allocate() if plain else None
+    tensor: Any = kept.allocate() if plain else None
     if not plain or form.ufl_domains()[0].comm.size > 1 or rank == 2:
         return lambda: kept.assemble(tensor=tensor if rank else None)
     loops = kept.parloops(tensor)

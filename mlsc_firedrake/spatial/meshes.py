@@ -80,7 +80,7 @@ class BisectedMesh(NestedMesh):
         return cls(simplices, markers, mesh.comm)
 
     @cached_property
-    def mesh(self) -> Any:  # type: ignore[override]
+    def mesh(self) -> Any:
         simplices = self.simplices
         plex = internals.plex_from_arrays(simplices.cells, simplices.vertices, self.comm)
         for value, roots in self.markers["cells"].items():

@@ -111,8 +111,7 @@ class SpatialSampler:
 
     def _must_look_twice(self, stages: list[Stage]) -> bool:
         """Without an anchor, a second mesh is the only calibration there is."""
-        settings = self.model.settings
-        return len(stages) == 1 and not settings.keep_meshes and settings.estimator != "hierarchical"
+        return len(stages) == 1 and not self.model.settings.keep_meshes
 
     def _serves(self, stages: list[Stage], anchor: Stage | None, accuracy: Accuracy, limit: str) -> tuple[float, float]:
         """The multiples of the tolerance for which the same steps would have been taken."""
@@ -120,7 +119,7 @@ class SpatialSampler:
         if limit or (len(stages) > 1 and (self.model.settings.marking == "predictive" or self.model.goals > 1)):
             return 1.0, 1.0
         if anchor is None:
-            return ratios[-1], min(ratios[:-1], default=math.inf)
+            return ratios[-1], min(ratios[1:-1], default=math.inf)
         if anchor is self._opening[0] and len(stages) == 1:
             return max(ratios[0], accuracy.slack * float(np.max(anchor.bound / accuracy.tolerance))), math.inf
         return 1.0, 1.0

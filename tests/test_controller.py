@@ -1,0 +1,130 @@
+"""The presets on the paper's problems, and the ways of splitting the budget."""
+
+from dataclasses import replace
+
+import pytest
+from helpers import PLATE, Plate, limited, spatial
+
+import mlsc_firedrake as mlsc
+from benchmarks.cases.published import ONE_PEAK, TWO_HOLE
+from mlsc_firedrake.multilevel.tolerances import spatial_tolerances, stochastic_tolerances
+from mlsc_firedrake.problems.one_peak import OnePeak
+from mlsc_firedrake.problems.two_hole import TwoHole
+from mlsc_firedrake.settings import APriori, Balanced, Spatial, preset
+
+# Lang, Scheichl and Silvester (2019), Table 2: epsilon, eta_X[-1], and eta_Y[2], eta_Y[1], eta_Y[0].
+TABLE_2 = [
+    (1e-2, 4.7125, "7.2e-03 1.3e-02 3.0e-02"),
+    (5e-3, 4.7346, "4.1e-03 6.1e-03 1.5e-02"),
+    (2.5e-3, 4.7465, "2.3e-03 3.0e-03 7.2e-03"),
+    (1e-3, 4.7525, "1.1e-03 1.1e-03 2.8e-03"),
+    (5e-4, 4.7554, "6.2e-04 5.5e-04 1.3e-03"),
+    (2.5e-4, 4.7566, "3.5e-04 2.6e-04 6.4e-04"),
+]
+
+
+def check(problem, mean, tolerance, method="auto"):
+    result = mlsc.solve(problem, tolerance=tolerance, method=method)
+    assert result.converged, result.stop_reason
+    assert abs(result.mean - mean) <= tolerance
+    assert sum(level.contribution for level in result.levels) == pytest.approx(result.mean, rel=1e-12)
+    return result
+
+
+def test_paper_on_two_hole():
+    result = check(TwoHole(), TWO_HOLE, 1e-2, "paper")
+    assert [level.spatial_tolerance for level in result.levels] == pytest.approx([0.125, 0.025, 0.005])
+    assert " ".join(f"{level.stochastic_tolerance:.1e}" for level in result.levels) == TABLE_2[0][2]
+
+
+@pytest.mark.parametrize(("epsilon", "scale", "printed"), TABLE_2)
+def test_table_2(epsilon, scale, printed):
+    eta_X = spatial_tolerances(epsilon, C_X=1, q=0.2, K=2)
+    eta_Y = stochastic_tolerances(epsilon, eta_X, scale, C_Y=0.1, s=1, mu=3.4)
+    assert " ".join(f"{value:.1e}" for value in eta_Y) == printed
+
+
+@pytest.mark.parametrize("tolerance", [1e-5, 1e-6, 1e-8])
+def test_auto_on_one_peak(tolerance):
+    check(OnePeak(), ONE_PEAK, tolerance)
+
+
+@pytest.mark.parametrize("tolerance", [1e-2, 2.5e-4, 3e-5])
+def test_auto_on_two_hole(tolerance):
+    levels = check(TwoHole(), TWO_HOLE, tolerance).levels
+    assert levels[0].points > 10 * levels[-1].points
+    assert levels[0].dofs < levels[-1].dofs
+
+
+def test_paper_on_one_peak():
+    assert len(check(OnePeak(), ONE_PEAK, 1e-5, "paper").levels) == 3
+
+
+def test_the_pilot_finds_the_constants():
+    found = check(Plate(), PLATE, 1e-4, replace(preset("paper"), budget=APriori())).provenance["constants"]
+    assert found["K"] >= 1
+    assert found["s"] == pytest.approx(1, abs=0.45)
+    assert 1 <= found["C_X"] < 2
+    assert found["mu"] > 2
+
+
+@pytest.mark.parametrize("budget", [APriori(K=0), Balanced(K=0), APriori(K=1, q=0.1, C_X=2, C_Y=1, s=0.3, mu=4)])
+def test_constants_given_by_hand(budget):
+    result = check(Plate(), PLATE, 1e-6, mlsc.Settings(budget=budget))
+    assert len(result.levels) == budget.K + 1
+    if getattr(budget, "C_X", None):
+        assert [level.spatial_tolerance for level in result.levels] == pytest.approx([2.5e-6, 2.5e-7])
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        spatial(degree=2),
+        spatial(degree=6),
+        spatial(degree=2, estimator="enriched", marking="dorfler"),
+        spatial(marking="uniform"),
+        spatial(refinement="firedrake"),
+        spatial(linear_solver="multigrid"),
+        spatial(keep_meshes=False),
+    ],
+)
+def test_every_spatial_choice_keeps_the_tolerance(method):
+    check(Plate(), PLATE, 1e-6, method)
+
+
+def test_multilevel_monte_carlo_puts_its_samples_on_the_cheap_level():
+    result = check(Plate(), PLATE, 2e-3, replace(spatial(degree=2), budget=preset("mlmc").budget))
+    assert result.levels[0].points > 10 * result.levels[-1].points >= 160
+    assert result.sobol_first is None
+
+
+@pytest.mark.parametrize(
+    ("tolerance", "method", "reason"),
+    [
+        (1e-10, limited(max_dofs=500), "max_dofs"),
+        (1e-10, limited(max_points=12), "max_points"),
+        (1e-10, limited(max_seconds=1e-6), "time limit"),
+        (1e-30, "auto", "round-off"),
+        (1e-7, replace(preset("paper"), limits=limited(max_dofs=300).limits), "max_dofs"),
+    ],
+)
+def test_limits_return_the_best_value(tolerance, method, reason):
+    result = mlsc.solve(Plate(), tolerance=tolerance, method=method)
+    assert not result.converged
+    assert reason in result.stop_reason
+    assert abs(result.mean - PLATE) <= min(1.5 * result.error_estimate, 0.01)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: preset("papre"), "did you mean 'paper'"),
+        (lambda: Spatial(degree=1), "degree 2 or more"),
+        (lambda: Spatial(theta=1.5), "theta"),
+        (lambda: APriori(K=-1), "K must be"),
+        (lambda: mlsc.Settings(budget="paper"), "budget must be"),
+    ],
+)
+def test_bad_settings(make, message):
+    with pytest.raises(mlsc.InputError, match=message):
+        make()

@@ -1,0 +1,92 @@
+"""Each parallel feature against its serial result. Every run has a time-out."""
+
+import json
+
+import pytest
+from firedrake import dx
+from helpers import ENVIRONMENT, PLATE, ROOT, STRING, Plate, answer, execute, python, variant
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import mlsc_firedrake as mlsc
+from benchmarks.cases import CASES
+from mlsc_firedrake.execution.scheduler import Scheduler
+from mlsc_firedrake.problems.one_peak import OnePeak
+
+PROGRAMS = ROOT / "tests" / "mpi_programs.py"
+
+
+def on_two_ranks(name, team=1, **options):
+    done = execute(python(PROGRAMS, name, team, ranks=2), **options)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+def test_spread_samples_give_the_serial_answer():
+    serial, (first, second) = mlsc.solve(OnePeak(), tolerance=1e-5), on_two_ranks("spread")
+    assert first["mean"] == second["mean"] == pytest.approx(serial.mean, abs=1e-10)
+    assert first["at"] == second["at"]
+    assert first["own"] + second["own"] == first["solves"] == serial.solves
+    assert min(first["own"], second["own"]) >= serial.solves / 10
+
+
+def test_a_team_meets_the_tolerance_and_shares_a_store(tmp_path):
+    options = ("run", "two-hole", "--tolerance", "3e-3", "--output", tmp_path)
+    team = answer(*options, "--ranks-per-sample", "2", ranks=2)
+    assert team["mean"] == pytest.approx(CASES["two-hole"].mean, abs=3e-3)
+    assert (team["converged"], team["provenance"]["ranks_per_sample"]) == (True, 2)
+    assert answer(*options)["solves"] == 0
+
+
+def test_a_team_with_multigrid_dorfler_newton_and_curved_cells():
+    first, second = on_two_ranks("kinds", team=2)
+    exact = [(PLATE, 1e-7), (PLATE, 1e-4), (CASES["kirchhoff"].mean, 1e-6), (CASES["ellipse"].mean, 1e-6)]
+    assert first == second == [pytest.approx(mean, abs=tolerance) for mean, tolerance in exact]
+
+
+def test_every_rank_gets_the_field():
+    first, second = on_two_ranks("field")
+    assert first == second == pytest.approx(STRING, abs=1e-5)
+
+
+@pytest.mark.parametrize("team", [1, 2])
+def test_an_error_on_one_rank_is_raised_on_all(team):
+    first, second = on_two_ranks("failing", team)
+    assert first == second
+    assert "only rank 1 fails" in first[0]
+    assert team == 2 or "comm=comm" in first[1]
+
+
+def test_a_rank_that_fails_while_its_team_is_in_a_collective_ends_the_job():
+    done = execute(python(PROGRAMS, "stuck", 2, ranks=2))
+    assert done.returncode == 1
+    assert "only rank 1 fails" in done.stderr
+
+
+@pytest.mark.parametrize("team", [1, 2])
+def test_a_cold_cache_with_one_slow_rank(tmp_path, team):
+    caches = {"PYOP2_CACHE_DIR": str(tmp_path / "pyop2"), "FIREDRAKE_TSFC_KERNEL_CACHE_DIR": str(tmp_path / "tsfc")}
+    assert on_two_ranks("slow", team, env=ENVIRONMENT | caches) == pytest.approx([STRING] * 2, abs=1e-8)
+
+
+@pytest.mark.parametrize("team", [1, 2])
+def test_communicators_are_not_leaked(team):
+    for handles in on_two_ranks("communicators", team):
+        assert handles[-1] <= handles[1]
+
+
+def test_blas_runs_on_one_thread():
+    seen = set()
+
+    def goal(self, u, y):
+        seen.update(pool["num_threads"] for pool in threadpool_info())
+        return u * dx
+
+    with threadpool_limits(2):
+        mlsc.solve(variant(Plate, goal=goal), tolerance=1e-3)
+    assert seen == {1}
+
+
+def test_the_scheduler_starts_with_the_longest_job_and_hoards_none_at_the_end():
+    scheduler = Scheduler([1, 9, 3] + [0] * 40, teams=2)
+    assert [scheduler.take(0), scheduler.take(1), scheduler.take(2), scheduler.take(3)] == [1, 2, 0, None]
+    assert Scheduler([1, 2, 3], teams=2).take(1) is None

@@ -1,0 +1,84 @@
+"""Files, tables, plots and the report."""
+
+import csv
+import json
+import re
+
+import chaospy as cp
+import numpy as np
+import pytest
+from firedrake import Function, SpatialCoordinate, UnitCubeMesh, UnitIntervalMesh, UnitSquareMesh, VectorFunctionSpace
+from helpers import limited
+from matplotlib.figure import Figure
+
+import mlsc_firedrake as mlsc
+from mlsc_firedrake import output
+
+NAMES = ['=1+1, "quoted"', "<script>alert(1)</script>", r"$\broken{ é$"]
+LAW = cp.J(cp.Uniform(), cp.LogNormal(0, 0.2), cp.Beta(2, 3))
+
+
+@pytest.fixture(scope="module")
+def result():
+    return mlsc.collocate(lambda y: {"<b>": y.prod(), "@sum": y.sum()}, LAW, tolerance=1e-6, parameter_names=NAMES)
+
+
+def test_a_saved_result_comes_back_whole(result, tmp_path):
+    result.save(tmp_path)
+    loaded, y = mlsc.load(tmp_path), LAW.sample(5, seed=0)
+    for name in ("mean", "error_estimate", "variance", "levels", "history", "converged", "parameter_names"):
+        assert getattr(loaded, name) == getattr(result, name)
+    assert np.array_equal(loaded.surrogate(y)["<b>"], result.surrogate(y)["<b>"])
+    assert np.array_equal(loaded.sobol_total["@sum"], result.sobol_total["@sum"])
+    assert loaded.quantile(0.9) == result.quantile(0.9)
+    assert str(loaded) == str(result)
+
+
+def test_unknown_figures_are_null_in_strict_json(tmp_path):
+    mlsc.collocate(sum, LAW, tolerance=1e-6, method=limited(max_points=1)).save(tmp_path)
+    assert json.loads((tmp_path / "result.json").read_text(), parse_constant=pytest.fail)["error_estimate"] is None
+    assert mlsc.load(tmp_path).error_estimate == np.inf
+    output.write_report(mlsc.load(tmp_path), tmp_path / "report.html")
+    assert "NOT converged" in (tmp_path / "report.html").read_text()
+
+
+def test_names_stay_text(result, tmp_path):
+    result.save(tmp_path)
+    with (tmp_path / "samples.csv").open(encoding="utf-8", newline="") as file:
+        heading, *rows = csv.reader(file)
+    assert heading[2:7] == ["'" + NAMES[0], *NAMES[1:], "<b>", "'@sum"]
+    assert len(rows) == result.solves
+    assert all(float(row[6]) == pytest.approx(sum(map(float, row[2:5]))) for row in rows)
+    output.write_report(result, tmp_path / "report.html")
+    for page in ((tmp_path / "report.html").read_text(), result._repr_html_()):
+        assert "<script" not in page and "<b>" not in page and "&lt;b&gt;" in page
+        assert not re.search(r'(src|href)="(?!data:)', page)
+
+
+@pytest.mark.parametrize("name", [name for name in output.__all__ if name not in ("plot_solution", "write_report")])
+def test_each_plot_labels_its_axes(result, name):
+    ax = getattr(output, name)(result, Figure().subplots())
+    assert ax.get_xlabel() and ax.get_ylabel() and ax.has_data()
+
+
+def test_the_sobol_bars_show_the_chosen_goal(result):
+    ax = output.plot_sobol(result, Figure().subplots(), goal="@sum")
+    assert [bar.get_width() for bar in ax.patches[:3]] == sorted(result.sobol_total["@sum"], reverse=True)
+
+
+@pytest.mark.parametrize(
+    "make", [lambda: UnitIntervalMesh(3), lambda: UnitSquareMesh(2, 2), lambda: UnitCubeMesh(2, 2, 2)]
+)
+def test_a_solution_is_drawn_in_any_dimension(make):
+    mesh = make()
+    function = Function(VectorFunctionSpace(mesh, "Lagrange", 2)).interpolate(SpatialCoordinate(mesh))
+    ax = output.plot_solution(function, Figure().subplots())
+    assert tuple(ax.dataLim.intervalx) == pytest.approx((0, 1))
+
+
+@pytest.mark.parametrize("content", [None, "", "[1]", '{"format": 1}'])
+def test_loading_what_is_no_result(tmp_path, content):
+    if content is not None:
+        (tmp_path / "result.json").write_text(content)
+    with pytest.raises(mlsc.InputError, match="result.json"):
+        mlsc.load(tmp_path)

@@ -1,0 +1,41 @@
+"""One tolerance of each case of the reliability sweep, and the built-in problems that have no known mean."""
+
+import pytest
+
+import mlsc_firedrake as mlsc
+from benchmarks.cases import CASES
+from mlsc_firedrake.problems.cantilever import Cantilever
+from mlsc_firedrake.problems.darcy import Darcy
+from mlsc_firedrake.problems.heated_cube import HeatedCube
+from mlsc_firedrake.problems.radiating_fin import RadiatingFin
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name not in ("one-peak", "two-hole")])
+def test_converged_is_true(name):
+    case = CASES[name]
+    tolerance = case.tolerances[1 if name == "cube" else 2]
+    result = mlsc.solve(case.problem(), **{"relative_tolerance" if case.relative else "tolerance": tolerance})
+    assert result.converged, result.stop_reason
+    assert result.mean == pytest.approx(case.mean, rel=tolerance * case.relative, abs=tolerance * (not case.relative))
+
+
+def test_darcy_flow_lies_near_the_geometric_mean():
+    """In 2D the effective permeability of a lognormal field is its geometric mean, 1; Jensen adds a little."""
+    result = mlsc.solve(Darcy(terms=3), tolerance=1e-3)
+    assert result.converged
+    assert 1 < result.mean < 1.14  # the arithmetic mean of the whole field
+
+
+def test_the_cantilever_bends_like_a_timoshenko_beam():
+    young, poisson = 1000, 0.3
+    beam = 4**3 * 12 * (1 - poisson**2) / (3 * young) + 1.2 * 4 * 2 * (1 + poisson) / young
+    result = mlsc.solve(Cantilever(), tolerance=1e-4)
+    assert result.converged
+    assert result.mean == pytest.approx(beam, rel=0.02)
+
+
+@pytest.mark.parametrize("problem", [RadiatingFin(), HeatedCube()], ids=lambda problem: type(problem).__name__)
+def test_two_tolerances_agree(problem):
+    loose, tight = (mlsc.solve(problem, tolerance=tolerance) for tolerance in (3e-3, 1e-4))
+    assert loose.converged and tight.converged
+    assert loose.mean == pytest.approx(tight.mean, abs=3e-3)

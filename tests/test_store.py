@@ -1,0 +1,152 @@
+"""Resuming, and never serving another problem's samples."""
+
+import errno
+import json
+import os
+import shutil
+import signal
+import subprocess
+import time
+
+import chaospy as cp
+import numpy as np
+import pytest
+from firedrake import Constant, DirichletBC, Function, FunctionSpace, IntervalMesh, dx, grad, inner
+from helpers import ENVIRONMENT, PLATE, ROOT, STRING, Plate, String, answer, python, variant
+
+import mlsc_firedrake as mlsc
+from mlsc_firedrake.execution.store import locked
+
+TWO_HOLE = ("run", "two-hole", "--tolerance", "1e-3")
+
+
+def records(directory):
+    return [line for path in directory.glob("samples/*.jsonl") for line in path.read_bytes().splitlines()[1:]]
+
+
+def stop_after(count, number, directory, ranks=1):
+    """Run two-hole until the store holds this many samples, then send the signal to all its processes."""
+    line = python("-m", "mlsc_firedrake", *TWO_HOLE, "--output", directory, ranks=ranks)
+    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen(line, env=ENVIRONMENT, cwd=ROOT, text=True, start_new_session=True, **pipes) as process:
+        deadline = time.monotonic() + 300
+        while len(records(directory)) < count and process.poll() is None and time.monotonic() < deadline:
+            time.sleep(0.005)
+        subprocess.run(["pkill", f"-{int(number)}", "-s", str(process.pid)], check=True)
+        return process.communicate(timeout=100)[1], process.returncode
+
+
+def test_a_killed_run_carries_on_and_solves_nothing_twice(tmp_path):
+    whole = answer(*TWO_HOLE)
+    for count, ranks in ((1, 1), (60, 2), (300, 1)):
+        stop_after(count, signal.SIGKILL, tmp_path, ranks)
+    kept = len(records(tmp_path))
+    resumed = answer(*TWO_HOLE, "--output", tmp_path, ranks=2)
+    assert 300 <= kept < whole["solves"]
+    assert resumed["solves"] == whole["solves"] - kept
+    assert resumed["mean"] == pytest.approx(whole["mean"], abs=1e-12)
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_a_signal_stops_cleanly_and_says_how_to_resume(tmp_path, number):
+    messages, status = stop_after(40, number, tmp_path)
+    assert status == 3
+    assert "run the same command again" in messages
+    assert "Traceback" not in messages
+    assert not mlsc.load(tmp_path).converged
+
+
+def test_the_same_call_solves_nothing_and_a_tighter_one_reuses(tmp_path):
+    first = mlsc.solve(Plate(), tolerance=1e-6, store=tmp_path)
+    again = mlsc.solve(Plate(), tolerance=1e-6, store=tmp_path)
+    assert (again.solves, again.mean) == (0, first.mean)
+    tighter, afresh = mlsc.solve(Plate(), tolerance=1e-8, store=tmp_path), mlsc.solve(Plate(), tolerance=1e-8)
+    assert tighter.mean == pytest.approx(afresh.mean, abs=1e-15) == pytest.approx(PLATE, abs=1e-8)
+    assert tighter.solves <= afresh.solves - first.levels[0].points
+    assert mlsc.load(tmp_path).provenance["versions"]["firedrake"].startswith("2026.10")
+
+
+def with_source(value):
+    def residual(self, u, v, y):
+        source = Function(FunctionSpace(u.ufl_function_space().mesh(), "DG", 0)).assign(value)
+        return y[0] * inner(grad(u), grad(v)) * dx - source * y[1] * v * dx
+
+    return variant(String, residual=residual)
+
+
+def with_ends(value):
+    return variant(String, boundary_conditions=lambda self, V, y: [DirichletBC(V, value, "on_boundary")])
+
+
+CHANGES = {
+    "a Constant": (lambda: String(1), lambda: String(1 + 1e-6), STRING * (1 + 1e-6)),
+    "a form": (String, lambda: variant(String, goal=lambda self, u, y: 2 * u * dx), 2 * STRING),
+    "a Function": (lambda: with_source(1), lambda: with_source(3), 3 * STRING),
+    "the mesh": (String, lambda: variant(String, mesh=lambda self, comm: IntervalMesh(2, 2.0, comm=comm)), 8 * STRING),
+    "a boundary number": (lambda: with_ends(1), lambda: with_ends(-1), STRING - 1),
+    "a boundary Constant": (lambda: with_ends(Constant(1)), lambda: with_ends(Constant(2)), STRING + 2),
+    "the boundary": (
+        String,
+        lambda: variant(String, boundary_conditions=lambda self, V, y: [DirichletBC(V, 0, 1)]),
+        4 * STRING,
+    ),
+    "the deformation": (String, lambda: variant(String, deformation=lambda self, x, y: 2 * x), 8 * STRING),
+    "the law": (String, lambda: variant(String, distribution=cp.J(cp.Uniform(1, 2), cp.Uniform(3, 5))), 2 * STRING),
+}
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_a_change_is_noticed_and_nothing_is_destroyed(tmp_path, change):
+    before, after, mean = CHANGES[change]
+    old = mlsc.solve(before(), tolerance=1e-9, store=tmp_path)
+    assert mlsc.solve(after(), tolerance=1e-9, store=tmp_path).mean == pytest.approx(mean, abs=1e-9)
+    assert mlsc.load(tmp_path / "previous" / "1").mean == old.mean
+    assert mlsc.solve(before(), tolerance=1e-9, store=tmp_path).solves == 0
+
+
+def test_a_torn_or_damaged_record_is_lost_alone(tmp_path):
+    first = mlsc.solve(String(), tolerance=1e-9, store=tmp_path)
+    (path,) = tmp_path.glob("samples/*.jsonl")
+    lines = path.read_bytes().splitlines(keepends=True)
+    assert all("record" in json.loads(line) for line in lines)
+    lines[5] = lines[5].replace(b'"value":[0.', b'"value":[1.')
+    path.write_bytes(b"".join(lines)[:-30])
+    for lost in (2, 0):
+        result = mlsc.solve(String(), tolerance=1e-9, store=tmp_path)
+        assert (result.solves, result.mean) == (lost, first.mean)
+
+
+def test_a_full_disk_is_a_clear_error_and_the_run_resumes(tmp_path, monkeypatch):
+    def sync(_):
+        if len(records(tmp_path)) > 10:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fdatasync", sync)
+        with pytest.raises(mlsc.StoreError, match="No space left.*free some space"):
+            mlsc.solve(String(), tolerance=1e-9, store=tmp_path)
+    assert (
+        mlsc.solve(String(), tolerance=1e-9, store=tmp_path).solves == mlsc.solve(String(), tolerance=1e-9).solves - 11
+    )
+
+
+def test_two_jobs_cannot_share_a_store(tmp_path):
+    with locked(tmp_path), pytest.raises(mlsc.StoreError, match="another job"):
+        mlsc.solve(String(), tolerance=1e-3, store=tmp_path)
+
+
+def test_a_store_of_format_1_still_opens(tmp_path):
+    """tests/data/format-1 is never regenerated: it stands for what users have on disk."""
+    shutil.copytree(ROOT / "tests" / "data" / "format-1", tmp_path / "store")
+    saved = mlsc.load(tmp_path / "store")
+    assert saved.mean == pytest.approx(STRING, abs=1e-6)
+    assert saved.surrogate(np.array([1.25, 2.5])) == pytest.approx(1 / 6, abs=1e-4)
+    assert mlsc.solve(String(), tolerance=1e-6, store=tmp_path / "store").solves == 0
+
+
+def test_a_newer_format_is_refused_untouched(tmp_path):
+    (tmp_path / "result.json").write_text('{"format": 99}')
+    with pytest.raises(mlsc.InputError, match="newer"):
+        mlsc.load(tmp_path)
+    mlsc.solve(String(), tolerance=1e-3, store=tmp_path)
+    assert (tmp_path / "previous" / "1" / "result.json").read_text() == '{"format": 99}'
