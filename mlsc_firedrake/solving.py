@@ -142,10 +142,7 @@ def solve_sample(
         model = Model(problem, parameters, replace(settings.spatial, keep_meshes=False), farm.team.comm, False)
         accuracy = Accuracy(tuple(make_target(model.names, tolerance, None, "mean").absolute))
         sampler = SpatialSampler(model, settings.limits.max_dofs)
-        try:
-            passes = sampler.run(Point("", point), accuracy, farm.team.agree, deadline)
-        except SampleError as error:
-            raise SampleError(error.cause, tuple(point.tolist())) from error.__cause__
+        passes = sampler.run(Point("", point), accuracy, farm.team.agree, deadline)
         history = [
             Step(s.dofs, by_goal(model.names, s.estimate.value), by_goal(model.names, s.bound)) for s in passes.stages
         ]

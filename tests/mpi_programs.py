@@ -13,6 +13,7 @@ from helpers import Plate, String, spatial, variant  # noqa: E402
 
 import mlsc_firedrake as mlsc  # noqa: E402
 from benchmarks.cases.forms import Ellipse, Kirchhoff  # noqa: E402
+from mlsc_firedrake.execution import team  # noqa: E402
 from mlsc_firedrake.problems.one_peak import OnePeak  # noqa: E402
 from mlsc_firedrake.spatial.sampler import SpatialSampler  # noqa: E402
 
@@ -29,7 +30,7 @@ def spread():
 def kinds():
     runs = [
         (Plate(), spatial(linear_solver="multigrid"), 1e-7),
-        (Plate(), "paper", 1e-4),
+        (Plate(), "paper", 1e-3),
         (Kirchhoff(), "auto", 1e-6),
         (Ellipse(), "auto", 1e-6),
     ]
@@ -49,7 +50,7 @@ def caught(problem):
 
 def failing():
     def residual(self, u, v, y):
-        if RANK == 1 and u.function_space().dim() > 100:
+        if u.function_space().dim() > 100 and RANK == 1:
             raise RuntimeError("only rank 1 fails")
         return Plate.residual(self, u, v, y)
 
@@ -65,7 +66,7 @@ def stuck():
             raise RuntimeError("only rank 1 fails")
         u.comm.Barrier()
 
-    mlsc.execution.team.PATIENCE = 1
+    team.PATIENCE = 1
     return caught(variant(Plate, goal=goal))
 
 

@@ -72,7 +72,7 @@ def test_the_whole_solution(tmp_path):
         ("run tests/helpers.py:Plat --tolerance 1", "did you mean 'Plate'"),
         ("run tests/helpers.py:Plate", "--tolerance"),
         ("run fourier-modes --set term=3", "--set NAME=VALUE"),
-        ("run one-peak --output README.md", "writable directory"),
+        ("run one-peak --output setup.cfg", "writable directory"),
         ("sample two-hole --y 1 2", "16 finite numbers"),
     ],
 )

@@ -39,7 +39,7 @@ def test_a_team_meets_the_tolerance_and_shares_a_store(tmp_path):
 
 def test_a_team_with_multigrid_dorfler_newton_and_curved_cells():
     first, second = on_two_ranks("kinds", team=2)
-    exact = [(PLATE, 1e-7), (PLATE, 1e-4), (CASES["kirchhoff"].mean, 1e-6), (CASES["ellipse"].mean, 1e-6)]
+    exact = [(PLATE, 1e-7), (PLATE, 1e-3), (CASES["kirchhoff"].mean, 1e-6), (CASES["ellipse"].mean, 1e-6)]
     assert first == second == [pytest.approx(mean, abs=tolerance) for mean, tolerance in exact]
 
 

@@ -24,20 +24,20 @@ PLANS = {
         },
     ),
     "standard": Plan(
-        {"one-peak": (5e-6, 300_000), "two-hole": (1e-3, 300_000)},
-        (5, (8e-5, 4e-5, 2e-5)),
+        {"one-peak": (5e-6, 100_000), "two-hole": (1e-3, 260_000)},
+        (5, (1.6e-4, 8e-5)),
         3,
         {
             "one-peak": {
                 "three levels": PEAK_TOLERANCES,
-                "one level": PEAK_TOLERANCES[:2],
-                "uniform meshes": (2e-4, 1e-4),
-                "Monte Carlo": (1e-3, 3e-4),
+                "one level": PEAK_TOLERANCES[:1],
+                "uniform meshes": (4e-4, 2e-4),
+                "Monte Carlo": (1e-3, 5e-4),
             },
             "two-hole": {
-                "three levels": (1e-2, 5e-3, 1e-3),
-                "one level": HOLE_TOLERANCES[:2],
-                "uniform meshes": (8e-2, 4e-2),
+                "three levels": (1e-2, 1e-3),
+                "one level": HOLE_TOLERANCES[:1],
+                "uniform meshes": (1.6e-1, 8e-2),
                 "Monte Carlo": (4e-2, 2e-2),
             },
         },

@@ -56,8 +56,10 @@ class Dispatcher:
                 raise outcome
             self.done(job, outcome)
         except Exception as error:  # kept until the other teams have come back
-            if self.farm.stop is None or (isinstance(self.farm.stop, StopRun) and not isinstance(error, StopRun)):
-                self.farm.stop = error
+            farm = self.farm
+            farm.check_stop()  # Ctrl-C also kills a running compiler, which is no failure of the sample
+            if farm.stop is None or (isinstance(farm.stop, StopRun) and not isinstance(error, StopRun) and not farm.signal):
+                farm.stop = error
 
     def poll(self) -> None:
         """Collect results and hand out jobs."""

@@ -27,6 +27,11 @@ class APrioriStrategy(Strategy):
     """Each level gets its stochastic tolerance from a formula, and its own adaptive sparse grid."""
 
     def __init__(self, task: Task, settings: APriori) -> None:
+        if task.target.control == "l2":
+            # Meshes that differ by sample make a coarse level jump by its own large tolerance. A mean averages
+            # that out, but no grid can interpolate it in L2; and constants fitted to a mean do not carry over.
+            C_X, C_Y = max(settings.C_X or 0, 2), max(settings.C_Y or 0, 1)
+            settings = replace(settings, K=0, C_X=C_X, C_Y=C_Y, s=1, previous_value=False)
         self.task, self.settings = task, settings
         self.telescope = Telescope(SparseGrid(task.parameters), task.evaluate, [first_mesh(task)])
         self.steps: list[Step] = []  # where each level's grid stands
@@ -82,30 +87,31 @@ class APrioriStrategy(Strategy):
         # 5. Stochastic tolerances.
         self.stochastic = stochastic_tolerances(epsilon, spatial, scale, C_Y=self.C_Y, s=s, mu=mu)
         # 6, 7. The levels; samples and terms that exist are reused. Step 8 is ``outcome``.
-        for k in range(K + 1):
-            self._collocate(k, self.stochastic[k])
-        while self.repairs < MOST_REPAIRS and np.any(self._spatial_error() > 0.75 * epsilon) and self._repair():
-            self.repairs += 1
+        while (level := self._all_levels(epsilon)) is not None:
+            self._repair(level)
 
-    def _repair(self) -> bool:
-        """Solve the level that spoils the spatial error more accurately than its tolerance asks.
+    def _all_levels(self, epsilon: Array) -> int | None:
+        """Collocate every level. Returns the one whose meshes' noise spoils the result, if it may be repaired."""
+        may_repair = self.repairs < MOST_REPAIRS and self.task.target.control == "mean" and not self._limit()
+        for k, tolerance in enumerate(self.stochastic):
+            if not self._collocate(k, tolerance, watch_noise=may_repair and k == 0):
+                return k
+        if may_repair and np.any(self._spatial_error() > 0.75 * epsilon):
+            return int(np.argmax(np.max(np.abs(self.telescope.drifts(self._used())) / epsilon, axis=1)))
+        return None
+
+    def _repair(self, level: int) -> None:
+        """Solve a level more accurately than its tolerance asks.
 
         If a tolerance falls among the samples' estimates, some take one refinement more than others, and the
-        sparse grid's weights amplify that jump. Tightening by half a refinement's gain moves it between steps.
+        sparse grid chases or amplifies that jump. Tightening by half a refinement's gain moves it between steps.
         """
-        old = self.telescope
-        if self.task.target.control != "mean" or self._limit():
-            return False
-        level = int(np.argmax(np.max(np.abs(old.drifts(self._used())) / self.spatial[-1], axis=1)))
         progress.info(f"the meshes of level {level} jump too much from point to point; solving it more accurately")
-        accuracies = list(old.accuracies)
+        accuracies = list(self.telescope.accuracies)
         accuracies[level] = Accuracy(tuple(np.array(accuracies[level].tolerance) / 1.5))
-        telescope = Telescope(old.grid, old.evaluate, accuracies)
+        telescope = Telescope(self.telescope.grid, self.task.evaluate, accuracies)
         telescope.include([(ROOT, 0)])
-        self.telescope, self.steps = telescope, []
-        for k, tolerance in enumerate(self.stochastic):
-            self._collocate(k, tolerance)
-        return True
+        self.telescope, self.steps, self.repairs = telescope, [], self.repairs + 1
 
     def _limit(self) -> str:
         samples = (sample for level in self.telescope.terms for term in level.values() for sample in term.samples)
@@ -133,13 +139,19 @@ class APrioriStrategy(Strategy):
 
         return adaptive_steps(self.telescope.grid, profits)
 
-    def _collocate(self, level: int, tolerance: Array) -> None:
+    def _collocate(self, level: int, tolerance: Array, watch_noise: bool = False) -> bool:
+        """Grow one level's grid to its tolerance. False if it keeps choosing surpluses that are spatial error."""
+        chased = 0
         for step in self._steps(level, tolerance):
             self.steps[level:] = [step]
             self.history.append((sum(map(self.telescope.points, self._used())), self._mean(), self._stochastic_error()))
             if step.profit < 1:
                 progress.info(f"level {level}: {self.telescope.points(step.explored)} points explored")
-                return
+                return True
+            term = self.telescope.terms[level][step.best]
+            chased += bool(np.all(2 * term.drift.mean_norm > term.own.mean_norm))
+            if watch_noise and chased > 4:
+                return False
         raise StopRun("a parameter ran out of nodes: the goal is rough in y; try method 'mlmc'")
 
     def _spatial_constants(self, tolerance: Array) -> tuple[float, float]:

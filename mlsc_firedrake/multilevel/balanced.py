@@ -23,7 +23,7 @@ from .probes import Check, Prober
 from .strategy import LevelOutcome, Outcome, Strategy, Task, progress
 from .telescope import Telescope
 
-SPATIAL_SHARE = 0.6  # of the tolerance, for the finest level to start with
+SPATIAL_SHARE = {"mean": 0.6, "l2": 0.4}  # of the tolerance, for the finest level to start with
 NEW_LEVEL = 8  # what its shared mesh and its random checks cost, in samples
 ROUGH = "the goal seems rough in y, or its variance infinite; try method 'mlmc'"
 
@@ -57,7 +57,7 @@ class BalancedStrategy(Strategy):
         self.telescope.include([(ROOT, 0)])
         pilot = run_pilot(task, pilot_points(task, seed))
         guess = pilot.attainable(task.target.at(np.maximum(pilot.size, pilot.error)))
-        self._start(ladder(task, pilot, SPATIAL_SHARE * guess, self.settings.K, seed))
+        self._start(ladder(task, pilot, SPATIAL_SHARE[self.control] * guess, self.settings.K, seed))
         self._apply(expand=[ROOT], promote={ROOT: len(self.telescope.terms) - 1})
         mismatches = 0
         while True:

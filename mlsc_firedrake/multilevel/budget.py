@@ -78,10 +78,21 @@ class Accountant:
                 means[row], norms[row] = self._truncation(index, levels[row], control, size)
         doubt = smooth + noise
         if control == "l2":  # surpluses are close to orthogonal
+            doubt = smooth + noise * self._noise_shares(noise, levels)
             return Budget(indices, in_squares(doubt), in_squares(norms), doubt)
         truncation = means * np.clip(np.prod(1 + self._couplings("mean"), axis=0) - 1, 1, 20) + in_squares(norms)
         bias_shares = np.abs(bias) * np.abs(bias.sum(axis=0)) / np.maximum(np.abs(bias).sum(axis=0), TINY)
         return Budget(indices, smooth + in_squares(noise) + bias_shares, truncation, doubt)
+
+    def _noise_shares(self, noise: Array, levels: list[int]) -> Array:
+        """The noise of successive surpluses largely cancels, leaving about one sample's error in the interpolant.
+
+        That is believed on the finest level, where the random check measures what is really left.
+        """
+        finest = np.array(levels) == max(levels)
+        bounds = [sample.bound for term in self.telescope.terms[max(levels)].values() for sample in term.samples]
+        typical = np.sqrt(np.mean(np.square(bounds), axis=0))
+        return np.where(finest[:, None], np.minimum(1, typical / (np.linalg.norm(noise[finest], axis=0) + TINY)), 1)
 
     def spread(self) -> Array:
         """Roughly the standard deviation."""

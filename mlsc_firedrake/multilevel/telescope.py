@@ -141,7 +141,7 @@ class Telescope:
         """The interpolant in orthonormal polynomials. ``values`` gives a row of numbers for each sample."""
         degrees = dict.fromkeys(entry for indices in used for index in indices for entry in self.grid.entries(index))
         rows = {entry: row for row, entry in enumerate(degrees)}
-        coefficients = np.zeros((len(rows), values(self.terms[0][ROOT].samples).shape[1]))
+        coefficients = np.zeros((len(rows), values(next(self._net(used))[-1][:1]).shape[1]))
         for index, _, sign, samples in self._net(used):
             surplus = self.grid.surplus(index, values(samples))
             coefficients[[rows[entry] for entry in self.grid.entries(index)]] += sign * surplus

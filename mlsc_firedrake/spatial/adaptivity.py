@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from ..errors import SampleError
 from ..sample import Array
 from . import marking
 from .discretisation import Discretisation
@@ -39,8 +40,11 @@ class Station:
         if self.model.rebuilds_forms and not self.fresh:
             self._build(None)
         self.fresh = False
-        self.problem.solve()
-        estimate = self.estimator()
+        try:
+            self.problem.solve()
+            estimate = self.estimator()
+        except SampleError as error:  # for an anchor, y is not that of the sample that asked for it
+            raise SampleError(error.cause, tuple(self.model.y.dat.data_ro.tolist())) from error.__cause__
         return Stage(self.mesh, estimate, self.problem.space.dim(), np.ones_like(estimate.error))
 
 

@@ -14,6 +14,7 @@ from . import multigrid
 from .meshes import NestedMesh
 
 ZERO_PIVOT = (71, 81)  # PETSc's error codes for LU and for Cholesky
+NEGATIVE_PIVOTS = 12  # the entry of MUMPS's INFOG that counts them
 NOT_DEFINITE = (
     "the operator is not positive definite here, though it is at the centre of the distribution: "
     "does a coefficient turn negative? Narrow the distribution, or take the exponential"
@@ -79,7 +80,9 @@ class LinearSolver:
                 raise
             raise SampleError(NOT_DEFINITE if self.definite else SINGULAR) from error
         self.ready = True
-        if self.ksp.pc.getFailedReason() or (self.counts_pivots and self.ksp.pc.getFactorMatrix().getInertia()[0]):
+        if self.ksp.pc.getFailedReason() or (
+            self.counts_pivots and self.ksp.pc.getFactorMatrix().getMumpsInfog(NEGATIVE_PIVOTS)
+        ):
             raise SampleError(NOT_DEFINITE if self.definite else SINGULAR)
 
     def solve(self, right: Any, solution: Any, transpose: bool = False) -> None:

@@ -50,6 +50,8 @@ class SpatialSampler:
         self._garbage = 0
 
     def __call__(self, point: Point, accuracy: Accuracy, checkpoint: Checkpoint) -> Sample:
+        if self.model.settings.keep_meshes:
+            self._anchor(accuracy, checkpoint)  # its time is no part of this sample's
         start = time.perf_counter()
         run = self.run(point, accuracy, checkpoint)
         last = run.stages[-1]

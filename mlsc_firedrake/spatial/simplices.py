@@ -1,6 +1,6 @@
 """Bisection of intervals, triangles and tetrahedra on plain arrays.
 
-The rule is Maubach's (1995), which for triangles is newest vertex bisection. All meshes that come from
+The rule is Maubach's, which for triangles is newest vertex bisection. All meshes that come from
 one first mesh are subtrees of one forest, so any two of them have a common refinement.
 """
 

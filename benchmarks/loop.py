@@ -1,0 +1,38 @@
+"""One adaptive solve of two-hole at y = 0. Prints the seconds since the start at each pass.
+
+Arguments: the method, the linear solver, and the most dofs.
+"""
+
+import json
+import sys
+import time
+from dataclasses import replace
+
+
+def main(method: str, linear_solver: str, most_dofs: str) -> None:
+    import mlsc_firedrake as mlsc
+    from mlsc_firedrake.problems.two_hole import TwoHole
+    from mlsc_firedrake.settings import Limits, preset
+    from mlsc_firedrake.spatial.adaptivity import Station
+
+    passes, solve = [], Station.solve
+
+    def timed(station: Station):
+        stage = solve(station)
+        passes.append((stage.dofs, time.perf_counter() - start))
+        return stage
+
+    Station.solve = timed
+    settings = preset(method, TwoHole())
+    settings = replace(settings, spatial=replace(settings.spatial, linear_solver=linear_solver))
+    for limit in (5000, int(most_dofs)):  # the first loads the kernels
+        passes.clear()
+        start = time.perf_counter()
+        mlsc.solve_sample(TwoHole(), [0] * 16, tolerance=1e-10, method=replace(settings, limits=Limits(max_dofs=limit)))
+    print(json.dumps({"passes": passes}))
+
+
+if __name__ == "__main__":
+    arguments = sys.argv[1:]
+    del sys.argv[1:]  # Firedrake would hand them to PETSc
+    main(*arguments)

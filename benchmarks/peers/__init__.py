@@ -1,0 +1,1 @@
+"""Other ways to the same answers. They need `scripts/setup peers`."""
