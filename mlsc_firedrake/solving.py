@@ -16,7 +16,6 @@ import firedrake as fd
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from .errors import SampleError
 from .execution.farm import Farm, team_communicator
 from .execution.store import Store, locked
 from .fields import CommonMesh, FieldResult

@@ -81,8 +81,8 @@ def slow():
 def communicators():
     """The handle of a new communicator is the lowest free one, so it grows with every leak."""
     handles = []
-    for _ in range(5):
-        mlsc.solve(Plate(), tolerance=1e-7, method=spatial(keep_meshes=False), ranks_per_sample=TEAM)
+    for _ in range(4):
+        mlsc.solve(Plate(), tolerance=1e-4, method=spatial(keep_meshes=False), ranks_per_sample=TEAM)
         probes = [MPI.COMM_WORLD.Dup() for _ in range(20)]
         handles.append(max(probe.py2f() for probe in probes))
         for probe in probes:

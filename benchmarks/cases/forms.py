@@ -306,7 +306,7 @@ FORMS = [
     Case(
         "mixed-poisson", "Raviart-Thomas", MixedPoisson, integral(lambda k: k * k * _decaying(k), 2, 5) / 3, decades(4)
     ),
-    Case("cube", "3D, arcsine law", Cube, cube_mean(), decades(3)),
+    Case("cube", "3D, arcsine law", Cube, cube_mean(), (1e-3, 3e-4, 1e-4, 3e-5)),
     Case("robin", "Neumann and Robin data, boundary goal, truncated law", Robin, robin_mean(), decades(4)),
     Case("ellipse", "Netgen boundary, random axes", Ellipse, ellipse_mean(), decades(4)),
     Case(

@@ -55,6 +55,37 @@ class LShape(Square):
         return y[0] * inner(grad(u), grad(v)) * dx - v * dx
 
 
+class LPrism(LShape):
+    """The L-shape times an insulated unit interval: a singular edge in 3D, with the same integral."""
+
+    def mesh(self, comm: Any) -> Any:
+        box = BoxMesh(2, 2, 1, 2, 2, 1, comm=comm)
+        x, kept = SpatialCoordinate(box), Function(FunctionSpace(box, "DG", 0))
+        kept.interpolate(conditional(x[0] > 1, conditional(x[1] < 1, 0, 1), 1))
+        return Submesh(RelabeledMesh(box, [kept], [1]), 3, 1)
+
+    def boundary_conditions(self, V: Any, y: Any) -> Any:
+        return [DirichletBC(V, 0, (1, 2, 3, 4, 7))]  # Submesh marks the faces of the cut 7
+
+
+class Interface(Square):
+    """Two materials meet at an uncertain place, so on any fixed mesh the goal is a staircase in y."""
+
+    distribution = cp.Uniform(0.3, 0.6)
+
+    def mesh(self, comm: Any) -> Any:
+        return UnitIntervalMesh(4, comm=comm)
+
+    def residual(self, u: Any, v: Any, y: Any) -> Any:
+        return conditional(position(u)[0] < y[0], 1, 10) * u.dx(0) * v.dx(0) * dx
+
+    def boundary_conditions(self, V: Any, y: Any) -> Any:
+        return [DirichletBC(V, 0, 1), DirichletBC(V, 1, 2)]
+
+
+INTERFACE = integral(lambda a: (a - a * a / 2 + (1 - a) ** 2 / 20) / (a + (1 - a) / 10), 0.3, 0.6) / 0.3
+
+
 class Checkerboard(Square):
     """Quadrants of conductivity 1 and R, with u = r^g times a sine in each, where R = cot(pi g / 4)^2.
 
@@ -171,7 +202,7 @@ class Kink(Square):
 
 
 class Cancelling(Square):
-    """The errors at the two ends cancel in the estimate of a symmetric mesh, but the goal is not symmetric."""
+    """Waves on a symmetric first mesh, where the signed indicators of the linear part of the goal cancel."""
 
     def mesh(self, comm: Any) -> Any:
         return UnitSquareMesh(2, 2, diagonal="crossed", comm=comm)
@@ -186,6 +217,8 @@ class Cancelling(Square):
 
 TRAPS = [
     Case("l-shape", "re-entrant corner", LShape, L_SHAPE, (1e-2, 1e-3, 1e-4, 1e-5), uncertainty=1e-6),
+    Case("l-prism", "3D, singular edge", LPrism, L_SHAPE, (1e-2, 3e-3, 1e-3, 3e-4)),
+    Case("interface", "moving unfitted jump", Interface, INTERFACE, decades(2)),
     Case("checkerboard", "singularity r^(1/4)", Checkerboard, checkerboard_mean(), decades(1)),
     Case("needle", "narrow moving source", Needle, NEEDLE, decades(2)),
     Case(

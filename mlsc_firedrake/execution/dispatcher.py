@@ -58,7 +58,9 @@ class Dispatcher:
         except Exception as error:  # kept until the other teams have come back
             farm = self.farm
             farm.check_stop()  # Ctrl-C also kills a running compiler, which is no failure of the sample
-            if farm.stop is None or (isinstance(farm.stop, StopRun) and not isinstance(error, StopRun) and not farm.signal):
+            if farm.stop is None or (
+                isinstance(farm.stop, StopRun) and not isinstance(error, StopRun) and not farm.signal
+            ):
                 farm.stop = error
 
     def poll(self) -> None:

@@ -140,7 +140,7 @@ class BalancedStrategy(Strategy):
         for (index, spatial, truncation), doubt in zip(rows, budget.doubt @ weights, strict=True):
             level, points = self.accountant.level(index), telescope.grid.new_points(index)
             blocked = level == len(samples) - 1 and bool(limit)
-            if truncation and 2 * doubt > truncation:
+            if truncation and (2 * doubt > truncation or self.accountant.is_noise(index)[weights > 0].all()):
                 spatial, truncation = spatial + truncation, 0.0  # the surplus may be mesh noise: do not chase it
             if spatial and blocked:
                 stuck, reason = stuck + spatial, limit

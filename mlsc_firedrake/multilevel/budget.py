@@ -84,6 +84,12 @@ class Accountant:
         bias_shares = np.abs(bias) * np.abs(bias.sum(axis=0)) / np.maximum(np.abs(bias).sum(axis=0), TINY)
         return Budget(indices, smooth + in_squares(noise) + bias_shares, truncation, doubt)
 
+    def is_noise(self, index: Index) -> Array:
+        """For each goal: could the whole surplus be the meshes' doing?"""
+        level = self.level(index)
+        smooth, noise, _ = self._spatial(index, level, "l2")
+        return 2 * smooth + noise > self.term(index).own.l2
+
     def _noise_shares(self, noise: Array, levels: list[int]) -> Array:
         """The noise of successive surpluses largely cancels, leaving about one sample's error in the interpolant.
 

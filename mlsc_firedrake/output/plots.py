@@ -33,7 +33,13 @@ def plot_budget(result: Result, ax: Any, *, goal: str | None = None) -> Any:
     )
     shares = np.nan_to_num(np.array([spatial, stochastic, spatial + stochastic]) / tolerance, posinf=0)
     bars = ax.barh(["space", "parameters", "total"], shares, color=[BLUE, ORANGE, GREY])
-    ax.bar_label(bars, [f"{error:.1e}" for error in (spatial, stochastic, spatial + stochastic)], padding=3)
+    ax.bar_label(
+        bars,
+        [f"{error:.1e}" for error in (spatial, stochastic, spatial + stochastic)],
+        padding=3,
+        backgroundcolor="white",
+        zorder=3,
+    )
     ax.axvline(1, color="black", linestyle="--", linewidth=1)
     ax.set(
         xlim=(0, 1.25 * max(1, shares.max())),

@@ -39,7 +39,7 @@ def plot_solution(function: Any, ax: Any, *, label: str = "u") -> Any:
         return ax
     style: dict[str, Any] = {"linewidths": 0.25 if len(corners) < 5000 else 0.08, "edgecolors": (1, 1, 1, 0.6)}
     if mesh.geometric_dimension == 2:
-        colours = pyplot.tripcolor(values, axes=ax, num_sample_points=10 if len(corners) < 20_000 else 3)
+        colours = pyplot.tripcolor(values, axes=ax, num_sample_points=45 if len(corners) < 2000 else 6)
         ax.add_collection(LineCollection(_edges(mesh), **style))
     else:
         polygons: Any

@@ -12,8 +12,9 @@ from ..errors import SampleError
 from ..sample import Array
 from . import marking
 from .discretisation import Discretisation
-from .estimators import ESTIMATORS, Estimate
-from .field_estimator import FieldEstimator
+from .estimators import ESTIMATORS
+from .estimators.estimate import Estimate
+from .estimators.norm import FieldEstimator
 from .meshes import BisectedMesh, NestedMesh
 from .model import Model
 

@@ -10,6 +10,7 @@ from finat.element_factory import create_element
 
 from ..sample import Array
 
+Parts = dict[int, Array]  # by part of a mixed space, shape (cells, nodes, components)
 GRADED_FAMILIES = (
     *("Lagrange", "Discontinuous Lagrange", "Q"),  # their degrees of freedom are point values
     *("Raviart-Thomas", "Brezzi-Douglas-Marini", "Nedelec 1st kind H(curl)", "Nedelec 2nd kind H(curl)"),
@@ -72,17 +73,17 @@ class CellView:
         self.maps = {i: part.cell_node_map().values_with_halo for i, part in enumerate(space) if part.cell_node_map()}
         self.shares = {i: 1 / np.bincount(nodes.ravel())[nodes] for i, nodes in self.maps.items()}
 
-    def gather(self, function: Any) -> dict[int, Array]:
+    def gather(self, function: Any) -> Parts:
         values = [dat.data_ro_with_halos for dat in function.dat]
         return {i: values[i].reshape(len(values[i]), -1)[nodes] for i, nodes in self.maps.items()}
 
-    def scatter(self, parts: dict[int, Array], function: Any) -> None:
+    def scatter(self, parts: Parts, function: Any) -> None:
         for i, dat in enumerate(function.dat):
             if i in parts:
                 values = dat.data_wo_with_halos
                 values.reshape(len(values), -1)[self.maps[i]] = parts[i]
 
-    def products(self, left: dict[int, Array], right: dict[int, Array]) -> Array:
+    def products(self, left: Parts, right: Parts) -> Array:
         """Nodal products, each shared equally among the cells at its node; shape (parts, owned cells)."""
         return np.array([np.einsum("cnk,cnk,cn->c", left[i], right[i], self.shares[i]) for i in left])[:, : self.owned]
 
@@ -95,7 +96,7 @@ def on_cells(matrix: Array, values: Array) -> Array:
     )
 
 
-def apply(matrices: list[Array], parts: dict[int, Array]) -> dict[int, Array]:
+def apply(matrices: list[Array], parts: Parts) -> Parts:
     """One matrix for each part, on every cell."""
     return {i: on_cells(matrices[i], values) for i, values in parts.items()}
 

@@ -8,22 +8,19 @@ from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
 import numpy as np
-import petsctools
 import ufl
 
 from ..errors import SampleError
 from ..sample import Array
-from . import internals, multigrid, quadrature
+from . import internals, quadrature
 from .details import CellView
 from .geometry import Geometry
 from .linear import SINGULAR, LinearSolver
 from .meshes import NestedMesh
+from .variational import VariationalSolvers
 
 if TYPE_CHECKING:
     from .model import Model
-
-NEWTON = {"snes_rtol": 1e-10, "snes_stol": 1e-10, "snes_atol": 1e-30, "snes_max_it": 50}
-LINE_SEARCHES = ("bt", "nleqerr", "basic")  # tried in turn
 
 
 class Discretisation:
@@ -40,6 +37,7 @@ class Discretisation:
         self._kernels = model.kernels.setdefault(signatures, {})
         self.is_factored = False  # for the present y and u
         self._right = fd.Cofunction(self.space.dual())
+        self._variational = VariationalSolvers(model, mesh, self.forms, self.jacobian, self._right)
 
     def assembler(self, name: str, form: Any, **options: Any) -> Callable[[], Any]:
         """For a form derived from the user's, which has this name on every mesh."""
@@ -85,7 +83,8 @@ class Discretisation:
         self.geometry.move()
         self.is_factored = False
         if self.model.linear and not self.model.uses_firedrake_solvers:
-            self.zero(self.u)
+            for dat in self.u.dat:
+                dat.data_wo[...] = 0
             self.impose_boundary_values()
             self.solve_linearised(self.residual(), self.z)
             for u, step in zip(self.u.dat, self.z.dat, strict=True):
@@ -96,23 +95,19 @@ class Discretisation:
             if self.dot(self._right, self._right) > 1e-4 * load > 0:
                 raise SampleError(SINGULAR)
         else:
-            self._solve_with_snes()
+            self._variational.solve()
         if self.comm.allreduce(sum(not np.isfinite(dat.data_ro).all() for dat in self.u.dat)):
             raise SampleError("the solution is NaN or infinite; look for a root, logarithm or division in the forms")
 
     def impose_boundary_values(self) -> None:
-        for bc in self.forms.bcs:
-            if not isinstance(internals.boundary_value(bc), ufl.classes.Zero) or self.model.has_boundary_data:
-                bc.apply(self.u)
+        for bc in self.forms.bcs if self.model.has_boundary_data else ():
+            bc.apply(self.u)
 
     def solve_linearised(self, right: Any, solution: Any, transpose: bool = False) -> None:
         """Solve with the Jacobian at u, or with its transpose, and zero Dirichlet values."""
         self._keep_free(right)
         if self.model.uses_firedrake_solvers:
-            solver, result = self._adjoint_solver if transpose else self._tangent_solver
-            self.zero(result)
-            self._run(solver, "the dual solve")
-            solution.assign(result)
+            self._variational.solve_linearised(solution, transpose)
             return
         if not self.is_factored:
             self.linear_solver.update()
@@ -169,70 +164,3 @@ class Discretisation:
         parts = enumerate(zip(left.dat, right.dat, strict=True))  # every rank has a copy of a Real part
         local = sum(np.vdot(a.data_ro, b.data_ro) for i, (a, b) in parts if i in self.cells.maps or not self.comm.rank)
         return float(self.comm.allreduce(local))
-
-    @staticmethod
-    def zero(function: Any) -> None:
-        for dat in function.dat:
-            dat.data_wo[...] = 0
-
-    # Nonlinear problems, Real spaces and the user's own solver_parameters go through Firedrake's solvers.
-
-    def _solve_with_snes(self) -> None:
-        given = self.model.solver_parameters
-        fixed = self.model.linear or "snes_linesearch_type" in given or "snes_type" in given
-        for search in [None] if fixed else LINE_SEARCHES:
-            self.zero(self.u)
-            if self.forms.guess is not None:
-                self.u.interpolate(self.forms.guess)
-            if search:
-                self._primal_solver.snes.getLineSearch().setType(search)
-            try:
-                self._run(self._primal_solver, "the solve" if self.model.linear else "Newton's method")
-                return
-            except SampleError:
-                if search in (None, LINE_SEARCHES[-1]):
-                    raise
-
-    def _run(self, solver: Any, what: str) -> None:
-        try:
-            solver.solve()
-        except fd.ConvergenceError as error:
-            reason = str(error).split()[-1]
-            remedy = "check solver_parameters" if self.model.linear else "give initial_guess() or solver_parameters"
-            raise SampleError(f"{what} did not converge ({reason}); if a solution exists here, {remedy}") from error
-
-    @cached_property
-    def _primal_solver(self) -> Any:
-        problem = fd.NonlinearVariationalProblem(self.forms.residual, self.u, bcs=self.forms.bcs, J=self.jacobian)
-        defaults = {"snes_type": "ksponly"} if self.model.linear else NEWTON
-        # The first Newton step lifts the boundary values; set beforehand, they would be a steep layer.
-        return self._solver(problem, {**defaults, **self.model.solver_parameters}, pre_apply_bcs=False)
-
-    @cached_property
-    def _adjoint_solver(self) -> tuple[Any, Any]:
-        return self._linearised(fd.adjoint(self.jacobian))
-
-    @cached_property
-    def _tangent_solver(self) -> tuple[Any, Any]:
-        return self._linearised(self.jacobian)
-
-    def _linearised(self, operator: Any) -> tuple[Any, Any]:
-        result = fd.Function(self.space)
-        problem = fd.LinearVariationalProblem(operator, self._right, result, bcs=fd.homogenize(self.forms.bcs))
-        linear = {key: value for key, value in self.model.solver_parameters.items() if not key.startswith("snes")}
-        return self._solver(problem, {**linear, "snes_type": "ksponly"}), result
-
-    def _solver(self, problem: Any, parameters: dict[str, Any], pre_apply_bcs: bool = True) -> Any:
-        use_multigrid = parameters.get("pc_type") == "mg"
-        if use_multigrid:
-            smoothers = {} if any(key.startswith("mg_") for key in parameters) else multigrid.OPTIONS
-            parameters = {"ksp_rtol": 1e-11, **smoothers, **parameters, "pc_mg_galerkin": "both"}
-        solver = fd.NonlinearVariationalSolver(
-            problem, solver_parameters=parameters, options_prefix="mlsc_", pre_apply_bcs=pre_apply_bcs
-        )
-        if use_multigrid:
-            solver.snes.ksp.pc.setDM(fd.PETSc.DMShell().create(comm=self.comm))
-            multigrid.install(solver.snes.ksp, self.mesh, self.space)
-            with petsctools.inserted_options(parameters=solver.parameters, options_prefix="mlsc_"):
-                solver.snes.ksp.pc.setFromOptions()
-        return solver

@@ -7,9 +7,12 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..errors import SampleError
-from .estimators import DecayEstimator, Estimate, HierarchicalEstimator, Parts, discount
-from .transfer import Transfer
+from ...errors import SampleError
+from ..details import Parts
+from ..transfer import Transfer
+from .classical import HierarchicalEstimator
+from .decay import DecayEstimator, discount
+from .estimate import Estimate
 
 
 class FieldEstimator:

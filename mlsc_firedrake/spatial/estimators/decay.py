@@ -1,39 +1,22 @@
-"""ESTIMATE: dual-weighted residuals, with an indicator for each cell. docs/method.md derives them."""
+"""The estimator of `auto`: a dual-weighted residual, scaled by how fast the degrees' parts decay."""
 
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
-import firedrake as fd
 import numpy as np
-import ufl
 
-from ..errors import SampleError
-from ..sample import Array
-from . import quadrature
-from .details import apply, detail_matrix, elements, interpolation_matrix, norms, on_cells
-from .discretisation import Discretisation
-from .geometry import shaping_nodes
+from ...errors import SampleError
+from ...sample import Array
+from ..details import Parts, detail_matrix, norms, on_cells
+from ..discretisation import Discretisation
+from ..geometry import shaping_nodes
+from .estimate import Estimate
 
-Parts = dict[int, Array]
 SAFETY = 3.0  # on the decay ratio
 CORNER = 0.11  # the ratio at a re-entrant corner of 270 degrees
 LEAST = 0.02  # never trust a single degree to gain more than this
-
-
-@dataclass
-class Estimate:
-    """What one solve yields. Arrays have an entry, or a row, per goal."""
-
-    value: Any
-    drift: Any  # the signed estimate of exact - value
-    error: Array
-    indicators: Array  # not negative; shape (goals, owned cells)
-    roughness: Array  # for each cell, from 0 if the solution is smooth there to 1 if it is singular
-    algebraic: Array  # the part of the error that comes from the solver, round-off and the first mesh's curving
 
 
 def discount(ratio: Array) -> Array:
@@ -176,114 +159,3 @@ class CruderBoundary:
 
     def __exit__(self, *_: object) -> None:
         self.coordinates.dat.data_wo_with_halos[...] = self.saved
-
-
-class EnrichedEstimator:
-    """The classical estimate -F(u; z+), with the dual z+ solved one degree higher on the same mesh."""
-
-    def __init__(self, problem: Discretisation) -> None:
-        self.problem, self.comm = problem, problem.comm
-        self.high = Discretisation(problem.model, problem.mesh, problem.degree + 1, problem.geometry)
-        pairs = list(zip(elements(problem.space), elements(self.high.space), strict=True))
-        self.embedding = [interpolation_matrix(low, high) for low, high in pairs]
-        self.detail = [detail_matrix(high, low) for low, high in pairs]
-
-    def embed(self, low: Any, high: Any) -> Parts:
-        parts = apply(self.embedding, self.problem.cells.gather(low))
-        self.high.cells.scatter(parts, high)
-        for i, (source, target) in enumerate(zip(low.dat, high.dat, strict=True)):
-            if i not in parts:  # a Real space has no cells
-                target.data[...] = source.data_ro
-        self.high.is_factored = False
-        return parts
-
-    def boundary_error(self, u: Parts) -> Parts:
-        """The higher degree's Dirichlet values less those of u."""
-        if not self.problem.model.has_boundary_data:
-            return {}
-        self.high.impose_boundary_values()
-        error = {i: values - u[i] for i, values in self.high.cells.gather(self.high.u).items()}
-        self.high.cells.scatter(u, self.high.u)
-        return error
-
-    def weigh(self, goal: int) -> tuple[Array, float]:
-        """The signed indicators and the estimate."""
-        high = self.high
-        high.solve_dual(goal)
-        residual = high.residual()
-        weight = apply(self.detail, high.cells.gather(high.z))
-        return -high.cells.products(high.cells.gather(residual), weight).sum(axis=0), -high.dot(residual, high.z)
-
-    def error(self, estimate: float, indicators: Array) -> float:
-        """Signed indicators may cancel by chance, so only so much cancellation is believed."""
-        return max(abs(estimate), 0.1 * self.comm.allreduce(indicators.sum()))
-
-    def __call__(self) -> Estimate:
-        values, high = self.problem.values(), self.high
-        data_error = self.boundary_error(self.embed(self.problem.u, high.u))
-        rows = []
-        for goal in range(len(values)):
-            signed, estimate = self.weigh(goal)
-            size = np.abs(signed)
-            if data_error:
-                boundary = high.cells.products(high.cells.gather(high.dual_residuals[goal]()), data_error).sum(axis=0)
-                estimate, size = estimate + self.comm.allreduce(boundary.sum()), size + np.abs(boundary)
-            rows.append((estimate, self.error(estimate, size), size))
-        drift, error, indicators = map(np.array, zip(*rows, strict=True))
-        if not np.isfinite(error + values).all():
-            raise SampleError("the goal or its estimate is NaN or infinite; look for a root, logarithm or division")
-        return Estimate(values, drift, error, indicators, np.zeros(indicators.shape[1]), 0 * error)
-
-
-class HierarchicalEstimator(EnrichedEstimator):
-    """The published estimate: the dual's error phi in the quadratic edge bubbles, and -F(u; phi) cell by cell."""
-
-    def bubbles(self, residual: Any, target: Any, transpose: bool = False) -> None:
-        """Solve in the bubbles alone. Their matrix is well conditioned on any mesh, so Jacobi serves."""
-        matrix = self.high.matrix().petscmat
-        ksp = fd.PETSc.KSP().create(comm=self.comm)
-        ksp.setType("cg" if self.problem.model.definite else "bcgs")
-        ksp.pc.setType("jacobi")
-        ksp.setTolerances(rtol=1e-3, max_it=200)
-        with self._is_bubble.dat.vec_ro as mask, residual.dat.vec_ro as right, target.dat.vec_wo as solution:
-            others = np.flatnonzero(mask.array_r == 0) + mask.getOwnershipRange()[0]
-            matrix.zeroRowsColumns(others.astype(fd.PETSc.IntType))
-            ksp.setOperators(matrix)
-            (ksp.solveTranspose if transpose else ksp.solve)(right * mask, solution)
-        ksp.destroy()
-
-    def weigh(self, goal: int) -> tuple[Array, float]:
-        self.problem.solve_dual(goal)
-        self.embed(self.problem.z, self.high.z)
-        self.bubbles(self.high.dual_residuals[goal](), self._phi, transpose=not self.problem.model.definite)
-        signed = -self._weighted_residual().dat.data_ro
-        return signed, self.comm.allreduce(signed.sum())
-
-    def error(self, estimate: float, indicators: Array) -> float:
-        return abs(estimate)
-
-    @cached_property
-    def _phi(self) -> Any:
-        return fd.Function(self.high.space)
-
-    @cached_property
-    def _is_bubble(self) -> Any:
-        mask, free = fd.Function(self.high.space), self.high.cells.gather(self.high.free)
-        self.high.cells.scatter({i: free[i] * (np.diag(self.detail[i]) > 0.5)[:, None] for i in free}, mask)
-        return mask
-
-    @cached_property
-    def _weighted_residual(self) -> Any:
-        residual = self.high.forms.residual
-        indicator = fd.TestFunction(fd.FunctionSpace(self.high.geometry.mesh, "DG", 0))
-        return self.high.assembler(
-            "weighted residual",
-            quadrature.by_cell(ufl.replace(residual, {residual.arguments()[0]: self._phi}), indicator),
-        )
-
-
-ESTIMATORS: dict[str, Any] = {
-    "decay": DecayEstimator,
-    "enriched": EnrichedEstimator,
-    "hierarchical": HierarchicalEstimator,
-}
