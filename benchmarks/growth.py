@@ -8,7 +8,7 @@ import chaospy as cp
 import numpy as np
 
 import mlsc_firedrake as mlsc
-from mlsc_firedrake.settings import Limits, MonteCarlo, Spatial
+from mlsc_firedrake.settings import FixedGrid, Limits, Spatial
 
 from .common import markdown
 
@@ -26,12 +26,8 @@ def memory() -> str:
         return sample
 
     SpatialSampler.__call__ = measured
-    limits = Limits(max_points=1300)
-    mlsc.solve(
-        OnePeak(),
-        tolerance=1e-3,
-        method=mlsc.Settings(spatial=Spatial(keep_meshes=False), budget=MonteCarlo(K=0, deviations=7), limits=limits),
-    )
+    method = mlsc.Settings(spatial=Spatial(keep_meshes=False), budget=FixedGrid(level=5, kind="tensor"))
+    mlsc.solve(OnePeak(), tolerance=2e-3, method=method)
     early, late = max(sizes[50:150]), max(sizes[-100:])
     return f"{len(sizes)} samples with their own meshes: {early:.0f} MB after 150, {late:.0f} MB at the end"
 

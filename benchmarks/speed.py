@@ -26,7 +26,7 @@ def auto(problem: str, tolerance: float) -> dict:
 
 def ngsolve() -> str:
     auto("two-hole", 1e-2)
-    pairs = [(mlsc_run("two-hole", 2.5e-4), run_json("-m", "benchmarks.peers.ngsolve_two_hole")) for _ in range(5)]
+    pairs = [(mlsc_run("two-hole", 2.5e-4), run_json("-m", "benchmarks.peers.ngsolve_two_hole")) for _ in range(3)]
     rows = [
         [
             name,
@@ -81,7 +81,7 @@ def tolerances() -> str:
 def loop() -> str:
     """The time of the whole loop so far, over the dofs of its last mesh."""
     runs = {
-        "paper, direct": ("benchmarks.loop", "paper", "direct", "1600000"),
+        "paper, direct": ("benchmarks.loop", "paper", "direct", "1400000"),
         "paper, multigrid": ("benchmarks.loop", "paper", "multigrid", "150000"),
         "p1afempy": ("benchmarks.peers.p1afem", "300000"),
     }

@@ -18,7 +18,7 @@ from firedrake import (
     grad,
     inner,
     max_value,
-)  # fmt: skip
+)
 
 import mlsc_firedrake as mlsc
 from mlsc_firedrake.settings import APriori, preset

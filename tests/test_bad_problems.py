@@ -17,7 +17,7 @@ from firedrake import (
     grad,
     inner,
     sqrt,
-)  # fmt: skip
+)
 from helpers import Plate, String, variant
 
 import mlsc_firedrake as mlsc

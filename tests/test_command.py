@@ -118,3 +118,21 @@ def test_an_installed_copy_runs_outside_the_checkout(tmp_path, route):
     line = [target / "bin" / "mlsc", "run", "one-peak", "--tolerance", "1e-4", "--json"]
     done = execute(line, cwd=tmp_path, env=ENVIRONMENT | {"PYTHONPATH": str(target)})
     assert json.loads(done.stdout)["mean"] == pytest.approx(ONE_PEAK, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("status", "reason", "requeued"), [(0, "converged", False), (3, "the time limit", True), (3, "max_dofs", False)]
+)
+def test_the_slurm_script_requeues_only_when_time_ran_out(tmp_path, status, reason, requeued):
+    for name, body in {"mpiexec": f"echo {reason}; exit {status}", "scontrol": 'echo "$@"'}.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
+        (tmp_path / name).chmod(0o755)
+    slurm = {"PATH": f"{tmp_path}:{ENVIRONMENT['PATH']}", "SLURM_NTASKS": "2", "SLURM_JOB_ID": "7"}
+    done = execute(["bash", "docker/job.slurm", "two-hole"], env=ENVIRONMENT | slurm)
+    assert (done.returncode, "requeue 7" in done.stdout) == (status, requeued)
+
+
+def test_setup_builds_nothing_on_top_of_a_firedrake(tmp_path):
+    done = execute([ROOT / "scripts" / "mlsc", "list"], env=ENVIRONMENT | {"MLSC_HOME": str(tmp_path)})
+    assert "nothing is built" in done.stderr
+    assert "two-hole" in done.stdout

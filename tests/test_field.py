@@ -27,7 +27,7 @@ from firedrake import (
     pi,
     sin,
     sqrt,
-)  # fmt: skip
+)
 from helpers import String, spatial, variant
 
 import mlsc_firedrake as mlsc

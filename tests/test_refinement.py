@@ -19,7 +19,7 @@ from firedrake import (
     dS,
     ds,
     dx,
-)  # fmt: skip
+)
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial import Delaunay

@@ -28,7 +28,7 @@ from firedrake import (
     jump,
     pi,
     sin,
-)  # fmt: skip
+)
 from helpers import PLATE, STRING, TORSION, Plate, String, limited, spatial, variant
 
 import mlsc_firedrake as mlsc

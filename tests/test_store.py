@@ -7,6 +7,7 @@ import shutil
 import signal
 import subprocess
 import time
+from contextlib import suppress
 
 import chaospy as cp
 import numpy as np
@@ -32,7 +33,10 @@ def stop_after(count, number, directory, ranks=1):
         deadline = time.monotonic() + 300
         while len(records(directory)) < count and process.poll() is None and time.monotonic() < deadline:
             time.sleep(0.005)
-        subprocess.run(["pkill", f"-{int(number)}", "-s", str(process.pid)], check=True)
+        for pid in (int(name) for name in os.listdir("/proc") if name.isdigit()):
+            with suppress(ProcessLookupError):
+                if os.getsid(pid) == process.pid:
+                    os.kill(pid, number)
         return process.communicate(timeout=100)[1], process.returncode
 
 

@@ -29,7 +29,7 @@ from firedrake import (
     sin,
     split,
     sym,
-)  # fmt: skip
+)
 from scipy import stats
 
 import mlsc_firedrake as mlsc

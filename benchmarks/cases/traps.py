@@ -6,6 +6,7 @@ from typing import Any
 import chaospy as cp
 import numpy as np
 from firedrake import (
+    BoxMesh,
     DirichletBC,
     Function,
     FunctionSpace,
@@ -24,7 +25,7 @@ from firedrake import (
     inner,
     pi,
     sin,
-)  # fmt: skip
+)
 
 from .base import Case, Square, decades, integral, position
 

@@ -22,7 +22,7 @@ from firedrake import (
     dx,
     grad,
     inner,
-)  # fmt: skip
+)
 from numpy.polynomial import legendre
 
 from mlsc_firedrake.problems.one_peak import OnePeak

@@ -26,7 +26,7 @@ from firedrake import (
     dx,
     grad,
     inner,
-)  # fmt: skip
+)
 
 from mlsc_firedrake.problems.two_hole import TwoHole
 

@@ -23,7 +23,7 @@ from .probes import Check, Prober
 from .strategy import LevelOutcome, Outcome, Strategy, Task, progress
 from .telescope import Telescope
 
-SPATIAL_SHARE = {"mean": 0.6, "l2": 0.4}  # of the tolerance, for the finest level to start with
+SPATIAL_SHARE = {"mean": 0.7, "l2": 0.4}  # of the tolerance, for the finest level to start with
 NEW_LEVEL = 8  # what its shared mesh and its random checks cost, in samples
 ROUGH = "the goal seems rough in y, or its variance infinite; try method 'mlmc'"
 

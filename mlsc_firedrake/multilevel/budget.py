@@ -115,6 +115,8 @@ class Accountant:
                 part = SpatialPart(zero, noise, term.drift.mean)
             else:
                 smooth = term.drift.size(control)
+                if len(index) == 1 < order(index):  # one such term may be all there is, and its mean small by chance
+                    smooth = np.maximum(smooth, 0.1 * term.drift.l2)
                 if order(index) <= 1:  # the signed estimates may cancel; the unsigned ones cannot
                     surplus = grid.surplus(index, bounds)
                     smooth = np.maximum(smooth, np.linalg.norm(surplus[: 1 if control == "mean" else None], axis=0))

@@ -11,7 +11,7 @@ from .strategy import Task
 
 ANY_ERROR = 2.0**300  # a tolerance that the first mesh meets
 LEVEL_RATIO = 32  # with high degrees, a 32 times smaller error costs only about three times the dofs
-COARSE_SLACK, FINE_SLACK = 16.0, 1.3  # coarse levels must stay on their shared mesh: a jump there is costly
+COARSE_SLACK, FINE_SLACK = 16.0, 1.25  # coarse levels must stay on their shared mesh: a jump there is costly
 ROUND_OFF = {True: 2e-15, False: 1e-13}  # relative to the answer, for exact samples and for solves
 FALLBACK = {True: 1e-11, False: 1e-6}  # the relative accuracy to settle for if the tolerance is below that
 

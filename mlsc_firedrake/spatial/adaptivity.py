@@ -65,33 +65,46 @@ class Stage:
 
 
 def calibrate(model: Model, earlier: Sequence[Stage], last: Stage) -> Array:
-    """C_X, at least 1: how far the value moved since earlier meshes, over how far the estimate fell.
+    """C_X: how far the value moved since earlier meshes, over how far the estimate fell, with a margin.
 
     At a strong singularity any estimate on a single mesh sees only a fixed share of the error; this finds it.
     """
-    factor = np.ones_like(last.estimate.error)
     new, previous = last.estimate, earlier[-1].estimate
+
+    def moved(old: Estimate) -> Array:
+        return np.array([old.value.distance(new.value)]) if model.field else np.abs(old.value - new.value)
+
     if model.settings.estimator == "hierarchical":
         # The published algorithm takes C_X as given. But on a coarse mesh its signed sum can vanish by chance,
         # and a step leaves about as much error as it removes, so a far smaller estimate is not believed.
-        moved = previous.value.distance(new.value) if model.field else np.abs(previous.value - new.value)
-        return np.maximum(factor, moved / (4 * new.error + 1e-300))
+        return np.maximum(1, moved(previous) / (4 * new.error + 1e-300))
     sums = model.comm.allreduce(np.array([new.indicators @ (new.roughness > ROUGH), new.indicators.sum(axis=1)]))
-    singular = bool(np.any(sums[0] > 0.1 * sums[1]))
+    rough_share = sums[0] / (sums[1] + 1e-300)
+    singular, factor = bool(np.any(rough_share > 0.1)), np.zeros_like(new.error)
     for old in (stage.estimate for stage in earlier):
         if model.field:  # errors in the energy norm fall in squares
-            moved = (1.2 * old.value.distance(new.value)) ** 2
-            before, after = old.error**2, new.error**2
+            change, before, after = (1.2 * moved(old)) ** 2, old.error**2, new.error**2
         else:
-            moved = 2 * np.abs(old.value - new.value) - 1e-13 * np.abs(new.value)
-            before, after = old.error, new.error
+            change, before, after = 2 * moved(old) - 1e-13 * np.abs(new.value), old.error, new.error
         # Only at a singularity may a slowly falling estimate mean a long way to go; elsewhere it is noise.
         least_fall = (0.1 if singular else 0.6) * np.maximum(before, after)
-        ratio = np.maximum(moved, 0) / (np.maximum(before - after, least_fall) + 1e-300)
+        ratio = np.maximum(change, 0) / (np.maximum(before - after, least_fall) + 1e-300)
         factor = np.maximum(factor, np.sqrt(ratio) if model.field else ratio)
+    # On smooth solutions the decay estimate is far too large. Two steps that both say so earn some relief.
+    trusted = len(earlier) > 1 and model.settings.estimator == "decay" and not model.field
+    least = 0.3 + 1.4 * rough_share + 2 * new.irregular / (new.error + 1e-300) if trusted else 1
+    factor = np.maximum(factor, np.minimum(1, np.maximum(2 * factor, least)))
+    if singular and not model.field and not _can_grade(last.mesh):
+        # Without grading, one step leaves much of a singularity's error, however far the estimate fell.
+        factor = np.maximum(factor, 0.8 * moved(previous) / (new.error + 1e-300))
     if singular and len(earlier) > 1:  # a step that left the singularity alone says nothing about it
         factor = np.maximum(factor, 0.8 * earlier[-1].factor)
     return factor
+
+
+def _can_grade(mesh: NestedMesh) -> bool:
+    """In 3D, singularities mostly run along edges, where grading at a vertex does not help."""
+    return isinstance(mesh, BisectedMesh) and mesh.dimension < 3
 
 
 def refine(model: Model, stage: Stage, target: Array) -> tuple[NestedMesh, Array]:
@@ -111,7 +124,7 @@ def refine(model: Model, stage: Stage, target: Array) -> tuple[NestedMesh, Array
         return mesh.refine(marked * mesh.dimension), nowhere
     # Halving h divides the error of a smooth cell by 2^(2 degree), and that of a singular one by about 3.
     rough = np.minimum(estimate.roughness / 0.6, 1) ** 2
-    shrink = 2.0 ** (-((1 - rough) * 1.5 * model.degree + rough * 2.5) / mesh.dimension)
+    shrink = 2.0 ** (-((1 - rough) * 1.7 * model.degree + rough * 2.5) / mesh.dimension)
     fraction = min(0.7, np.count_nonzero(weights) / comm.allreduce(indicators.sum())) ** (2 if model.field else 1)
     if not isinstance(mesh, BisectedMesh):
         rule = partial(marking.predictive, fraction=fraction, most=2 * mesh.dimension)
@@ -129,7 +142,7 @@ def _refine_graded(
     peak = cells[np.arange(len(cells)), np.argmax(patch[cells], axis=1)]
     # A singular vertex is the peak of every cell around it.
     suspects = np.flatnonzero((np.bincount(peak, minlength=len(patch)) == np.bincount(cells.ravel())) & (patch > 0))
-    singular = suspects if dimension < 3 else suspects[:0]  # in 3D, singularities mostly run along edges
+    singular = suspects if _can_grade(mesh) else suspects[:0]
     most = dimension * np.where(np.isin(singular, stage.suspects), 5, 2)
     graded = np.isin(peak, singular)
     grading = np.zeros(len(patch), dtype=int)

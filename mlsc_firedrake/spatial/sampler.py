@@ -22,7 +22,7 @@ from .model import Model
 
 ANCHOR_STEP = 12.0  # the reduction of the estimate that one anchor step aims at
 SAMPLE_STEP = 300.0  # and the most that one step of a sample's own loop does
-AIM = 0.7  # of the tolerance, so that a step that falls a little short still arrives
+AIM = 0.8  # of the tolerance, so that a step that falls a little short still arrives
 SOLVE_WORK, MESH_WORK = 1000, 12_000  # Python's overhead, in dofs
 Checkpoint = Callable[[], None]
 
@@ -143,6 +143,8 @@ class SpatialSampler:
         built: dict[Stage, Station] = {}
         chain = list(self._opening or self._open(built, checkpoint))
         anchor = next((stage for stage in chain if np.all(stage.bound <= wanted)), None)
+        if anchor is chain[-1] and len(chain) == 3 and np.all(4 * anchor.bound < wanted):
+            anchor, chain = None, chain[:2]  # that one is needlessly fine, so take a smaller step instead
         while anchor is None:
             stage = chain[-1]
             target = np.maximum(stage.estimate.error / ANCHOR_STEP, AIM * wanted / stage.factor)

@@ -86,18 +86,19 @@ class DecayEstimator:
             rough = np.sum([np.abs(part) * share * np.minimum(share - LEAST, 1) for part, share in parts], axis=(0, 1))
             if self.comm.allreduce(int(not np.isfinite(size).all())):
                 return self._unresolved(values, size)
+            regular = self._sum(size)
             for part, safety in self._consistency(goal):
                 signed += part
                 size += safety * self._without_chance(part)
             curving = problem.mesh.curving
             noise = abs(algebraic) + (4e-16 + (curving.uncertainty if curving else 0)) * abs(value)
-            rows.append((self._sum(signed), self._sum(size), size, rough / (size + 1e-300), noise))
-        drift, error, indicators, roughness, round_off = map(np.array, zip(*rows, strict=True))
+            rows.append((self._sum(signed), self._sum(size), size, rough / (size + 1e-300), noise, regular))
+        drift, error, indicators, roughness, round_off, smooth = map(np.array, zip(*rows, strict=True))
         if not np.isfinite(error).all():
             raise SampleError(
                 "the error estimate is NaN or infinite; look for a root, logarithm or division in the forms"
             )
-        return Estimate(values, drift, error + round_off, indicators, roughness.max(axis=0), round_off)
+        return Estimate(values, drift, error + round_off, indicators, roughness.max(axis=0), round_off, error - smooth + round_off)
 
     def _unresolved(self, values: Array, size: Array) -> Estimate:
         """I u left the range where the forms are defined: nothing is known until those cells are refined."""

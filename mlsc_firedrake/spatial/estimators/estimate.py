@@ -18,3 +18,4 @@ class Estimate:
     indicators: Array  # not negative; shape (goals, owned cells)
     roughness: Array  # for each cell, from 0 if the solution is smooth there to 1 if it is singular
     algebraic: Array  # the part of the error that comes from the solver, round-off and the first mesh's curving
+    irregular: Array | float = 0.0  # and the part from quadrature and geometry, which is no overestimate
