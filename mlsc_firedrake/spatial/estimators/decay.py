@@ -98,7 +98,9 @@ class DecayEstimator:
             raise SampleError(
                 "the error estimate is NaN or infinite; look for a root, logarithm or division in the forms"
             )
-        return Estimate(values, drift, error + round_off, indicators, roughness.max(axis=0), round_off, error - smooth + round_off)
+        return Estimate(
+            values, drift, error + round_off, indicators, roughness.max(axis=0), round_off, error - smooth + round_off
+        )
 
     def _unresolved(self, values: Array, size: Array) -> Estimate:
         """I u left the range where the forms are defined: nothing is known until those cells are refined."""
