@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gc
+import itertools
 import sys
 import time
 from collections.abc import Iterator
@@ -32,6 +33,7 @@ from .spatial.model import Model
 from .spatial.sampler import SpatialSampler
 
 Directory = str | PathLike[str] | None
+_calls = itertools.count()
 
 
 def solve(
@@ -90,7 +92,7 @@ def _solve(
     comm = fd.COMM_WORLD if comm is None else comm
     farm = Farm(comm, team_communicator(comm, ranks_per_sample))
     names = parameter_names(problem.parameter_names, len(parameters))
-    with _process_settings(), farm.open(), ExitStack() as stack:
+    with _process_settings(farm.team.comm), farm.open(), ExitStack() as stack:
         if store is not None:
             farm.lead(lambda: stack.enter_context(locked(Path(store))))
         model = farm.everywhere(lambda: Model(problem, parameters, settings.spatial, farm.team.comm, field))
@@ -155,16 +157,19 @@ def solve_sample(
             stop_reason=passes.limit or REACHED,
         )
 
-    with _process_settings():
+    with _process_settings(farm.team.comm):
         return farm.everywhere(work)
 
 
 @contextmanager
-def _process_settings() -> Iterator[None]:
+def _process_settings(comm: Any) -> Iterator[None]:
     """One BLAS thread, since ranks already fill the cores; room for UFL to recurse through long
     expansions; and garbage collections that skip the million objects made by the imports."""
     depth, freeze = sys.getrecursionlimit(), not gc.get_freeze_count()
     sys.setrecursionlimit(max(depth, 20_000))
+    if next(_calls):  # or the last call's meshes, factors and communicators would be frozen too
+        gc.collect()
+        fd.PETSc.garbage_cleanup(comm)
     if freeze:
         gc.freeze()
     try:

@@ -15,7 +15,11 @@ from mlsc_firedrake.settings import Limits, preset
 
 ROOT = Path(__file__).resolve().parent.parent
 TORSION = 0.03514425373878843  # the integral of u for -Lap u = 1 on the unit square, by its sine series
-ENVIRONMENT = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")]), "OMPI_MCA_btl": "^tcp"}
+ENVIRONMENT = os.environ | {
+    "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")]),
+    "OMPI_MCA_btl": "^tcp",
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+}
 MPIEXEC = ["mpiexec", "--oversubscribe", "--bind-to", "none", "-n"]
 
 

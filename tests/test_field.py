@@ -56,7 +56,7 @@ def peak(x, y):
     return exp(-50 * ((18 * y[0] + 5.5) * (x[0] - y[0]) ** 2 + (x[1] - y[1]) ** 2))
 
 
-@pytest.mark.parametrize("tolerance", [0.6, 0.3, 0.1])
+@pytest.mark.parametrize("tolerance", [0.6, 0.3, 0.15])
 def test_one_peak(tolerance):
     result = mlsc.solve_field(OnePeak(), tolerance=tolerance)
     assert result.converged

@@ -37,6 +37,12 @@ def test_a_team_meets_the_tolerance_and_shares_a_store(tmp_path):
     assert answer(*options)["solves"] == 0
 
 
+def test_a_run_that_is_out_of_time_saves_its_result_and_resumes(tmp_path):
+    options = ("run", "two-hole", "--tolerance", "1e-2", "--output", tmp_path)
+    assert "time limit" in answer(*options, "--max-seconds", "0.01", ranks=2, status=3)["stop_reason"]
+    assert answer(*options, ranks=2)["converged"]
+
+
 def test_a_team_with_multigrid_dorfler_newton_and_curved_cells():
     first, second = on_two_ranks("kinds", team=2)
     exact = [(PLATE, 1e-7), (PLATE, 1e-3), (CASES["kirchhoff"].mean, 1e-6), (CASES["ellipse"].mean, 1e-6)]

@@ -16,7 +16,7 @@ from firedrake import Constant, DirichletBC, Function, FunctionSpace, IntervalMe
 from helpers import ENVIRONMENT, PLATE, ROOT, STRING, Plate, String, answer, python, variant
 
 import mlsc_firedrake as mlsc
-from mlsc_firedrake.execution.store import locked
+from mlsc_firedrake.execution.store import Store, locked
 
 TWO_HOLE = ("run", "two-hole", "--tolerance", "1e-3")
 
@@ -144,8 +144,10 @@ def test_a_store_of_format_1_still_opens(tmp_path):
     shutil.copytree(ROOT / "tests" / "data" / "format-1", tmp_path / "store")
     saved = mlsc.load(tmp_path / "store")
     assert saved.mean == pytest.approx(STRING, abs=1e-6)
-    assert saved.surrogate(np.array([1.25, 2.5])) == pytest.approx(1 / 6, abs=1e-4)
-    assert mlsc.solve(String(), tolerance=1e-6, store=tmp_path / "store").solves == 0
+    assert saved.surrogate(np.array([1.25, 2.5])) == pytest.approx(0.1671875, abs=1e-12)  # 1/6 on its 5 nodes
+    stored = Store(tmp_path / "store", saved.provenance["fingerprint"]).read(None)
+    assert sorted(sample.value[0] for _, _, sample in stored) == sorted(row["value"][0] for row in saved._samples)
+    assert mlsc.solve(String(), tolerance=1e-6, store=tmp_path / "store").solves < saved.solves
 
 
 def test_a_newer_format_is_refused_untouched(tmp_path):

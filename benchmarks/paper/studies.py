@@ -37,7 +37,9 @@ def method(subject: Subject, variant: str) -> Settings:
     return {
         "three levels": paper,
         "one level": replace(paper, budget=replace(paper.budget, K=0)),
-        "uniform meshes": replace(paper, spatial=uniform, budget=replace(paper.budget, s=subject.uniform_s)),
+        "uniform meshes": replace(
+            paper, spatial=uniform, budget=replace(paper.budget, s=subject.uniform_s), limits=Limits(max_points=300)
+        ),
         "Monte Carlo": preset("mlmc"),
     }[variant]
 

@@ -88,6 +88,7 @@ class Farm:
                 outcome = error
             for leader in self.leaders:
                 self.comm.send(self._cancelled, leader, JOB)
+            self._cancelled = False
             self._share(None)
         shared = pkl5.Intracomm(self.comm).bcast(outcome)
         outcome = shared if self.rank else outcome

@@ -162,7 +162,7 @@ class APrioriStrategy(Strategy):
         gain = middle.bound - fine.bound
         C_X = max(1.0, float(np.max(np.divide(change, gain, out=np.zeros_like(gain), where=gain > 0))))
         reduction = float(np.max(coarse.bound) / max(np.max(fine.bound), 1e-300))
-        s = math.log(fine.work / coarse.work) / math.log(reduction) if reduction > 1.5 else 1.0
+        s = math.log(fine.dofs / coarse.dofs) / math.log(reduction) if reduction > 1.5 else 1.0
         return self.settings.C_X or C_X, self.settings.s or min(max(s, 0.1), 4.0)
 
     def _stochastic_constants(self, tolerance: Array) -> tuple[float, float]:

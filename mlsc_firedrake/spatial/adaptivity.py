@@ -97,6 +97,8 @@ def calibrate(model: Model, earlier: Sequence[Stage], last: Stage) -> Array:
     if singular and not model.field and not _can_grade(last.mesh):
         # Without grading, one step leaves much of a singularity's error, however far the estimate fell.
         factor = np.maximum(factor, 0.8 * moved(previous) / (new.error + 1e-300))
+    if singular and len(earlier) == 1 and not model.settings.keep_meshes:  # a single step proves little
+        factor = np.maximum(factor, 2)
     if singular and len(earlier) > 1:  # a step that left the singularity alone says nothing about it
         factor = np.maximum(factor, 0.8 * earlier[-1].factor)
     return factor
