@@ -42,24 +42,28 @@ def ngsolve() -> str:
 
 
 def paper() -> str:
-    """`paper` is cut off at 1.2 times the ratio to be shown, since it would run for a long time more."""
+    """A lower bound on the time of `paper`: its finest level alone solves the centre and two points on each axis."""
     rows = []
-    for problem, tolerance, wanted in (("two-hole", 1e-3, 100), ("one-peak", 1e-6, 20)):
-        fast = auto(problem, tolerance)
-        mlsc_run(problem, 1e-1, "--method", "paper", "--max-points", "2")
-        slow = mlsc_run(problem, tolerance, "--method", "paper", "--max-seconds", str(1.2 * wanted * fast["seconds"]))
-        ratio = "over " * (not slow["converged"]) + f"{slow['seconds'] / fast['seconds']:.0f}"
-        rows.append([problem, tolerance, fast["seconds"], slow["seconds"], len(slow["levels"]), ratio])
-    return markdown(["problem", "tolerance", "auto, s", "paper, s", "levels it had reached", "ratio"], rows)
+    for problem, tolerance, points in (("two-hole", 1e-3, 33), ("one-peak", 1e-6, 5)):
+        fast = auto(problem, tolerance)["seconds"]
+        sample = ("-m", "mlsc_firedrake", "sample", problem, "--method", "paper", "--json", "--quiet", "--tolerance")
+        run_json(*sample, "1")  # fills the kernel cache
+        centre = run_json(*sample, str(tolerance / 2))
+        slow = points * centre["seconds"]
+        rows.append(
+            [problem, tolerance, fast, f"{centre['dofs']:,}", centre["seconds"], round(slow), round(slow / fast)]
+        )
+    return markdown(["problem", "tolerance", "auto, s", "dofs at the centre", "its seconds", "scaled", "ratio"], rows)
 
 
 def plain() -> str:
     ours, theirs = auto("two-hole", 2.5e-4), run_json("-m", "benchmarks.peers.plain_firedrake")
-    return (
-        markdown(["dofs", "error at y = 0", "seconds a sample"], theirs["measured"])
-        + f"scaled: {theirs['points']} samples of {theirs['dofs']:.2g} dofs, {theirs['seconds']:.0f} s; "
-        + f"auto {ours['seconds']:.1f} s; ratio {theirs['seconds'] / ours['seconds']:.0f}"
-    )
+    rows = [
+        [n, n * theirs["seconds"], ours["seconds"], round(n * theirs["seconds"] / ours["seconds"])]
+        for n in theirs["points"]
+    ]
+    heading = [f"points, at {theirs['dofs']:.2g} dofs each", "seconds, scaled", "auto, s", "ratio"]
+    return markdown(["dofs", "error at y = 0", "seconds a sample"], theirs["measured"]) + "\n" + markdown(heading, rows)
 
 
 def tolerances() -> str:

@@ -1,8 +1,8 @@
 """Two-hole as a Firedrake user would write it today: uniform meshes, degree 2, a chaospy sparse grid.
 
 A true error of 2.5e-4 takes millions of dofs a sample, so this times samples on smaller meshes and scales.
-Every choice favours the script: the least grid (33 points), all of the error budget for the mesh, a cost
-linear in the dofs, and the mesh's own time left out.
+The scaling favours the script: all of the error budget goes to the mesh, the cost is linear in the dofs, and
+making the mesh is free. The grid of order 1 has an error of its own above the target, so order 2 is needed.
 """
 
 import json
@@ -36,7 +36,8 @@ CHOLMOD = {"snes_type": "ksponly", "ksp_type": "preonly", "pc_type": "cholesky",
 
 def main() -> None:
     problem, y, rows = TwoHole(), Constant(np.zeros(16)), []
-    nodes, _ = cp.generate_quadrature(1, problem.distribution, rule="clenshaw_curtis", sparse=True, growth=True)
+    options = {"rule": "clenshaw_curtis", "sparse": True, "growth": True}
+    nodes, more_nodes = (cp.generate_quadrature(order, problem.distribution, **options)[0] for order in (1, 2))
     for nominal in MeshHierarchy(problem.mesh(COMM_SELF), 5)[3:]:
         moved = problem.deformation(SpatialCoordinate(nominal), y)
         position = Function(nominal.coordinates)
@@ -55,8 +56,8 @@ def main() -> None:
         rows.append((V.dim(), AT_CENTRE - value, time.perf_counter() - start))
     dofs, errors, seconds = np.array(rows).T
     needed = dofs[-1] * (TARGET / errors[-1]) ** (1 / np.polyfit(np.log(dofs), np.log(errors), 1)[0])
-    total = nodes.shape[1] * seconds[-1] * needed / dofs[-1]
-    print(json.dumps({"seconds": total, "dofs": needed, "points": nodes.shape[1], "measured": rows}))
+    points = [nodes.shape[1], more_nodes.shape[1]]
+    print(json.dumps({"seconds": seconds[-1] * needed / dofs[-1], "dofs": needed, "points": points, "measured": rows}))
 
 
 if __name__ == "__main__":
