@@ -70,6 +70,13 @@ def test_the_same_call_solves_nothing_and_a_tighter_one_reuses(tmp_path):
     assert mlsc.load(tmp_path).provenance["versions"]["firedrake"].startswith("2026.10")
 
 
+def test_a_single_level_on_the_first_mesh_serves_as_a_coarse_level(tmp_path):
+    assert len(mlsc.solve(Plate(), tolerance=1e-3, store=tmp_path).levels) == 1
+    tighter, afresh = mlsc.solve(Plate(), tolerance=1e-6, store=tmp_path), mlsc.solve(Plate(), tolerance=1e-6)
+    assert tighter.mean == pytest.approx(afresh.mean, abs=1e-15)
+    assert tighter.solves < afresh.solves - 4
+
+
 def with_source(value):
     def residual(self, u, v, y):
         source = Function(FunctionSpace(u.ufl_function_space().mesh(), "DG", 0)).assign(value)

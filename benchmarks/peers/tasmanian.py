@@ -79,10 +79,8 @@ def main() -> None:
     for name, dimension, f, exact, tolerance in [*cases, ("two-hole", 16, *two_hole(), 3e-5)]:
         ours = mlsc.collocate(f, cp.Iid(cp.Uniform(), dimension), tolerance=tolerance)
         history = [(entry["points"], entry["mean"]) for entry in ours.history]
-        theirs = [
-            settled(tasmanian(f, dimension, 3 * ours.solves, rule), exact, tolerance)
-            for rule in ("clenshaw-curtis", "gauss-patterson")
-        ]
+        rules = ("clenshaw-curtis", "gauss-patterson" if dimension == 2 else "")  # in 10D its set-up takes minutes
+        theirs = [settled(tasmanian(f, dimension, 2 * ours.solves, r), exact, tolerance) if r else "-" for r in rules]
         rows.append([name, dimension, tolerance, ours.solves, settled(history, exact, tolerance), *theirs])
     heading = [
         "function",

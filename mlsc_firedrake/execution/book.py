@@ -54,10 +54,15 @@ class SampleBook:
         for accuracy, sample in self._known.get(request.point.label, ()):
             if accuracy == wanted:
                 return sample
-            if accuracy.slack == wanted.slack and min(accuracy.tolerance) > 0:
-                ratios = np.divide(wanted.tolerance, accuracy.tolerance)
-                low, high = sample.serves
-                if np.ptp(ratios) <= 1e-12 * ratios[0] and (low <= ratios[0] < high or abs(ratios[0] - 1) < 1e-12):
+            if min(accuracy.tolerance) > 0:
+                ratios, (low, high) = np.divide(wanted.tolerance, accuracy.tolerance), sample.serves
+                if accuracy.slack == wanted.slack:
+                    serves = low <= ratios[0] < high or abs(ratios[0] - 1) < 1e-12
+                else:  # the first mesh is the shared mesh of every level that is loose enough, whatever its slack
+                    serves = high == np.inf and 1 < accuracy.slack < wanted.slack <= accuracy.slack * ratios[0] / (
+                        low + 1e-300
+                    )
+                if serves and np.ptp(ratios) <= 1e-12 * ratios[0]:
                     return sample
         return None
 

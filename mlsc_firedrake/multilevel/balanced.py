@@ -42,12 +42,9 @@ class BalancedStrategy(Strategy):
         self.task, self.settings, self.control = task, settings, task.target.control
         self.history: list[tuple[int, Array, Array]] = []
         self.check: Check | None = None
-        self._start([first_mesh(task)], first_mesh(task))
+        self._adopt(Telescope(SparseGrid(task.parameters), task.evaluate, [first_mesh(task)]))
 
-    def _start(self, accuracies: list[Accuracy], first: Accuracy | None = None) -> None:
-        telescope = Telescope(SparseGrid(self.task.parameters), self.task.evaluate, accuracies)
-        if first is None:
-            telescope.include([(ROOT, 0)])
+    def _adopt(self, telescope: Telescope) -> None:
         self.telescope, self.indices = telescope, IndexSet(telescope.grid.top_levels())
         self.accountant = Accountant(telescope, self.indices)
         self.prober = Prober(self.task, self.accountant, self.settings.seed)
@@ -57,7 +54,10 @@ class BalancedStrategy(Strategy):
         self.telescope.include([(ROOT, 0)])
         pilot = run_pilot(task, pilot_points(task, seed))
         guess = pilot.attainable(task.target.at(np.maximum(pilot.size, pilot.error)))
-        self._start(ladder(task, pilot, SPATIAL_SHARE[self.control] * guess, self.settings.K, seed))
+        levels = ladder(task, pilot, SPATIAL_SHARE[self.control] * guess, self.settings.K, seed)
+        telescope = Telescope(self.telescope.grid, task.evaluate, levels)
+        telescope.include([(ROOT, 0)])  # until this is there, the pilot's value is the best one
+        self._adopt(telescope)
         self._apply(expand=[ROOT], promote={ROOT: len(self.telescope.terms) - 1})
         mismatches = 0
         while True:
