@@ -36,7 +36,7 @@ def plot_budget(result: Result, ax: Any, *, goal: str | None = None) -> Any:
     ax.bar_label(
         bars,
         [f"{error:.1e}" for error in (spatial, stochastic, spatial + stochastic)],
-        padding=3,
+        padding=6,
         backgroundcolor="white",
         zorder=3,
     )
