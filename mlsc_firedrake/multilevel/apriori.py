@@ -174,11 +174,12 @@ class APrioriStrategy(Strategy):
             if step.profit < 1:
                 break
         steps += itertools.islice(source, 2)
-        terms, control = self.telescope.terms[0], self.task.target.control
+        # With its signed estimate added, a surplus is nearly free of the mesh noise that would flatten the rate.
+        sizes = {index: np.abs(term.own.mean + term.drift.mean) for index, term in self.telescope.terms[0].items()}
         points, errors, profits = [], [], []
         for step in steps:
             used = set(step.previous if self.settings.previous_value else step.explored)
-            rest = sum((terms[i].change.size(control) for i in steps[-1].explored if i not in used), 0 * tolerance)
+            rest = sum((sizes[i] for i in steps[-1].explored if i not in used), 0 * tolerance)
             if np.max(rest) > 0 and step.profit > 0:
                 points.append(self.telescope.points(used))
                 errors.append(float(np.max(rest / tolerance)))
