@@ -95,6 +95,13 @@ def test_the_published_point_counts_of_one_peak(tolerance, points):
     assert previous.parameter_levels[1] == 1
 
 
+def test_a_wishful_constant_does_not_make_a_run_converge():
+    method = mlsc.Settings(budget=APriori(C_Y=0.01))
+    result = mlsc.collocate(lambda y: np.exp(y[0]), cube(1), tolerance=1e-2, method=method)
+    assert abs(result.mean - math.sinh(1)) > 1e-2
+    assert not result.converged
+
+
 def test_named_goals_and_relative_tolerances():
     result = mlsc.collocate(
         lambda y: {"tiny": 1e-9 * np.exp(3 * y[0]), "large": 1e6 / (2 + y[1])}, cube(2), relative_tolerance=1e-8

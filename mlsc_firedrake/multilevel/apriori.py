@@ -214,11 +214,18 @@ class APrioriStrategy(Strategy):
             for k, indices in enumerate(used)
         ]
         constants = {name: value for name, value in asdict(self.settings).items() if type(value) in (int, float)}
+        spatial, stochastic = self._spatial_error(), self._stochastic_error()
+        if self.steps and self.task.target.control == "mean":
+            # A small C_Y may be wishful. All explored surpluses and the signed estimates give a better value.
+            explored = [step.explored for step in self.steps]
+            better = sum(telescope.contribution(k, indices) for k, indices in enumerate(explored))
+            gap = np.abs(better + self.C_X * telescope.drifts(explored).sum(axis=0) - self._mean())
+            stochastic = np.maximum(stochastic, gap - spatial)
         return Outcome(
             levels,
             self.epsilon,
-            self._spatial_error(),
-            self._stochastic_error(),
+            spatial,
+            stochastic,
             interpolant=(telescope, used),
             history=self.history,
             constants=constants | {"repairs": self.repairs},
