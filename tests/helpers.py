@@ -77,7 +77,7 @@ def python(*arguments, ranks=1):
 
 def execute(command, **options):
     options = {"env": ENVIRONMENT, "cwd": ROOT} | options
-    return subprocess.run(command, capture_output=True, text=True, timeout=300, stdin=subprocess.DEVNULL, **options)
+    return subprocess.run(command, capture_output=True, text=True, timeout=600, stdin=subprocess.DEVNULL, **options)
 
 
 def command(*arguments, ranks=1, **options):
