@@ -30,7 +30,7 @@ def spread():
 def kinds():
     runs = [
         (Plate(), spatial(linear_solver="multigrid"), 1e-7),
-        (Plate(), "paper", 1e-3),
+        (Plate(), spatial(degree=1, estimator="hierarchical", marking="dorfler"), 1e-3),
         (Kirchhoff(), "auto", 1e-6),
         (Ellipse(), "auto", 1e-6),
     ]
