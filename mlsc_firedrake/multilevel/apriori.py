@@ -15,12 +15,14 @@ from ..settings import APriori
 from ..stochastic.grid import SparseGrid
 from ..stochastic.indices import ROOT, Index
 from ..stochastic.smolyak import Step, adaptive_steps
+from .jumps import corrected, unseen_jumps
 from .pilot import Pilot, centre, first_mesh, run_pilot
 from .strategy import LevelOutcome, Outcome, Strategy, Task, progress
 from .telescope import Telescope
 from .tolerances import spatial_tolerances, stochastic_tolerances
 
 MOST_REPAIRS = 4
+MARGIN = 1.25  # signed estimates fall short of the error by up to a fifth
 
 
 class APrioriStrategy(Strategy):
@@ -38,7 +40,9 @@ class APrioriStrategy(Strategy):
         self.history: list[tuple[int, Array, Array]] = []
         self.epsilon = task.target.absolute
         self.stochastic = np.full((1, len(self.epsilon)), np.inf)
-        self.spatial, self.repairs = np.array([first_mesh(task).tolerance]), 0
+        self.spatial = np.array([first_mesh(task).tolerance])
+        self.unseen = np.zeros((1, len(self.epsilon)))  # by level, the jumps that its signed estimates miss
+        self.corrects, self.repairs = False, 0
         self.C_X, self.C_Y = settings.C_X or 1.0, settings.C_Y or 1.0
 
     def run(self) -> None:
@@ -72,9 +76,8 @@ class APrioriStrategy(Strategy):
             s = given.s
         # 2, 3. Spatial tolerances.
         spatial = spatial_tolerances(epsilon, C_X=self.C_X, q=given.q, K=K)
-        telescope = Telescope(self.telescope.grid, task.evaluate, (Accuracy(tuple(row)) for row in spatial))
-        telescope.include([(ROOT, 0)])
-        self.telescope, self.steps, self.spatial, self.stochastic = telescope, [], spatial, spatial
+        self._start([Accuracy(tuple(row)) for row in spatial])
+        self.spatial = self.stochastic = spatial
         # 4. The size of the answer, on the coarsest level.
         if K > 0 or given.C_Y is None:  # a single level's tolerance does not depend on it
             self._collocate(0, spatial[0])
@@ -91,38 +94,66 @@ class APrioriStrategy(Strategy):
             self._repair(level)
 
     def _all_levels(self, epsilon: Array) -> int | None:
-        """Collocate every level. Returns the one whose meshes' noise spoils the result, if it may be repaired."""
+        """Collocate every level. Returns the one whose meshes' jumps spoil the result, if it may be repaired."""
         may_repair = self.repairs < MOST_REPAIRS and self.task.target.control == "mean" and not self._limit()
+        finest = len(self.stochastic) - 1
         for k, tolerance in enumerate(self.stochastic):
-            if not self._collocate(k, tolerance, watch_noise=may_repair and k == 0):
+            if not self._collocate(k, tolerance, watch_noise=may_repair and k < finest):
                 return k
-        if may_repair and np.any(self._spatial_error() > 0.75 * epsilon):
-            return int(np.argmax(np.max(np.abs(self.telescope.drifts(self._used())) / epsilon, axis=1)))
+        used = self._used()
+        for k in range(finest):
+            self.unseen[k] = unseen_jumps(self.task.evaluate, self.telescope, used, k, epsilon / 10)
+        spatial, stochastic = self._errors()
+        if may_repair and np.any((spatial + stochastic > epsilon) & (spatial > epsilon / 2)):
+            excess = np.abs(self.telescope.drifts(used)) + self.unseen
+            excess[finest] -= self._largest_bound()
+            return int(np.argmax(np.max(excess / epsilon, axis=1)))
         return None
 
     def _repair(self, level: int) -> None:
-        """Solve a level more accurately than its tolerance asks.
+        """First correct the coarse levels, which costs nothing. After that, solve the level more accurately.
 
-        If a tolerance falls among the samples' estimates, some take one refinement more than others, and the
-        sparse grid chases or amplifies that jump. Tightening by half a refinement's gain moves it between steps.
+        Tightening by half a refinement's gain moves a tolerance to between two steps of the loop.
         """
-        progress.info(f"the meshes of level {level} jump too much from point to point; solving it more accurately")
         accuracies = list(self.telescope.accuracies)
-        accuracies[level] = Accuracy(tuple(np.array(accuracies[level].tolerance) / 1.5))
-        telescope = Telescope(self.telescope.grid, self.task.evaluate, accuracies)
+        if level < len(accuracies) - 1 and not self.corrects:
+            progress.info(f"the meshes of level {level} jump from point to point; adding the estimates to the values")
+            self.corrects = True
+        else:
+            progress.info(f"the meshes of level {level} jump from point to point; solving it more accurately")
+            accuracies[level] = Accuracy(tuple(np.array(accuracies[level].tolerance) / 1.5))
+            self.repairs += 1
+        self._start(accuracies)
+
+    def _start(self, accuracies: list[Accuracy]) -> None:
+        """Begin anew with these levels. No sample is solved twice."""
+        evaluate = corrected(self.task.evaluate, accuracies[:-1]) if self.corrects else self.task.evaluate
+        telescope = Telescope(self.telescope.grid, evaluate, accuracies)
         telescope.include([(ROOT, 0)])
-        self.telescope, self.steps, self.repairs = telescope, [], self.repairs + 1
+        self.telescope, self.steps, self.unseen = telescope, [], np.zeros((len(accuracies), len(self.epsilon)))
 
     def _limit(self) -> str:
         samples = (sample for level in self.telescope.terms for term in level.values() for sample in term.samples)
         return next((sample.limit for sample in samples if sample.limit), "")
 
-    def _spatial_error(self) -> Array:
+    def _largest_bound(self) -> Array:
+        """Among the samples of the finest level."""
         used = self._used()
-        bounds = [sample.bound for index in used[-1] for sample in self.telescope.terms[len(used) - 1][index].samples]
-        if self.task.target.control != "mean":
-            return self.C_X * np.max(bounds, axis=0)
-        return self.C_X * np.maximum(np.max(bounds, axis=0), np.abs(self.telescope.drifts(used).sum(axis=0)))
+        terms = self.telescope.terms[len(used) - 1]
+        return np.max([sample.bound for index in used[-1] for sample in terms[index].samples], axis=0)
+
+    def _errors(self) -> tuple[Array, Array]:
+        """The spatial and the stochastic error: as published, unless what has been computed shows more."""
+        spatial, stochastic = self.C_X * self._largest_bound(), self._stochastic_error()
+        if not self.steps or self.task.target.control != "mean":
+            return spatial, stochastic
+        telescope, unseen = self.telescope, self.unseen.sum(axis=0)
+        spatial = np.maximum(spatial, self.C_X * np.abs(telescope.drifts(self._used()).sum(axis=0))) + unseen
+        # A small C_Y may be wishful. All explored surpluses and the signed estimates give a better value.
+        explored = [step.explored for step in self.steps]
+        better = sum(telescope.contribution(k, indices) for k, indices in enumerate(explored))
+        gap = np.abs(better + self.C_X * telescope.drifts(explored).sum(axis=0) - self._mean())
+        return spatial, np.maximum(stochastic, MARGIN * gap + unseen - spatial)
 
     def _profit(self, index: Index, level: int) -> Array:
         term = self.telescope.terms[level][index]
@@ -140,8 +171,7 @@ class APrioriStrategy(Strategy):
         return adaptive_steps(self.telescope.grid, profits)
 
     def _collocate(self, level: int, tolerance: Array, watch_noise: bool = False) -> bool:
-        """Grow one level's grid to its tolerance. False if it keeps choosing surpluses that are spatial error."""
-        chased = 0
+        """Grow one level's grid to its tolerance. False if it is about to chase a surplus that is spatial error."""
         for step in self._steps(level, tolerance):
             self.steps[level:] = [step]
             self.history.append((sum(map(self.telescope.points, self._used())), self._mean(), self._stochastic_error()))
@@ -149,8 +179,7 @@ class APrioriStrategy(Strategy):
                 progress.info(f"level {level}: {self.telescope.points(step.explored)} points explored")
                 return True
             term = self.telescope.terms[level][step.best]
-            chased += bool(np.all(2 * term.drift.mean_norm > term.own.mean_norm))
-            if watch_noise and chased > 4:
+            if watch_noise and np.all(2 * term.drift.mean_norm > term.change.mean_norm):
                 return False
         raise StopRun("a parameter ran out of nodes: the goal is rough in y; try method 'mlmc'")
 
@@ -214,19 +243,11 @@ class APrioriStrategy(Strategy):
             for k, indices in enumerate(used)
         ]
         constants = {name: value for name, value in asdict(self.settings).items() if type(value) in (int, float)}
-        spatial, stochastic = self._spatial_error(), self._stochastic_error()
-        if self.steps and self.task.target.control == "mean":
-            # A small C_Y may be wishful. All explored surpluses and the signed estimates give a better value.
-            explored = [step.explored for step in self.steps]
-            better = sum(telescope.contribution(k, indices) for k, indices in enumerate(explored))
-            gap = np.abs(better + self.C_X * telescope.drifts(explored).sum(axis=0) - self._mean())
-            stochastic = np.maximum(stochastic, gap - spatial)
         return Outcome(
             levels,
             self.epsilon,
-            spatial,
-            stochastic,
+            *self._errors(),
             interpolant=(telescope, used),
             history=self.history,
-            constants=constants | {"repairs": self.repairs},
+            constants=constants | {"corrected": self.corrects, "repairs": self.repairs},
         )

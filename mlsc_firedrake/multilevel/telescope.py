@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -113,6 +114,18 @@ class Telescope:
         for index, k, sign, samples in self._net(used):
             drifts[k] += sign * self.grid.surplus(index, np.array([sample.drift for sample in samples]))[0]
         return drifts
+
+    def weights(self, used: Sequence[Iterable[Index]], level: int) -> tuple[list[Point], Array]:
+        """The points of a level, and the weight in the mean of the level's sample at each."""
+        points: dict[str, Point] = {}
+        weights: dict[str, float] = defaultdict(float)
+        for index, k, sign, samples in self._net(used):
+            if k == level:
+                row = sign * self.grid.surplus(index, np.eye(len(samples)))[0]
+                for point, weight in zip(self.grid.points(index), row, strict=True):
+                    points[point.label] = point
+                    weights[point.label] += weight
+        return list(points.values()), np.array(list(weights.values()))
 
     def samples(self, used: Sequence[Iterable[Index]]) -> list[Sample]:
         """The samples that the interpolant depends on."""
