@@ -8,6 +8,7 @@ class Plan:
     sample: dict[str, tuple[float, int]]  # the tolerance and the limit on dofs of one adaptive solve
     isotropic: tuple[int, tuple[float, ...]]  # the grid's level, and spatial tolerances
     tensor_level: int
+    alike: tuple[float, ...]  # two-hole's Smolyak runs whose spatial and stochastic tolerances are equal
     runs: dict[str, dict[str, tuple[float, ...]]]  # by problem and variant
 
 
@@ -18,27 +19,29 @@ PLANS = {
         {"one-peak": (5e-5, 20_000), "two-hole": (1e-2, 20_000)},
         (3, (1e-4, 5e-5)),
         2,
+        (8e-2, 1e-2),
         {
             "one-peak": {"three levels": (4e-5, 2e-5), "one level": (4e-5,), "Monte Carlo": (1e-3,)},
             "two-hole": {"three levels": (8e-2, 4e-2), "one level": (8e-2, 4e-2), "uniform meshes": (8e-2,)},
         },
     ),
     "standard": Plan(
-        {"one-peak": (5e-6, 100_000), "two-hole": (1e-3, 260_000)},
-        (5, (1.6e-4, 8e-5)),
-        3,
+        {"one-peak": (5e-6, 1_100_000), "two-hole": (1e-4, 3_500_000)},
+        (5, (2e-5, 1e-5, 5e-6)),
+        5,
+        HOLE_TOLERANCES[:3],
         {
             "one-peak": {
                 "three levels": PEAK_TOLERANCES,
-                "one level": PEAK_TOLERANCES[:1],
-                "uniform meshes": (4e-4, 2e-4),
-                "Monte Carlo": (1e-3, 5e-4),
+                "one level": PEAK_TOLERANCES,
+                "uniform meshes": (4e-5, 1e-5),
+                "Monte Carlo": (1e-3, 5e-4, 2.5e-4),
             },
             "two-hole": {
-                "three levels": (1e-2, 1e-3),
-                "one level": HOLE_TOLERANCES[:1],
-                "uniform meshes": (1.6e-1, 8e-2),
-                "Monte Carlo": (4e-2, 2e-2),
+                "three levels": HOLE_TOLERANCES[:4],
+                "one level": HOLE_TOLERANCES[:4],
+                "uniform meshes": (2e-2, 1e-2, 5e-3),
+                "Monte Carlo": (2e-2, 1e-2, 5e-3),
             },
         },
     ),
@@ -46,6 +49,7 @@ PLANS = {
         {"one-peak": (5e-6, 5_000_000), "two-hole": (1e-4, 5_000_000)},
         (5, tuple(1e-5 / 2**i for i in range(4))),
         5,
+        HOLE_TOLERANCES[:3],
         {
             "one-peak": {
                 "three levels": PEAK_TOLERANCES,

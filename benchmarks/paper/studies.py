@@ -38,7 +38,7 @@ def method(subject: Subject, variant: str) -> Settings:
         "three levels": paper,
         "one level": replace(paper, budget=replace(paper.budget, K=0)),
         "uniform meshes": replace(
-            paper, spatial=uniform, budget=replace(paper.budget, s=subject.uniform_s), limits=Limits(max_points=300)
+            paper, spatial=uniform, budget=replace(paper.budget, s=subject.uniform_s)
         ),
         "Monte Carlo": preset("mlmc"),
     }[variant]
@@ -96,3 +96,9 @@ def smolyak(subject: Subject, spatial: float, stochastic: float) -> dict[str, An
     """The published Smolyak algorithm alone. Its samples come from the fast spatial solver."""
     budget = APriori(K=0, C_X=1, s=1, C_Y=spatial / stochastic)
     return run(subject, f"smolyak {stochastic:g}", 2 * spatial, Settings(budget=budget))
+
+
+def alike(tolerance: float) -> dict[str, Any]:
+    """The paper's way to find two-hole's rate: one level, with the same tolerance for the meshes and the grid."""
+    settings = replace(method(HOLES, "one level"), budget=APriori(K=0, C_X=1, s=1, C_Y=1))
+    return run(HOLES, "alike", 2 * tolerance, settings)

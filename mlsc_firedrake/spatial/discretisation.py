@@ -16,6 +16,7 @@ from . import internals, quadrature
 from .details import CellView
 from .geometry import Geometry
 from .linear import SINGULAR, LinearSolver
+from .matrices import matrix_assembler
 from .meshes import NestedMesh
 from .variational import VariationalSolvers
 
@@ -39,9 +40,9 @@ class Discretisation:
         self._right = fd.Cofunction(self.space.dual())
         self._variational = VariationalSolvers(model, mesh, self.forms, self.jacobian, self._right)
 
-    def assembler(self, name: str, form: Any, **options: Any) -> Callable[[], Any]:
+    def assembler(self, name: str, form: Any) -> Callable[[], Any]:
         """For a form derived from the user's, which has this name on every mesh."""
-        return internals.assembler(form, self._kernels, name, **options)
+        return internals.assembler(form, self._kernels, name)
 
     @cached_property
     def residual(self) -> Callable[[], Any]:
@@ -71,7 +72,11 @@ class Discretisation:
 
     @cached_property
     def matrix(self) -> Callable[[], Any]:
-        return self.assembler("jacobian", self.jacobian, bcs=self.forms.bcs, mat_type="aij")
+        return self.matrix_on(self.free)
+
+    def matrix_on(self, mask: Any) -> Callable[[], Any]:
+        """For the Jacobian among the dofs where the Function ``mask`` is nonzero, as a PETSc matrix."""
+        return matrix_assembler(self.jacobian, mask, self._kernels)
 
     @cached_property
     def linear_solver(self) -> LinearSolver:

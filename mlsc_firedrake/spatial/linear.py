@@ -67,19 +67,20 @@ class LinearSolver:
             self.ksp.pc.setType("mg")
             multigrid.install(self.ksp, hierarchy, space)
         self.options.set_from_options(self.ksp)
-        self.ready = False
+        self._factored = None  # PETSc reads its options only for a matrix that is new to it
 
     def update(self) -> None:
         """Assemble the matrix for the present y and u, and factor it."""
-        self.ksp.setOperators(self.assemble().petscmat)
+        matrix = self.assemble()
+        self.ksp.setOperators(matrix)
         try:
-            with nullcontext() if self.ready else self.options.inserted_options():
+            with nullcontext() if matrix is self._factored else self.options.inserted_options():
                 self.ksp.setUp()
         except fd.PETSc.Error as error:
             if error.ierr not in ZERO_PIVOT:
                 raise
             raise SampleError(NOT_DEFINITE if self.definite else SINGULAR) from error
-        self.ready = True
+        self._factored = matrix
         if self.ksp.pc.getFailedReason() or (
             self.counts_pivots and self.ksp.pc.getFactorMatrix().getMumpsInfog(NEGATIVE_PIVOTS)
         ):

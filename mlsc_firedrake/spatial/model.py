@@ -203,7 +203,7 @@ class Model:
         first = Discretisation(self, self.first, self.degree)
         if self.uses_firedrake_solvers or not self.linear or self.definite:
             return first
-        matrix = first.matrix().petscmat
+        matrix = first.matrix()
         skew = matrix.copy().transpose()
         skew.axpy(-1, matrix)
         if not skew.norm() <= 1e-12 * matrix.norm():
@@ -213,7 +213,7 @@ class Model:
             first = Discretisation(self, self.first, self.degree)
         try:
             first.geometry.move()
-            diagonal = first.matrix().petscmat.getDiagonal()
+            diagonal = first.matrix().getDiagonal()
             with first.free.dat.vec_ro as free:
                 if diagonal.dot(free) < 0:
                     self.sign = -1

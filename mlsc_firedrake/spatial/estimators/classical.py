@@ -79,15 +79,12 @@ class HierarchicalEstimator(EnrichedEstimator):
 
     def bubbles(self, residual: Any, target: Any, transpose: bool = False) -> None:
         """Solve in the bubbles alone. Their matrix is well conditioned on any mesh, so Jacobi serves."""
-        matrix = self.high.matrix().petscmat
         ksp = fd.PETSc.KSP().create(comm=self.comm)
         ksp.setType("cg" if self.problem.model.definite else "bcgs")
         ksp.pc.setType("jacobi")
         ksp.setTolerances(rtol=1e-3, max_it=200)
+        ksp.setOperators(self._bubble_matrix())
         with self._is_bubble.dat.vec_ro as mask, residual.dat.vec_ro as right, target.dat.vec_wo as solution:
-            others = np.flatnonzero(mask.array_r == 0) + mask.getOwnershipRange()[0]
-            matrix.zeroRowsColumns(others.astype(fd.PETSc.IntType))
-            ksp.setOperators(matrix)
             (ksp.solveTranspose if transpose else ksp.solve)(right * mask, solution)
         ksp.destroy()
 
@@ -110,6 +107,10 @@ class HierarchicalEstimator(EnrichedEstimator):
         mask, free = fd.Function(self.high.space), self.high.cells.gather(self.high.free)
         self.high.cells.scatter({i: free[i] * (np.diag(self.detail[i]) > 0.5)[:, None] for i in free}, mask)
         return mask
+
+    @cached_property
+    def _bubble_matrix(self) -> Any:
+        return self.high.matrix_on(self._is_bubble)
 
     @cached_property
     def _weighted_residual(self) -> Any:
