@@ -15,10 +15,10 @@ from typing import Any
 
 import firedrake as fd
 from numpy.typing import ArrayLike
-from threadpoolctl import threadpool_limits
 
 from .execution.farm import Farm, team_communicator
 from .execution.store import Store, locked
+from .execution.threads import one_thread
 from .fields import CommonMesh, FieldResult
 from .multilevel.controller import REACHED
 from .multilevel.target import Tolerance, check_request, make_target
@@ -163,8 +163,8 @@ def solve_sample(
 
 @contextmanager
 def _process_settings(comm: Any) -> Iterator[None]:
-    """One BLAS thread, since ranks already fill the cores; room for UFL to recurse through long
-    expansions; and garbage collections that skip the million objects made by the imports."""
+    """One thread; room for UFL to recurse through long expansions;
+    and garbage collections that skip the million objects made by the imports."""
     depth, freeze = sys.getrecursionlimit(), not gc.get_freeze_count()
     sys.setrecursionlimit(max(depth, 20_000))
     if next(_calls):  # or the last call's meshes, factors and communicators would be frozen too
@@ -173,7 +173,7 @@ def _process_settings(comm: Any) -> Iterator[None]:
     if freeze:
         gc.freeze()
     try:
-        with threadpool_limits(1):
+        with one_thread():
             yield
     finally:
         sys.setrecursionlimit(depth)

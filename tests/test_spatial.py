@@ -29,7 +29,7 @@ from firedrake import (
     pi,
     sin,
 )
-from helpers import PLATE, STRING, TORSION, Plate, String, limited, spatial, variant
+from helpers import PLATE, STRING, TORSION, Plate, String, execute, limited, python, spatial, variant
 
 import mlsc_firedrake as mlsc
 from benchmarks.cases.forms import Elastic
@@ -203,3 +203,13 @@ def test_newton_starts_from_the_initial_guess():
         initial_guess=lambda self, V, y: Constant(-2),
     )
     assert mlsc.solve(problem, tolerance=1e-7).mean == pytest.approx(-4 / 3 * (2**1.5 - 1), abs=1e-7)
+
+
+def test_a_factorisation_starts_no_threads():
+    """CHOLMOD would start three of its own, whatever OMP_NUM_THREADS says."""
+    program = (
+        "import os, helpers, mlsc_firedrake as mlsc; solve = mlsc.solve_sample; before = os.listdir('/proc/self/task');"
+        "solve(helpers.Plate(), [1, 1], tolerance=1, method=helpers.spatial(first_refinements=5));"
+        "print(len(os.listdir('/proc/self/task')) - len(before))"
+    )
+    assert execute(python("-c", program)).stdout == "0\n"

@@ -53,8 +53,8 @@ class LinearSolver:
             options = {**krylov, "pc_type": "mg", **multigrid.OPTIONS}
         elif definite and serial:  # without final_ll, CHOLMOD factors small indefinite matrices in silence
             options = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod", "mat_cholmod_final_ll": True}
-            options["mat_cholmod_final_asis"] = False
-            options["mat_cholmod_print"] = 0
+            options |= {"mat_cholmod_final_asis": False, "mat_cholmod_print": 0}
+            options["mat_cholmod_supernodal_switch"] = 80  # flops an entry; supernodes do not pay from the default 40
         elif serial and space.mesh().topological_dimension < 3:
             options = {"pc_type": "lu", "pc_factor_mat_solver_type": "umfpack"}
         else:
