@@ -184,6 +184,13 @@ class BalancedStrategy(Strategy):
             self._add_level(4)  # more points have not helped, so the meshes' noise may be underestimated
             self._apply([], {ROOT: finest + 1})
             return
+        if check.between_levels:
+            behind = [index for index in self.telescope.terms[0] if self.accountant.level(index) < check.level]
+            suspects = self.prober.suspects(check)
+            behind = [index for index in behind if all(n in suspects for n, _ in index)] or behind
+            lowest = min(map(order, behind))
+            self._apply([], {index: self.accountant.level(index) + 1 for index in behind if order(index) == lowest})
+            return
         if not stubborn and (largest := self.prober.largest(check)):
             self._apply(largest, {})
             return

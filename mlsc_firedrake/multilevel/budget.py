@@ -17,6 +17,7 @@ from ..stochastic.indices import ROOT, Index, IndexSet, order, parents, step
 from .telescope import Telescope, Term
 
 TINY = 1e-300
+MEAN_SHARE = 0.25  # of its L2 norm, for each parameter, that the mean of a surplus's spatial error may have
 
 
 class SpatialPart(NamedTuple):
@@ -82,7 +83,26 @@ class Accountant:
             return Budget(indices, in_squares(doubt), in_squares(norms), doubt)
         truncation = means * np.clip(np.prod(1 + self._couplings("mean"), axis=0) - 1, 1, 20) + in_squares(norms)
         bias_shares = np.abs(bias) * np.abs(bias.sum(axis=0)) / np.maximum(np.abs(bias).sum(axis=0), TINY)
+        noise = np.maximum(noise, self._unseen_means(indices, levels))
         return Budget(indices, smooth + in_squares(noise) + bias_shares, truncation, doubt)
+
+    def _unseen_means(self, indices: list[Index], levels: list[int]) -> Array:
+        """The mean that each surplus's spatial error may have although its signed estimates show none.
+
+        A mesh that misses a thin layer also misses how the error bends with y. So the L2 norm of the error
+        counts in part, and is at least what the promotion of a parent changed beyond its own estimate.
+        """
+        terms = self.telescope.terms
+        sizes = np.array([terms[k][index].drift.l2 for index, k in zip(indices, levels, strict=True)])
+        surprises = {
+            (index, k): excess
+            for k, finer in enumerate(terms[1:])
+            for index, term in finer.items()
+            if index and np.any((excess := term.change.l2 - 2 * terms[k][index].drift.l2) > 0)
+        }
+        for row, (index, k) in enumerate(zip(indices, levels, strict=True) if surprises else ()):
+            sizes[row] = np.max([sizes[row], *(surprises.get((p, k), sizes[row]) for p in parents(index))], axis=0)
+        return sizes * np.array([[MEAN_SHARE ** len(index) * bool(index)] for index in indices])
 
     def is_noise(self, index: Index) -> Array:
         """For each goal: could the whole surplus be the meshes' doing?"""
@@ -115,8 +135,6 @@ class Accountant:
                 part = SpatialPart(zero, noise, term.drift.mean)
             else:
                 smooth = term.drift.size(control)
-                if len(index) == 1 < order(index):  # one such term may be all there is, and its mean small by chance
-                    smooth = np.maximum(smooth, 0.1 * term.drift.l2)
                 if order(index) <= 1:  # the signed estimates may cancel; the unsigned ones cannot
                     surplus = grid.surplus(index, bounds)
                     smooth = np.maximum(smooth, np.linalg.norm(surplus[: 1 if control == "mean" else None], axis=0))

@@ -15,6 +15,8 @@ from ..stochastic.indices import ROOT, Index
 from .budget import Accountant
 from .strategy import Task
 
+FINE_POINTS = 3
+
 
 @dataclass(frozen=True)
 class Check:
@@ -26,6 +28,7 @@ class Check:
     worst: Point
     goal: int  # the one that does worst
     own_meshes: bool
+    between_levels: bool = False  # the residual is that of the difference from the coarse level
 
     @property
     def passed(self) -> bool:
@@ -54,7 +57,9 @@ class Prober:
             check = self._check(coarse, count, tolerance)
             if coarse == finest or not check.passed:
                 return check
-            count = 3
+            count = FINE_POINTS
+            if self.task.target.control == "mean" and not (check := self._between(coarse, finest, tolerance)).passed:
+                return check
         else:
             count = min(count // 2, 32)
         return self._check(finest, max(count, 12) if self.task.target.control == "l2" else count, tolerance)
@@ -82,6 +87,21 @@ class Prober:
             allowed = np.where(bias - noise > tolerance / 2, np.minimum(allowed, tolerance / 2), allowed)
         goal = int(np.argmax(residual / allowed))
         return Check(level, residual, allowed, points[int(np.argmax(np.abs(residuals[:, goal])))], goal, own_meshes)
+
+    def _between(self, coarse: int, finest: int, tolerance: Array) -> Check:
+        """Do the levels differ at random points by no more than the coarse samples' own estimates foretell?
+
+        The grid's error is nearly the same on both levels. It drops out here, so it cannot cover a coarse mesh
+        that is blind to a parameter.
+        """
+        terms, points = self.telescope.terms, self.task.parameters.random(self.seed, 0, 0, FINE_POINTS)
+        fine, probes = self.telescope.residuals(terms[: finest + 1], points)
+        residuals = fine - self.telescope.residuals(terms[: coarse + 1], points)[0]
+        spatial = self.accountant.budget("l2").spatial.sum(axis=0)
+        allowed = tolerance / 2 + 2 * spatial + np.max([probe.bound for probe in probes], axis=0)
+        residual = np.sqrt(np.mean(residuals**2, axis=0))
+        goal = int(np.argmax(residual / allowed))
+        return Check(finest, residual, allowed, points[int(np.argmax(np.abs(residuals[:, goal])))], goal, False, True)
 
     def _harmless(self, level: int, tolerance: Array) -> Array:
         """The largest residual R whose mean can be taken to lie within the tolerance.
