@@ -38,6 +38,7 @@ from mlsc_firedrake.problems.fourier_modes import FourierModes
 from mlsc_firedrake.problems.one_peak import OnePeak
 from mlsc_firedrake.problems.two_hole import TwoHole
 from mlsc_firedrake.spatial import estimate, mark, quadrature, refine, solve
+from mlsc_firedrake.spatial.forms import ParameterVector
 
 NOMINAL, PEAK = 4.73788513, math.pi / (100 * math.sqrt(1.54))
 
@@ -213,3 +214,34 @@ def test_a_factorisation_starts_no_threads():
         "print(len(os.listdir('/proc/self/task')) - len(before))"
     )
     assert execute(python("-c", program)).stdout == "0\n"
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_waves_that_the_first_mesh_cannot_carry(sign):
+    """On the first mesh the mass term outweighs all else, so the operator looks definite there."""
+
+    def residual(self, u, v, y):
+        return sign * (inner(grad(u), grad(v)) - (24 * pi + y[0]) ** 2 * u * v - y[1] * v) * dx
+
+    k = 24 * math.pi + 1.5
+    sample = mlsc.solve_sample(variant(String, residual=residual), [1.5, 1], tolerance=1e-10)
+    assert sample.value == pytest.approx((2 * math.tan(k / 2) / k - 1) / k**2, abs=1e-10)
+
+
+def test_the_values_of_y_do_not_reorder_a_form():
+    """UFL sorts factors by their text, and a Constant's text holds its values."""
+    scales, y, signatures = Constant([2.0, 2.0]), ParameterVector([1.0, 1.0]), set()
+    measure = dx(domain=UnitSquareMesh(1, 1))
+    for value in (1.0, 3.0):
+        y.assign([value, value])
+        signatures.add((scales[0] * y[0] * measure).signature())
+    assert len(signatures) == 1
+
+
+def test_constants_that_change_their_order_are_no_change_of_the_forms():
+    def residual(self, u, v, y):
+        one, copy = Constant([1.6, 1.0]), Constant(y.values())
+        return one[1] * copy[0] * inner(grad(u), grad(v)) * dx - y[1] * v * dx
+
+    problem = variant(String, residual=residual)
+    assert mlsc.solve(problem, tolerance=1e-6).mean == pytest.approx(STRING, abs=1e-6)

@@ -15,6 +15,7 @@ from .discretisation import Discretisation
 from .estimators import ESTIMATORS
 from .estimators.estimate import Estimate
 from .estimators.norm import FieldEstimator
+from .linear import NOT_DEFINITE
 from .meshes import BisectedMesh, NestedMesh
 from .model import Model
 
@@ -44,7 +45,11 @@ class Station:
         try:
             self.problem.solve()
             estimate = self.estimator()
-        except SampleError as error:  # for an anchor, y is not that of the sample that asked for it
+        except SampleError as error:
+            if error.cause == NOT_DEFINITE and not self.model.stays_definite(self.mesh):
+                self._build(None)
+                return self.solve()
+            # For an anchor, y is not that of the sample that asked for it.
             raise SampleError(error.cause, tuple(self.model.y.dat.data_ro.tolist())) from error.__cause__
         return Stage(self.mesh, estimate, self.problem.space.dim(), np.ones_like(estimate.error))
 

@@ -32,6 +32,10 @@ class ParameterVector(fd.Constant):
 
     was_read = False  # did the user's code take its numbers, as in float(y[0])?
 
+    def __repr__(self) -> str:
+        """Without the values: UFL orders factors by this text, and each new order is a new kernel."""
+        return "y"
+
     def __getitem__(self, key: Any) -> Any:
         size = self.ufl_shape[0]
         if isinstance(key, slice):
@@ -136,6 +140,11 @@ class Forms:
         """Every integrand and every datum."""
         integrands = [integral.integrand() for form in (self.residual, *self.goals) for integral in form.integrals()]
         return integrands + [internals.boundary_value(bc) for bc in self.bcs]
+
+    def numbers(self) -> list[str]:
+        """The literal numbers in the integrals, which are compiled into the kernels."""
+        integrands = (i.integrand() for form in (self.residual, *self.goals) for i in form.integrals())
+        return sorted(repr(t) for t in terminals(integrands) if isinstance(t, ufl.classes.ScalarValue))
 
     def data(self) -> list[Any]:
         """The Functions and Constants in them, other than the solution."""

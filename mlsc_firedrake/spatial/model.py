@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -103,10 +104,7 @@ class Model:
         other = self.written(self.first.mesh, self.degree)
         ask_deformation(self.problem, self.first.mesh, self.y)
         self.set(self.parameters.typical())
-        if any(
-            a.signature() != b.signature()
-            for a, b in zip([forms.residual, *forms.goals], [other.residual, *other.goals], strict=True)
-        ):
+        if forms.numbers() != other.numbers():  # signatures would also differ by the mere order of two Constants
             raise InputError(
                 "the forms change from one call to the next, so every sample would compile new kernels; "
                 "write y[i] itself, not float(y[i]), and draw no random numbers in them"
@@ -211,15 +209,33 @@ class Model:
         self.set(self.parameters.centre)
         if self.rebuilds_forms:
             first = Discretisation(self, self.first, self.degree)
-        try:
+        with suppress(SampleError):
             first.geometry.move()
             diagonal = first.matrix().getDiagonal()
             with first.free.dat.vec_ro as free:
                 if diagonal.dot(free) < 0:
                     self.sign = -1
                     first = Discretisation(self, self.first, self.degree)
-            LinearSolver(first.matrix, first.space, True, None).update()
-            self.definite = True
-        except SampleError:
-            pass
+            self.definite = _is_definite(first)
         return first
+
+    def stays_definite(self, mesh: NestedMesh) -> bool:
+        """Is the operator definite at the centre on this mesh too, or on a finer one if this is the first?
+
+        If not, the first mesh misled, as it does when it cannot carry a Helmholtz problem's waves.
+        """
+        if self.definite:
+            y = self.y.dat.data_ro.copy()
+            self.set(self.parameters.centre)
+            finer = mesh.refine_uniformly() if mesh is self.first else mesh
+            self.definite = _is_definite(Discretisation(self, finer, self.degree))
+            self.set(y)
+        return self.definite
+
+
+def _is_definite(problem: Discretisation) -> bool:
+    try:
+        LinearSolver(problem.matrix, problem.space, True, None).update()
+    except SampleError:
+        return False
+    return True
