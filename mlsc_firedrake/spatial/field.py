@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import roots_jacobi
 
 from ..sample import Array
-from .simplices import child_vertices, cut_vertex
+from .simplices import child_vertices, collapse, cut_vertex
 
 BLOCK = 2_000_000  # nodal values that are prolonged at a time
 
@@ -57,11 +57,8 @@ lattice = cache(Lattice)
 
 def _gauss(dimension: int, count: int) -> tuple[Array, Array]:
     """A collapsed Gauss rule: barycentric points, and weights that sum to the reference volume."""
-    points, weights = np.zeros((1, 0)), np.ones(1)
-    for power in range(dimension):
-        nodes, masses = roots_jacobi(count, power, 0)
-        points = np.vstack([np.column_stack([points * (1 - t), np.full(len(points), t)]) for t in (nodes + 1) / 2])
-        weights = np.concatenate([weights * mass / 2 ** (power + 1) for mass in masses])
+    rules = (roots_jacobi(count, power, 0) for power in range(dimension))
+    points, weights = collapse(((x + 1) / 2, w / 2 ** (power + 1)) for power, (x, w) in enumerate(rules))
     return np.column_stack([1 - points.sum(axis=1), points]), weights
 
 

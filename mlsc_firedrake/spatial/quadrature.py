@@ -17,6 +17,7 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from ..sample import Array
 from .expressions import is_polynomial
+from .simplices import collapse
 
 # UFL sorts integrals by the text of their metadata, and warns for any rule. See CheckRule.__str__.
 warnings.filterwarnings("ignore", "Applying str.* of type CheckRule")
@@ -82,12 +83,7 @@ def _check_rule(dimension: int, degree: int) -> Any:
 
 def check_points(dimension: int, degree: int) -> tuple[Array, Array]:
     """A collapsed product of Gauss-Lobatto-Jacobi rules whose end points are moved in by ``INSET``."""
-    points, weights = np.zeros((1, 0)), np.ones(1)
-    for power in range(dimension):
-        nodes, masses = _inset_lobatto((degree + 4) // 2, power)
-        points = np.vstack([np.column_stack([points * (1 - t), np.full(len(points), t)]) for t in nodes])
-        weights = np.concatenate([weights * mass for mass in masses])
-    return points, weights
+    return collapse(_inset_lobatto((degree + 4) // 2, power) for power in range(dimension))
 
 
 def _inset_lobatto(count: int, power: int) -> tuple[Array, Array]:

@@ -7,11 +7,21 @@ one first mesh are subtrees of one forest, so any two of them have a common refi
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..sample import Array
+
+
+def collapse(rules: Iterable[tuple[Array, Array]]) -> tuple[Array, Array]:
+    """Points and weights on the reference simplex, from rules on [0, 1] for the weights 1, 1 - t, (1 - t)^2, ..."""
+    points, weights = np.zeros((1, 0)), np.ones(1)
+    for nodes, masses in rules:
+        points = np.vstack([np.column_stack([points * (1 - t), np.full(len(points), t)]) for t in nodes])
+        weights = np.concatenate([weights * mass for mass in masses])
+    return points, weights
 
 
 def cut_vertex(depth: Array | int, dimension: int) -> Array:
