@@ -1,10 +1,12 @@
-"""Bilinear forms of every kind, for test_matrices.py. Run under mpiexec, it compares them all."""
+"""Bilinear forms of every kind, for test_assembly.py. Run under mpiexec, it compares them all."""
 
 import json
 
 import firedrake as fd
 from firedrake import avg, div, dot, dS, ds, dx, grad, inner, jump
 
+from mlsc_firedrake.spatial.assembly import Assembly
+from mlsc_firedrake.spatial.internals import form_inputs
 from mlsc_firedrake.spatial.matrices import matrix_assembler
 
 
@@ -60,7 +62,7 @@ def relative_difference(name):
     free = fd.Function(form.arguments()[0].function_space()).assign(1)
     for bc in bcs:
         bc.zero(free)
-    assemble = matrix_assembler(form, free, {})
+    assemble = matrix_assembler(Assembly(mesh, form_inputs(form), {}), lambda: form, free)
     assemble()
     c.assign(3.0)
     expected = fd.assemble(form, bcs=bcs, mat_type="aij").petscmat

@@ -1,10 +1,14 @@
-"""The Jacobian from element matrices, against Firedrake's own assembly."""
+"""Kept kernels and element matrices, against Firedrake's own assembly."""
 
 import json
 
+import firedrake as fd
+import numpy as np
 import pytest
 from helpers import execute, python
 from jacobians import FORMS, relative_difference
+
+from mlsc_firedrake.spatial.assembly import Assembly
 
 
 @pytest.mark.parametrize("name", FORMS)
@@ -16,3 +20,23 @@ def test_the_matrix_is_firedrakes_on_two_ranks():
     done = execute(python("tests/jacobians.py", ranks=2))
     assert done.returncode == 0, done.stderr
     assert json.loads(done.stdout) == pytest.approx(dict.fromkeys(FORMS, 0), abs=1e-13)
+
+
+def test_kernels_of_one_mesh_serve_the_next():
+    """With a Real part, whose sum over the cells takes a path of its own."""
+    compiled, derived = {}, []
+    for n in (2, 3):
+        mesh = fd.UnitSquareMesh(n, n)
+        W = fd.FunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "R", 0)
+        w, c = fd.Function(W), fd.Constant(n)
+        w.sub(0).interpolate(fd.SpatialCoordinate(mesh)[0])
+        w.sub(1).assign(n + 1)
+        energy = c * w[0] ** 2 * w[1] * fd.dx + w[0] * fd.ds(2) + fd.avg(w[0]) * w[1] * fd.dS
+        gradient = fd.derivative(energy, w)
+        assembly = Assembly(mesh, [c, w], compiled)
+        scalar = assembly.scalar("energy", lambda form=energy: derived.append(1) or form)
+        vector = assembly.vector("gradient", lambda form=gradient: derived.append(1) or form, W)
+        for _ in range(2):
+            assert scalar() == pytest.approx(fd.assemble(energy))
+            assert np.hstack(vector().dat.data_ro) == pytest.approx(np.hstack(fd.assemble(gradient).dat.data_ro))
+    assert len(derived) == 2

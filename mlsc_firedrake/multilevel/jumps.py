@@ -53,6 +53,8 @@ def unseen_jumps(
     worst = np.argsort(-np.max(np.abs(jumps) / negligible, axis=1), kind="stable")[:AUDITED_POINTS]
     audited = [0, *(worst + 1)]
     finer = evaluate(telescope.requests([points[j] for j in audited], level + 1))
-    gaps = np.array([f.value + f.drift - samples[j].value - samples[j].drift for j, f in zip(audited, finer, strict=True)])
+    gaps = np.array(
+        [f.value + f.drift - samples[j].value - samples[j].drift for j, f in zip(audited, finer, strict=True)]
+    )
     missed = np.abs(weights[worst] * (gaps[1:] - gaps[0])).sum(axis=0)
     return size * missed / (np.abs(jumps[worst]).sum(axis=0) + 1e-300)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
@@ -13,6 +13,7 @@ import ufl
 from ..errors import SampleError
 from ..sample import Array
 from . import internals, quadrature
+from .assembly import Assembly, Derive
 from .details import CellView
 from .geometry import Geometry
 from .linear import SINGULAR, LinearSolver
@@ -33,24 +34,23 @@ class Discretisation:
         self.forms = model.forms(self.geometry.mesh, degree)
         self.u, self.space, self.comm = self.forms.u, self.forms.u.function_space(), model.comm
         self.z = fd.Function(self.space, name="z")
-        self.jacobian = fd.derivative(self.forms.residual, self.u)
-        signatures = tuple(form.signature() for form in (self.forms.residual, *self.forms.goals))
-        self._kernels = model.kernels.setdefault(signatures, {})
+        written = (self.forms.residual, *self.forms.goals)
+        self.assembly = Assembly(
+            self.geometry.mesh,
+            [self.z, *(thing for form in written for thing in internals.form_inputs(form))],
+            model.compiled.setdefault(tuple(form.signature() for form in written), {}),
+        )
         self.is_factored = False  # for the present y and u
         self._right = fd.Cofunction(self.space.dual())
-        self._variational = VariationalSolvers(model, mesh, self.forms, self.jacobian, self._right)
-
-    def assembler(self, name: str, form: Any) -> Callable[[], Any]:
-        """For a form derived from the user's, which has this name on every mesh."""
-        return internals.assembler(form, self._kernels, name)
+        self._variational = VariationalSolvers(model, mesh, self.forms, self._right)
 
     @cached_property
     def residual(self) -> Callable[[], Any]:
-        return self.assembler("residual", self.forms.residual)
+        return self.assembly.vector("residual", lambda: self.forms.residual, self.space)
 
     @cached_property
-    def goals(self) -> list[Callable[[], Any]]:
-        return [self.assembler(f"goal {n}", goal) for n, goal in enumerate(self.forms.goals)]
+    def goals(self) -> list[Callable[[], float]]:
+        return [self.assembly.scalar(f"goal {n}", partial(self._goal, n)) for n in range(len(self.forms.goals))]
 
     @cached_property
     def cells(self) -> CellView:
@@ -76,7 +76,7 @@ class Discretisation:
 
     def matrix_on(self, mask: Any) -> Callable[[], Any]:
         """For the Jacobian among the dofs where the Function ``mask`` is nonzero, as a PETSc matrix."""
-        return matrix_assembler(self.jacobian, mask, self._kernels)
+        return matrix_assembler(self.assembly, self.forms.jacobian, mask)
 
     @cached_property
     def linear_solver(self) -> LinearSolver:
@@ -134,35 +134,56 @@ class Discretisation:
 
     @cached_property
     def goal_derivatives(self) -> list[Callable[[], Any]]:
-        return [self._derivative(f"goal {n}", goal) for n, goal in enumerate(self.forms.goals)]
-
-    def lagrangian(self, goal: int) -> Any:
-        """J(u) - F(u; z), which is stationary at the solution: its change measures any other error."""
-        return self.forms.goals[goal] - ufl.replace(self.forms.residual, {self.forms.residual.arguments()[0]: self.z})
+        return self._derivatives("goal", self._goal)
 
     @cached_property
     def dual_residuals(self) -> list[Callable[[], Any]]:
         """For each goal, J'(u; w) - F'(u; w, z). At Dirichlet nodes it is the goal's sensitivity to the data."""
-        return [self._derivative(f"lagrangian {goal}", self.lagrangian(goal)) for goal in range(len(self.goals))]
+        return self._derivatives("lagrangian", self._lagrangian)
 
     @cached_property
     def checked_lagrangians(self) -> list[tuple[Callable[[], Any], Callable[[], Any]]]:
         """For each goal, the Lagrangian of each cell: by the ordinary rule and by the check rule."""
-        indicator = fd.TestFunction(fd.FunctionSpace(self.geometry.mesh, "DG", 0))
-        forms = [quadrature.by_cell(self.lagrangian(goal), indicator) for goal in range(len(self.goals))]
-        return [(self.assembler(f"cells {n}", f), self._checked(f"cells {n}", f)) for n, f in enumerate(forms)]
+        pairs, cells = [], self.cell_space
+        for n in range(len(self.forms.goals)):
+            name, derive = f"lagrangian {n} by cell", partial(self.by_cell, partial(self._lagrangian, n))
+            pairs.append((self.assembly.vector(name, derive, cells), self._checked(name, derive, cells)))
+        return pairs
 
     @cached_property
     def checked_residual(self) -> Callable[[], Any]:
-        return self._checked("residual", self.forms.residual)
+        return self._checked("residual", lambda: self.forms.residual, self.space)
 
-    def _checked(self, name: str, form: Any) -> Callable[[], Any]:
-        return self.assembler(f"checked {name}", quadrature.with_check_rule(form, self.model.check_degree))
+    @cached_property
+    def cell_space(self) -> Any:
+        return fd.FunctionSpace(self.geometry.mesh, "DG", 0)
 
-    def _derivative(self, name: str, functional: Any) -> Callable[[], Any]:
-        if self.u not in functional.coefficients():
-            return lambda: fd.Cofunction(self.space.dual())
-        return self.assembler(f"derivative of {name}", fd.derivative(functional, self.u))
+    def by_cell(self, functional: Derive) -> Any:
+        """A 0-form split over the cells, as a 1-form on ``cell_space``."""
+        return quadrature.by_cell(functional(), fd.TestFunction(self.cell_space))
+
+    def weighted_residual(self) -> Any:
+        """The form F(u; z)."""
+        return ufl.replace(self.forms.residual, {self.forms.residual.arguments()[0]: self.z})
+
+    def _goal(self, goal: int) -> Any:
+        return self.forms.goals[goal]
+
+    def _lagrangian(self, goal: int) -> Any:
+        """J(u) - F(u; z), which is stationary at the solution: its change measures any other error."""
+        return self.forms.goals[goal] - self.weighted_residual()
+
+    def _checked(self, name: str, derive: Derive, space: Any) -> Callable[[], Any]:
+        degree = self.model.check_degree
+        return self.assembly.vector(f"checked {name}", lambda: quadrature.with_check_rule(derive(), degree), space)
+
+    def _derivatives(self, name: str, functional: Callable[[int], Any]) -> list[Callable[[], Any]]:
+        def derive(goal: int) -> Any:
+            form = functional(goal)
+            return fd.derivative(form, self.u) if self.u in form.coefficients() else ufl.Form([])
+
+        goals = range(len(self.forms.goals))
+        return [self.assembly.vector(f"derivative of {name} {n}", partial(derive, n), self.space) for n in goals]
 
     def dot(self, left: Any, right: Any) -> float:
         """The sum of the products of two vectors' entries, over all ranks."""

@@ -136,6 +136,9 @@ class Forms:
     bcs: list[Any]
     guess: Any
 
+    def jacobian(self) -> Any:
+        return fd.derivative(self.residual, self.u)
+
     def expressions(self) -> list[Any]:
         """Every integrand and every datum."""
         integrands = [integral.integrand() for form in (self.residual, *self.goals) for integral in form.integrals()]

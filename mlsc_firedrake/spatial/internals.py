@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -15,79 +16,92 @@ from firedrake.mesh import plex_from_cell_list
 from pyop2 import op2
 from pyop2.global_kernel import compile_global_kernel
 from pyop2.parloop import Parloop
+from tsfc.ufl_utils import extract_firedrake_constants
 
 from ..sample import Array
 
 CELL_LABEL, FACET_LABEL = dmcommon.CELL_SETS_LABEL, dmcommon.FACE_SETS_LABEL
 
 
-def assembler(form: Any, kernels: dict[Any, Any], name: Any) -> Callable[[], Any]:
-    """A function that assembles a 0- or 1-form into the same tensor each time, with no symbolic work after the first.
+@dataclass(frozen=True)
+class Kernel:
+    """One compiled integral of a form, tied to no mesh. It names its data by their places in a list of inputs."""
 
-    ``kernels`` remembers compiled forms by ``name``, which spares the same form on another mesh its
-    expansion and its signature: on a small mesh, those cost more than the solve.
-    """
+    compiled: Any
+    subdomain: Any
+    subdomains: Any  # all that the form mentions, which "otherwise" leaves out
+    functions: list[tuple[int, int]]  # the place, and the part of a mixed space
+    constants: list[int]
+
+    @property
+    def parts(self) -> tuple[int, ...]:
+        """For each argument of the form, its part of a mixed space."""
+        return tuple(part or 0 for part in self.compiled.indices)
+
+    @property
+    def entities(self) -> str:
+        return self.compiled.kinfo.integral_type
+
+    def loop(self, outline: Any, inputs: Sequence[Any], output: Any) -> Any:
+        """The PyOP2 loop on the mesh of the form ``outline``, which may be any form at all."""
+        builder = ParloopBuilder(outline, (), self.compiled, self.subdomain, self.subdomains, diagonal=False)
+        builder._active_coefficients = (inputs[place].subfunctions[part] for place, part in self.functions)
+        builder._constants = (inputs[place] for place in self.constants)
+        bound = map(builder._as_parloop_arg, self.compiled.kinfo.arguments[1:])
+        read = [a.data(op2.READ, a.map_) if getattr(a, "map_", None) else a.data(op2.READ) for a in bound]
+        return op2.ParLoop(self.compiled.kinfo.kernel, builder._iterset, output, *read)
+
+
+def form_inputs(form: Any) -> list[Any]:
+    """Its Functions and Constants, in the order in which its signature counts them."""
+    return [*form.coefficients(), *extract_firedrake_constants(form)]
+
+
+def compile_kernels(form: Any, inputs: Sequence[Any]) -> list[Kernel] | None:
+    """None if the form is more than integrals of ``inputs`` over a mesh's own cells and facets."""
     if not isinstance(form, ufl.Form) or form.base_form_operators():
-        return get_assembler(form).assemble
-    kept, rank = _compiled(form, kernels, name), len(form.arguments())
-    tensor: Any = kept.allocate()
-    if form.ufl_domains()[0].comm.size > 1:
-        return lambda: kept.assemble(tensor=tensor if rank else None)
-    loops = kept.parloops(tensor)
-    run, outputs = _direct(loops), list(tensor.dat) if rank else [loop.arguments[0].data for loop in loops]
-
-    def assemble() -> Any:
-        for output in outputs:
-            output._data[...] = 0
-        run()
-        return tensor if rank else sum(output._data[0] for output in outputs)
-
-    return assemble
-
-
-def _compiled(form: Any, kernels: dict[Any, Any], name: Any, **options: Any) -> Any:
-    kept = get_assembler(form, is_base_form_preprocessed=True, **options)
-    if name not in kernels:
-        kernels[name] = kept.local_kernels
-    kept.local_kernels = kernels[name]
-    return kept
+        return None
+    if form.empty():
+        return []
+    place = {id(thing): i for i, thing in reversed(list(enumerate(inputs)))}
+    if any(i.subdomain_data() is not None for i in form.integrals()) or {*map(id, form_inputs(form))} - {*place}:
+        return None
+    functions, constants = form.coefficients(), extract_firedrake_constants(form)
+    assembler = get_assembler(form, is_base_form_preprocessed=True, mat_type="aij")
+    return [
+        Kernel(
+            compiled,
+            subdomain,
+            assembler.all_integer_subdomain_ids[compiled.indices][compiled.kinfo.domain_number],
+            [(place[id(functions[i])], part) for i, parts in compiled.kinfo.coefficient_numbers for part in parts],
+            [place[id(constants[i])] for i in compiled.kinfo.constant_numbers],
+        )
+        for compiled, subdomain in assembler.local_kernels
+    ]
 
 
-class ElementMatrices(NamedTuple):
-    """Of one block of a mixed space, over cells or facets: the part of the space and its nodes for each side."""
-
-    values: Array  # shape (entities, rows, columns)
-    rows: tuple[int, Array]
-    columns: tuple[int, Array]
+def general_assembler(form: Any) -> Callable[[], Any]:
+    """For any form that Firedrake can assemble."""
+    return get_assembler(form).assemble
 
 
-def element_matrices(form: Any, kernels: dict[Any, Any]) -> tuple[Callable[[], None], list[ElementMatrices]]:
-    """A function that computes a 2-form's element matrices, and the arrays that it writes them to."""
-    kept = _compiled(form, kernels, "jacobian", mat_type="aij")
-    loops, outputs, blocks = [], {}, []
-    for kernel, subdomain in kept.local_kernels:
-        subdomains = kept.all_integer_subdomain_ids[kernel.indices][kernel.kinfo.domain_number]
-        builder = ParloopBuilder(form, (), kernel, subdomain, subdomains, diagonal=False)
-        key = kernel.indices, kernel.kinfo.integral_type
-        if key not in outputs:
-            spaces = builder._indexed_function_spaces
-            maps = [builder._get_map(space) for space in spaces]
-            shape = tuple(nodes.arity * space.block_size for nodes, space in zip(maps, spaces, strict=True))
-            outputs[key] = op2.Dat(maps[0].iterset ** shape, dtype=float)
-            sides = ((part or 0, nodes.values) for part, nodes in zip(kernel.indices, maps, strict=True))
-            blocks.append(ElementMatrices(outputs[key]._data[: maps[0].iterset.size].reshape(-1, *shape), *sides))
-        inputs = [builder._as_parloop_arg(argument) for argument in kernel.kinfo.arguments[1:]]
-        read = [i.data(op2.READ, i.map_) if getattr(i, "map_", None) else i.data(op2.READ) for i in inputs]
-        loops.append(op2.ParLoop(kernel.kinfo.kernel, builder._iterset, outputs[key](op2.INC), *read))
-    runs = [_direct(loops)] if form.ufl_domains()[0].comm.size == 1 else loops
+def runner(loops: Sequence[Any], outputs: Sequence[Any]) -> Callable[[], list[Array]]:
+    """A function that zeroes the PyOP2 data ``outputs``, runs the loops that add to them, and returns their arrays."""
+    serial = outputs[0].comm.size == 1 if outputs else True
+    arrays, steps = [output._data for output in outputs], [_direct(loops)] if serial else loops
+    # A loop sums into a number of its own, and leaves it to the bookkeeping to add that to the output.
+    sums = [(own._data, a.data._data) for loop in loops if serial for own, a in loop.reduced_globals.items()]
 
-    def fill() -> None:
-        for block in blocks:
-            block.values[...] = 0
-        for run in runs:
-            run()
+    def run() -> list[Array]:
+        for array in (*arrays, *(own for own, _ in sums)):
+            array[...] = 0
+        for step in steps:
+            step()
+        for own, total in sums:
+            total += own
+        return arrays
 
-    return fill, blocks
+    return run
 
 
 def _direct(loops: Sequence[Any]) -> Callable[[], None]:

@@ -13,13 +13,13 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from . import internals
+from .assembly import Assembly, Derive
 
 
-def matrix_assembler(form: Any, free: Any, kernels: dict[Any, Any]) -> Callable[[], Any]:
+def matrix_assembler(assembly: Assembly, derive: Derive, free: Any) -> Callable[[], Any]:
     """A function that assembles a 2-form among the dofs where the Function ``free`` is nonzero.
 
-    The other rows and columns are those of the identity. ``kernels`` remembers compiled forms from mesh to mesh.
+    The other rows and columns are those of the identity.
     """
     numbers = fd.Function(free.function_space())  # the row of each dof, or -1 if it is not free
     with free.dat.vec_ro as mask, numbers.dat.vec_wo as vector:
@@ -27,13 +27,13 @@ def matrix_assembler(form: Any, free: Any, kernels: dict[Any, Any]) -> Callable[
         vector.array_w = np.where(fixed, -1, own)
 
     def by_firedrake() -> Any:
-        matrix = fd.assemble(form, mat_type="aij").petscmat
+        matrix = fd.assemble(derive(), mat_type="aij").petscmat
         matrix.zeroRowsColumns(own[fixed])
         return matrix
 
-    if form.base_form_operators():  # such as an interpolation inside the form, which has no element matrix
-        return by_firedrake
-    fill, blocks = internals.element_matrices(form, kernels)
+    if (elements := assembly.element_matrices("matrix", derive, free.function_space())) is None:
+        return by_firedrake  # as for an interpolation inside the form
+    fill, blocks = elements
     parts = [dat.data_ro_with_halos.astype(PETSc.IntType) for dat in numbers.dat]
     # The whole diagonal is stored, also where a saddle point leaves it zero: factorisations need that.
     rows, columns, entries = [own], [own], [(fixed.astype(float), np.arange(len(own)))]

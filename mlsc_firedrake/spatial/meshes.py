@@ -91,7 +91,12 @@ class BisectedMesh(NestedMesh):
         ends = np.take_along_axis(simplices.cells[cells], others[opposite], axis=1) + np.int32(len(simplices.cells))
         points = ends[:, 0] if self.dimension == 1 else np.array([plex.getFullJoin(e)[0] for e in ends], dtype=int)
         for value, originals in self.markers["facets"].items():
-            _label(plex, internals.FACET_LABEL, value, np.unique(points[np.isin(simplices.facets[cells, opposite], originals)]))
+            _label(
+                plex,
+                internals.FACET_LABEL,
+                value,
+                np.unique(points[np.isin(simplices.facets[cells, opposite], originals)]),
+            )
         # The depth-first order is already local, and keeping it lets both sides number cells alike.
         return fd.Mesh(plex, dim=simplices.vertices.shape[1], reorder=False, comm=self.comm)
 

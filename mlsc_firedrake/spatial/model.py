@@ -18,6 +18,7 @@ from ..sample import Array
 from ..settings import Spatial
 from ..stochastic.parameters import Parameters
 from . import features, internals, quadrature
+from .assembly import Compiled
 from .details import detail_matrix, elements, wider_details
 from .discretisation import Discretisation
 from .expressions import has_jump, terminals
@@ -55,7 +56,7 @@ class Model:
         self.sign, self.definite = 1, False
         self._plans: dict[int, list[list[int]]] = {}
         self.exact_quadrature = True
-        self.kernels: dict[tuple[str, ...], dict[str, Any]] = {}  # by the signatures of the forms they come from
+        self.compiled: dict[tuple[str, ...], Compiled] = {}  # by the signatures of the forms they come from
         forms = self.written(self.first.mesh, self.degree)
         self.names, self.goals = forms.names, len(forms.goals) or 1
         self._study_forms(forms)
@@ -87,7 +88,7 @@ class Model:
 
     def _study_forms(self, forms: Forms) -> None:
         u, space = forms.u, forms.u.function_space()
-        jacobian = expand_derivatives(fd.derivative(forms.residual, u))
+        jacobian = expand_derivatives(forms.jacobian())
         self.linear = u not in jacobian.coefficients()
         gradients = (expand_derivatives(fd.derivative(goal, u)) for goal in forms.goals if u in goal.coefficients())
         self.all_linear = self.linear and not any(u in gradient.coefficients() for gradient in gradients)

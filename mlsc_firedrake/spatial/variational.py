@@ -23,8 +23,8 @@ LINE_SEARCHES = ("bt", "nleqerr", "basic")  # tried in turn
 class VariationalSolvers:
     """``right`` is the Cofunction that holds the right-hand side of the linearised problems."""
 
-    def __init__(self, model: Model, mesh: NestedMesh, forms: Forms, jacobian: Any, right: Any) -> None:
-        self.model, self.mesh, self.forms, self.jacobian, self.right = model, mesh, forms, jacobian, right
+    def __init__(self, model: Model, mesh: NestedMesh, forms: Forms, right: Any) -> None:
+        self.model, self.mesh, self.forms, self.right = model, mesh, forms, right
         self.u, self.space = forms.u, forms.u.function_space()
 
     def solve(self) -> None:
@@ -61,18 +61,18 @@ class VariationalSolvers:
 
     @cached_property
     def _primal_solver(self) -> Any:
-        problem = fd.NonlinearVariationalProblem(self.forms.residual, self.u, bcs=self.forms.bcs, J=self.jacobian)
+        problem = fd.NonlinearVariationalProblem(self.forms.residual, self.u, bcs=self.forms.bcs)
         defaults = {"snes_type": "ksponly"} if self.model.linear else NEWTON
         # The first Newton step lifts the boundary values; set beforehand, they would be a steep layer.
         return self._solver(problem, {**defaults, **self.model.solver_parameters}, pre_apply_bcs=False)
 
     @cached_property
     def _adjoint_solver(self) -> tuple[Any, Any]:
-        return self._linearised(fd.adjoint(self.jacobian))
+        return self._linearised(fd.adjoint(self.forms.jacobian()))
 
     @cached_property
     def _tangent_solver(self) -> tuple[Any, Any]:
-        return self._linearised(self.jacobian)
+        return self._linearised(self.forms.jacobian())
 
     def _linearised(self, operator: Any) -> tuple[Any, Any]:
         result = fd.Function(self.space)

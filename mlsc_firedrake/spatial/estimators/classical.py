@@ -7,11 +7,9 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-import ufl
 
 from ...errors import SampleError
 from ...sample import Array
-from .. import quadrature
 from ..details import Parts, apply, detail_matrix, elements, interpolation_matrix
 from ..discretisation import Discretisation
 from .estimate import Estimate
@@ -91,16 +89,13 @@ class HierarchicalEstimator(EnrichedEstimator):
     def weigh(self, goal: int) -> tuple[Array, float]:
         self.problem.solve_dual(goal)
         self.embed(self.problem.z, self.high.z)
-        self.bubbles(self.high.dual_residuals[goal](), self._phi, transpose=not self.problem.model.definite)
+        # From here on, high.z holds phi.
+        self.bubbles(self.high.dual_residuals[goal](), self.high.z, transpose=not self.problem.model.definite)
         signed = -self._weighted_residual().dat.data_ro
         return signed, self.comm.allreduce(signed.sum())
 
     def error(self, estimate: float, indicators: Array) -> float:
         return abs(estimate)
-
-    @cached_property
-    def _phi(self) -> Any:
-        return fd.Function(self.high.space)
 
     @cached_property
     def _is_bubble(self) -> Any:
@@ -114,9 +109,5 @@ class HierarchicalEstimator(EnrichedEstimator):
 
     @cached_property
     def _weighted_residual(self) -> Any:
-        residual = self.high.forms.residual
-        indicator = fd.TestFunction(fd.FunctionSpace(self.high.geometry.mesh, "DG", 0))
-        return self.high.assembler(
-            "weighted residual",
-            quadrature.by_cell(ufl.replace(residual, {residual.arguments()[0]: self._phi}), indicator),
-        )
+        high = self.high
+        return high.assembly.vector("weighted residual", lambda: high.by_cell(high.weighted_residual), high.cell_space)
