@@ -19,7 +19,6 @@ class Case:
     mean: Any  # a dict for named goals
     tolerances: tuple[float, ...]
     relative: bool = False
-    uncertainty: float = 0.0  # of the reference value
 
 
 class Square(mlsc.Problem):

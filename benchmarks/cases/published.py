@@ -16,14 +16,13 @@ FOURIER_MODES = 0.190117**2  # the reference energy of Stochastic T-IFISS
 
 PUBLISHED = [
     Case("one-peak", "moving peak", OnePeak, ONE_PEAK, decades(4)),
-    Case("two-hole", "random geometry, 16 parameters", TwoHole, TWO_HOLE, (1e-2, 1e-3, 2.5e-4, 3e-5), uncertainty=3e-6),
-    Case("cookies", "Netgen, curved interfaces", Cookies, COOKIES, (1e-3, 3e-4, 1e-4, 3e-5), uncertainty=2e-6),
+    Case("two-hole", "random geometry, 16 parameters", TwoHole, TWO_HOLE, (1e-2, 1e-3, 2.5e-4, 3e-5)),
+    Case("cookies", "Netgen, curved interfaces", Cookies, COOKIES, (1e-3, 3e-4, 1e-4, 3e-5)),
     Case(
         "fourier-modes",
         "100 parameters",
         lambda: FourierModes(100),
         FOURIER_MODES,
         (1e-4, 3e-5, 1e-5, 3e-6),
-        uncertainty=2e-7,
     ),
 ]

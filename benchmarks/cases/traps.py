@@ -216,8 +216,35 @@ class Cancelling(Square):
         return (u + u**2) * dx
 
 
+class ThinLayers(Square):
+    """Layers of width sqrt(y1 / y2) < 0.001. A mesh that misses them makes the goal linear in y1."""
+
+    distribution = cp.J(cp.Uniform(1e-7, 1e-6), cp.Uniform(1, 2), cp.Normal(1, 0.1))
+
+    def mesh(self, comm: Any) -> Any:
+        return UnitIntervalMesh(4, comm=comm)
+
+    def residual(self, u: Any, v: Any, y: Any) -> Any:
+        return (y[0] * u.dx(0) * v.dx(0) + y[1] * u * v - y[2] * v) * dx
+
+
+THIN_LAYERS = math.log(2) - 2 * (2 - math.sqrt(2)) * integral(math.sqrt, 1e-7, 1e-6) / 9e-7
+
+
+class Skin(Square):
+    """The same trap in 2D: a layer of width sqrt(y) along one side."""
+
+    distribution = cp.Uniform(1e-5, 1e-4)
+
+    def residual(self, u: Any, v: Any, y: Any) -> Any:
+        return (y[0] * inner(grad(u), grad(v)) + u * v - v) * dx
+
+    def boundary_conditions(self, V: Any, y: Any) -> Any:
+        return [DirichletBC(V, 0, 1)]
+
+
 TRAPS = [
-    Case("l-shape", "re-entrant corner", LShape, L_SHAPE, (1e-2, 1e-3, 1e-4, 1e-5), uncertainty=1e-6),
+    Case("l-shape", "re-entrant corner", LShape, L_SHAPE, (1e-2, 1e-3, 1e-4, 1e-5)),
     Case("l-prism", "3D, singular edge", LPrism, L_SHAPE, (1e-2, 3e-3, 1e-3, 3e-4)),
     Case("interface", "moving unfitted jump", Interface, INTERFACE, decades(2)),
     Case("checkerboard", "singularity r^(1/4)", Checkerboard, checkerboard_mean(), decades(1)),
@@ -240,4 +267,6 @@ TRAPS = [
     Case("hidden", "surpluses vanish on the axes", Hidden, TORSION, decades(5)),
     Case("kink", "kink in y", Kink, 0.545 * TORSION, (1e-3, 1e-4, 3e-5, 1e-5)),
     Case("cancelling", "signed indicators cancel", Cancelling, 7 / 12, decades(2)),
+    Case("thin-layers", "coarse mesh blind to a parameter", ThinLayers, THIN_LAYERS, decades(5)),
+    Case("skin", "the same in 2D", Skin, 1 - integral(math.sqrt, 1e-5, 1e-4) / 9e-5, decades(2)),
 ]

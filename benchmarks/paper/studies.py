@@ -37,9 +37,7 @@ def method(subject: Subject, variant: str) -> Settings:
     return {
         "three levels": paper,
         "one level": replace(paper, budget=replace(paper.budget, K=0)),
-        "uniform meshes": replace(
-            paper, spatial=uniform, budget=replace(paper.budget, s=subject.uniform_s)
-        ),
+        "uniform meshes": replace(paper, spatial=uniform, budget=replace(paper.budget, s=subject.uniform_s)),
         "Monte Carlo": preset("mlmc"),
     }[variant]
 
