@@ -19,7 +19,7 @@ del sys.argv[1:]  # Firedrake would hand them to PETSc
 def margin(family: Any, seed: int) -> float | None:
     """Tolerance / true error; None if the run says that it has not converged."""
     problem = family(seed)
-    result = mlsc.solve(problem, tolerance=problem.tolerance, method=mlsc.Settings(limits=Limits(max_points=3000)))
+    result = mlsc.solve(problem, tolerance=problem.tolerance, method=mlsc.Settings(limits=Limits(max_seconds=30)))
     ratio = problem.tolerance / max(abs(result.mean - problem.mean), 1e-300)
     sizes = [(level.points, level.dofs) for level in result.levels]
     print(

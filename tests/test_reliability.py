@@ -1,9 +1,11 @@
 """One tolerance of each case of the reliability sweep, and the built-in problems that have no known mean."""
 
 import pytest
+from helpers import limited
 
 import mlsc_firedrake as mlsc
 from benchmarks.cases import CASES
+from benchmarks.cases.families import FAMILIES
 from mlsc_firedrake.problems.cantilever import Cantilever
 from mlsc_firedrake.problems.darcy import Darcy
 from mlsc_firedrake.problems.heated_cube import HeatedCube
@@ -17,6 +19,20 @@ def test_converged_is_true(name):
     result = mlsc.solve(case.problem(), **{"relative_tolerance" if case.relative else "tolerance": tolerance})
     assert result.converged, result.stop_reason
     assert result.mean == pytest.approx(case.mean, rel=tolerance * case.relative, abs=tolerance * (not case.relative))
+
+
+@pytest.mark.parametrize(
+    ("name", "seed"),
+    [
+        ("front", 103),  # its worst cell lies at a vertex that looks singular, but is not rough itself
+        *((name, 0) for name in FAMILIES),
+    ],
+)
+def test_converged_is_true_on_random_problems(name, seed):
+    problem = FAMILIES[name](seed)
+    result = mlsc.solve(problem, tolerance=problem.tolerance, method=limited(max_dofs=20_000))
+    assert result.converged, result.stop_reason
+    assert result.mean == pytest.approx(problem.mean, abs=problem.tolerance)
 
 
 def test_darcy_flow_lies_near_the_geometric_mean():

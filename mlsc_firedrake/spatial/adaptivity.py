@@ -151,7 +151,7 @@ def _refine_graded(
     suspects = np.flatnonzero((np.bincount(peak, minlength=len(patch)) == np.bincount(cells.ravel())) & (patch > 0))
     singular = suspects if _can_grade(mesh) else suspects[:0]
     most = dimension * np.where(np.isin(singular, stage.suspects), 5, 2)
-    graded = np.isin(peak, singular)
+    graded = np.isin(peak, singular) & rough  # the grading is sized by these cells alone
     grading = np.zeros(len(patch), dtype=int)
     if len(singular):  # grading costs so few cells that these errors can all be made small
         allowed = 0.4 * fraction * indicators.sum() / len(singular)

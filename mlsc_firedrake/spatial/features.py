@@ -20,7 +20,7 @@ from .expressions import Pointwise, Unsupported, is_rough, terminals
 from .meshes import NestedMesh
 from .quadrature import ordinary_rule
 
-SCAN_POINTS = 200_000  # over the whole mesh
+SCAN_POINTS = {1: 20_000, 2: 200_000, 3: 200_000}  # over the whole mesh, by dimension
 SCAN_VALUES = 20_000_000  # points times operators, which bounds time and memory for long expansions
 SEEN = 0.25  # quadrature may miss this share of a feature; the estimator takes care of the rest
 ROUNDS = 12
@@ -61,7 +61,7 @@ def resolve(mesh: NestedMesh, features: list[Any], deformation: Any, degree: int
     """Refine until the rule of this degree sees every feature; the same mesh if it already does."""
     if features:
         operators = len({id(node) for feature in features for node in unique_post_traversal(feature)})
-        budget = min(SCAN_POINTS, SCAN_VALUES // operators) // comm.size
+        budget = min(SCAN_POINTS[mesh.dimension], SCAN_VALUES // operators) // comm.size
         for _ in range(ROUNDS):
             marked = _missed(mesh.corners(), features, deformation, degree, budget, comm)
             if not comm.allreduce(int(marked.sum())):
