@@ -195,6 +195,20 @@ def test_quadrilaterals_can_be_refined_uniformly():
     assert mlsc.solve(problem, tolerance=1e-6, method=spatial(marking="uniform")).mean == pytest.approx(PLATE, abs=1e-6)
 
 
+@pytest.mark.parametrize("method", ["auto", spatial(linear_solver="multigrid")])
+@pytest.mark.parametrize("parameters", [None, {"snes_linesearch_type": "bt"}])
+def test_newton_lifts_random_boundary_values(method, parameters):
+    """(1 + u^2) grad u is the gradient of u + u^3 / 3, which is therefore linear: from 0 to 12 along x."""
+    problem = variant(
+        Plate,
+        residual=lambda self, u, v, y: (1 + u**2) * inner(grad(u), grad(v)) * dx,
+        boundary_conditions=lambda self, V, y: [DirichletBC(V, 0, 1), DirichletBC(V, y[1], 2)],
+        solver_parameters=parameters,
+    )
+    sample = mlsc.solve_sample(problem, [1, 3], tolerance=1e-5, method=method)
+    assert sample.value == pytest.approx((3**2 / 2 + 3**4 / 4) / 12, abs=1e-5)
+
+
 def test_newton_starts_from_the_initial_guess():
     """u^2 = (2 + cos)^2 y has two solutions, and a singular Jacobian at zero."""
     problem = variant(

@@ -14,11 +14,13 @@ from ..errors import SampleError
 from ..sample import Array
 from . import internals, quadrature
 from .assembly import Assembly, Derive
+from .boundary import Boundary
 from .details import CellView
 from .geometry import Geometry
 from .linear import SINGULAR, LinearSolver
 from .matrices import matrix_assembler
 from .meshes import NestedMesh
+from .newton import Newton
 from .variational import VariationalSolvers
 
 if TYPE_CHECKING:
@@ -40,6 +42,7 @@ class Discretisation:
             [self.z, *(thing for form in written for thing in internals.form_inputs(form))],
             model.compiled.setdefault(tuple(form.signature() for form in written), {}),
         )
+        self.boundary = Boundary(self.space, self.forms.bcs)
         self.is_factored = False  # for the present y and u
         self._right = fd.Cofunction(self.space.dual())
         self._variational = VariationalSolvers(model, mesh, self.forms, self._right)
@@ -57,22 +60,8 @@ class Discretisation:
         return CellView(self.space, self.geometry.mesh.cell_set.size)
 
     @cached_property
-    def free(self) -> Any:
-        """A Function that is 0 at the Dirichlet nodes and 1 elsewhere."""
-        mask = fd.Function(self.space)
-        for dat in mask.dat:
-            dat.data_wo[...] = 1
-        for bc in self.forms.bcs:
-            part = bc.function_space()
-            component = part.component
-            owner = part if component is None else part.parent
-            values = list(mask.dat)[owner.index or 0].data_with_halos
-            values.reshape(len(values), -1)[bc.nodes, slice(None) if component is None else component] = 0
-        return mask
-
-    @cached_property
     def matrix(self) -> Callable[[], Any]:
-        return self.matrix_on(self.free)
+        return self.matrix_on(self.boundary.free)
 
     def matrix_on(self, mask: Any) -> Callable[[], Any]:
         """For the Jacobian among the dofs where the Function ``mask`` is nonzero, as a PETSc matrix."""
@@ -83,30 +72,39 @@ class Discretisation:
         hierarchy = self.mesh if self.model.settings.linear_solver == "multigrid" else None
         return LinearSolver(self.matrix, self.space, self.model.definite, hierarchy)
 
+    @cached_property
+    def newton(self) -> Newton:
+        return Newton(self)
+
     def solve(self) -> None:
         """Find u for the present y."""
         self.geometry.move()
         self.is_factored = False
-        if self.model.linear and not self.model.uses_firedrake_solvers:
-            for dat in self.u.dat:
-                dat.data_wo[...] = 0
-            self.impose_boundary_values()
-            self.solve_linearised(self.residual(), self.z)
-            for u, step in zip(self.u.dat, self.z.dat, strict=True):
-                u.data[...] -= step.data_ro
-            # A factorisation may survive a singular matrix by round-off, but the equations then stay unsolved.
-            load = self.dot(self._right, self._right)
-            self._keep_free(self.residual())
-            if self.dot(self._right, self._right) > 1e-4 * load > 0:
-                raise SampleError(SINGULAR)
-        else:
+        if self.model.uses_firedrake_solvers:
             self._variational.solve()
+        elif self.model.linear:
+            self._solve_linear()
+        else:
+            self.newton.solve()
         if self.comm.allreduce(sum(not np.isfinite(dat.data_ro).all() for dat in self.u.dat)):
             raise SampleError("the solution is NaN or infinite; look for a root, logarithm or division in the forms")
 
+    def _solve_linear(self) -> None:
+        for dat in self.u.dat:
+            dat.data_wo[...] = 0
+        self.impose_boundary_values()
+        self.solve_linearised(self.residual(), self.z)
+        for u, step in zip(self.u.dat, self.z.dat, strict=True):
+            u.data[...] -= step.data_ro
+        # A factorisation may survive a singular matrix by round-off, but the equations then stay unsolved.
+        load = self.dot(self._right, self._right)
+        self._keep_free(self.residual())
+        if self.dot(self._right, self._right) > 1e-4 * load > 0:
+            raise SampleError(SINGULAR)
+
     def impose_boundary_values(self) -> None:
-        for bc in self.forms.bcs if self.model.has_boundary_data else ():
-            bc.apply(self.u)
+        if self.model.has_boundary_data:
+            self.boundary.impose(self.u)
 
     def solve_linearised(self, right: Any, solution: Any, transpose: bool = False) -> None:
         """Solve with the Jacobian at u, or with its transpose, and zero Dirichlet values."""
@@ -120,7 +118,7 @@ class Discretisation:
         self.linear_solver.solve(self._right, solution, transpose)
 
     def _keep_free(self, vector: Any) -> None:
-        for target, source, free in zip(self._right.dat, vector.dat, self.free.dat, strict=True):
+        for target, source, free in zip(self._right.dat, vector.dat, self.boundary.free.dat, strict=True):
             target.data_wo[...] = np.where(free.data_ro, source.data_ro, 0)
 
     def solve_dual(self, goal: int) -> Any:

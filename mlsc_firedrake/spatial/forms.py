@@ -136,6 +136,12 @@ class Forms:
     bcs: list[Any]
     guess: Any
 
+    def start(self) -> None:
+        """Put u where an iteration begins."""
+        self.u.zero()
+        if self.guess is not None:
+            self.u.interpolate(self.guess)
+
     def jacobian(self) -> Any:
         return fd.derivative(self.residual, self.u)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -163,6 +164,21 @@ def boundary_value(bc: Any) -> Any:
     """The data of a ``DirichletBC`` as the user wrote them, as a UFL expression."""
     value = bc._original_arg
     return ufl.as_tensor(value) if isinstance(value, (list, tuple, np.ndarray)) else ufl.as_ufl(value)
+
+
+def boundary_data(bc: Any) -> Callable[[], Array | float]:
+    """A function that gives a ``DirichletBC``'s present values, at all nodes of its space or as one number."""
+    value, update = bc._function_arg, getattr(bc, "_function_arg_update", lambda: None)
+    if not isinstance(value, fd.Function):
+        return lambda: 0.0 if isinstance(value, ufl.classes.Zero) else float(value)
+    if isinstance(update, partial):  # an interpolation, which Firedrake would set up anew at every use
+        update = bc._function_arg_update = interpolator(boundary_value(bc), value)
+
+    def data() -> Array:
+        update()
+        return value.dat.data_ro_with_halos
+
+    return data
 
 
 def boundary_part(bc: Any) -> tuple[int, ...]:

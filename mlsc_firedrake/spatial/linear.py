@@ -62,25 +62,25 @@ class LinearSolver:
             options |= {"mat_mumps_icntl_14": 200, "mat_mumps_icntl_13": 1}
         self.counts_pivots = hierarchy is None and definite and not serial
         self.ksp = fd.PETSc.KSP().create(comm=space.comm)
+        self.ksp.setOptionsPrefix("mlsc_")  # now, so that multigrid's levels inherit it
         self.options = petsctools.OptionsManager({"ksp_type": "preonly", **options}, "mlsc_")
         if hierarchy is not None:
             self.ksp.pc.setType("mg")
             multigrid.install(self.ksp, hierarchy, space)
         self.options.set_from_options(self.ksp)
-        self._factored = None  # PETSc reads its options only for a matrix that is new to it
+        self.ready = False
 
     def update(self) -> None:
         """Assemble the matrix for the present y and u, and factor it."""
-        matrix = self.assemble()
-        self.ksp.setOperators(matrix)
+        self.ksp.setOperators(self.assemble())
         try:
-            with nullcontext() if matrix is self._factored else self.options.inserted_options():
+            with nullcontext() if self.ready else self.options.inserted_options():
                 self.ksp.setUp()
         except fd.PETSc.Error as error:
             if error.ierr not in ZERO_PIVOT:
                 raise
             raise SampleError(NOT_DEFINITE if self.definite else SINGULAR) from error
-        self._factored = matrix
+        self.ready = True
         if self.ksp.pc.getFailedReason() or (
             self.counts_pivots and self.ksp.pc.getFactorMatrix().getMumpsInfog(NEGATIVE_PIVOTS)
         ):
@@ -88,10 +88,15 @@ class LinearSolver:
 
     def solve(self, right: Any, solution: Any, transpose: bool = False) -> None:
         with right.dat.vec_ro as b, solution.dat.vec_wo as x:
-            if transpose and not self.definite:
-                self.ksp.solveTranspose(b, x)
-            else:
+            if not transpose or self.definite:
                 self.ksp.solve(b, x)
+            elif self.ksp.pc.getType() == "mg":  # its smoother has no transpose
+                matrix = self.ksp.getOperators()[0]
+                self.ksp.setOperators(matrix.transpose(fd.PETSc.Mat()))
+                self.ksp.solve(b, x)
+                self.ksp.setOperators(matrix)
+            else:
+                self.ksp.solveTranspose(b, x)
         if (reason := self.ksp.getConvergedReason()) < 0:
             raise SampleError(f"the linear solver diverged (PETSc reason {reason}); is a coefficient negative or NaN?")
 

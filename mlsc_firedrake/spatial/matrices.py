@@ -26,13 +26,8 @@ def matrix_assembler(assembly: Assembly, derive: Derive, free: Any) -> Callable[
         own, fixed = np.arange(*mask.getOwnershipRange(), dtype=PETSc.IntType), mask.array_r == 0
         vector.array_w = np.where(fixed, -1, own)
 
-    def by_firedrake() -> Any:
-        matrix = fd.assemble(derive(), mat_type="aij").petscmat
-        matrix.zeroRowsColumns(own[fixed])
-        return matrix
-
     if (elements := assembly.element_matrices("matrix", derive, free.function_space())) is None:
-        return by_firedrake  # as for an interpolation inside the form
+        return _by_firedrake(derive(), own[fixed])
     fill, blocks = elements
     parts = [dat.data_ro_with_halos.astype(PETSc.IntType) for dat in numbers.dat]
     # The whole diagonal is stored, also where a saddle point leaves it zero: factorisations need that.
@@ -52,6 +47,18 @@ def matrix_assembler(assembly: Assembly, derive: Derive, free: Any) -> Callable[
     def assemble() -> Any:
         fill()
         matrix.setValuesCOO(np.concatenate([values.take(kept) for values, kept in entries]))
+        return matrix
+
+    return assemble
+
+
+def _by_firedrake(form: Any, fixed: Any) -> Callable[[], Any]:
+    """For a form without element matrices, such as one with an interpolation inside."""
+    matrix = fd.assemble(form, mat_type="aij").petscmat
+
+    def assemble() -> Any:
+        fd.assemble(form, mat_type="aij").petscmat.copy(matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        matrix.zeroRowsColumns(fixed)
         return matrix
 
     return assemble

@@ -213,7 +213,7 @@ class Model:
         with suppress(SampleError):
             first.geometry.move()
             diagonal = first.matrix().getDiagonal()
-            with first.free.dat.vec_ro as free:
+            with first.boundary.free.dat.vec_ro as free:
                 if diagonal.dot(free) < 0:
                     self.sign = -1
                     first = Discretisation(self, self.first, self.degree)

@@ -1,4 +1,4 @@
-"""Firedrake's own solvers, kept between samples: for Newton's method, Real spaces and ``solver_parameters``."""
+"""Firedrake's own solvers, kept between samples: for Real spaces and ``solver_parameters``."""
 
 from __future__ import annotations
 
@@ -9,15 +9,12 @@ import firedrake as fd
 import petsctools
 
 from ..errors import SampleError
-from . import multigrid
+from . import multigrid, newton
 from .forms import Forms
 from .meshes import NestedMesh
 
 if TYPE_CHECKING:
     from .model import Model
-
-NEWTON = {"snes_rtol": 1e-10, "snes_stol": 1e-10, "snes_atol": 1e-30, "snes_max_it": 50}
-LINE_SEARCHES = ("bt", "nleqerr", "basic")  # tried in turn
 
 
 class VariationalSolvers:
@@ -31,17 +28,15 @@ class VariationalSolvers:
         """Find u, from the initial guess or from zero."""
         given = self.model.solver_parameters
         fixed = self.model.linear or "snes_linesearch_type" in given or "snes_type" in given
-        for search in [None] if fixed else LINE_SEARCHES:
-            self.u.zero()
-            if self.forms.guess is not None:
-                self.u.interpolate(self.forms.guess)
+        for search in [None] if fixed else newton.LINE_SEARCHES:
+            self.forms.start()
             if search:
                 self._primal_solver.snes.getLineSearch().setType(search)
             try:
                 self._run(self._primal_solver, "the solve" if self.model.linear else "Newton's method")
                 return
             except SampleError:
-                if search in (None, LINE_SEARCHES[-1]):
+                if search in (None, newton.LINE_SEARCHES[-1]):
                     raise
 
     def solve_linearised(self, solution: Any, transpose: bool) -> None:
@@ -57,13 +52,13 @@ class VariationalSolvers:
         except fd.ConvergenceError as error:
             reason = str(error).split()[-1]
             remedy = "check solver_parameters" if self.model.linear else "give initial_guess() or solver_parameters"
-            raise SampleError(f"{what} did not converge ({reason}); if a solution exists here, {remedy}") from error
+            raise newton.not_converged(what, reason, remedy) from error
 
     @cached_property
     def _primal_solver(self) -> Any:
         problem = fd.NonlinearVariationalProblem(self.forms.residual, self.u, bcs=self.forms.bcs)
-        defaults = {"snes_type": "ksponly"} if self.model.linear else NEWTON
-        # The first Newton step lifts the boundary values; set beforehand, they would be a steep layer.
+        defaults = {"snes_type": "ksponly"} if self.model.linear else newton.OPTIONS
+        # As in ``Newton``, the first step lifts the boundary values.
         return self._solver(problem, {**defaults, **self.model.solver_parameters}, pre_apply_bcs=False)
 
     @cached_property

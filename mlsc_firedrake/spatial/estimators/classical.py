@@ -99,7 +99,7 @@ class HierarchicalEstimator(EnrichedEstimator):
 
     @cached_property
     def _is_bubble(self) -> Any:
-        mask, free = fd.Function(self.high.space), self.high.cells.gather(self.high.free)
+        mask, free = fd.Function(self.high.space), self.high.cells.gather(self.high.boundary.free)
         self.high.cells.scatter({i: free[i] * (np.diag(self.detail[i]) > 0.5)[:, None] for i in free}, mask)
         return mask
 

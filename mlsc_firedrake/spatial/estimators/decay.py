@@ -114,7 +114,7 @@ class DecayEstimator:
         """The part of du at Dirichlet nodes; nothing if the data are represented exactly."""
         if not self.model.has_boundary_data:
             return {}
-        free = self.cells.gather(self.problem.free)
+        free = self.cells.gather(self.problem.boundary.free)
         part = {i: np.where(free[i], 0, du[i]) for i in du}
         inexact = any(np.abs(part[i]).max(initial=0) > 1e-14 * np.abs(u[i]).max(initial=0) for i in u)
         return part if self.comm.allreduce(int(inexact)) else {}
