@@ -1,6 +1,6 @@
-"""One adaptive solve of two-hole at y = 0. Prints the seconds since the start at each pass.
+"""One adaptive solve at the centre of the distribution. Prints the seconds since the start at each pass.
 
-Arguments: the method, the linear solver, and the most dofs.
+Arguments: a case of the sweep, the method, the linear solver, and the most dofs.
 """
 
 import json
@@ -9,12 +9,16 @@ import time
 from dataclasses import replace
 
 
-def main(method: str, linear_solver: str, most_dofs: str) -> None:
+def main(case: str, method: str, linear_solver: str, most_dofs: str) -> None:
     import mlsc_firedrake as mlsc
-    from mlsc_firedrake.problems.two_hole import TwoHole
     from mlsc_firedrake.settings import Limits, preset
     from mlsc_firedrake.spatial.adaptivity import Station
+    from mlsc_firedrake.stochastic.parameters import Parameters
 
+    from .cases import CASES
+
+    problem = CASES[case].problem()
+    centre = Parameters(problem.distribution).centre
     passes, solve = [], Station.solve
 
     def timed(station: Station):
@@ -23,12 +27,12 @@ def main(method: str, linear_solver: str, most_dofs: str) -> None:
         return stage
 
     Station.solve = timed
-    settings = preset(method, TwoHole())
+    settings = preset(method, problem)
     settings = replace(settings, spatial=replace(settings.spatial, linear_solver=linear_solver))
     for limit in (5000, int(most_dofs)):  # the first loads the kernels
         passes.clear()
         start = time.perf_counter()
-        mlsc.solve_sample(TwoHole(), [0] * 16, tolerance=1e-10, method=replace(settings, limits=Limits(max_dofs=limit)))
+        mlsc.solve_sample(problem, centre, tolerance=1e-10, method=replace(settings, limits=Limits(max_dofs=limit)))
     print(json.dumps({"passes": passes}))
 
 

@@ -1,8 +1,10 @@
 """Speed, as ratios measured side by side on one core with kernels cached. Run it on an idle machine.
 
 Arguments: sections (default: all). The peers need `scripts/setup peers`.
+PAPER_SECONDS in the environment cuts the slow runs of `paper` short.
 """
 
+import os
 import statistics
 import sys
 import tempfile
@@ -12,6 +14,7 @@ from functools import cache
 import numpy as np
 
 import mlsc_firedrake as mlsc
+from mlsc_firedrake.settings import FixedGrid
 
 from .common import markdown, mlsc_run, run_json
 
@@ -42,28 +45,41 @@ def ngsolve() -> str:
 
 
 def paper() -> str:
-    """A lower bound on the time of `paper`: its finest level alone solves the centre and two points on each axis."""
-    rows = []
-    for problem, tolerance, points in (("two-hole", 1e-3, 33), ("one-peak", 1e-6, 5)):
+    """A run of `paper` that is cut off at the limit gives a lower bound on the ratio."""
+    rows, limit = [], os.environ.get("PAPER_SECONDS", "3600")
+    for problem, tolerance in (("one-peak", 1e-6), ("two-hole", 1e-3)):
         fast = auto(problem, tolerance)["seconds"]
-        sample = ("-m", "mlsc_firedrake", "sample", problem, "--method", "paper", "--json", "--quiet", "--tolerance")
-        run_json(*sample, "1")  # fills the kernel cache
-        centre = run_json(*sample, str(tolerance / 2))
-        slow = points * centre["seconds"]
-        rows.append(
-            [problem, tolerance, fast, f"{centre['dofs']:,}", centre["seconds"], round(slow), round(slow / fast)]
-        )
-    return markdown(["problem", "tolerance", "auto, s", "dofs at the centre", "its seconds", "scaled", "ratio"], rows)
+        mlsc_run(problem, 1, "--method", "paper", "--max-seconds", "1")  # fills the kernel cache
+        slow = mlsc_run(problem, tolerance, "--method", "paper", "--max-seconds", limit)
+        over = "" if slow["converged"] else "over "
+        figures = [f"{over}{slow['seconds']:.0f}", slow["solves"], f"{over}{slow['seconds'] / fast:.0f}"]
+        rows.append([problem, tolerance, fast, *figures])
+    return markdown(["problem", "tolerance", "auto, s", "paper, s", "its solves", "ratio"], rows)
 
 
 def plain() -> str:
-    ours, theirs = auto("two-hole", 2.5e-4), run_json("-m", "benchmarks.peers.plain_firedrake")
-    rows = [
-        [n, n * theirs["seconds"], ours["seconds"], round(n * theirs["seconds"] / ours["seconds"])]
-        for n in theirs["points"]
-    ]
-    heading = [f"points, at {theirs['dofs']:.2g} dofs each", "seconds, scaled", "auto, s", "ratio"]
+    """The script's grids are ours of the same level, whose error can be had from accurate samples."""
+    from mlsc_firedrake.problems.two_hole import TwoHole
+
+    ours, theirs = auto("two-hole", 2.5e-4)["seconds"], run_json("-m", "benchmarks.peers.plain_firedrake")
+    rows = []
+    for level, points in enumerate(theirs["points"], 1):
+        grid = mlsc.solve(TwoHole(), tolerance=2e-5, method=mlsc.Settings(budget=FixedGrid(level=level)))
+        assert grid.levels[0].points == points
+        seconds = points * theirs["seconds"]
+        rows.append([points, grid.mean - MEANS["two-hole"], round(seconds), ours, round(seconds / ours)])
+    heading = [f"points, at {theirs['dofs']:.2g} dofs each", "the grid's error", "seconds, scaled", "auto, s", "ratio"]
     return markdown(["dofs", "error at y = 0", "seconds a sample"], theirs["measured"]) + "\n" + markdown(heading, rows)
+
+
+def degrees() -> str:
+    rows = []
+    for problem, tolerance in (("two-hole", 2.5e-4), ("one-peak", 1e-6)):
+        rows.append([problem, tolerance])
+        for degree in "3456":
+            mlsc_run(problem, 1e-2, "--degree", degree)  # fills the kernel cache
+            rows[-1].append(mlsc_run(problem, tolerance, "--degree", degree)["seconds"])
+    return markdown(["seconds", "tolerance", "degree 3", "4", "5", "6"], rows)
 
 
 def tolerances() -> str:
@@ -85,8 +101,8 @@ def tolerances() -> str:
 def loop() -> str:
     """The time of the whole loop so far, over the dofs of its last mesh."""
     runs = {
-        "paper, direct": ("benchmarks.loop", "paper", "direct", "1400000"),
-        "paper, multigrid": ("benchmarks.loop", "paper", "multigrid", "150000"),
+        "paper, direct": ("benchmarks.loop", "two-hole", "paper", "direct", "1400000"),
+        "paper, multigrid": ("benchmarks.loop", "two-hole", "paper", "multigrid", "150000"),
         "p1afempy": ("benchmarks.peers.p1afem", "300000"),
     }
     rows = []
@@ -98,10 +114,11 @@ def loop() -> str:
 
 def solvers() -> str:
     rows = []
-    for solver in ("direct", "multigrid"):
-        dofs, seconds = run_json("-m", "benchmarks.loop", "auto", solver, "150000")["passes"][-1]
-        rows.append([solver, f"{dofs:,}", seconds])
-    return markdown(["degree-4 loop", "dofs", "seconds"], rows)
+    for case, most_dofs in (("two-hole", "150000"), ("l-prism", "100000")):
+        for solver in ("direct", "multigrid"):
+            dofs, seconds = run_json("-m", "benchmarks.loop", case, "auto", solver, most_dofs)["passes"][-1]
+            rows.append([case, solver, f"{dofs:,}", seconds])
+    return markdown(["auto's loop", "solver", "dofs", "seconds"], rows)
 
 
 def surrogate() -> str:
@@ -114,6 +131,7 @@ def surrogate() -> str:
 
 
 if __name__ == "__main__":
-    SECTIONS = {f.__name__: f for f in (ngsolve, tolerances, surrogate, plain, solvers, loop, paper)}
-    for section in sys.argv[1:] or SECTIONS:
+    SECTIONS = {f.__name__: f for f in (ngsolve, tolerances, surrogate, plain, degrees, solvers, loop, paper)}
+    names, sys.argv[1:] = sys.argv[1:], []  # Firedrake would hand them to PETSc
+    for section in names or SECTIONS:
         print(f"## {section}\n{SECTIONS[section]()}\n", flush=True)

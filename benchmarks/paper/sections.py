@@ -45,8 +45,8 @@ def meshes(plan: Plan, axes: Any) -> str:
     ):
         sample = mlsc.solve_sample(subject.problem, y, tolerance=tolerance, method="paper")
         mlsc.output.plot_solution(sample.solution, ax).set_title(subject.name)
-        rows.append([subject.name, tolerance, f"{len(sample.history) - 1} steps, {sample.dofs:,} vertices", published])
-    return markdown(["problem", "tolerance", "ours", "paper"], rows)
+        rows.append([subject.name, tolerance, len(sample.history) - 1, f"{sample.dofs:,}", published])
+    return markdown(["problem", "tolerance", "steps", "vertices", "paper"], rows)
 
 
 def one_sample(plan: Plan, axes: Any) -> str:
@@ -101,14 +101,21 @@ def fixed_grids(plan: Plan, axes: Any) -> str:
 def smolyak(plan: Plan, axes: Any) -> str:
     """Figures 3 and 6, right, and Table 2: the anisotropic grids"""
     peak = [studies.smolyak(PEAK, 1e-7, tolerance) for tolerance in PUBLISHED_PEAK_POINTS]
-    holes = [studies.smolyak(HOLES, 1e-4, tolerance) for tolerance, _, _ in PUBLISHED_TABLE_2]
-    single = [studies.smolyak(HOLES, 1e-4, epsilon / 0.2) for epsilon in HOLE_TOLERANCES]
+    holes = [studies.smolyak(HOLES, 1e-5, tolerance) for tolerance, _, _ in PUBLISHED_TABLE_2]
+    single = [studies.smolyak(HOLES, 1e-5, epsilon / 0.2) for epsilon in HOLE_TOLERANCES]
+    alike = [studies.alike(tolerance) for tolerance in plan.alike]
+    curves = [
+        (axes[0], "one-peak", "accurate samples", peak, -9.75),
+        (axes[1], "two-hole", "accurate samples", single[2:] + holes, "-"),
+        (axes[1], "two-hole", "meshes to the grid's tolerance", alike, -3.4),
+    ]
     rates = []
-    for ax, name, runs in zip(axes, ("one-peak", "two-hole"), (peak, single[2:] + holes), strict=True):
+    for ax, name, samples, runs, published in curves:
         points, errors = zip(*sorted({(run["points"][0], run["error"]) for run in runs}), strict=True)
-        ax.loglog(points, errors, "o-")
+        ax.loglog(points, errors, "o-", label=samples)
         ax.set(title=name, xlabel="points", ylabel="error of the mean")
-        rates.append(rate(points, errors))
+        ax.legend()
+        rates.append([name, samples, rate(points, errors), published])
     first = [
         [tolerance, run["points"][0], published, run["parameter_levels"], run["error"]]
         for (tolerance, published), run in zip(PUBLISHED_PEAK_POINTS.items(), peak, strict=True)
@@ -121,7 +128,8 @@ def smolyak(plan: Plan, axes: Any) -> str:
         markdown(["one-peak, stochastic tolerance", "points", "paper", "levels of y1, y2", "error"], first)
         + "\n"
         + markdown(["two-hole, tolerance", "M0", "paper", "single level", "paper"], second)
-        + f"\nFitted rates: {rates[0]} and {rates[1]}; the paper's are -9.75 and -3.4.\n"
+        + "\n"
+        + markdown(["problem", "from", "error against points", "paper"], rates)
     )
 
 
