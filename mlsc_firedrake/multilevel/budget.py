@@ -72,18 +72,21 @@ class Accountant:
         factors = self._calibration(control)[levels]
         parts = np.array([self._spatial(index, k, control) for index, k in zip(indices, levels, strict=True)])
         smooth, noise, bias = (factors * parts[:, i] for i in range(3))
-        means, norms = np.zeros((2, *smooth.shape))
+        means, norms, least = np.zeros((3, *smooth.shape))
         size = self.term(ROOT).own.l2 + self.spread()
         for row, index in enumerate(indices):
             if index not in self.indices.accepted:
                 means[row], norms[row] = self._truncation(index, levels[row], control, size)
+                # A surplus is part of the answer. Where surpluses fall fast, far less than it lies beyond.
+                least[row] = np.clip(5 * self._decay(index, levels[row])[0], 0.5, 1) if order(index) > 1 else 1
         doubt = smooth + noise
         if control == "l2":  # surpluses are close to orthogonal
             doubt = smooth + noise * self._noise_shares(noise, levels)
             return Budget(indices, in_squares(doubt), in_squares(norms), doubt)
-        truncation = means * np.clip(np.prod(1 + self._couplings("mean"), axis=0) - 1, 1, 20) + in_squares(norms)
+        C_Y = np.clip(np.prod(1 + self._couplings("mean"), axis=0) - 1, least, 20)
+        truncation = means * C_Y + in_squares(norms)
         bias_shares = np.abs(bias) * np.abs(bias.sum(axis=0)) / np.maximum(np.abs(bias).sum(axis=0), TINY)
-        noise = np.maximum(noise, self._unseen_means(indices, levels))
+        noise = np.maximum(noise, self._unseen_means(indices, levels) - smooth)
         return Budget(indices, smooth + in_squares(noise) + bias_shares, truncation, doubt)
 
     def _unseen_means(self, indices: list[Index], levels: list[int]) -> Array:
