@@ -60,6 +60,21 @@ def test_what_the_first_surpluses_cannot_see(f, dimension, mean):
     assert check(f, cube(dimension), mean, 1e-6).solves < 1000
 
 
+@pytest.mark.parametrize(
+    ("c", "w", "tolerance"),
+    [
+        ([1.3117, 2.6883], [0.4634, 0.8587], 1e-3),
+        ([0.8333, 3.1667], [0.5933, 0.8486], 1e-4),
+        ([2.4524, 0.9372, 0.6104], [0.1268, 0.3786, 0.7693], 1e-5),
+    ],
+)
+def test_a_mean_that_vanishes_on_an_axis_blocks_no_mixed_index(c, w, tolerance):
+    """Product peaks whose first surplus along one axis has almost no mean."""
+    c, w = np.array(c), np.array(w)
+    mean = np.prod((np.arctan(c * (1 - w)) + np.arctan(c * w)) / c)
+    check(lambda y: np.prod(1 / (1 + (c * (y - w)) ** 2)), cp.Iid(cp.Uniform(), len(c)), mean, tolerance)
+
+
 def test_many_small_surpluses_add_up():
     check(lambda y: 1e-4 * np.sum(y**4), cube(60), 60e-4 / 5, 1e-4)
 

@@ -58,7 +58,16 @@ def test_auto_on_two_hole(tolerance):
 
 
 def test_paper_on_one_peak():
-    assert len(check(OnePeak(), ONE_PEAK, 1e-5, "paper").levels) == 3
+    result = check(OnePeak(), ONE_PEAK, 1e-5, "paper")
+    assert [level.points for level in result.levels] == [11, 1, 1]
+    assert result.provenance["constants"]["repairs"] == 0
+
+
+def test_paper_on_meshes_too_coarse_for_their_estimates():
+    """Level 0 has samples of 289 dofs, whose signed estimates show half of the error."""
+    method = preset("paper", OnePeak())
+    result = check(OnePeak(), ONE_PEAK, 4e-4, replace(method, spatial=replace(method.spatial, marking="uniform")))
+    assert result.provenance["constants"]["corrected"]
 
 
 def test_the_pilot_finds_the_constants():

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..sample import Array
 from ..stochastic.indices import ROOT, Index, IndexSet, order, parents, step
-from .telescope import Telescope, Term
+from .telescope import Surplus, Telescope, Term
 
 TINY = 1e-300
 MEAN_SHARE = 0.25  # of its L2 norm, for each parameter, that the mean of a surplus's spatial error may have
@@ -45,6 +45,21 @@ class Budget:
         return self.spatial.sum(axis=0) + self.truncation.sum(axis=0)
 
 
+class Dip(NamedTuple):
+    """Two successive surpluses on an axis, of which the first has the smaller mean, by chance.
+
+    Every index that shares that level of the parameter then has too small a mean, and would block those behind it.
+    """
+
+    first: Surplus
+    second: Surplus
+
+    def behind(self, surplus: Surplus) -> Array:
+        """The mean one level further on from such an index, if the goal is a product."""
+        share = np.minimum(surplus.mean_norm / (self.first.mean_norm + 1e-150), surplus.l2 / (self.first.l2 + 1e-150))
+        return share * self.second.mean_norm
+
+
 def in_squares(parts: Array) -> Array:
     """Shares that sum to the root of the sum of squares."""
     return parts**2 / np.maximum(np.linalg.norm(parts, axis=0), TINY)
@@ -73,10 +88,12 @@ class Accountant:
         parts = np.array([self._spatial(index, k, control) for index, k in zip(indices, levels, strict=True)])
         smooth, noise, bias = (factors * parts[:, i] for i in range(3))
         means, norms, least = np.zeros((3, *smooth.shape))
-        size = self.term(ROOT).own.l2 + self.spread()
+        size, dips = self.term(ROOT).own.l2 + self.spread(), self._dips()
         for row, index in enumerate(indices):
             if index not in self.indices.accepted:
                 means[row], norms[row] = self._truncation(index, levels[row], control, size)
+                for dip in (dips[pair] for pair in index if pair in dips and len(index) > 1):
+                    means[row] = np.maximum(means[row], 2 * dip.behind(self.term(index).own))
                 # A surplus is part of the answer. Where surpluses fall fast, far less than it lies beyond.
                 least[row] = np.clip(5 * self._decay(index, levels[row])[0], 0.5, 1) if order(index) > 1 else 1
         doubt = smooth + noise
@@ -176,6 +193,13 @@ class Accountant:
         self._coupled[control] = len(terms), sums + self._coupled[control][1]
         children, below = self._coupled[control][1]
         return children / (below + 0.2 * children + 1e-13 * terms[ROOT].own.l2 + TINY)
+
+    def _dips(self) -> dict[tuple[int, int], Dip]:
+        """By parameter and level. A mean that falls by less than half counts too."""
+        terms = self.telescope.terms[0]
+        axes = (index[0] for index in terms if len(index) == 1 < order(index))
+        pairs = {(n, depth - 1): Dip(terms[((n, depth - 1),)].own, terms[((n, depth),)].own) for n, depth in axes}
+        return {pair: dip for pair, dip in pairs.items() if np.any(2 * dip.second.mean_norm > dip.first.mean_norm)}
 
     def _decay(self, index: Index, level: int) -> tuple[Array, Array]:
         """The surplus's L2 norm over its parents': at worst, and at worst among the parents along a refined axis."""
