@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import asdict, replace
@@ -10,11 +9,12 @@ from dataclasses import asdict, replace
 import numpy as np
 
 from ..errors import StopRun
-from ..sample import Accuracy, Array, Request, columns
+from ..sample import Accuracy, Array
 from ..settings import APriori
 from ..stochastic.grid import SparseGrid
 from ..stochastic.indices import ROOT, Index
 from ..stochastic.smolyak import Step, adaptive_steps
+from .constants import spatial_constants, stochastic_constants
 from .jumps import corrected, unseen_jumps
 from .pilot import Pilot, centre, first_mesh, run_pilot
 from .strategy import LevelOutcome, Outcome, Strategy, Task, progress
@@ -71,7 +71,8 @@ class APrioriStrategy(Strategy):
         rungs = math.log(max(float(np.max(2 * pilot.error / epsilon)), 1)) / -math.log(given.q)
         K = given.K if given.K is not None else min(int(rungs), 6)
         if given.C_X is None or given.s is None:
-            self.C_X, s = self._spatial_constants(spatial_tolerances(epsilon, C_X=1, q=given.q, K=K)[0])
+            C_X, s = spatial_constants(task, spatial_tolerances(epsilon, C_X=1, q=given.q, K=K)[0], given.q)
+            self.C_X, s = given.C_X or C_X, given.s or s
         else:
             s = given.s
         # 2, 3. Spatial tolerances.
@@ -83,7 +84,8 @@ class APrioriStrategy(Strategy):
             self._collocate(0, spatial[0])
         scale = np.maximum(np.abs(self._mean()), spatial[0])
         if given.C_Y is None or (given.mu is None and K > 0):
-            self.C_Y, mu = self._stochastic_constants(spatial[0])
+            C_Y, mu = stochastic_constants(self.telescope, self._steps(0, spatial[0]), spatial[0], given.previous_value)
+            self.C_Y, mu = given.C_Y or C_Y, given.mu or mu
         else:
             mu = given.mu or 1.0
         self.settings = replace(given, K=K, C_X=self.C_X, C_Y=self.C_Y, s=s, mu=mu)
@@ -182,40 +184,6 @@ class APrioriStrategy(Strategy):
             if watch_noise and np.all(2 * term.drift.mean_norm > term.change.mean_norm):
                 return False
         raise StopRun("a parameter ran out of nodes: the goal is rough in y; try method 'mlmc'")
-
-    def _spatial_constants(self, tolerance: Array) -> tuple[float, float]:
-        """C_X and s, from the centre's samples at three accuracies around the coarsest level."""
-        accuracies = [Accuracy(tuple(tolerance * self.settings.q**k)) for k in (-1, 0, 1)]
-        coarse, middle, fine = self.task.evaluate([Request(centre(self.task), a, 0) for a in accuracies])
-        change = np.sqrt(sum(np.sum((v[0] - v[1]) ** 2, axis=-1) for v, _ in columns([middle, fine])))
-        gain = middle.bound - fine.bound
-        C_X = max(1.0, float(np.max(np.divide(change, gain, out=np.zeros_like(gain), where=gain > 0))))
-        reduction = float(np.max(coarse.bound) / max(np.max(fine.bound), 1e-300))
-        s = math.log(fine.dofs / coarse.dofs) / math.log(reduction) if reduction > 1.5 else 1.0
-        return self.settings.C_X or C_X, self.settings.s or min(max(s, 0.1), 4.0)
-
-    def _stochastic_constants(self, tolerance: Array) -> tuple[float, float]:
-        """C_Y and mu, from how the coarsest level's value settles over two more Smolyak steps than step 4 took."""
-        steps: list[Step] = []
-        source = self._steps(0, tolerance)
-        for step in source:
-            steps.append(step)
-            if step.profit < 1:
-                break
-        steps += itertools.islice(source, 2)
-        # With its signed estimate added, a surplus is nearly free of the mesh noise that would flatten the rate.
-        sizes = {index: np.abs(term.own.mean + term.drift.mean) for index, term in self.telescope.terms[0].items()}
-        points, errors, profits = [], [], []
-        for step in steps:
-            used = set(step.previous if self.settings.previous_value else step.explored)
-            rest = sum((sizes[i] for i in steps[-1].explored if i not in used), 0 * tolerance)
-            if np.max(rest) > 0 and step.profit > 0:
-                points.append(self.telescope.points(used))
-                errors.append(float(np.max(rest / tolerance)))
-                profits.append(step.profit)
-        mu = -np.polyfit(np.log(points), np.log(errors), 1)[0] if len(set(points)) > 2 else 2.0
-        C_Y = max(np.divide(errors, profits)[-4:], default=1.0)
-        return self.settings.C_Y or float(np.clip(C_Y, 0.1, 100)), self.settings.mu or float(np.clip(mu, 0.5, 12))
 
     def _used(self) -> list[list[Index]]:
         return [step.previous if self.settings.previous_value else step.explored for step in self.steps] or [[ROOT]]

@@ -185,11 +185,7 @@ class BalancedStrategy(Strategy):
             self._apply([], {ROOT: finest + 1})
             return
         if check.between_levels:
-            behind = [index for index in self.telescope.terms[0] if self.accountant.level(index) < check.level]
-            suspects = self.prober.suspects(check)
-            behind = [index for index in behind if all(n in suspects for n, _ in index)] or behind
-            lowest = min(map(order, behind))
-            self._apply([], {index: self.accountant.level(index) + 1 for index in behind if order(index) == lowest})
+            self._promote_suspects(check)
             return
         if not stubborn and (largest := self.prober.largest(check)):
             self._apply(largest, {})
@@ -205,6 +201,14 @@ class BalancedStrategy(Strategy):
                 return
         raise StopRun(f"the interpolant misses random samples: {ROUGH}")
 
+    def _promote_suspects(self, check: Check) -> None:
+        """Take the lowest indices that a coarse mesh may be blind to one level up."""
+        behind = [index for index in self.telescope.terms[0] if self.accountant.level(index) < check.level]
+        suspects = self.prober.suspects(check)
+        behind = [index for index in behind if all(n in suspects for n, _ in index)] or behind
+        lowest = min(map(order, behind))
+        self._apply([], {index: self.accountant.level(index) + 1 for index in behind if order(index) == lowest})
+
     def outcome(self) -> Outcome | None:
         telescope = self.telescope
         if not telescope.terms[0]:
@@ -216,9 +220,7 @@ class BalancedStrategy(Strategy):
             stochastic = surrogate = np.full_like(spatial, np.inf)
         elif self.check is not None:
             if self.control == "mean":
-                surrogate = l2.spatial.sum(axis=0) + np.linalg.norm(
-                    list(self.accountant.tails(len(telescope.terms) - 1).values()), axis=0
-                )
+                surrogate = l2.spatial.sum(axis=0) + self.accountant.tail(len(telescope.terms) - 1)
             if self.control == "l2" or not self.check.passed:
                 stochastic = np.maximum(stochastic, self.check.residual)
             surrogate = np.maximum(surrogate, self.check.residual)

@@ -6,17 +6,16 @@ the surpluses beyond the margin, and the spatial error of each surplus that was 
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..sample import Array
-from ..stochastic.indices import ROOT, Index, IndexSet, order, parents, step
-from .telescope import Surplus, Telescope, Term
+from ..stochastic.indices import ROOT, Index, IndexSet, order, parents
+from .telescope import Telescope, Term
+from .truncation import TINY, Truncation, in_squares
 
-TINY = 1e-300
 MEAN_SHARE = 0.25  # of its L2 norm, for each parameter, that the mean of a surplus's spatial error may have
 
 
@@ -45,34 +44,13 @@ class Budget:
         return self.spatial.sum(axis=0) + self.truncation.sum(axis=0)
 
 
-class Dip(NamedTuple):
-    """Two successive surpluses on an axis, of which the first has the smaller mean, by chance.
-
-    Every index that shares that level of the parameter then has too small a mean, and would block those behind it.
-    """
-
-    first: Surplus
-    second: Surplus
-
-    def behind(self, surplus: Surplus) -> Array:
-        """The mean one level further on from such an index, if the goal is a product."""
-        share = np.minimum(surplus.mean_norm / (self.first.mean_norm + 1e-150), surplus.l2 / (self.first.l2 + 1e-150))
-        return share * self.second.mean_norm
-
-
-def in_squares(parts: Array) -> Array:
-    """Shares that sum to the root of the sum of squares."""
-    return parts**2 / np.maximum(np.linalg.norm(parts, axis=0), TINY)
-
-
 class Accountant:
     """Draws up the budget of a telescope whose levels hold nested index sets."""
 
     def __init__(self, telescope: Telescope, indices: IndexSet) -> None:
         self.telescope, self.indices = telescope, indices
         self._parts: dict[tuple[Index, int, str], SpatialPart] = {}
-        self._coupled: dict[str, tuple[int, Any]] = {"mean": (0, 0.0), "l2": (0, 0.0)}  # running sums, by count
-        self._decays: dict[tuple[Index, int], tuple[Array, Array]] = {}
+        self.truncation = Truncation(telescope)
 
     def level(self, index: Index) -> int:
         """The finest level that the index has reached, or -1."""
@@ -87,24 +65,21 @@ class Accountant:
         factors = self._calibration(control)[levels]
         parts = np.array([self._spatial(index, k, control) for index, k in zip(indices, levels, strict=True)])
         smooth, noise, bias = (factors * parts[:, i] for i in range(3))
-        means, norms, least = np.zeros((3, *smooth.shape))
-        size, dips = self.term(ROOT).own.l2 + self.spread(), self._dips()
-        for row, index in enumerate(indices):
-            if index not in self.indices.accepted:
-                means[row], norms[row] = self._truncation(index, levels[row], control, size)
-                for dip in (dips[pair] for pair in index if pair in dips and len(index) > 1):
-                    means[row] = np.maximum(means[row], 2 * dip.behind(self.term(index).own))
-                # A surplus is part of the answer. Where surpluses fall fast, far less than it lies beyond.
-                least[row] = np.clip(5 * self._decay(index, levels[row])[0], 0.5, 1) if order(index) > 1 else 1
-        doubt = smooth + noise
+        rows = [row for row, index in enumerate(indices) if index not in self.indices.accepted]
+        truncation, size = np.zeros(smooth.shape), self.term(ROOT).own.l2 + self.spread()
+        truncation[rows] = self.truncation.shares({indices[row]: levels[row] for row in rows}, control, size)
         if control == "l2":  # surpluses are close to orthogonal
             doubt = smooth + noise * self._noise_shares(noise, levels)
-            return Budget(indices, in_squares(doubt), in_squares(norms), doubt)
-        C_Y = np.clip(np.prod(1 + self._couplings("mean"), axis=0) - 1, least, 20)
-        truncation = means * C_Y + in_squares(norms)
+            return Budget(indices, in_squares(doubt), truncation, doubt)
+        doubt = smooth + noise
         bias_shares = np.abs(bias) * np.abs(bias.sum(axis=0)) / np.maximum(np.abs(bias).sum(axis=0), TINY)
         noise = np.maximum(noise, self._unseen_means(indices, levels) - smooth)
         return Budget(indices, smooth + in_squares(noise) + bias_shares, truncation, doubt)
+
+    def tail(self, level: int) -> Array:
+        """The L2 error that the decay of surpluses predicts beyond the margin, on levels up to ``level``."""
+        levels = {index: min(level, self.level(index)) for index in self.telescope.terms[0]}
+        return self.truncation.tail({i: k for i, k in levels.items() if i not in self.indices.accepted}, levels)
 
     def _unseen_means(self, indices: list[Index], levels: list[int]) -> Array:
         """The mean that each surplus's spatial error may have although its signed estimates show none.
@@ -177,62 +152,3 @@ class Accountant:
         if len(terms) > 2:  # the first mesh is too coarse to speak for the finest level
             factors[-1] = np.minimum(factors[-2], 4)
         return factors
-
-    def _couplings(self, control: str) -> Array:
-        """For each parameter, by what factor its first level multiplies the surpluses of the other parameters.
-
-        A margin index stands for a line of descendants, which sum to it times prod(1 + coupling) - 1. That is
-        C_Y. It is far below 1 for most PDEs, but not for a function that peaks in a corner of many dimensions.
-        """
-        sums = np.zeros((2, len(self.indices.top_levels), len(self.telescope.accuracies[0].tolerance)))
-        terms = self.telescope.terms[0]
-        for index in itertools.islice(terms, self._coupled[control][0], None):
-            for n, depth in index if len(index) > 1 else ():
-                if depth == 1:
-                    sums[:, n] += terms[index].own.size(control), terms[step(index, n, -1)].own.size(control)
-        self._coupled[control] = len(terms), sums + self._coupled[control][1]
-        children, below = self._coupled[control][1]
-        return children / (below + 0.2 * children + 1e-13 * terms[ROOT].own.l2 + TINY)
-
-    def _dips(self) -> dict[tuple[int, int], Dip]:
-        """By parameter and level. A mean that falls by less than half counts too."""
-        terms = self.telescope.terms[0]
-        axes = (index[0] for index in terms if len(index) == 1 < order(index))
-        pairs = {(n, depth - 1): Dip(terms[((n, depth - 1),)].own, terms[((n, depth),)].own) for n, depth in axes}
-        return {pair: dip for pair, dip in pairs.items() if np.any(2 * dip.second.mean_norm > dip.first.mean_norm)}
-
-    def _decay(self, index: Index, level: int) -> tuple[Array, Array]:
-        """The surplus's L2 norm over its parents': at worst, and at worst among the parents along a refined axis."""
-        if (index, level) not in self._decays:
-            terms = self.telescope.terms[level]
-            l2 = terms[index].own.l2
-            ratios = {parent: l2 / np.maximum(terms[parent].own.l2, l2 + TINY) for parent in parents(index) if parent}
-            axial = [ratios[step(index, n, -1)] for n, depth in index if depth > 1]
-            self._decays[index, level] = np.max([0 * l2, *ratios.values()], axis=0), np.max([0 * l2, *axial], axis=0)
-        return self._decays[index, level]
-
-    def _truncation(self, index: Index, level: int, control: str, size: Array) -> tuple[Any, Any]:
-        """What is still missing beyond an index of the margin: a part that adds up, and one that does in squares."""
-        own = self.telescope.terms[level][index].own
-        if not index:
-            return 0, 1e100
-        decay, axial_decay = self._decay(index, level)
-        if control == "l2":
-            return 0, own.l2 * (np.clip(2 * decay, 0.3, 2) if order(index) > 1 else 1)
-        # A surplus's mean can be small by chance, and at a kink it often is; its L2 norm cannot.
-        guard = np.minimum(2 * axial_decay**2, 1) if order(index) > 1 else 0.1 * (own.l2 / (size + TINY)) ** 3
-        return own.mean_norm, np.maximum(guard * own.l2 - own.mean_norm, 0)
-
-    def tails(self, level: int) -> dict[Index, Array]:
-        """The L2 error that the decay of surpluses predicts beyond each margin index, on levels up to ``level``."""
-        first = self.telescope.terms[0]
-        seen = [self._decay(index, min(level, self.level(index)))[0] for index in first if order(index) == 2]
-        borrowed = np.median(seen, axis=0) if seen else 0.0  # the first surplus on an axis has no decay of its own
-        spread = np.minimum(np.sqrt(np.prod(1 + self._couplings("l2") ** 2, axis=0) - 1), 5)
-        tails = {}
-        for index in first:
-            if index not in self.indices.accepted:
-                k = min(level, self.level(index))
-                decay = self._decay(index, k)[0] if order(index) > 1 else borrowed
-                tails[index] = self.telescope.terms[k][index].own.l2 * np.maximum(decay, spread)
-        return tails

@@ -72,7 +72,7 @@ class Prober:
         residuals, probes = self.telescope.residuals(self.telescope.terms[: level + 1], points)
         residual = np.sqrt(np.mean(residuals**2, axis=0))
         own_meshes = self._own_meshes(level) or any(probe.own_mesh for probe in probes)
-        allowed = tolerance / 2 + 2 * np.linalg.norm(list(self.accountant.tails(level).values()), axis=0)
+        allowed = tolerance / 2 + 2 * self.accountant.tail(level)
         if self.task.target.control == "mean":
             allowed = np.minimum(allowed, self._harmless(level, tolerance / 2))
         mixed = any(self.accountant.level(index) < level for index in self.telescope.terms[0])
