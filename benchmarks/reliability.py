@@ -7,10 +7,7 @@ import statistics
 import sys
 from typing import Any
 
-import numpy as np
-
 import mlsc_firedrake as mlsc
-from mlsc_firedrake.result import per_goal
 from mlsc_firedrake.settings import Limits
 
 from .common import markdown
@@ -26,8 +23,7 @@ def one_run(case: Any, tolerance: float) -> dict[str, Any]:
     pairs = [(result.mean[n], case.mean[n]) for n in case.mean] if result.goals else [(result.mean, case.mean)]
     error = max(abs(mean - exact) / (abs(exact) if case.relative else 1) for mean, exact in pairs)
     print(
-        f"{case.name:14} {tolerance:7.1e}: error {error:7.1e}, estimate {np.max(per_goal(result.error_estimate)):7.1e}, "
-        f"{result.seconds:5.1f} s, "
+        f"{case.name:14} {tolerance:7.1e}: error {error:7.1e}, {result.seconds:5.1f} s, "
         f"points {[level.points for level in result.levels]}, dofs {[level.dofs for level in result.levels]}, "
         f"{result.stop_reason}",
         file=sys.stderr,

@@ -37,6 +37,8 @@ BAD = [
     ({"goal": lambda self, u, y: u * dx(3)}, "no cell marker 3"),
     ({"goal": lambda self, u, y: float(y[0]) * u * dx}, r"not float\(y\[i\]\)"),
     ({"goal": lambda self, u, y: SpatialCoordinate(UnitSquareMesh(1, 1))[0] * u * dx}, "mesh of its own"),
+    ({"goal": lambda self, u, y: (u - assemble(u * dx)) ** 2 * dx}, "keep u symbolic"),
+    ({"goal": lambda self, u, y: u.copy(deepcopy=True) * dx}, "keep u symbolic"),
     ({"goal": lambda self, u, y: u.nothing}, r"Plate.goal \(test_bad_problems.py, line \d+\) raised AttributeError"),
     ({"residual": lambda self, u, v, y: TrialFunction(u.function_space()) * v * dx}, "no TrialFunction"),
     ({"residual": lambda self, u, v, y: u * v * dx == v * dx}, "return a - L"),

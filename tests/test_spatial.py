@@ -28,6 +28,7 @@ from firedrake import (
     jump,
     pi,
     sin,
+    split,
 )
 from helpers import PLATE, STRING, TORSION, Plate, String, execute, limited, python, spatial, variant
 
@@ -159,6 +160,24 @@ def test_awkward_forms_give_the_same_answer(members):
     assert result.converged
     assert result.mean == pytest.approx(STRING, abs=1e-8)
     assert result.sobol_total.min() > 1e-3
+
+
+def test_parts_of_a_mixed_solution_may_be_named_by_sub():
+    """Nonlinear, and the goal's first term has a derivative only if w.sub(0).sub(0) counts as part of w."""
+
+    def residual(self, w, z, y):
+        (u, p), (v, q) = split(w), split(z)
+        return poisson(u[0], v[0], 1, 900 * sin(30 * position(w)[0])) + (p + p**3 - 2) * q * dx
+
+    problem = variant(
+        String,
+        function_space=lambda self, mesh, k: VectorFunctionSpace(mesh, "CG", k) * FunctionSpace(mesh, "CG", k),
+        residual=residual,
+        boundary_conditions=lambda self, W, y: [DirichletBC(W.sub(0).sub(0), 0, 1), DirichletBC(W.sub(0), [2], 2)],
+        goal=lambda self, w, y: (w.sub(0).sub(0).dx(0) ** 2 + w.subfunctions[1]) * dx,
+    )
+    exact = 450 + 7.5 * math.sin(60) + 4 - math.sin(30) ** 2 + 1  # u = sin(30 x) + (2 - sin(30)) x, and p = 1
+    assert mlsc.solve_sample(problem, [1, 1], tolerance=1e-7).value == pytest.approx(exact, abs=1e-7)
 
 
 def test_interior_penalty_elements():

@@ -55,11 +55,12 @@ def two_hole() -> tuple[Callable, float]:
 
     from mlsc_firedrake.problems.two_hole import TwoHole
     from mlsc_firedrake.settings import Spatial
+    from mlsc_firedrake.spatial.definiteness import first_discretisation
     from mlsc_firedrake.spatial.model import Model
     from mlsc_firedrake.stochastic.parameters import Parameters
 
     model = Model(TwoHole(), Parameters(TwoHole.distribution), Spatial(), COMM_SELF, False)
-    first = model.first_discretisation()
+    first = first_discretisation(model)
 
     @cache
     def goal(x: tuple[float, ...]) -> float:

@@ -11,6 +11,7 @@ import numpy as np
 from ..errors import SampleError
 from ..sample import Array
 from . import marking
+from .definiteness import stays_definite
 from .discretisation import Discretisation
 from .estimators import ESTIMATORS
 from .estimators.estimate import Estimate
@@ -46,7 +47,7 @@ class Station:
             self.problem.solve()
             estimate = self.estimator()
         except SampleError as error:
-            if error.cause == NOT_DEFINITE and not self.model.stays_definite(self.mesh):
+            if error.cause == NOT_DEFINITE and not stays_definite(self.model, self.mesh):
                 self._build(None)
                 return self.solve()
             # For an anchor, y is not that of the sample that asked for it.

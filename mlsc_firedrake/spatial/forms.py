@@ -161,15 +161,24 @@ class Forms:
             t for t in terminals(self.expressions()) if isinstance(t, (fd.Function, fd.Constant)) and t is not self.u
         ]
 
+    def has_data_of(self, other: Forms, slack: float = 0.0) -> bool:
+        """On this rank, do the Functions and Constants of both hold the same values, up to a share of the largest?"""
+        arrays = ([np.nan_to_num(dat.data_ro) for thing in f.data() for dat in thing.dat] for f in (self, other))
+        return all(
+            p.shape == q.shape and np.all(np.abs(p - q) <= slack * np.abs(p).max(initial=0))
+            for p, q in zip(*arrays, strict=False)
+        )
 
-def ask_forms(problem: Problem, space: Any, mesh: Any, y: Any, with_goal: bool) -> Forms:
-    u, v = fd.Function(space, name="u"), fd.TestFunction(space)
-    residual = ask(problem, "residual", u, v, y)
+
+def ask_forms(problem: Problem, u: Any, mesh: Any, y: Any, with_goal: bool) -> Forms:
+    space = u.function_space()
+    residual = ask(problem, "residual", u, fd.TestFunction(space), y)
     if not isinstance(residual, ufl.Form) or len(residual.arguments()) != 1:
         raise InputError(
             "residual() must return one form F that is linear in v and has no TrialFunction, "
             "such as inner(grad(u), grad(v)) * dx - f * v * dx; for a == L return a - L, with u as given"
         )
+    residual = _with_symbolic_parts(residual, u)
     if u not in residual.coefficients():
         raise InputError("residual() does not depend on u; write the form with the u that it is given")
     goal = ask(problem, "goal", u, y) if with_goal else {}
@@ -186,11 +195,25 @@ def ask_forms(problem: Problem, space: Any, mesh: Any, y: Any, with_goal: bool) 
     bcs = list(bcs) if isinstance(bcs, (list, tuple)) else [bcs]
     if not all(isinstance(bc, fd.DirichletBC) for bc in bcs):
         raise InputError("boundary_conditions() must return a list of DirichletBC; write other conditions in the form")
-    goals = list(named.values())
+    goals = [_with_symbolic_parts(form, u) for form in named.values()]
     for form in (residual, *goals):
         _check_mesh(form, mesh)
     names = list(named) if isinstance(goal, Mapping) and with_goal else None
     return Forms(u, residual, goals, names, bcs, ask(problem, "initial_guess", space, y))
+
+
+def _with_symbolic_parts(form: Any, u: Any) -> Any:
+    """To UFL, ``u.sub(i)`` and ``u.subfunctions`` are other Functions, so a derivative by u would skip them."""
+    if all(function is u for function in form.coefficients()):
+        return form
+    symbols = {}
+    for part, symbol in zip(u.subfunctions, ufl.split(u) if len(u.subfunctions) > 1 else [u], strict=True):
+        symbols[part] = symbol
+        if part.function_space().rank:
+            symbols |= {part.sub(i): symbol[index] for i, index in enumerate(np.ndindex(part.ufl_shape))}
+    used = {function: symbols[function] for function in form.coefficients() if function in symbols}
+    used.pop(u, None)
+    return ufl.replace(form, used) if used else form
 
 
 def _check_mesh(form: Any, mesh: Any) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +11,7 @@ import petsctools
 import ufl
 from ufl.algorithms import expand_derivatives
 
-from ..errors import InputError, SampleError
+from ..errors import InputError
 from ..problem import Problem
 from ..sample import Array
 from ..settings import Spatial
@@ -20,11 +19,10 @@ from ..stochastic.parameters import Parameters
 from . import features, internals, quadrature
 from .assembly import Compiled
 from .details import detail_matrix, elements, wider_details
-from .discretisation import Discretisation
 from .expressions import has_jump, terminals
 from .forms import Forms, ParameterVector, ask_deformation, ask_forms, ask_mesh, ask_space
 from .geometry import bends_cells
-from .linear import LinearSolver, schur_options
+from .linear import schur_options
 from .meshes import NestedMesh, nest
 
 DEGREES = {1: 5, 2: 4, 3: 3}
@@ -68,9 +66,12 @@ class Model:
     def set(self, y: Array) -> None:
         self.y.dat.data_wo[:] = y
 
-    def written(self, mesh: Any, degree: int) -> Forms:
-        """The forms as the user wrote them."""
-        return ask_forms(self.problem, ask_space(self.problem, mesh, degree), mesh, self.y, not self.field)
+    def written(self, mesh: Any, degree: int, nonzero: bool = False) -> Forms:
+        """The forms as the user wrote them, for a u that is zero or holds arbitrary numbers."""
+        solution = fd.Function(ask_space(self.problem, mesh, degree), name="u")
+        for dat in solution.dat if nonzero else ():
+            dat.data_wo[...] = 2 + np.cos(np.arange(dat.data_ro.size)).reshape(dat.data_ro.shape)
+        return ask_forms(self.problem, solution, mesh, self.y, not self.field)
 
     def forms(self, mesh: Any, degree: int) -> Forms:
         """The forms to solve with: bounded quadrature, and the sign that makes a definite operator positive."""
@@ -110,11 +111,13 @@ class Model:
                 "the forms change from one call to the next, so every sample would compile new kernels; "
                 "write y[i] itself, not float(y[i]), and draw no random numbers in them"
             )
-        pairs = zip(forms.data(), other.data(), strict=False)
-        differ = any(
-            not np.array_equal(p.data_ro, q.data_ro) for a, b in pairs for p, q in zip(a.dat, b.dat, strict=True)
-        )
-        self.rebuilds_forms = bool(self.comm.allreduce(int(differ or self.y.was_read)))
+        self.rebuilds_forms = bool(self.comm.allreduce(int(not forms.has_data_of(other) or self.y.was_read)))
+        other = self.written(self.first.mesh, self.degree, nonzero=True)
+        if self.comm.allreduce(int(forms.numbers() != other.numbers() or not forms.has_data_of(other, 1e-9))):
+            raise InputError(
+                "the forms hold numbers taken from u, or random ones, but they are written before u is solved for; "
+                "keep u symbolic, without assemble(), project(), Function.interpolate() or point values"
+            )
 
     def _check_markers(self, forms: Forms) -> None:
         """A marker that no cell or facet carries would silently drop a term or a condition."""
@@ -195,48 +198,3 @@ class Model:
             [detail_matrix(element, low), *wider_details(element, [2 * step] if step > 1 else [2, 3])]
             for element, low in zip(own, lower, strict=True)
         ]
-
-    def first_discretisation(self) -> Discretisation:
-        """Discretise the first mesh, and find out there whether the operator is symmetric and definite."""
-        self.set(self.parameters.typical())
-        first = Discretisation(self, self.first, self.degree)
-        if self.uses_firedrake_solvers or not self.linear or self.definite:
-            return first
-        matrix = first.matrix()
-        skew = matrix.copy().transpose()
-        skew.axpy(-1, matrix)
-        if not skew.norm() <= 1e-12 * matrix.norm():
-            return first
-        self.set(self.parameters.centre)
-        if self.rebuilds_forms:
-            first = Discretisation(self, self.first, self.degree)
-        with suppress(SampleError):
-            first.geometry.move()
-            diagonal = first.matrix().getDiagonal()
-            with first.boundary.free.dat.vec_ro as free:
-                if diagonal.dot(free) < 0:
-                    self.sign = -1
-                    first = Discretisation(self, self.first, self.degree)
-            self.definite = _is_definite(first)
-        return first
-
-    def stays_definite(self, mesh: NestedMesh) -> bool:
-        """Is the operator definite at the centre on this mesh too, or on a finer one if this is the first?
-
-        If not, the first mesh misled, as it does when it cannot carry a Helmholtz problem's waves.
-        """
-        if self.definite:
-            y = self.y.dat.data_ro.copy()
-            self.set(self.parameters.centre)
-            finer = mesh.refine_uniformly() if mesh is self.first else mesh
-            self.definite = _is_definite(Discretisation(self, finer, self.degree))
-            self.set(y)
-        return self.definite
-
-
-def _is_definite(problem: Discretisation) -> bool:
-    try:
-        LinearSolver(problem.matrix, problem.space, True, None).update()
-    except SampleError:
-        return False
-    return True

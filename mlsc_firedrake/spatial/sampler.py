@@ -18,6 +18,7 @@ from firedrake.petsc import PETSc
 
 from ..sample import Accuracy, Array, Point, Sample
 from .adaptivity import MAX_STEPS, Stage, Station, calibrate, obstacle, refine
+from .definiteness import first_discretisation
 from .model import Model
 
 ANCHOR_STEP = 12.0  # the reduction of the estimate that one anchor step aims at
@@ -128,7 +129,7 @@ class SpatialSampler:
 
     def _station(self, anchor: Stage | None) -> Station:
         if None not in self._stations:
-            self._stations[None] = Station(self.model, self.model.first, self.model.first_discretisation())
+            self._stations[None] = Station(self.model, self.model.first, first_discretisation(self.model))
         if anchor is None or anchor.mesh is self.model.first:
             return self._stations[None]
         if anchor not in self._stations:

@@ -20,6 +20,7 @@ from ..problem import Problem
 from ..result import by_goal
 from ..settings import Settings, Spatial, preset
 from . import marking
+from .definiteness import first_discretisation
 from .discretisation import Discretisation
 from .estimators import ESTIMATORS
 from .forms import checked_parameters, checked_point
@@ -54,7 +55,7 @@ def solve(problem: Problem, y: ArrayLike, *, mesh: Any = None, method: str | Set
     """SOLVE the problem at ``y``, on ``mesh`` or else on its first mesh."""
     parameters, settings = checked_parameters(problem), preset(method, problem).spatial
     model = Model(problem, parameters, settings, fd.COMM_WORLD if mesh is None else mesh.comm, False)
-    model.first_discretisation()
+    first_discretisation(model)
     nested = model.first if mesh is None else _nested(mesh, settings)
     model.set(checked_point(y, parameters))
     discretisation = Discretisation(model, nested, model.degree)
