@@ -32,10 +32,10 @@ def check(problem, mean, tolerance, method="auto"):
 
 
 def test_paper_on_two_hole():
-    """The paper's own tolerances take minutes to hours, and are run by benchmarks/paper."""
-    result = check(TwoHole(), TWO_HOLE, 4e-2, "paper")
-    assert [level.spatial_tolerance for level in result.levels] == pytest.approx([0.5, 0.1, 0.02])
-    assert sum(0.1 * level.stochastic_tolerance for level in result.levels) == pytest.approx(0.02)
+    """The first column of Table 2. The others take minutes to hours, and are run by benchmarks/paper."""
+    result = check(TwoHole(), TWO_HOLE, 1e-2, "paper")
+    assert [level.spatial_tolerance for level in result.levels] == pytest.approx([0.125, 0.025, 0.005])
+    assert " ".join(f"{level.stochastic_tolerance:.1e}" for level in result.levels) == TABLE_2[0][2]
 
 
 @pytest.mark.parametrize(("epsilon", "scale", "printed"), TABLE_2)
