@@ -25,6 +25,8 @@ def test_converged_is_true(name):
     ("name", "seed"),
     [
         ("front", 103),  # its worst cell lies at a vertex that looks singular, but is not rough itself
+        ("layers", 2000),  # in these two, the mean of an error on the coarse level is 0.3 of its L2 norm or more
+        ("spot", 2005),
         *((name, 0) for name in FAMILIES),
     ],
 )

@@ -16,7 +16,8 @@ from ..stochastic.indices import ROOT, Index, IndexSet, order, parents
 from .telescope import Telescope, Term
 from .truncation import TINY, Truncation, in_squares
 
-MEAN_SHARE = 0.25  # of its L2 norm, for each parameter, that the mean of a surplus's spatial error may have
+# The mean of a surplus's spatial error may be this share of its L2 norm, which falls with each further parameter.
+MEAN_SHARE, FALL = 1 / 3, 5
 
 
 class SpatialPart(NamedTuple):
@@ -97,7 +98,7 @@ class Accountant:
         }
         for row, (index, k) in enumerate(zip(indices, levels, strict=True) if surprises else ()):
             sizes[row] = np.max([sizes[row], *(surprises.get((p, k), sizes[row]) for p in parents(index))], axis=0)
-        return sizes * np.array([[MEAN_SHARE ** len(index) * bool(index)] for index in indices])
+        return sizes * np.array([[MEAN_SHARE / FALL ** (len(index) - 1) if index else 0] for index in indices])
 
     def is_noise(self, index: Index) -> Array:
         """For each goal: could the whole surplus be the meshes' doing?"""
