@@ -8,7 +8,7 @@ from mlsc_firedrake.execution.scheduler import PREFETCH, Scheduler
 
 from .common import markdown, run_json
 
-TERMS, TOLERANCE = 12, 3e-6
+TERMS, TOLERANCE = 12, 1.5e-6
 LATENCY = 1e-3  # seconds between a team's result and its next job, if it holds none in reserve
 
 
