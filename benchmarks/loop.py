@@ -10,10 +10,11 @@ from dataclasses import replace
 
 
 def main(case: str, method: str, linear_solver: str, most_dofs: str) -> None:
+    from mlsc_firedrake.spatial.adaptivity.stages import Station
+
     import mlsc_firedrake as mlsc
     from mlsc_firedrake.settings import Limits, preset
-    from mlsc_firedrake.spatial.adaptivity import Station
-    from mlsc_firedrake.stochastic.parameters import Parameters
+    from mlsc_firedrake.stochastic.laws.parameters import Parameters
 
     from .cases import CASES
 

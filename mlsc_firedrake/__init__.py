@@ -6,15 +6,16 @@ from typing import TYPE_CHECKING, Any
 from .errors import InputError, Interrupted, SampleError, StoreError
 from .problem import Problem
 from .settings import Settings
+from .version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from .functions import collocate
-    from .karhunen_loeve import KarhunenLoeve
-    from .output.files import load
-    from .result import Result
-    from .solving import solve, solve_field, solve_sample
+    from .inputs.random_field import KarhunenLoeve
+    from .result import Result, load
+    from .runs.field import solve_field
+    from .runs.function import collocate
+    from .runs.mean import solve
+    from .runs.sample import solve_sample
 
-__version__ = "0.1.0"
 __all__ = [
     "InputError",
     "Interrupted",
@@ -32,12 +33,20 @@ __all__ = [
 ]
 
 # Imported on first use: Firedrake takes seconds to import, and `load` and `collocate` work without it.
-_HOMES = {"KarhunenLoeve": "karhunen_loeve", "Result": "result", "collocate": "functions", "load": "output.files"}
+_HOMES = {
+    "KarhunenLoeve": "inputs.random_field",
+    "Result": "result",
+    "collocate": "runs.function",
+    "load": "result",
+    "solve": "runs.mean",
+    "solve_field": "runs.field",
+    "solve_sample": "runs.sample",
+}
 
 
 def __getattr__(name: str) -> Any:
-    if name in __all__:
-        return getattr(import_module(f".{_HOMES.get(name, 'solving')}", __name__), name)
+    if name in _HOMES:
+        return getattr(import_module(f".{_HOMES[name]}", __name__), name)
     if name in ("output", "problems", "spatial"):
         return import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,5 +1,5 @@
 import sys
 
-from .cli import main
+from mlsc_firedrake.command.main import main
 
 sys.exit(main())

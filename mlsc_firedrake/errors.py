@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from typing import Any
 
-if TYPE_CHECKING:
-    from .result import Result
+OUT_OF_MEMORY = "the machine ran out of memory; lower max_dofs, loosen the tolerance, or use fewer ranks a node"
 
 
 class InputError(ValueError):
@@ -36,9 +35,9 @@ class StoreError(OSError):
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C or SIGTERM ended the run. ``result`` is the best answer so far, if there is one."""
+    """Ctrl-C or SIGTERM ended the run. ``result`` is the best ``Result`` so far, if there is one."""
 
-    def __init__(self, message: str, result: Result | None = None) -> None:
+    def __init__(self, message: str, result: Any = None) -> None:
         super().__init__(message, result)
         self.message, self.result = message, result
 

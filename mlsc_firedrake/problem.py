@@ -53,5 +53,12 @@ class Problem:
         """Where Newton's method starts, as a UFL expression; None for zero."""
         return None
 
+    def derived_goals(self, goals: Any, y: Any) -> Any:
+        """Optional: a number, an array or a dict of those, from one sample's goals and parameters as plain numbers.
+
+        Tolerances and results then refer to it, as to a norm, a ratio or a difference of the goal's integrals.
+        """
+        return goals
+
     def _missing(self, signature: str) -> InputError:
         return InputError(f"{type(self).__name__} has no method {signature}; define it")

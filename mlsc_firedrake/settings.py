@@ -1,10 +1,10 @@
-"""Frozen settings, and the presets made of them. Change one with ``dataclasses.replace``."""
+"""Frozen settings, and the presets made of them."""
 
 from __future__ import annotations
 
 import math
 import numbers
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from .errors import InputError, unknown_name
@@ -21,12 +21,14 @@ def _whole(settings: Any, name: str, least: int, optional: bool = False) -> None
     value = getattr(settings, name)
     if not (optional and value is None) and not (isinstance(value, numbers.Integral) and int(value) >= least):
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    object.__setattr__(settings, name, value and int(value))  # NumPy's numbers do not go into JSON
 
 
 def _positive(settings: Any, name: str, most: float = math.inf, optional: bool = False) -> None:
     value = getattr(settings, name)
     if not (optional and value is None) and not (isinstance(value, numbers.Real) and 0 < float(value) <= most):
         raise InputError(f"{name} must be positive{f' and at most {most}' if most < math.inf else ''}, not {value!r}")
+    object.__setattr__(settings, name, value and float(value))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -163,3 +165,15 @@ def preset(method: str | Settings, problem: object = None) -> Settings:
     if not isinstance(method, str) or method not in known:
         raise unknown_name("method", method, known)
     return known[method]
+
+
+def adjusted(method: str | Settings, problem: object = None, **keywords: float | None) -> Settings:
+    """A preset with the entry points' keywords applied, each to the part that has it. None changes nothing."""
+    settings = preset(method, problem)
+    for name, value in keywords.items():
+        if value is not None:
+            part = next((part for part, held in vars(settings).items() if hasattr(held, name)), None)
+            if part is None:
+                raise InputError(f"this method draws no random points; leave out the {name}")
+            settings = replace(settings, **{part: replace(getattr(settings, part), **{name: value})})
+    return settings

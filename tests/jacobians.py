@@ -5,9 +5,9 @@ import json
 import firedrake as fd
 from firedrake import avg, div, dot, dS, ds, dx, grad, inner, jump
 
-from mlsc_firedrake.spatial.assembly import Assembly
 from mlsc_firedrake.spatial.internals import form_inputs
-from mlsc_firedrake.spatial.matrices import matrix_assembler
+from mlsc_firedrake.spatial.solvers.assembly import Assembly
+from mlsc_firedrake.spatial.solvers.matrices import matrix_assembler
 
 
 def subdomains(mesh, x, c):

@@ -15,11 +15,13 @@ import mlsc_firedrake as mlsc  # noqa: E402
 from benchmarks.cases.forms import Ellipse, Kirchhoff  # noqa: E402
 from mlsc_firedrake.execution import team  # noqa: E402
 from mlsc_firedrake.problems.one_peak import OnePeak  # noqa: E402
-from mlsc_firedrake.spatial.sampler import SpatialSampler  # noqa: E402
+from mlsc_firedrake.spatial.adaptivity.sampler import SpatialSampler  # noqa: E402
 
 RANK = MPI.COMM_WORLD.rank
 solved, call = [], SpatialSampler.__call__
-SpatialSampler.__call__ = lambda *arguments: solved.append(1) or call(*arguments)
+SpatialSampler.__call__ = lambda self, request, stop: (
+    solved.extend([1] * (not request.audit)) or call(self, request, stop)
+)
 
 
 def spread():

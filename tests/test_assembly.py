@@ -8,7 +8,7 @@ import pytest
 from helpers import execute, python
 from jacobians import FORMS, relative_difference
 
-from mlsc_firedrake.spatial.assembly import Assembly
+from mlsc_firedrake.spatial.solvers.assembly import Assembly
 
 
 @pytest.mark.parametrize("name", FORMS)
@@ -34,9 +34,9 @@ def test_kernels_of_one_mesh_serve_the_next():
         energy = c * w[0] ** 2 * w[1] * fd.dx + w[0] * fd.ds(2) + fd.avg(w[0]) * w[1] * fd.dS
         gradient = fd.derivative(energy, w)
         assembly = Assembly(mesh, [c, w], compiled)
-        scalar = assembly.scalar("energy", lambda form=energy: derived.append(1) or form)
-        vector = assembly.vector("gradient", lambda form=gradient: derived.append(1) or form, W)
         for _ in range(2):
-            assert scalar() == pytest.approx(fd.assemble(energy))
-            assert np.hstack(vector().dat.data_ro) == pytest.approx(np.hstack(fd.assemble(gradient).dat.data_ro))
+            scalar = assembly.scalar("energy", lambda form=energy: derived.append(1) or form)
+            vector = assembly.vector("gradient", lambda form=gradient: derived.append(1) or form, W)
+            assert scalar == pytest.approx(fd.assemble(energy))
+            assert np.hstack(vector.dat.data_ro) == pytest.approx(np.hstack(fd.assemble(gradient).dat.data_ro))
     assert len(derived) == 2

@@ -4,11 +4,13 @@ import chaospy as cp
 import pytest
 from firedrake import (
     DirichletBC,
+    ExtrudedMesh,
     FunctionSpace,
     PeriodicUnitSquareMesh,
     SpatialCoordinate,
     TestFunction,
     TrialFunction,
+    UnitIntervalMesh,
     UnitSquareMesh,
     as_vector,
     assemble,
@@ -42,7 +44,7 @@ BAD = [
     ({"goal": lambda self, u, y: u.nothing}, r"Plate.goal \(test_bad_problems.py, line \d+\) raised AttributeError"),
     ({"residual": lambda self, u, v, y: TrialFunction(u.function_space()) * v * dx}, "no TrialFunction"),
     ({"residual": lambda self, u, v, y: u * v * dx == v * dx}, "return a - L"),
-    ({"mesh": lambda self, comm: UnitSquareMesh(2, 2, quadrilateral=True, comm=comm)}, "quadrilateral.*triangles"),
+    ({"mesh": lambda self, comm: ExtrudedMesh(UnitIntervalMesh(2, comm=comm), 2)}, "extruded.*triangles"),
     ({"mesh": lambda self, comm: PeriodicUnitSquareMesh(3, 3, comm=comm)}, "periodic"),
     ({"mesh": lambda self: None}, "Plate.mesh raised TypeError"),
     ({"boundary_conditions": lambda self, V, y: [DirichletBC(V, 0, 9)]}, r"no facet marker 9.*\[1, 2, 3, 4\]"),
@@ -112,5 +114,5 @@ def test_a_failed_sample_ends_the_run_with_its_point(base, members, message, is_
 
 def test_a_problem_without_a_solution_does_not_converge():
     floating = variant(String, boundary_conditions=lambda self, V, y: [], distribution=cp.Iid(cp.Uniform(1, 2), 2))
-    with pytest.raises(mlsc.SampleError, match="singular"):
+    with pytest.raises(mlsc.InputError, match="do not balance.*singular"):
         mlsc.solve(floating, tolerance=1e-3)

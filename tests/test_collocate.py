@@ -167,19 +167,6 @@ def test_a_failing_function_is_reported_with_its_point():
     assert caught.value.y == (1.0,)
 
 
-@pytest.mark.parametrize(
-    ("distribution", "message"),
-    [
-        (cp.MvNormal([0, 0], [[1, 0.5], [0.5, 1]]), "dependent"),
-        (cp.J(cp.Uniform(), cp.Binomial(3, 0.5)), "parameter 1 is discrete"),
-        ([cp.Uniform()], "chaospy.J"),
-    ],
-)
-def test_distributions_that_are_not_handled(distribution, message):
-    with pytest.raises(mlsc.InputError, match=message):
-        mlsc.collocate(sum, distribution, tolerance=1e-3)
-
-
 @pytest.mark.parametrize("tolerance", [0, -1e-3, math.nan, math.inf, "1e-3", None, {"a": 1e-3}])
 def test_bad_tolerances(tolerance):
     with pytest.raises(mlsc.InputError, match="tolerance"):

@@ -19,7 +19,7 @@ class Mine(String):
 
 
 def test_help_and_list_import_nothing_heavy():
-    script = "import sys; from mlsc_firedrake.cli import main; main(['list']); print(sorted(sys.modules))"
+    script = "import sys; from mlsc_firedrake.command.main import main; main(['list']); print(sorted(sys.modules))"
     output = execute(python("-c", script)).stdout
     assert all(name in output for name in ("one-peak", "two-hole", "cookies", "fourier-modes", "darcy"))
     assert not any(f"'{name}'" in output for name in ("firedrake", "numpy", "chaospy"))

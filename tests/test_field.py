@@ -33,8 +33,8 @@ from helpers import String, spatial, variant
 import mlsc_firedrake as mlsc
 from benchmarks.cases.forms import Elastic
 from mlsc_firedrake.problems.one_peak import OnePeak
-from mlsc_firedrake.spatial.meshes import nest
-from mlsc_firedrake.spatial.transfer import Transfer
+from mlsc_firedrake.spatial.meshes.first import nest
+from mlsc_firedrake.spatial.meshes.transfer import Transfer
 
 
 def h1_squared(error):

@@ -93,6 +93,7 @@ def test_blas_runs_on_one_thread():
 
 
 def test_the_scheduler_starts_with_the_longest_job_and_hoards_none_at_the_end():
-    scheduler = Scheduler([1, 9, 3] + [0] * 40, teams=2)
-    assert [scheduler.take(0), scheduler.take(1), scheduler.take(2), scheduler.take(3)] == [1, 2, 0, None]
-    assert Scheduler([1, 2, 3], teams=2).take(1) is None
+    scheduler = Scheduler([1, 9, 3] + [1] * 40, teams=[0, 1])
+    assert scheduler.own_job() == 1
+    assert list(scheduler.parcels()) == [(1, [2, 0, 3, 4, 5, 6, 7])]  # as much as rank 0 is deaf for
+    assert list(Scheduler([1, 2, 3], teams=range(9)).parcels()) == [(1, [2]), (2, [1]), (3, [0])]

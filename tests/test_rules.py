@@ -11,9 +11,9 @@ from scipy import stats
 
 import mlsc_firedrake as mlsc
 from mlsc_firedrake.settings import FixedGrid
-from mlsc_firedrake.stochastic.grid import SparseGrid
-from mlsc_firedrake.stochastic.indices import IndexSet, parents, step
-from mlsc_firedrake.stochastic.parameters import Parameters
+from mlsc_firedrake.stochastic.laws.parameters import Parameters
+from mlsc_firedrake.stochastic.sparse.grid import SparseGrid
+from mlsc_firedrake.stochastic.sparse.indices import IndexSet, parents, step
 
 MIXED = Parameters(cp.J(cp.Uniform(-1, 2), cp.Normal(1, 0.5), cp.Beta(2, 5)))
 MOMENTS = [stats.uniform(-1, 3).moment, stats.norm(1, 0.5).moment, stats.beta(2, 5).moment]
@@ -42,7 +42,7 @@ def test_the_grid_is_exact_on_its_polynomial_space(picks, seed):
     grid, indices, random = SparseGrid(MIXED), list(grown(3, picks)), np.random.default_rng(seed)
     entries = [entry for index in indices for entry in grid.entries(index)]
     powers = dict(entries[random.integers(len(entries))])
-    y = MIXED.quantiles(random.random((3, 5)))
+    y = MIXED.coordinates(random.standard_normal((5, 3))).T
 
     def monomial(point):
         return math.prod(point[n] ** power for n, power in powers.items()) + 0 * point[0]

@@ -16,7 +16,8 @@ from firedrake import Constant, DirichletBC, Function, FunctionSpace, IntervalMe
 from helpers import ENVIRONMENT, PLATE, ROOT, STRING, Plate, String, answer, python, variant
 
 import mlsc_firedrake as mlsc
-from mlsc_firedrake.execution.store import Store, locked
+from mlsc_firedrake.disk import locked
+from mlsc_firedrake.execution.store import Store
 
 TWO_HOLE = ("run", "two-hole", "--tolerance", "1e-3")
 
@@ -153,8 +154,13 @@ def test_a_store_of_format_1_still_opens(tmp_path):
     assert saved.mean == pytest.approx(STRING, abs=1e-6)
     assert saved.surrogate(np.array([1.25, 2.5])) == pytest.approx(0.1671875, abs=1e-12)  # 1/6 on its 5 nodes
     stored = Store(tmp_path / "store", saved.provenance["fingerprint"]).read(None)
-    assert sorted(sample.value[0] for _, _, sample in stored) == sorted(row["value"][0] for row in saved._samples)
-    assert mlsc.solve(String(), tolerance=1e-6, store=tmp_path / "store").solves < saved.solves
+    assert sorted(sample.value[0] for *_, sample in stored) == sorted(row["value"][0] for row in saved._samples)
+    (old,) = (tmp_path / "store" / "samples").iterdir()
+    before, again = old.read_bytes(), mlsc.solve(String(), tolerance=1e-6, store=tmp_path / "store")
+    assert again.mean == pytest.approx(STRING, abs=1e-6)
+    assert f"{old.name} are kept but not used" in again.notes[0]
+    assert old.read_bytes() == before
+    assert mlsc.load(tmp_path / "store" / "previous" / "1").mean == saved.mean
 
 
 def test_a_newer_format_is_refused_untouched(tmp_path):

@@ -52,12 +52,12 @@ def tasmanian(f: Callable, dimension: int, most: int, rule: str) -> list[tuple[i
 def two_hole() -> tuple[Callable, float]:
     """The goal on the first mesh, and its mean from a far tighter run."""
     from firedrake import COMM_SELF
+    from mlsc_firedrake.spatial.solvers.definiteness import first_discretisation
 
     from mlsc_firedrake.problems.two_hole import TwoHole
     from mlsc_firedrake.settings import Spatial
-    from mlsc_firedrake.spatial.definiteness import first_discretisation
-    from mlsc_firedrake.spatial.model import Model
-    from mlsc_firedrake.stochastic.parameters import Parameters
+    from mlsc_firedrake.spatial.study.model import Model
+    from mlsc_firedrake.stochastic.laws.parameters import Parameters
 
     model = Model(TwoHole(), Parameters(TwoHole.distribution), Spatial(), COMM_SELF, False)
     first = first_discretisation(model)

@@ -5,12 +5,16 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..errors import StopRun
-from ..sample import Accuracy, Request, Sample
-from ..settings import Limits
+from mlsc_firedrake.errors import StopRun
+from mlsc_firedrake.settings import Limits
+from mlsc_firedrake.vocabulary import Accuracy, Request, Sample
+
 from .farm import Farm
 from .store import Store
+
+SAME = 1e-9  # the relative difference up to which two processors may disagree on a node
 
 
 class SampleBook:
@@ -20,16 +24,20 @@ class SampleBook:
         self.farm, self.limits, self.store, self.started = farm, limits, store, started
         self.used: dict[tuple[str, Accuracy], tuple[Request, Sample]] = {}
         self.batches: list[list[tuple[float, float]]] = []  # the expected cost and the seconds of each solve
-        self._known: dict[str, list[tuple[Accuracy, Sample]]] = {}
+        self._known: dict[str, list[tuple[ArrayLike, Accuracy, Sample]]] = {}
         self._work: dict[Accuracy, float] = {}
-        for label, accuracy, sample in store.read(limits.max_dofs) if store else ():
-            self._known.setdefault(label, []).append((accuracy, sample))
+        for label, y, accuracy, sample in store.read(limits.max_dofs) if store else ():
+            self._known.setdefault(label, []).append((y, accuracy, sample))
 
     @property
     def solves(self) -> int:
         return sum(map(len, self.batches))
 
     def __call__(self, requests: Sequence[Request]) -> list[Sample]:
+        if requests and requests[0].audit:  # never from the store, which is one of the things to audit
+            found: dict[int, Sample] = {}
+            self.farm.compute(requests, [1.0] * len(requests), found.__setitem__)
+            return [found[job] for job in range(len(requests))]
         keys = [(request.point.label, request.accuracy) for request in requests]
         new = {key: request for key, request in zip(keys, requests, strict=True) if key not in self.used}
         if new:
@@ -45,13 +53,15 @@ class SampleBook:
                 assert sample is not None
                 self.used[key] = request, sample
                 self._work[request.accuracy] = sample.work
-            self.farm.deadline = self.started + self.limits.max_seconds  # the first batch gives the first answer
+            self.farm.halt.deadline = self.started + self.limits.max_seconds  # the first batch gives the first answer
         return [self.used[key][1] for key in keys]
 
     def _find(self, request: Request) -> Sample | None:
         """The sample itself, or one computed for another tolerance by the very same steps."""
         wanted = request.accuracy
-        for accuracy, sample in self._known.get(request.point.label, ()):
+        for y, accuracy, sample in self._known.get(request.point.label, ()):
+            if y is not request.point.y and not np.allclose(y, request.point.y, SAME, SAME * np.abs(y).min()):
+                continue  # the label meant another point then
             if accuracy == wanted:
                 return sample
             if min(accuracy.tolerance) > 0:
@@ -74,10 +84,10 @@ class SampleBook:
         self.batches.append([])
 
         def done(job: int, sample: Sample) -> None:
-            point, accuracy, _ = requests[job]
+            point, accuracy = requests[job][:2]
             if self.store:
                 self.store.append(point, accuracy, sample, self.limits.max_dofs)
-            self._known.setdefault(point.label, []).append((accuracy, sample))
+            self._known.setdefault(point.label, []).append((point.y, accuracy, sample))
             self.batches[-1].append((costs[job], sample.seconds))
 
         self.farm.compute(requests, costs, done)

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-import math
+import numbers
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
-from ..errors import InputError, SampleError, StopRun
-from ..sample import Request, Sample, Sampler
-from .dispatcher import CANCEL, JOB, RESULT, Dispatcher
-from .signals import deferred_stop, every
+from mlsc_firedrake.errors import OUT_OF_MEMORY, InputError, SampleError, StopRun
+from mlsc_firedrake.vocabulary import Request, Sample, Sampler
+
+from .dispatcher import CANCEL, JOB, RESULT, Dispatcher, Done
+from .halt import Halt
+from .signals import deferred_stop
 from .team import Team, first_error
 
 T = TypeVar("T")
+SHORTEST_PAUSE, LONGEST_PAUSE = 1e-5, 5e-4  # seconds between looks for a message
 _teams: dict[tuple[tuple[int, ...], int], Any] = {}
 
 
@@ -22,7 +25,7 @@ def team_communicator(comm: Any, ranks_per_sample: int) -> Any:
     """This rank's team. Teams are made once and kept, because compiled kernels are cached on them."""
     from mpi4py import MPI
 
-    if not isinstance(ranks_per_sample, int) or ranks_per_sample < 1 or comm.size % ranks_per_sample:
+    if not isinstance(ranks_per_sample, numbers.Integral) or ranks_per_sample < 1 or comm.size % ranks_per_sample:
         raise InputError(
             f"ranks per sample must divide the number of MPI ranks, {comm.size}, and {ranks_per_sample!r} does not; "
             "change it or mpiexec's -n"
@@ -33,7 +36,7 @@ def team_communicator(comm: Any, ranks_per_sample: int) -> Any:
     if key not in _teams:
         from firedrake import Ensemble
 
-        _teams[key] = Ensemble(comm.Dup(), ranks_per_sample)
+        _teams[key] = Ensemble(comm.Dup(), int(ranks_per_sample))
     return _teams[key].comm
 
 
@@ -46,9 +49,7 @@ class Farm:
         self.rank: int = comm.rank if comm else 0
         self.leaders = list(range(self.team.size, self.size, self.team.size))  # of the other teams
         self.sampler: Sampler
-        self.signal = ""
-        self.stop: Exception | None = None  # why no further sample may start
-        self.deadline = math.inf
+        self.halt = Halt()
         self._cancelled = False
 
     @contextmanager
@@ -58,16 +59,16 @@ class Farm:
         if self.size > 1:
             self.comm = given.Dup()
         try:
-            with deferred_stop(lambda name: setattr(self, "signal", name)):
+            with deferred_stop(lambda name: setattr(self.halt, "signal", name)):
                 yield
         finally:
             if self.size > 1:
                 self.comm.Free()
                 self.comm = given
 
-    def everywhere(self, work: Callable[[], T]) -> T:
-        """Do something on all ranks. If it fails on any, it fails on all."""
-        result = self.team.run(work)
+    def everywhere(self, work: Callable[[], T], together: bool = True) -> T:
+        """Do something on all ranks, ``together`` in teams or each alone. If it fails on any, it fails on all."""
+        result = (self.team if together else Team(None)).run(work)
         if error := first_error(self.comm, result if isinstance(result, Exception) else None):
             raise error
         return result  # type: ignore[return-value]
@@ -96,33 +97,19 @@ class Farm:
             raise outcome
         return outcome
 
-    def compute(self, requests: Sequence[Request], costs: Sequence[float], done: Callable[[int, Sample], None]) -> None:
+    def compute(self, requests: Sequence[Request], costs: Sequence[float], done: Done) -> None:
         """On rank 0: compute a batch, and call ``done`` for each sample as soon as it is there."""
-        dispatcher = Dispatcher(self, requests, costs, done)
-        with every(0.004, dispatcher.poll) if self.leaders else nullcontext():
+        if self.halt.reason is None:
+            dispatcher = Dispatcher(self.comm, self.leaders, self.halt, requests, costs, done)
             while (job := dispatcher.own_job()) is not None:
                 self._share(requests[job])
-                dispatcher.finish(job, self._solve(requests[job], dispatcher.poll))
-        pause = 1e-5
-        while dispatcher.busy():
-            time.sleep(pause := min(2 * pause, 1e-3))
-            dispatcher.poll()
-        for send in dispatcher.sends:
-            send.Wait()
-        if self.stop is not None:
-            raise self.stop
-
-    def check_stop(self) -> None:
-        if self.stop is None and self.signal:
-            self.stop = StopRun(f"interrupted by {self.signal}")
-        elif self.stop is None and time.monotonic() > self.deadline:
-            self.stop = StopRun("the time limit was reached; raise max_seconds, or run again on the same store")
-
-    def cancel(self) -> None:
-        if not self._cancelled:
-            self._cancelled = True
-            for leader in self.leaders:
-                self.comm.send(None, leader, CANCEL)
+                dispatcher.finish(0, job, self._solve(requests[job], dispatcher.poll))
+            _wait(lambda: dispatcher.poll() or not dispatcher.busy())
+            for send in dispatcher.sends:
+                send.Wait()
+            self._cancelled = dispatcher.cancelled
+        if self.halt.reason is not None:
+            raise self.halt.reason
 
     def _share(self, request: Request | None) -> Request | None:
         return self.team.comm.bcast(request) if self.team.size > 1 else request
@@ -130,18 +117,19 @@ class Farm:
     def _solve(self, request: Request, poll: Callable[[], None]) -> Sample | Exception:
         def checkpoint() -> None:
             poll()
-            self.check_stop()
-            self.team.agree(self.stop and StopRun(str(self.stop)))
+            self.team.agree(self.halt.check() and StopRun(str(self.halt.reason)))
 
         def work() -> Sample:
             y = request.point.y
             try:
                 checkpoint()
-                return self.sampler(request.point, request.accuracy, checkpoint)
+                return self.sampler(request, checkpoint)
             except InputError:
                 raise
             except SampleError as error:
                 raise SampleError(error.cause, error.y or tuple(y.tolist()), request.level) from error.__cause__
+            except MemoryError as error:
+                raise StopRun(OUT_OF_MEMORY) from error
             except Exception as error:
                 text = " ".join(str(error).split())[:400]
                 raise SampleError(f"{type(error).__name__}: {text}", tuple(y.tolist()), request.level) from error
@@ -155,18 +143,28 @@ class Farm:
             return
 
         def poll() -> None:
-            if self.stop is None and self.comm.iprobe(0, CANCEL):
-                self.stop = StopRun("cancelled")
+            if self.halt.reason is None and self.comm.iprobe(0, CANCEL):
+                self.halt.reason = StopRun("cancelled")
 
+        sends = []  # rank 0 may be deaf for a while, and a long message would wait for it
         while True:
-            pause = 1e-5
-            while not self.comm.iprobe(0, JOB):  # a blocking receive would spin and take a core
-                time.sleep(pause := min(2 * pause, 1e-3))
-            message = self.comm.recv(source=0, tag=JOB)
-            if isinstance(message, bool):  # the end, and whether a cancellation is left to collect
+            _wait(lambda: self.comm.iprobe(0, JOB))
+            parcel = self.comm.recv(source=0, tag=JOB)
+            if isinstance(parcel, bool):  # the end, and whether a cancellation is left to collect
                 break
-            self._share(message[1])
-            self.comm.send((self.rank, message[0], self._solve(message[1], poll)), 0, RESULT)
-        if message:
+            for job, request in parcel:
+                self._share(request)
+                sends.append(self.comm.isend((self.rank, job, self._solve(request, poll)), 0, RESULT))
+            sends = [send for send in sends if not send.Test()]
+        for send in sends:
+            send.Wait()
+        if parcel:
             self.comm.recv(source=0, tag=CANCEL)
         self._share(None)
+
+
+def _wait(ready: Callable[[], object]) -> None:
+    """A blocking call of MPI would spin and take a core."""
+    pause = SHORTEST_PAUSE
+    while not ready():
+        time.sleep(pause := min(2 * pause, LONGEST_PAUSE))

@@ -3,28 +3,50 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
-DEDICATED_FROM = 16  # with this many teams, the first does nothing but hand out work and write the store
-PREFETCH = 3
+DEDICATED_FROM = 8  # with this many teams, the first does nothing but hand out work and write the store
+MOST_HELD = 24  # jobs that a team holds in reserve, which a kill may have to repeat
+PARCELS = 4  # a team's reserve is at most this part of its fair share of what is left
 
 
 class Scheduler:
-    """Longest expected job first, to whichever team is free."""
+    """Longest expected job first. The first of the ``teams`` dispatches, and is deaf while it solves.
 
-    def __init__(self, costs: Sequence[float], teams: int) -> None:
+    So the others hold a reserve, which outlasts its job. Reserves shrink with the queue, which evens out the finish.
+    """
+
+    def __init__(self, costs: Sequence[float], teams: Sequence[int]) -> None:
+        self.costs, self.first, self.others = costs, teams[0], teams[1:]
         self.queue = deque(sorted(range(len(costs)), key=lambda job: -costs[job]))
-        self.teams = teams
+        self.held: dict[int, set[int]] = {team: set() for team in teams}
+        self.left = float(sum(costs))
 
-    def first_team_works(self) -> bool:
-        return self.teams < DEDICATED_FROM
+    def in_flight(self) -> bool:
+        return any(self.held.values())
 
-    def take(self, held: int) -> int | None:
-        """The next job for a team that already holds ``held`` unfinished ones, if it should have one.
+    def own_job(self) -> int | None:
+        return self._take(self.first) if self.queue and len(self.held) < DEDICATED_FROM else None
 
-        While plenty remain, a team holds a few in reserve and never waits for the dispatcher.
-        The last ones go only to idle teams, which evens out the finish.
-        """
-        if self.queue and (held == 0 or (held < PREFETCH and len(self.queue) > 2 * PREFETCH * self.teams)):
-            return self.queue.popleft()
-        return None
+    def finish(self, team: int, job: int) -> None:
+        self.held[team].remove(job)
+
+    def parcels(self) -> Iterator[tuple[int, list[int]]]:
+        """What to send now. Every idle team gets a job before any gets a reserve."""
+        sent = {team: [self._take(team)] for team in self.others if self.queue and not self.held[team]}
+        deaf = self._load(self.first)
+        for team in self.others if self.queue else ():
+            wanted = max(deaf, self.left / (PARCELS * len(self.held)))
+            if len(self.held[team]) <= MOST_HELD // 2:
+                while self.queue and len(self.held[team]) < MOST_HELD and self._load(team) < wanted:
+                    sent.setdefault(team, []).append(self._take(team))
+        return iter(sent.items())
+
+    def _load(self, team: int) -> float:
+        return sum(self.costs[job] for job in self.held[team])
+
+    def _take(self, team: int) -> int:
+        job = self.queue.popleft()
+        self.held[team].add(job)
+        self.left -= self.costs[job]
+        return job

@@ -10,13 +10,13 @@ from typing import Any
 
 
 @contextmanager
-def _handling(handler: Callable[..., None], *signals: signal.Signals) -> Iterator[bool]:
+def _handling(handler: Callable[..., None], *signals: signal.Signals) -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
-        yield False
+        yield
         return
     before = {number: signal.signal(number, handler) for number in signals}
     try:
-        yield True
+        yield
     finally:
         for number, previous in before.items():
             signal.signal(number, signal.SIG_DFL if previous is None else previous)
@@ -33,21 +33,3 @@ def deferred_stop(on_signal: Callable[[str], None]) -> Iterator[None]:
 
     with _handling(handler, signal.SIGINT, signal.SIGTERM):
         yield
-
-
-@contextmanager
-def every(seconds: float, action: Callable[[], None]) -> Iterator[None]:
-    """Call ``action`` between Python statements, each time this much processor time has passed.
-
-    PETSc starts MPI for calls from the main thread alone, so a rank that both solves and dispatches
-    cannot use a thread. A timer on processor time leaves alarms and blocking calls undisturbed.
-    """
-    with _handling(lambda *_: action(), signal.SIGVTALRM) as installed:
-        if installed:
-            signal.siginterrupt(signal.SIGVTALRM, False)
-            signal.setitimer(signal.ITIMER_VIRTUAL, seconds, seconds)
-        try:
-            yield
-        finally:
-            if installed:
-                signal.setitimer(signal.ITIMER_VIRTUAL, 0)

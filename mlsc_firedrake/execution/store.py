@@ -6,71 +6,23 @@ docs/store.md describes the format. Only rank 0 opens it, under a lock on the di
 from __future__ import annotations
 
 import base64
-import errno
-import fcntl
 import json
-import logging
 import math
 import os
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..errors import StoreError
-from ..sample import Accuracy, Point, Sample
-from ..spatial.field import PiecewiseField
+from mlsc_firedrake.disk import replace_file, sync, sync_directory, writing_to
+from mlsc_firedrake.errors import StoreError
+from mlsc_firedrake.forest.fields import PiecewiseField
+from mlsc_firedrake.vocabulary import Accuracy, Point, Sample
 
-FORMAT = 1
-
-
-@contextmanager
-def writing_to(directory: Path) -> Iterator[None]:
-    """Turns the system's errors into one that names the directory and the remedy."""
-    try:
-        yield
-    except StoreError:
-        raise
-    except OSError as error:
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        remedy = "free some space and run again: finished samples are kept" if full else "choose a writable directory"
-        raise StoreError(f"cannot write to {directory}: {error.strerror or error}; {remedy}") from error
-
-
-def replace_file(path: Path, text: str) -> None:
-    """Write a file whole or not at all."""
-    partial = path.with_name(path.name + ".partial")
-    with writing_to(path.parent):
-        try:
-            with partial.open("w", encoding="utf-8", newline="") as file:
-                file.write(text)
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
-
-
-@contextmanager
-def locked(directory: Path) -> Iterator[None]:
-    """The system releases the lock when its holder dies, so none is ever stale."""
-    with ExitStack() as stack:
-        with writing_to(directory):
-            directory.mkdir(parents=True, exist_ok=True)
-            lock = stack.enter_context((directory / "lock").open("a"))
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise StoreError(f"another job is using {directory}; wait for it, or choose another directory") from None
-        except OSError as error:
-            logging.getLogger("mlsc_firedrake").warning(
-                f"{directory} cannot be locked ({error.strerror}); make sure that no other job uses it"
-            )
-        yield
+FORMAT = 2
 
 
 class Store:
@@ -82,9 +34,7 @@ class Store:
             self.path.parent.mkdir(exist_ok=True)
             if not self.path.exists() or not self.path.stat().st_size:
                 replace_file(self.path, _line({"format": FORMAT, "fingerprint": fingerprint}).decode())
-                folder = os.open(self.path.parent, os.O_RDONLY)
-                os.fsync(folder)
-                os.close(folder)
+                sync_directory(self.path.parent)
             with self.path.open("rb") as file:
                 header = _parse(file.readline()) or {}
                 file.seek(-1, os.SEEK_END)
@@ -93,8 +43,14 @@ class Store:
             raise StoreError(f"{self.path} has format {header['format']}, from a newer mlsc-firedrake; upgrade")
         if header.get("fingerprint") != fingerprint:
             raise StoreError(f"{self.path} is not this problem's sample file, or is damaged; move it away")
+        self.notes = []
+        if old := [path.name for path in sorted(self.path.parent.glob("*.jsonl")) if _format(path) < FORMAT]:
+            self.notes = [
+                f"the samples in {', '.join(old)} are kept but not used: the release that stored them could not "
+                "tell some problems apart, so nothing vouches for them"
+            ]
 
-    def read(self, max_dofs: int | None) -> Iterator[tuple[str, Accuracy, Sample]]:
+    def read(self, max_dofs: int | None) -> Iterator[tuple[str, list[float], Accuracy, Sample]]:
         """Every intact record, except those that were cut short by another limit on dofs."""
         with self.path.open("rb") as file:
             file.readline()
@@ -110,7 +66,7 @@ class Store:
                     serves=(low, math.inf if high is None else high),  # type: ignore[misc]
                     seconds=record["seconds"],
                 )
-                yield record["point"], Accuracy(tuple(record["tolerance"]), record["slack"]), sample
+                yield record["point"], record["y"], Accuracy(tuple(record["tolerance"]), record["slack"]), sample
 
     def append(self, point: Point, accuracy: Accuracy, sample: Sample, max_dofs: int | None) -> None:
         """On return, the sample is on disk."""
@@ -133,9 +89,13 @@ class Store:
         separator, self._separator = self._separator, b"\n"
         with writing_to(self.directory), self.path.open("ab") as file:
             file.write(separator + _line(record))
-            file.flush()
-            os.fdatasync(file.fileno())
+            sync(file)
         self._separator = b""
+
+
+def _format(path: Path) -> int:
+    with path.open("rb") as file:
+        return (_parse(file.readline()) or {}).get("format", FORMAT)
 
 
 def _line(record: dict[str, Any]) -> bytes:

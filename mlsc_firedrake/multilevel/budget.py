@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..sample import Array
-from ..stochastic.indices import ROOT, Index, IndexSet, order, parents
+from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.stochastic.sparse.indices import ROOT, Index, IndexSet, order, parents
+
 from .telescope import Telescope, Term
 from .truncation import TINY, Truncation, in_squares
 

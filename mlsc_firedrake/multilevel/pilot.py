@@ -6,7 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..sample import Accuracy, Array, Point, Request, magnitude
+from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.vocabulary import Accuracy, Point, Request, magnitude
+
 from .strategy import Task
 
 ANY_ERROR = 2.0**300  # a tolerance that the first mesh meets
@@ -33,11 +35,6 @@ class Pilot:
         return np.where(tolerance > self.round_off, tolerance, FALLBACK[self.exact] * self.size + 1e-300)
 
 
-def centre(task: Task) -> Point:
-    """The one point of the smallest sparse grid."""
-    return Point("node", task.parameters.centre)
-
-
 def first_mesh(task: Task) -> Accuracy:
     """The level of samples that are not refined at all."""
     return Accuracy((0.0 if task.exact else ANY_ERROR,) * len(task.target.absolute), COARSE_SLACK)
@@ -45,7 +42,7 @@ def first_mesh(task: Task) -> Accuracy:
 
 def pilot_points(task: Task, seed: int) -> list[Point]:
     """The centre and the first points of the final check, so that no sample is wasted."""
-    return [centre(task), *task.parameters.random(seed, 0, 0, 3)]
+    return [task.parameters.centre, *task.parameters.random(seed, 0, 0, 3)]
 
 
 def run_pilot(task: Task, points: list[Point]) -> Pilot:
@@ -83,7 +80,7 @@ def ladder(task: Task, pilot: Pilot, finest: Array, K: int | None, seed: int) ->
 
 def _distinct(task: Task, levels: list[Accuracy]) -> list[Accuracy]:
     """Drop each level whose mesh is hardly cheaper than the next one's."""
-    samples = task.evaluate([Request(centre(task), accuracy, k) for k, accuracy in enumerate(levels)])
+    samples = task.evaluate([Request(task.parameters.centre, accuracy, k) for k, accuracy in enumerate(levels)])
     kept = [len(levels) - 1]
     for k in reversed(range(len(levels) - 1)):
         if 1.5 * samples[k].dofs <= samples[kept[-1]].dofs:

@@ -7,10 +7,12 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ..sample import Array, Evaluate
-from ..settings import Limits
-from ..stochastic.indices import Index
-from ..stochastic.parameters import Parameters
+from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.settings import Limits
+from mlsc_firedrake.stochastic.laws.parameters import Parameters
+from mlsc_firedrake.stochastic.sparse.indices import Index
+from mlsc_firedrake.vocabulary import Accuracy, Evaluate
+
 from .target import Target
 from .telescope import Telescope
 
@@ -44,6 +46,7 @@ class Outcome:
     tolerance: Array
     spatial_error: Array
     stochastic_error: Array
+    accuracies: list[Accuracy]  # a level may have been solved more accurately than its tolerance says
     surrogate_error: Array | None = None
     variance: Array | None = None  # from samples, if there is no interpolant
     interpolant: tuple[Telescope, list[list[Index]]] | None = None  # and the indices that each level uses

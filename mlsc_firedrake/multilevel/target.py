@@ -4,28 +4,30 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import InputError, unknown_name
-from ..sample import Array
+from mlsc_firedrake.errors import InputError, unknown_name
+from mlsc_firedrake.layout import Layout
+from mlsc_firedrake.numerics import Array
 
 Tolerance = float | Mapping[str, float] | None
 
 
 @dataclass(frozen=True)
 class Target:
-    """The error may be ``absolute``, or ``relative`` times the answer, whichever is larger."""
+    """The error may be ``absolute``, or ``relative`` times the answer, whichever is larger. Both are by entry."""
 
+    layout: Layout
     absolute: Array
     relative: Array
     control: str  # "mean", or "l2" for the whole surrogate
 
     def at(self, size: Array) -> Array:
-        """The tolerance for an answer of this size."""
-        return np.maximum(self.absolute, self.relative * size)
+        """The tolerance for an answer of this size. Of an array, the largest entry counts."""
+        return np.maximum(self.absolute, self.relative * self.layout.largest(size))
 
 
 def check_request(tolerance: Tolerance, relative: Tolerance, control: str) -> None:
@@ -41,9 +43,10 @@ def check_request(tolerance: Tolerance, relative: Tolerance, control: str) -> No
                 raise InputError(f"the {name} must be a positive, finite number such as 1e-4, not {value!r}")
 
 
-def make_target(goals: Sequence[str] | None, tolerance: Tolerance, relative: Tolerance, control: str) -> Target:
-    """Spread the tolerances over the goals; ``goals`` is None for a single unnamed one."""
+def make_target(layout: Layout, tolerance: Tolerance, relative: Tolerance, control: str) -> Target:
+    """Spread the tolerances over the goals' entries."""
     check_request(tolerance, relative, control)
+    goals = layout.names
 
     def spread(given: Tolerance) -> Array:
         if not isinstance(given, Mapping):
@@ -55,8 +58,8 @@ def make_target(goals: Sequence[str] | None, tolerance: Tolerance, relative: Tol
                 raise unknown_name("goal", name, goals)
         return np.array([float(given.get(name, 0)) for name in goals])
 
-    target = Target(spread(tolerance), spread(relative), control)
-    for name, total in zip(goals or (), target.absolute + target.relative, strict=False):
+    absolute, share = spread(tolerance), spread(relative)
+    for name, total in zip(goals or (), absolute + share, strict=False):
         if total == 0:
             raise InputError(f"the goal {name!r} has no tolerance; add it to the dict")
-    return target
+    return Target(layout, absolute[layout.goal_of_entry], share[layout.goal_of_entry], control)

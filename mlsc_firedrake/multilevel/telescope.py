@@ -8,10 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..sample import Accuracy, Array, Evaluate, Point, Request, Sample, columns, goal_values
-from ..stochastic.grid import SparseGrid
-from ..stochastic.indices import ROOT, Index
-from ..stochastic.surrogate import Expansion
+from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.stochastic.sparse.expansion import Expansion
+from mlsc_firedrake.stochastic.sparse.grid import SparseGrid
+from mlsc_firedrake.stochastic.sparse.indices import ROOT, Index
+from mlsc_firedrake.vocabulary import Accuracy, Evaluate, Point, Request, Sample, columns, goal_values
 
 
 class Surplus:
@@ -137,7 +138,7 @@ class Telescope:
         For goals that is the signed difference, and for a field its norm.
         """
         probes = self.evaluate(self.requests(points, len(used) - 1))
-        y = np.array([point.y for point in points]).T
+        y = np.array([point.x for point in points]).T
         if not self.is_field():
             return goal_values(probes) - self.expansion(used, goal_values)(y).T, probes
         basis = self.samples(used)
@@ -158,7 +159,9 @@ class Telescope:
         for index, _, sign, samples in self._net(used):
             surplus = self.grid.surplus(index, values(samples))
             coefficients[[rows[entry] for entry in self.grid.entries(index)]] += sign * surplus
-        return Expansion([rule.marginal for rule in self.grid.rules], list(degrees), coefficients)
+        joint = self.grid.parameters.joint
+        owners = None if joint.independent else joint.owners
+        return Expansion([rule.marginal for rule in self.grid.rules], list(degrees), coefficients, owners)
 
     def dofs(self, level: int) -> int:
         """The largest sample of a level."""

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..sample import Array
-from ..stochastic.indices import ROOT, Index, order, parents, step
+from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.stochastic.sparse.indices import ROOT, Index, order, parents, step
+
 from .telescope import Surplus, Telescope
 
 TINY = 1e-300

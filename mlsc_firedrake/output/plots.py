@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from ..errors import InputError, unknown_name
-from ..result import Result, per_goal
+from mlsc_firedrake.errors import InputError, unknown_name
+from mlsc_firedrake.result import Result
+from mlsc_firedrake.result.tables import headline_entries
 
 BLUE, ORANGE, GREY = "#1f6fb2", "#e08a1e", "#555555"
 MOST_BARS = 16
 
 
 def _goal(result: Result, goal: str | None) -> int:
+    """The entry that stands for the goal, or the one that ``goal`` labels, as in "sensors[3]"."""
+    if goal in (labels := result._layout.labels("")):
+        return labels.index(goal)
     if goal is not None and goal not in (result.goals or []):
         raise unknown_name("goal", goal, result.goals or [])
-    return 0 if goal is None or result.goals is None else result.goals.index(goal)
+    return headline_entries(result)[0 if goal is None or result.goals is None else result.goals.index(goal)][0]
 
 
 def _literal(name: str, most: int = 28) -> str:
@@ -25,11 +28,11 @@ def _literal(name: str, most: int = 28) -> str:
     return (name if len(name) <= most else name[: most - 1] + "…").replace("$", r"\$")
 
 
-def plot_budget(result: Result, ax: Any, *, goal: str | None = None) -> Any:
+def plot_budget(result: Result, ax: Axes, *, goal: str | None = None) -> Axes:
     """The two parts of the error estimate, against the tolerance."""
     g = _goal(result, goal)
     spatial, stochastic, tolerance = (
-        per_goal(f)[g] for f in (result.spatial_error, result.stochastic_error, result.tolerance)
+        result._layout.rows(f)[g] for f in (result.spatial_error, result.stochastic_error, result.tolerance)
     )
     shares = np.nan_to_num(np.array([spatial, stochastic, spatial + stochastic]) / tolerance, posinf=0)
     bars = ax.barh(["space", "parameters", "total"], shares, color=[BLUE, ORANGE, GREY])
@@ -51,12 +54,12 @@ def plot_budget(result: Result, ax: Any, *, goal: str | None = None) -> Any:
     return ax
 
 
-def plot_convergence(result: Result, ax: Any, *, goal: str | None = None) -> Any:
+def plot_convergence(result: Result, ax: Axes, *, goal: str | None = None) -> Axes:
     """The error estimate, and the distance from the final mean, as points were added."""
     g = _goal(result, goal)
     points = np.array([entry["points"] for entry in result.history])
     means, errors = (
-        np.array([per_goal(entry[key])[g] for entry in result.history]) for key in ("mean", "error_estimate")
+        np.array([result._layout.rows(entry[key])[g] for entry in result.history]) for key in ("mean", "error_estimate")
     )
     ax.plot(points, np.where(errors > 0, errors, np.nan), "o-", color=BLUE, label="error estimate")
     if len(points) > 1 and not result.provenance.get("field"):
@@ -64,7 +67,7 @@ def plot_convergence(result: Result, ax: Any, *, goal: str | None = None) -> Any
         ax.plot(
             points, np.where(distance > 0, distance, np.nan), "s", color=ORANGE, label="distance from the final mean"
         )
-    ax.axhline(per_goal(result.tolerance)[g], color="black", linestyle="--", linewidth=1, label="tolerance")
+    ax.axhline(result._layout.rows(result.tolerance)[g], color="black", linestyle="--", linewidth=1, label="tolerance")
     ax.set(yscale="log", xlabel="points on all levels", ylabel="error", title="Convergence")
     if len(points) and points[-1] > 30 * points[0]:
         ax.set_xscale("log")
@@ -74,29 +77,29 @@ def plot_convergence(result: Result, ax: Any, *, goal: str | None = None) -> Any
     return ax
 
 
-def plot_density(result: Result, ax: Any, *, goal: str | None = None) -> Any:
+def plot_density(result: Result, ax: Axes, *, goal: str | None = None) -> Axes:
     """A histogram of the surrogate at random points, with the mean and the central 90%."""
     g = _goal(result, goal)
-    draws, mean = result._draws[g], per_goal(result.mean)[g]
+    draws, mean = result._draws[g], result._layout.rows(result.mean)[g]
     low, left, right, high = np.quantile(draws, [0.0005, 0.05, 0.95, 0.9995])
     if high - low > 1e-11 * abs(mean):
         counts, edges = np.histogram(draws, 60, (low, high))
         ax.stairs(counts / len(draws) / np.diff(edges), edges, fill=True, color=BLUE, alpha=0.8)
         ax.axvspan(left, right, color=GREY, alpha=0.12, zorder=0, label="5% to 95%")
     ax.axvline(mean, color=ORANGE, label="mean")
-    ax.set(
-        xlabel=_literal(result.goals[g]) if result.goals else "goal", ylabel="probability density", title="Distribution"
-    )
+    ax.set(xlabel=_literal(result._layout.labels("goal")[g]), ylabel="probability density", title="Distribution")
     ax.xaxis.set_major_locator(MaxNLocator(5))
     ax.legend(fontsize="small")
     return ax
 
 
-def plot_sobol(result: Result, ax: Any, *, goal: str | None = None) -> Any:
+def plot_sobol(result: Result, ax: Axes, *, goal: str | None = None) -> Axes:
     """First-order and total Sobol indices, of the most influential parameters if there are many."""
     if result.sobol_total is None:
-        raise InputError("this result has no surrogate, and so no Sobol indices")
-    first, total = (per_goal(indices)[_goal(result, goal)] for indices in (result.sobol_first, result.sobol_total))
+        raise InputError("this result has no Sobol indices: it has no surrogate, or its parameters are dependent")
+    first, total = (
+        result._layout.rows(indices)[_goal(result, goal)] for indices in (result.sobol_first, result.sobol_total)
+    )
     shown = np.argsort(-total, kind="stable")[:MOST_BARS]
     rows = np.arange(len(shown))
     ax.barh(rows - 0.2, total[shown], 0.4, color=BLUE, label="total")
@@ -109,7 +112,7 @@ def plot_sobol(result: Result, ax: Any, *, goal: str | None = None) -> Any:
     return ax
 
 
-def plot_parameter_levels(result: Result, ax: Any) -> Any:
+def plot_parameter_levels(result: Result, ax: Axes) -> Axes:
     """How deep the sparse grid went along each parameter. Level 0 is one node, and level 1 three."""
     count = len(result.parameter_levels)
     ax.bar(range(count), result.parameter_levels, color=BLUE, width=0.8 if count <= 40 else 1)

@@ -6,7 +6,9 @@ import base64
 import html
 import io
 import json
+import logging
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from os import PathLike
@@ -16,13 +18,14 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..errors import InputError, SampleError
-from ..execution.store import replace_file
-from ..problem import Problem
-from ..result import Result, per_goal
-from ..settings import Limits, Settings, preset
+from mlsc_firedrake.disk import replace_file
+from mlsc_firedrake.errors import InputError, SampleError
+from mlsc_firedrake.problem import Problem
+from mlsc_firedrake.result import Result
+from mlsc_firedrake.result.tables import goal_html, headline_entries, html_table, verdict
+from mlsc_firedrake.settings import Limits, Settings, preset
+
 from . import plots
-from .tables import goal_html, html_table, verdict
 
 PICTURE_LIMITS = Limits(max_dofs=40_000, max_seconds=60)  # finer meshes could not be told apart in a picture
 STYLE = """
@@ -35,6 +38,7 @@ th:first-child { text-align: left }
 .verdict.short { border-color: #b3372b; background: #fbeeec }
 .plots { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(100%, 22rem), 1fr)); gap: 0.5rem }
 .plots.wide { grid-template-columns: repeat(auto-fill, minmax(min(100%, 28rem), 1fr)) }
+.note { padding: 0.5rem 0.8rem; border-left: 5px solid #e08a1e; background: #fdf5e9 }
 figure { margin: 0 } img { width: 100% } figcaption { font-size: 85%; color: #555; overflow-wrap: anywhere }
 pre { white-space: pre-wrap }
 """
@@ -50,18 +54,20 @@ def write_report(
         f"<h1>{title}</h1>",
         f'<p class="verdict{" short" * (not result.converged)}">{html.escape(verdict(numbers))}</p>',
     ]
-    for g, goal in enumerate(numbers.goals or [None]):
+    body += [f'<p class="note">Note: {html.escape(note)}.</p>' for note in numbers.notes]
+    for number, (g, heading) in enumerate(headline_entries(numbers)):
+        goal = numbers._layout.labels("")[g]
         drawn = [plots.plot_budget] + [plots.plot_convergence] * bool(numbers.history)
         quantiles = ""
         if numbers._expansion is not None:
-            drawn += [plots.plot_density, plots.plot_sobol]
-            values = per_goal(numbers.quantile([0.05, 0.5, 0.95]))[g]
+            drawn += [plots.plot_density] + [plots.plot_sobol] * (numbers.sobol_total is not None)
+            values = numbers._layout.rows(numbers.quantile([0.05, 0.5, 0.95]))[g]
             rows = [[name, f"{value:.5g}"] for name, value in zip(("5%", "median", "95%"), values, strict=True)]
             quantiles = html_table(rows, heading=False)
         figures = [_figure(partial(plot, numbers, goal=goal)) for plot in drawn]
-        if g == 0 and any(numbers.parameter_levels):
+        if number == 0 and any(numbers.parameter_levels):
             figures.append(_figure(partial(plots.plot_parameter_levels, numbers)))
-        body += [goal_html(numbers, g), quantiles, f'<div class="plots">{"".join(figures)}</div>']
+        body += [goal_html(numbers, g, heading), quantiles, f'<div class="plots">{"".join(figures)}</div>']
     if result is not numbers:
         body.append(f'<h2>The solution</h2><div class="plots wide">{"".join(_field_figures(result))}</div>')
     elif problem is not None:
@@ -89,23 +95,38 @@ def _sample_figures(result: Result, problem: Problem, settings: Settings) -> Ite
     """Of the points that were solved, those with the least and the greatest goal."""
     from firedrake import COMM_SELF
 
-    from ..solving import solve_sample
+    from mlsc_firedrake.runs.sample import solve_sample
+
     from .solutions import plot_solution
 
     ranking = sorted(result._samples, key=lambda row: row["value"][0])
-    tolerance = result.levels[-1].spatial_tolerance if result.levels else result.tolerance
+    layout = result._layout
+    loosest = layout.largest(layout.rows(result.levels[-1].spatial_tolerance if result.levels else result.tolerance))
+    by_goal = dict(zip(layout.goal_of_entry.tolist(), loosest.tolist(), strict=True))
+    tolerance = dict(zip(layout.names, by_goal.values(), strict=True)) if layout.names else by_goal[0]
     for which, row in zip(("least", "greatest"), ranking[:1] + ranking[-1:], strict=False):
         try:
-            sample = solve_sample(
-                problem, row["y"], tolerance=tolerance, method=replace(settings, limits=PICTURE_LIMITS), comm=COMM_SELF
-            )
+            with _silence():
+                method = replace(settings, limits=PICTURE_LIMITS)
+                sample = solve_sample(problem, row["y"], tolerance=tolerance, method=method, comm=COMM_SELF)
         except (InputError, SampleError) as error:  # the answer stands, and must not be lost over a picture
             yield f"<p>No picture of the {which} sample: {html.escape(str(error))}</p>"
             continue
         y = ", ".join(f"{value:.3g}" for value in np.round(row["y"][:16], 12)) + ", …" * (len(row["y"]) > 16)
-        name = result.goals[0] if result.goals else "goal"
-        caption = f"The {which} {name}, {per_goal(sample.value)[0]:.5g}, with {sample.dofs:,} dofs at y = ({y})."
+        name = layout.labels("goal")[0]
+        caption = f"The {which} {name}, {layout.rows(sample.value)[0]:.5g}, with {sample.dofs:,} dofs at y = ({y})."
         yield _figure(partial(plot_solution, sample.solution), caption, (5.6, 4.6))
+
+
+@contextmanager
+def _silence() -> Iterator[None]:
+    """The run has already said what there is to say of the problem."""
+    log = logging.getLogger("mlsc_firedrake")
+    log.disabled, before = True, log.disabled
+    try:
+        yield
+    finally:
+        log.disabled = before
 
 
 def _field_figures(result: Result) -> Iterator[str]:

@@ -10,8 +10,9 @@ import numpy as np
 from firedrake import pyplot
 from matplotlib.collections import LineCollection, PolyCollection
 
-from ..sample import Array
-from ..spatial.curving import cell_values
+from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.spatial.reading.elements import cell_values
+
 from .plots import BLUE, GREY
 
 

@@ -1,1 +1,1 @@
-"""Sparse grids over independent random parameters. Nothing here imports Firedrake."""
+"""The random parameters: their laws, and rules for integrating over them. Nothing here imports Firedrake."""

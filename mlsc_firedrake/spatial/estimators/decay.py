@@ -3,39 +3,46 @@
 from __future__ import annotations
 
 import itertools
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 
-from ...errors import SampleError
-from ...sample import Array
-from ..details import Parts, detail_matrix, norms, on_cells
-from ..discretisation import Discretisation
-from ..geometry import shaping_nodes
-from .estimate import Estimate
+from mlsc_firedrake.numerics import TINY, Array, ratio
+from mlsc_firedrake.spatial.reading.elements import Parts, norms, on_cells
+from mlsc_firedrake.spatial.solvers.discretisation import Discretisation
+from mlsc_firedrake.spatial.solvers.vectors import assign, flat
+from mlsc_firedrake.spatial.study.model import Model
+
+from .consistency import Consistency
+from .estimate import Part
+from .estimator import ErrorFunction, Estimator, Weighed
 
 SAFETY = 3.0  # on the decay ratio
 CORNER = 0.11  # the ratio at a re-entrant corner of 270 degrees
 LEAST = 0.02  # never trust a single degree to gain more than this
+NOISE = 1e-11  # a degree's part that is this share of the function is round-off, and shows no decay
+FIELD_SAFETY = 1.3  # an error function has no cancellation to spare
+MARGINS = {Part.DATA: 2.0, Part.GEOMETRY: 1.0}  # the check rule errs too
 
 
-def discount(ratio: Array) -> Array:
-    """The error left after the top degree, over that degree's own gain, where gains decay by ``ratio``."""
-    scaled = SAFETY * ratio
-    singular = (ratio / CORNER) ** 4  # from there on the decay is algebraic, and slows from degree to degree
-    return LEAST + ratio + scaled / np.sqrt(1 + scaled**2) + 0.5 * singular / (1 + singular)
+def discount(decay: Array) -> Array:
+    """The error left after the top degree, over that degree's own gain, where gains fall by ``decay``."""
+    scaled = SAFETY * decay
+    singular = (decay / CORNER) ** 4  # from there on the decay is algebraic, and slows from degree to degree
+    return LEAST + decay + scaled / np.sqrt(1 + scaled**2) + 0.5 * singular / (1 + singular)
 
 
-class DecayEstimator:
+class DecayEstimator(Estimator):
     """Estimates the error of the Galerkin solution itself, from one factorisation.
 
     With du = u - I u and dz = z - I z, where I interpolates one degree lower, the cell indicator is the
     dual-weighted residual -F(I u; dz), discounted by how fast u and z decay from degree to degree there.
-    To it come the errors of Dirichlet data, linearisation, quadrature, geometry and the algebraic solve.
     """
 
-    def __init__(self, problem: Discretisation) -> None:
-        self.problem, self.model, self.cells, self.comm = problem, problem.model, problem.cells, problem.comm
+    def __init__(self, model: Model, problem: Discretisation) -> None:
+        super().__init__(model, problem)
+        self.operators, self.cells = problem.operators, problem.operators.cells
+        self.details, self.consistency = model.details(problem.degree), Consistency(problem, model.shaping_markers)
 
     def decay(self, parts: Parts) -> tuple[Parts, Array]:
         """The top-degree part, and for each part and owned cell the size of the next degree's relative to it.
@@ -43,122 +50,91 @@ class DecayEstimator:
         That is read off the last step, from the top two degrees to the top one. But a function that is
         nearly odd or even on a cell skips every other degree, so the step before has its say too.
         """
-        detail, ratios = {}, []
+        detail, decays = {}, []
         for i, values in parts.items():
-            tails = [on_cells(matrix, values) for matrix in self.model.details[i]]
-            detail[i] = tails[0]
-            floor = 1e-11 * norms(values) + 1e-100
-            sizes = [norms(tail) for tail in tails]
-            steps = [small / np.hypot(large, floor) for small, large in itertools.pairwise(sizes)]
-            ratio = steps[0] if steps else np.ones(len(values))
+            tails = [on_cells(matrix, values) for matrix in self.details[i]]
+            detail[i], floor, sizes = tails[0], NOISE * norms(values), [norms(tail) for tail in tails]
+            steps = [ratio(small, np.hypot(large, floor)) for small, large in itertools.pairwise(sizes)]
+            last = steps[0] if steps else np.ones(len(values))
             if len(steps) > 1:
                 skipped = 0.25 * steps[1] ** 2
-                ratio = np.hypot(ratio, skipped / (np.hypot(ratio, skipped / 3) + 1e-100))
-            ratios.append(ratio[: self.cells.owned])
-        return detail, np.array(ratios)
+                last = np.hypot(last, ratio(skipped, np.hypot(last, skipped / 3)))
+            decays.append(last[: self.cells.owned])
+        return detail, np.array(decays)
 
-    def __call__(self) -> Estimate:
-        problem, cells = self.problem, self.cells
-        values, u = problem.values(), cells.gather(problem.u)
-        if not np.isfinite(values).all():
-            raise SampleError("the goal is NaN or infinite; look for a root, logarithm or division in it")
-        du, u_decay = self.decay(u)
-        lowered, on_boundary = {i: u[i] - du[i] for i in u}, self._on_boundary(du, u)
-        rows = []
-        for goal, value in enumerate(values):
-            source = problem.solve_dual(goal)
-            dz, z_decay = self.decay(cells.gather(problem.z))
-            algebraic = problem.dot(problem.residual(), problem.z)
-            # The second derivative of the Lagrangian, of which a linear PDE leaves only the goal's.
-            slope = problem.goal_derivatives[goal] if self.model.linear else problem.dual_residuals[goal]
-            before = None if self.model.all_linear else cells.gather(source if self.model.linear else slope())
-            flux = cells.gather(problem.dual_residuals[goal]()) if on_boundary else None
-            cells.scatter(lowered, problem.u)
-            parts = [(-cells.products(cells.gather(problem.residual()), dz), discount(u_decay * z_decay))]
-            if before:
-                remainder = cells.products(cells.gather(slope()), du) - cells.products(before, du)
-                parts.append((remainder / 2, discount(u_decay**2)))
-            cells.scatter(u, problem.u)
-            if flux:
-                parts.append((cells.products(flux, on_boundary), discount(u_decay**2)))
-            signed = np.sum([part * share for part, share in parts], axis=(0, 1))
-            size = np.sum([np.abs(part) * share for part, share in parts], axis=(0, 1))
-            rough = np.sum([np.abs(part) * share * np.minimum(share - LEAST, 1) for part, share in parts], axis=(0, 1))
-            if self.comm.allreduce(int(not np.isfinite(size).all())):
-                return self._unresolved(values, size)
-            regular = self._sum(size)
-            for part, safety in self._consistency(goal):
-                signed += part
-                size += safety * self._without_chance(part)
-            curving = problem.mesh.curving
-            noise = abs(algebraic) + (4e-16 + (curving.uncertainty if curving else 0)) * abs(value)
-            rows.append((self._sum(signed), self._sum(size), size, rough / (size + 1e-300), noise, regular))
-        drift, error, indicators, roughness, round_off, smooth = map(np.array, zip(*rows, strict=True))
-        if not np.isfinite(error).all():
-            raise SampleError(
-                "the error estimate is NaN or infinite; look for a root, logarithm or division in the forms"
-            )
-        return Estimate(
-            values, drift, error + round_off, indicators, roughness.max(axis=0), round_off, error - smooth + round_off
+    def prepare(self) -> None:
+        self.u = self.cells.gather(self.problem.u)
+        self.du, self.u_decay = self.decay(self.u)
+        self.lowered, self.on_boundary = {i: self.u[i] - self.du[i] for i in self.u}, self._on_boundary()
+        self._lowered_residual: Parts | None = None
+
+    def weigh(self, weights: Array) -> Weighed:
+        problem, cells, equation = self.problem, self.cells, self.problem.equation
+        source = problem.solve_dual(weights)
+        dz, z_decay = self.decay(cells.gather(problem.z))
+        of_u = discount(self.u_decay**2)
+        # The second derivative of the Lagrangian, of which a linear PDE leaves only the goal's.
+        slope = partial(self.operators.goal_derivative if equation.linear else self.operators.dual_residual, weights)
+        bends = not (equation.linear and equation.goals_linear)
+        before = cells.gather(source if equation.linear else slope()) if bends else {}
+        terms = []
+        if self.on_boundary:
+            flux = cells.gather(self.operators.dual_residual(weights))
+            terms.append((Part.BOUNDARY, cells.products(flux, self.on_boundary), of_u))
+        cells.scatter(self.lowered, problem.u)
+        self._lowered_residual = self._lowered_residual or cells.gather(self.operators.residual())
+        terms.append(
+            (Part.APPROXIMATION, -cells.products(self._lowered_residual, dz), discount(self.u_decay * z_decay))
         )
+        if bends:
+            after = cells.gather(slope())
+            terms.append(
+                (Part.APPROXIMATION, cells.products({i: after[i] - before[i] for i in after}, self.du) / 2, of_u)
+            )
+        cells.scatter(self.u, problem.u)
+        return self._sum(terms, weights)
 
-    def _unresolved(self, values: Array, size: Array) -> Estimate:
-        """I u left the range where the forms are defined: nothing is known until those cells are refined."""
-        undefined = np.tile(~np.isfinite(size), (len(values), 1)).astype(float)
-        return Estimate(values, 0 * values, np.abs(values) + 1e-300, undefined, 0 * undefined[0], 0 * values)
+    def _sum(self, terms: list[tuple[Part, Array, Array]], weights: Array) -> Weighed:
+        """Of terms that each have a signed gain and a discount, by part of the space and cell."""
+        problem, sizes = self.problem, dict[Part, Array]()
+        for name, gain, share in terms:
+            sizes[name] = sizes.get(name, 0) + np.sum(np.abs(gain) * share, axis=0)
+        if self.comm.allreduce(int(not np.isfinite(undefined := sum(sizes.values())).all())):
+            # I u left the range where the forms are defined: nothing is known until those cells are refined.
+            unknown = float(np.abs(weights) @ np.abs(self.operators.values())) + TINY
+            return Weighed(
+                0.0, {Part.APPROXIMATION: unknown}, 1.0 * ~np.isfinite(undefined), np.zeros(self.cells.owned)
+            )
+        signed = sum(np.sum(gain * share, axis=0) for _, gain, share in terms)
+        rough = sum(np.sum(np.abs(gain) * share * np.minimum(share - LEAST, 1), axis=0) for _, gain, share in terms)
+        for name, change in self.consistency.changes(partial(self.operators.lagrangians, weights)).items():
+            signed, sizes[name] = signed + change, MARGINS[name] * self._without_chance(change)
+        indicators, parts = sum(sizes.values()), {name: self.total(size) for name, size in sizes.items()}
+        parts[Part.ALGEBRA] = abs(self.total(problem.remainder * flat(problem.z)))
+        return Weighed(self.total(signed), parts, indicators, ratio(rough, indicators))
 
-    def _sum(self, values: Array) -> float:
-        return float(self.comm.allreduce(values.sum()))
-
-    def _on_boundary(self, du: Parts, u: Parts) -> Parts:
+    def _on_boundary(self) -> Parts:
         """The part of du at Dirichlet nodes; nothing if the data are represented exactly."""
-        if not self.model.has_boundary_data:
+        if not self.problem.boundary.has_data:
             return {}
         free = self.cells.gather(self.problem.boundary.free)
-        part = {i: np.where(free[i], 0, du[i]) for i in du}
-        inexact = any(np.abs(part[i]).max(initial=0) > 1e-14 * np.abs(u[i]).max(initial=0) for i in u)
+        part = {i: np.where(free[i], 0, self.du[i]) for i in self.du}
+        inexact = any(np.abs(part[i]).max(initial=0) > 1e-14 * np.abs(self.u[i]).max(initial=0) for i in part)
         return part if self.comm.allreduce(int(inexact)) else {}
 
-    def _without_chance(self, part: Array) -> Array:
-        """|part|, scaled to what its sum would be if its cancellation were not just luck."""
-        total = self._sum(np.abs(part))
-        typical = max(abs(self._sum(part)), 2 * np.sqrt(self._sum(part**2)))
-        return np.abs(part) * min(1.0, typical / (total + 1e-300))
+    def _without_chance(self, change: Array) -> Array:
+        """|change|, scaled to what its sum would be if its cancellation were not just luck."""
+        typical = max(abs(self.total(change)), 2 * np.sqrt(self.total(change**2)))
+        return np.abs(change) * min(1.0, ratio(typical, self.total(np.abs(change))))
 
-    def _consistency(self, goal: int) -> list[tuple[Array, float]]:
-        """How the Lagrangian of each cell changes with a better quadrature rule, and with a cruder boundary."""
-        if self.model.exact_quadrature:
-            return []
-        ordinary, checked = self.problem.checked_lagrangians[goal]
-        base = ordinary().dat.data_ro.copy()
-        parts = [(checked().dat.data_ro - base, 2.0)]
-        if self.model.curved:
-            with self.cruder_boundary:
-                parts.append((0.25 * (base - ordinary().dat.data_ro), 1.0))
-        return parts
-
-    @cached_property
-    def cruder_boundary(self) -> CruderBoundary:
-        return CruderBoundary(self.problem)
-
-
-class CruderBoundary:
-    """A context in which the curved boundary and interfaces are one degree lower."""
-
-    def __init__(self, problem: Discretisation) -> None:
-        model, self.coordinates = problem.model, problem.geometry.mesh.coordinates
-        space = self.coordinates.function_space()
-        element = space.ufl_element().sub_elements[0]
-        self.matrix = detail_matrix(element, element.reconstruct(degree=element.degree() - 1))
-        self.cells = space.cell_node_map().values_with_halo
-        self.nodes = shaping_nodes(space, model.markers, model.has_subdomains)
-
-    def __enter__(self) -> None:
-        values = self.coordinates.dat.data_with_halos
-        self.saved = values.copy()
-        detail = np.zeros_like(values)
-        detail[self.cells] = self.matrix @ values[self.cells]
-        values[self.nodes] -= detail[self.nodes]
-
-    def __exit__(self, *_: object) -> None:
-        self.coordinates.dat.data_wo_with_halos[...] = self.saved
+    def error_function(self) -> ErrorFunction:
+        problem, shares = self.problem, discount(self.u_decay**2)
+        pairs = zip(self.du.items(), shares, strict=True)
+        parts = {Part.APPROXIMATION: {i: FIELD_SAFETY * np.sqrt(share)[:, None, None] * du for (i, du), share in pairs}}
+        loads = self.consistency.changes(
+            lambda check: flat(self.operators.checked_residual() if check else self.operators.residual())
+        )
+        for name, load in (loads | ({Part.ALGEBRA: problem.remainder} if problem.options else {})).items():
+            assign(problem.z, 2 * problem.solve_linearised(load))
+            parts[name] = self.cells.gather(problem.z)
+        return ErrorFunction(self.u, parts, shares[0])

@@ -1,21 +1,49 @@
-"""What every estimator returns."""
+"""The error model: a sample's error is a sum of named parts, each with its estimator and its remedy."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from enum import Enum
 
-from ...sample import Array
+import numpy as np
+
+from mlsc_firedrake.forest.fields import PiecewiseField
+from mlsc_firedrake.numerics import Array
+
+
+class Part(Enum):
+    """The remedy for all but the last is to refine the cells where the part is large."""
+
+    APPROXIMATION = "the space cannot hold the solution"
+    BOUNDARY = "the space cannot hold the Dirichlet values"
+    DATA = "quadrature, or this mesh's Functions, miss some of the data"
+    GEOMETRY = "the cells miss some of a curved boundary"
+    ALGEBRA = "the solver stopped, or round-off set in, or the first mesh's curving is in doubt"
 
 
 @dataclass
 class Estimate:
-    """What one solve yields. Arrays have an entry, or a row, per goal."""
+    """What one solve yields. Arrays have an entry for each of the user's figures."""
 
-    value: Any
-    drift: Any  # the signed estimate of exact - value
-    error: Array
-    indicators: Array  # not negative; shape (goals, owned cells)
+    value: Array | PiecewiseField
+    drift: Array | PiecewiseField  # the signed estimate of exact - value
+    parts: dict[Part, Array]
+    indicators: Array  # not negative; a row for each group of the goal's integrals, and a column for each owned cell
+    mix: Array  # shape (figures, groups): how much of each group's error goes into each figure
     roughness: Array  # for each cell, from 0 if the solution is smooth there to 1 if it is singular
-    algebraic: Array  # the part of the error that comes from the solver, round-off and the first mesh's curving
-    irregular: Array | float = 0.0  # and the part from quadrature and geometry, which is no overestimate
+
+    @property
+    def error(self) -> Array:
+        return self.of(*self.parts)
+
+    def of(self, *parts: Part) -> Array:
+        return sum((self.parts.get(part, 0.0) for part in parts), np.zeros(len(self.mix)))
+
+    def size(self) -> Array:
+        return np.abs(self.value) if isinstance(self.value, np.ndarray) else np.array([self.value.norm()])
+
+    def distance(self, other: Estimate) -> Array:
+        if isinstance(self.value, np.ndarray):
+            return np.abs(self.value - other.value)
+        assert isinstance(other.value, PiecewiseField)
+        return np.array([self.value.distance(other.value)])

@@ -1,0 +1,1 @@
+"""The ``mlsc`` command: its arguments, loading a problem's file, and printing."""

@@ -1,0 +1,94 @@
+"""The grammar of the ``mlsc`` command. It imports nothing heavy, so that ``--help`` answers at once."""
+
+from __future__ import annotations
+
+import argparse
+import ast
+import re
+from typing import Any, NoReturn
+
+from mlsc_firedrake.errors import InputError
+from mlsc_firedrake.settings import Limits
+from mlsc_firedrake.version import __version__
+
+STATUS = "exit status: 0 converged, 1 a solve failed, 2 bad input, 3 stopped short of the tolerance"
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see '{self.prog} --help'")
+
+
+def assignment(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=VALUE")
+    try:
+        return name, ast.literal_eval(value)
+    except (ValueError, SyntaxError):
+        return name, value
+
+
+def numbers(text: str) -> list[float]:
+    return [float(word) for word in re.split(r"[\s,]+", text.strip("[]() ,"))]
+
+
+def _add_shared(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("problem", metavar="PROBLEM", help="a name from 'mlsc list', or file.py:ClassName")
+    add("--tolerance", type=float, metavar="T", help="the absolute error allowed (built-in problems have a default)")
+    add("--method", default="auto", metavar="M", help="auto (default), paper, mlmc, or one of the problem's presets")
+    add(
+        "--set",
+        type=assignment,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="an argument of the problem's class",
+    )
+    add("--degree", type=int, metavar="P", help="the polynomial degree, instead of the method's")
+    add("--max-dofs", type=int, metavar="N", help="in one sample (default: 2,000,000, or 300,000 in 3D)")
+    add("--max-seconds", type=float, metavar="S", help=f"(default: {Limits.max_seconds:,.0f})")
+    add("--json", action="store_true", help="print one JSON object and nothing else on standard output")
+    add("--quiet", action="store_true", help="show no progress")
+    add("--traceback", action="store_true", help="show where an error came from")
+
+
+def make_parser() -> Parser:
+    parser = Parser(prog="mlsc", description="Expected values of PDEs with random data, to a tolerance.", epilog=STATUS)
+    parser.add_argument("--version", action="version", version=f"mlsc-firedrake {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    run = commands.add_parser("run", help="compute the mean of a problem's goal, or its whole solution", epilog=STATUS)
+    _add_shared(run)
+    add = run.add_argument
+    add("--relative-tolerance", type=float, metavar="R", help="the error allowed, as a share of the answer")
+    add("--output", metavar="DIR", help="keep samples, result and report here; the same command resumes from it")
+    add(
+        "--control",
+        choices=["mean", "l2"],
+        default="mean",
+        help="hold the mean (default) or the surrogate to the tolerance",
+    )
+    add("--field", action="store_true", help="compute the whole solution, to a tolerance in L2(Gamma; H1)")
+    add("--ranks-per-sample", type=int, default=1, metavar="R", help="MPI ranks that solve one sample together")
+    add("--max-points", type=int, metavar="N", help=f"on all levels (default: {Limits.max_points:,}; mlmc: 1,000,000)")
+    add("--seed", type=int, metavar="N", help="of the random check, or of Monte Carlo (default: 0)")
+    sample = commands.add_parser("sample", help="solve adaptively at one point y", epilog=STATUS)
+    _add_shared(sample)
+    sample.add_argument("--y", type=numbers, metavar="Y ...", help="one number per parameter (default: the centre)")
+    commands.add_parser("list", help="show the built-in problems")
+    return parser
+
+
+def parse(words: list[str]) -> argparse.Namespace:
+    """Numbers are joined to their option first, because argparse takes -1e-3 for an option."""
+    joined: list[str] = []
+    for word in words:
+        is_number = re.fullmatch(r"[\[(]?[-+]?(\d|\.\d|inf|nan)[\w.,+\-\s\])]*", word) and not word.endswith(".py")
+        if is_number and joined and joined[-1] in ("--y", "--tolerance", "--relative-tolerance"):
+            joined[-1] += "=" + word
+        elif is_number and joined and joined[-1].startswith("--y="):
+            joined[-1] += "," + word
+        else:
+            joined.append(word)
+    return make_parser().parse_args(joined)

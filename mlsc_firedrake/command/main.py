@@ -1,0 +1,159 @@
+"""The ``mlsc`` command."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import logging
+import os
+import sys
+import time
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+
+from mlsc_firedrake.errors import InputError, Interrupted, SampleError, StoreError
+from mlsc_firedrake.problem import Problem
+from mlsc_firedrake.settings import Settings, adjusted
+
+from .arguments import parse
+from .loader import builtin_problems, load_problem
+
+CONVERGED, FAILED, BAD_INPUT, STOPPED = range(4)
+
+
+def main(words: list[str] | None = None) -> int:
+    words = sys.argv[1:] if words is None else words
+    del sys.argv[1:]  # Firedrake would hand them to PETSc
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    try:
+        options = parse(words)
+        if options.command == "list":
+            text, status = "\n".join(f"{name:14} {about}" for name, about in builtin_problems().items()), CONVERGED
+        else:
+            with _everything_to_stderr():
+                text, status = {"run": _run, "sample": _sample}[options.command](options)
+    except (InputError, StoreError, SampleError) as error:
+        if _is_first_rank():
+            if "--traceback" in words:
+                traceback.print_exc()
+            print(f"mlsc: error: {error}", file=sys.stderr)
+        return FAILED if isinstance(error, SampleError) else BAD_INPUT
+    except KeyboardInterrupt:
+        print("mlsc: interrupted", file=sys.stderr)
+        return STOPPED
+    if _is_first_rank():
+        print(text, flush=True)
+    return status
+
+
+def _is_first_rank() -> bool:
+    if "mpi4py.MPI" in sys.modules:
+        return sys.modules["mpi4py.MPI"].COMM_WORLD.rank == 0
+    return all(os.environ.get(name, "0") == "0" for name in ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK"))
+
+
+@contextmanager
+def _everything_to_stderr() -> Iterator[None]:
+    """Keeps standard output for the answer, whatever the user's code or PETSc prints."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        sys.stdout.flush()
+        os.dup2(saved, 1)
+        os.close(saved)
+
+
+class _Elapsed(logging.Formatter):
+    start = time.time()
+
+    def format(self, record: logging.LogRecord) -> str:
+        return f"[{record.created - self.start:7.1f} s] {record.getMessage()}"
+
+
+def _prepare(options: argparse.Namespace) -> tuple[Problem, Settings]:
+    """Load the problem on every rank, and apply the options to its method."""
+    from mlsc_firedrake.multilevel.target import check_request
+
+    relative = getattr(options, "relative_tolerance", None)
+    if options.tolerance is not None or relative is not None:
+        check_request(options.tolerance, relative, "mean")
+    log, handler = logging.getLogger("mlsc_firedrake"), logging.StreamHandler()
+    handler.setFormatter(_Elapsed())
+    log.handlers, log.propagate = [handler], False
+    log.setLevel(logging.INFO if _is_first_rank() and not options.quiet else logging.WARNING)
+    try:
+        from firedrake import COMM_WORLD
+    except ImportError as error:
+        raise InputError(
+            f"Firedrake cannot be imported ({error}); activate it, or use a checkout's scripts/mlsc"
+        ) from error
+    from mlsc_firedrake.execution.farm import Farm
+
+    problem = Farm(COMM_WORLD).everywhere(lambda: load_problem(options.problem, dict(options.set)))
+    if options.tolerance is None and relative is None:
+        if problem.default_tolerance is None:
+            raise InputError("give the error that you can accept, as in --tolerance 1e-4")
+        options.tolerance = problem.default_tolerance
+    keywords = {
+        name: getattr(options, name, None) for name in ("degree", "seed", "max_dofs", "max_points", "max_seconds")
+    }
+    settings = adjusted(options.method, problem, **keywords)
+    log.info(f"solving {options.problem}; a problem's first run also compiles its kernels")
+    return problem, settings
+
+
+def _run(options: argparse.Namespace) -> tuple[str, int]:
+    if options.field and options.ranks_per_sample != 1:
+        raise InputError("--field needs one rank per sample; leave out --ranks-per-sample")
+    problem, settings = _prepare(options)
+    from mlsc_firedrake.result.files import summary
+    from mlsc_firedrake.runs.field import solve_field
+    from mlsc_firedrake.runs.mean import solve
+
+    shared = {"tolerance": options.tolerance, "relative_tolerance": options.relative_tolerance, "store": options.output}
+    try:
+        if options.field:
+            result = solve_field(problem, method=settings, **shared)
+        else:
+            result = solve(
+                problem, method=settings, control=options.control, ranks_per_sample=options.ranks_per_sample, **shared
+            )
+    except Interrupted as stop:
+        assert stop.result is not None
+        result = stop.result
+        if _is_first_rank():
+            print(f"mlsc: {stop}", file=sys.stderr)
+    else:
+        if options.output and _is_first_rank():
+            from mlsc_firedrake.output.report import write_report
+
+            write_report(result, Path(options.output) / "report.html", problem=problem, method=settings)
+            logging.getLogger("mlsc_firedrake").info(f"wrote {Path(options.output) / 'report.html'}")
+        if not result.converged and _is_first_rank():
+            print(f"mlsc: not converged: {result.stop_reason}", file=sys.stderr)
+    text = json.dumps(summary(result._numbers())) if options.json else str(result)
+    return text, CONVERGED if result.converged else STOPPED
+
+
+def _sample(options: argparse.Namespace) -> tuple[str, int]:
+    problem, settings = _prepare(options)
+    from mlsc_firedrake.result.files import plain
+    from mlsc_firedrake.result.tables import sample_as_text
+    from mlsc_firedrake.runs.sample import solve_sample
+    from mlsc_firedrake.spatial.reading.asking import checked_parameters
+
+    y = checked_parameters(problem).centre.y.tolist() if options.y is None else options.y
+    start = time.monotonic()
+    sample = solve_sample(problem, y, tolerance=options.tolerance, method=settings)
+    figures = {name: getattr(sample, name) for name in ("value", "error_estimate", "dofs", "converged", "stop_reason")}
+    extras = {"y": y, "tolerance": options.tolerance, "seconds": time.monotonic() - start}
+    data = figures | extras | {"history": [asdict(step) for step in sample.history]}
+    return json.dumps(plain(data)) if options.json else sample_as_text(
+        sample
+    ), CONVERGED if sample.converged else STOPPED

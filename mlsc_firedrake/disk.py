@@ -1,0 +1,73 @@
+"""Writing files so that a crash loses nothing, on any system."""
+
+from __future__ import annotations
+
+import errno
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any
+
+from .errors import StoreError
+
+
+@contextmanager
+def writing_to(directory: Path) -> Iterator[None]:
+    """Turns the system's errors into one that names the directory and the remedy."""
+    try:
+        yield
+    except StoreError:
+        raise
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        remedy = "free some space and run again: finished samples are kept" if full else "choose a writable directory"
+        raise StoreError(f"cannot write to {directory}: {error.strerror or error}; {remedy}") from error
+
+
+def sync(file: IO[Any]) -> None:
+    """On return, what was written is on disk. macOS and Windows have no ``fdatasync``."""
+    file.flush()
+    getattr(os, "fdatasync", os.fsync)(file.fileno())
+
+
+def sync_directory(directory: Path) -> None:
+    """Make a new file's name durable, where the file system allows it. Some network ones do not."""
+    with suppress(OSError), ExitStack() as stack:
+        folder = os.open(directory, os.O_RDONLY)
+        stack.callback(os.close, folder)
+        os.fsync(folder)
+
+
+def replace_file(path: Path, text: str) -> None:
+    """Write a file whole or not at all."""
+    partial = path.with_name(path.name + ".partial")
+    with writing_to(path.parent):
+        try:
+            with partial.open("w", encoding="utf-8", newline="") as file:
+                file.write(text)
+                sync(file)
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def locked(directory: Path) -> Iterator[None]:
+    """The system releases the lock when its holder dies, so none is ever stale."""
+    with ExitStack() as stack:
+        with writing_to(directory):
+            directory.mkdir(parents=True, exist_ok=True)
+            lock = stack.enter_context((directory / "lock").open("a"))
+        try:
+            import fcntl  # Windows has none
+
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise StoreError(f"another job is using {directory}; wait for it, or choose another directory") from None
+        except (OSError, ImportError) as error:
+            logging.getLogger("mlsc_firedrake").warning(
+                f"{directory} cannot be locked ({error}); make sure that no other job uses it"
+            )
+        yield

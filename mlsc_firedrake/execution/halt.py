@@ -1,0 +1,29 @@
+"""Whether a run may go on, and if not, why."""
+
+from __future__ import annotations
+
+import math
+import time
+
+from mlsc_firedrake.errors import StopRun
+
+
+class Halt:
+    """``reason`` is what will be raised once the samples in flight have come back."""
+
+    def __init__(self) -> None:
+        self.signal, self.deadline = "", math.inf
+        self.reason: Exception | None = None
+
+    def check(self) -> Exception | None:
+        if self.reason is None and self.signal:
+            self.reason = StopRun(f"interrupted by {self.signal}")
+        elif self.reason is None and time.monotonic() > self.deadline:
+            self.reason = StopRun("the time limit was reached; raise max_seconds, or run again on the same store")
+        return self.reason
+
+    def report(self, error: Exception) -> None:
+        """A real failure outranks a limit. But Ctrl-C also kills a running compiler, which is no failure."""
+        outranks = isinstance(self.check(), StopRun) and not isinstance(error, StopRun) and not self.signal
+        if self.reason is None or outranks:
+            self.reason = error

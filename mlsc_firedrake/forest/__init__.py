@@ -1,0 +1,1 @@
+"""Bisected meshes and the polynomials on them, as plain arrays. Nothing here imports Firedrake."""

@@ -1,0 +1,1 @@
+"""What users write problems with, beside Firedrake's own names."""

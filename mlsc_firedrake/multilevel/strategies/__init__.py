@@ -1,0 +1,1 @@
+"""The ways of splitting the error budget. ``controller.STRATEGIES`` lists them."""

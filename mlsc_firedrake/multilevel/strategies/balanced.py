@@ -1,0 +1,251 @@
+"""The measured split of the error budget: always buy the largest error reduction per unit cost.
+
+There are two moves. *Expand* an index of the margin, to cut the truncation error; its new neighbours
+start on the cheapest level. *Promote* an index to a finer level, to cut the spatial error of its surplus.
+Equal error per cost for all moves is the Lagrange condition behind the published formula, with measured
+errors and costs in place of the assumed rates.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mlsc_firedrake.errors import StopRun
+from mlsc_firedrake.multilevel.budget import Accountant, Budget
+from mlsc_firedrake.multilevel.checks.probes import Check, Prober
+from mlsc_firedrake.multilevel.pilot import FINE_SLACK, first_mesh, ladder, pilot_points, run_pilot
+from mlsc_firedrake.multilevel.strategy import LevelOutcome, Outcome, Strategy, Task, progress
+from mlsc_firedrake.multilevel.telescope import Telescope
+from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.settings import Balanced
+from mlsc_firedrake.stochastic.sparse.grid import SparseGrid
+from mlsc_firedrake.stochastic.sparse.indices import ROOT, Index, box, order, parents, step
+from mlsc_firedrake.vocabulary import Accuracy
+
+SPATIAL_SHARE = {"mean": 0.7, "l2": 0.4}  # of the tolerance, for the finest level to start with
+NEW_LEVEL = 8  # what its shared mesh and its random checks cost, in samples
+ROUGH = "the goal seems rough in y, or its variance infinite; try method 'mlmc'"
+
+
+class Move(NamedTuple):
+    gain: float  # in units of the tolerance
+    cost: float
+    where: Index
+    promote: bool
+
+
+class BalancedStrategy(Strategy):
+    """Refines until the itemised budget fits the tolerance and the random check agrees."""
+
+    def __init__(self, task: Task, settings: Balanced) -> None:
+        self.task, self.settings, self.control = task, settings, task.target.control
+        self.history: list[tuple[int, Array, Array]] = []
+        self.check: Check | None = None
+        self._adopt(Telescope(SparseGrid(task.parameters), task.evaluate, [first_mesh(task)]))
+
+    def _adopt(self, telescope: Telescope) -> None:
+        self.telescope, self.indices = telescope, telescope.grid.index_set()
+        self.accountant = Accountant(telescope, self.indices)
+        self.prober = Prober(self.task, self.accountant, self.settings.seed)
+
+    def run(self) -> None:
+        task, seed = self.task, self.settings.seed
+        self.telescope.include([(ROOT, 0)])
+        pilot = run_pilot(task, pilot_points(task, seed))
+        guess = pilot.attainable(task.target.at(np.maximum(pilot.size, pilot.error)))
+        levels = ladder(task, pilot, SPATIAL_SHARE[self.control] * guess, self.settings.K, seed)
+        telescope = Telescope(self.telescope.grid, task.evaluate, levels)
+        telescope.include([(ROOT, 0)])  # until this is there, the pilot's value is the best one
+        self._adopt(telescope)
+        self._apply(expand=[ROOT], promote={ROOT: len(self.telescope.terms) - 1})
+        mismatches = 0
+        while True:
+            budget = self.accountant.budget(self.control)
+            error, size = budget.total(), self._size()
+            wanted = task.target.at(np.maximum(size - error, 0))
+            # While even the answer's size is in doubt, a relative tolerance is approached step by step.
+            tolerance = pilot.attainable(np.maximum(wanted, np.minimum(task.target.relative, 0.1) * error))
+            self._record(budget)
+            if np.any(error > tolerance):
+                self._improve(budget, tolerance)
+                continue
+            if scouts := self._scouts(tolerance):
+                self.telescope.include((index, 0) for index in scouts)
+                continue
+            self.check = self.prober.check(tolerance)
+            if self.check.passed:
+                break
+            mismatches += 1
+            self._investigate(self.check, stubborn=mismatches % 6 == 0)
+        if np.any(error > wanted) or np.any(wanted < pilot.round_off):
+            raise StopRun("the tolerance is below round-off (or is relative to a mean of zero); ask for a looser one")
+
+    def _scouts(self, tolerance: Array) -> list[Index]:
+        """The second level of each axis that is about to be left at its first although the goal varies along it.
+
+        That first surplus may have no mean by chance, at an inflection, and would then block all behind it.
+        """
+        axes = (index for index in self.indices.margin if order(index) == 1)
+        beyond = (
+            step(index, index[0][0], 1) for index in axes if np.any(self.accountant.term(index).own.l2 > tolerance)
+        )
+        return [index for index in beyond if index not in self.telescope.terms[0] and self.telescope.grid.has(index)]
+
+    def _mean(self) -> Array:
+        return np.sum([self.telescope.contribution(k, terms) for k, terms in enumerate(self.telescope.terms)], axis=0)
+
+    def _size(self) -> Array:
+        """What a relative tolerance refers to: the mean, or the L2 norm."""
+        if self.telescope.is_field():
+            return np.maximum(self.accountant.term(ROOT).own.l2, self.accountant.spread())
+        return np.abs(self._mean()) if self.control == "mean" else np.hypot(self._mean(), self.accountant.spread())
+
+    def _record(self, budget: Budget) -> None:
+        points = [self.telescope.points(terms) for terms in self.telescope.terms]
+        if self.history and self.history[-1][0] == sum(points):
+            self.history.pop()
+        self.history.append((sum(points), self._mean(), budget.total()))
+        progress.info(f"error estimate {np.max(budget.total()):.2e} with {' + '.join(map(str, points))} points")
+
+    def _improve(self, budget: Budget, tolerance: Array) -> None:
+        """Make the best moves, enough of them to halve the estimate or to meet the tolerance."""
+        weights = np.where(budget.total() > tolerance, 1 / tolerance, 0)
+        moves, stuck, reason = self._moves(budget, weights)
+        open_error = sum(move.gain for move in moves)
+        if stuck >= 1 and open_error <= stuck or not moves:
+            raise StopRun(reason or ROUGH)
+        needed = min(open_error / 2, 1.3 * (open_error + stuck - 0.9 * np.count_nonzero(weights)))
+        moves.sort(key=lambda move: -move.gain / move.cost)
+        chosen = moves[: np.searchsorted(np.cumsum([move.gain for move in moves]), needed) + 1]
+        # The last move may be far larger than what is needed, which makes the small ones before it idle.
+        if chosen[-1].gain >= open_error + stuck - 0.7:
+            chosen = chosen[-1:]
+        promote = {move.where: self.accountant.level(move.where) + 1 for move in chosen if move.promote}
+        if len(self.telescope.terms) in promote.values():
+            top = [row for row, index in enumerate(budget.indices) if index in self.telescope.terms[-1]]
+            excess = np.max(budget.spatial[top].sum(axis=0) * weights)
+            self._add_level(float(np.clip(3 * excess, 3, 32)))
+        self._apply(list(dict.fromkeys(move.where for move in chosen if not move.promote)), promote)
+
+    def _moves(self, budget: Budget, weights: Array) -> tuple[list[Move], float, str]:
+        """The possible moves, the error that none of them can touch, and the reason for that."""
+        telescope = self.telescope
+        samples = [[s for term in terms.values() for s in term.samples] for terms in telescope.terms]
+        costs = [float(np.mean([s.work for s in level])) for level in samples]
+        costs.append(2 * costs[-1])
+        limit = next((s.limit for s in samples[-1] if s.limit), "")
+        moves, stuck, reason = [], 0.0, ""
+        rows = zip(budget.indices, budget.spatial @ weights, budget.truncation @ weights, strict=True)
+        for (index, spatial, truncation), doubt in zip(rows, budget.doubt @ weights, strict=True):
+            level, points = self.accountant.level(index), telescope.grid.new_points(index)
+            blocked = level == len(samples) - 1 and bool(limit)
+            if truncation and (2 * doubt > truncation or self.accountant.is_noise(index)[weights > 0].all()):
+                spatial, truncation = spatial + truncation, 0.0  # the surplus may be mesh noise: do not chase it
+            if spatial and blocked:
+                stuck, reason = stuck + spatial, limit
+            elif spatial:
+                moves.append(
+                    Move(spatial, (points + NEW_LEVEL * (level + 1 == len(samples))) * costs[level + 1], index, True)
+                )
+            if truncation and self.indices.exhausted(index):
+                stuck, reason = stuck + truncation, reason or f"a parameter ran out of nodes: {ROUGH}"
+            elif truncation:
+                where = index if index in self.indices.margin else parents(index)[0]  # a scout waits for its parent
+                moves.append(Move(truncation, 2 * points * costs[level], where, False))
+        return moves, stuck, reason
+
+    def _add_level(self, reduction: float) -> None:
+        """A new finest level, measured against what the present one really achieves."""
+        last = np.array(self.telescope.accuracies[-1].tolerance)
+        reached = np.mean([s.bound for term in self.telescope.terms[-1].values() for s in term.samples], axis=0)
+        factor = float(np.clip(FINE_SLACK * np.max(reached / last), 0.05, 1)) / reduction
+        self.telescope.add_level(Accuracy(tuple(last * factor), FINE_SLACK))
+
+    def _apply(self, expand: list[Index], promote: dict[Index, int]) -> None:
+        """Make moves, with all their samples in one batch. The levels' index sets stay nested."""
+        wanted = [(new, 0) for index in expand for new in self.indices.accept(index)]
+        wanted += [(below, k) for index, level in promote.items() for below in box(index) for k in range(level + 1)]
+        try:
+            self.telescope.include(wanted)
+        except StopRun:  # the indices were not explored after all, so their error still counts
+            for index in expand:
+                del self.indices.accepted[index]
+            raise
+        self.check = None
+
+    def _investigate(self, check: Check, stubborn: bool) -> None:
+        """Act on a mismatch, among the parameters that it depends on."""
+        progress.info(
+            f"the interpolant misses random samples by {check.residual[check.goal]:.2e}; looking for the cause"
+        )
+        finest = self.accountant.level(ROOT)
+        if stubborn and check.own_meshes and not self.accountant.term(ROOT).samples[0].limit:
+            self._add_level(4)  # more points have not helped, so the meshes' noise may be underestimated
+            self._apply([], {ROOT: finest + 1})
+            return
+        if check.between_levels:
+            self._promote_suspects(check)
+            return
+        if not stubborn and (largest := self.prober.largest(check)):
+            self._apply(largest, {})
+            return
+        for suspects in (self.prober.suspects(check), set(range(self.task.parameters.dimension))):
+            among = [index for index in self.indices if all(n in suspects for n, _ in index)]
+            if behind := {index: check.level for index in among if self.accountant.level(index) < check.level}:
+                self._apply([], behind)
+                return
+            if margin := [i for i in among if i in self.indices.margin and not self.indices.exhausted(i)]:
+                lowest = min(map(order, margin))
+                self._apply([index for index in margin if order(index) == lowest], {})
+                return
+        raise StopRun(f"the interpolant misses random samples: {ROUGH}")
+
+    def _promote_suspects(self, check: Check) -> None:
+        """Take the lowest indices that a coarse mesh may be blind to one level up."""
+        behind = [index for index in self.telescope.terms[0] if self.accountant.level(index) < check.level]
+        suspects = self.prober.suspects(check)
+        behind = [index for index in behind if all(n in suspects for n, _ in index)] or behind
+        lowest = min(map(order, behind))
+        self._apply([], {index: self.accountant.level(index) + 1 for index in behind if order(index) == lowest})
+
+    def outcome(self) -> Outcome | None:
+        telescope = self.telescope
+        if not telescope.terms[0]:
+            return None
+        budget, l2 = self.accountant.budget(self.control), self.accountant.budget("l2")
+        spatial, stochastic = budget.spatial.sum(axis=0), budget.truncation.sum(axis=0)
+        surrogate = l2.total()
+        if ROOT not in self.indices.accepted:
+            stochastic = surrogate = np.full_like(spatial, np.inf)
+        elif self.check is not None:
+            if self.control == "mean":
+                surrogate = l2.spatial.sum(axis=0) + self.accountant.tail(len(telescope.terms) - 1)
+            if self.control == "l2" or not self.check.passed:
+                stochastic = np.maximum(stochastic, self.check.residual)
+            surrogate = np.maximum(surrogate, self.check.residual)
+        if self.control == "l2":
+            surrogate = spatial + stochastic
+        tolerance = self.task.target.at(self._size())
+        used = [list(terms) for terms in telescope.terms if terms]
+        # A level's grid leaves out the truncated surpluses (level 0), or the changes of unpromoted ones.
+        reached = np.array([self.accountant.level(index) for index in budget.indices])
+        left_out = [stochastic] + [budget.spatial[reached == k].sum(axis=0) for k in range(len(used) - 1)]
+        with np.errstate(invalid="ignore"):
+            scale = np.maximum(tolerance / np.maximum(spatial + stochastic, 1e-300), 1)
+            shares = [
+                np.minimum(np.maximum(part * scale, 1e-3 * tolerance), np.maximum(tolerance, part)) for part in left_out
+            ]
+        levels = [
+            LevelOutcome(
+                np.array(telescope.accuracies[k].tolerance),
+                shares[k],
+                telescope.points(indices),
+                telescope.contribution(k, indices),
+                telescope.dofs(k),
+            )
+            for k, indices in enumerate(used)
+        ]
+        accuracies, interpolant = telescope.accuracies[: len(used)], (telescope, used)
+        return Outcome(levels, tolerance, spatial, stochastic, accuracies, surrogate, None, interpolant, self.history)

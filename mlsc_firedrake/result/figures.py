@@ -1,0 +1,96 @@
+"""The numbers of a result: what its tables show and its files hold."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from mlsc_firedrake.layout import Figure, Layout
+from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.stochastic.sparse.expansion import Expansion
+
+
+@dataclass(frozen=True)
+class Level:
+    """One spatial level. The contributions sum to the mean."""
+
+    spatial_tolerance: Figure
+    stochastic_tolerance: Figure
+    points: int
+    contribution: Figure
+    dofs: int  # of its largest sample
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Figures:
+    """A figure has the shape of the goal: a number, an array, or a dict of those by name."""
+
+    mean: Figure
+    error_estimate: Figure
+    tolerance: Figure
+    converged: bool
+    stop_reason: str
+    levels: list[Level]
+    solves: int
+    seconds: float
+    variance: Figure
+    spatial_error: Figure
+    stochastic_error: Figure
+    surrogate_error: Figure
+    control: str
+    goals: list[str] | None
+    parameter_names: list[str]
+    parameter_levels: list[int]  # the deepest level of nodes that each parameter reached
+    history: list[dict[str, Any]]  # points, mean and error_estimate as the run went
+    provenance: dict[str, Any]  # the problem, settings and versions
+    notes: list[str]  # what the run had to say about its input
+    _expansion: Expansion | None = None
+    _samples: list[dict[str, Any]] = field(default_factory=list)
+    _batches: list[list[tuple[float, float]]] = field(default_factory=list)
+
+    @property
+    def sobol_first(self) -> Any:
+        """The share of the variance that each parameter causes alone.
+
+        None without a surrogate, and for dependent parameters, among which the variance does not split.
+        """
+        return self._sobol(0)
+
+    @property
+    def sobol_total(self) -> Any:
+        """The share that each parameter has any part in; None where ``sobol_first`` is."""
+        return self._sobol(1)
+
+    def _sobol(self, which: int) -> Any:
+        indices = self._expansion and self._expansion.sobol()
+        return indices and self._layout.figure(indices[which])
+
+    @property
+    def _layout(self) -> Layout:
+        return Layout.of(self.tolerance)
+
+    def _rows(self, name: str) -> Array:
+        """A figure as a flat array."""
+        return self._layout.rows(getattr(self, name))
+
+
+@dataclass(frozen=True)
+class Step:
+    """One pass of the adaptive loop."""
+
+    dofs: int
+    value: Figure
+    error_estimate: Figure
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SampleResult:
+    """One adaptive solve. ``solution`` is a Firedrake Function on the sample's own domain and mesh."""
+
+    value: Figure
+    error_estimate: Figure
+    dofs: int
+    solution: Any = field(repr=False)
+    history: list[Step] = field(repr=False)
+    converged: bool
+    stop_reason: str

@@ -1,0 +1,99 @@
+"""What a run returns."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mlsc_firedrake.errors import InputError
+from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.stochastic.sparse.expansion import Expansion
+
+from . import files, tables
+from .figures import Figures
+
+DRAWS = 200_000
+
+
+class Result(Figures):
+    """The mean with its error estimate, and the surrogate from which all other statistics follow.
+
+    Each figure has the shape of the goal: a number, an array, or a dict of those by name. The tolerance covers the
+    mean alone unless ``control`` says otherwise; ``surrogate_error`` says how far to trust the rest.
+    """
+
+    def surrogate(self, y: ArrayLike) -> Any:
+        """The multilevel interpolant at one point, or at an array of shape (N, count)."""
+        points, single = self._interpolant.points(y)
+        values = self._interpolant(points)
+        return self._layout.figure(values[:, 0] if single else values)
+
+    def sample(self, count: int = DRAWS, *, seed: int = 0) -> Any:
+        """The surrogate's values at seeded random points."""
+        return self._layout.figure(self._interpolant.sample(count, seed))
+
+    def quantile(self, probability: ArrayLike) -> Any:
+        """From 200,000 seeded draws of the surrogate."""
+        levels = np.asarray(probability, dtype=float)
+        if not np.all((levels >= 0) & (levels <= 1)):
+            raise InputError(f"a probability must lie between 0 and 1, not {probability!r}")
+        return self._layout.figure([np.quantile(row, levels) for row in self._draws])
+
+    def exceedance(self, threshold: ArrayLike) -> Any:
+        """The probability that the goal exceeds ``threshold``, from the same draws."""
+        below = [np.searchsorted(row, np.asarray(threshold, dtype=float), side="right") for row in self._draws]
+        return self._layout.figure([1 - count / DRAWS for count in below])
+
+    def to_chaospy(self, *, normal_scores: bool = False) -> Any:
+        """The surrogate as a chaospy polynomial in q0, q1, ...
+
+        For a skewed unbounded law, the surrogate is a polynomial in the parameter's normal score
+        and not in the parameter; ``normal_scores=True`` accepts that.
+        """
+        if self._interpolant.owners:
+            raise InputError("the surrogate is no polynomial in parameters that are dependent, or sums of laws")
+        pairs = zip(self.parameter_names, self._interpolant.marginals, strict=True)
+        scored = [name for name, marginal in pairs if marginal.scale == "score"]
+        if scored and not normal_scores:
+            raise InputError(
+                f"the surrogate is a polynomial in the normal scores of {', '.join(scored)}; pass "
+                "normal_scores=True and treat those variables as standard normal"
+            )
+        polynomials = self._interpolant.to_chaospy()
+        places = self._layout.figure(np.arange(self._layout.size))
+        if self.goals is None:
+            return polynomials[np.asarray(places, dtype=int)[()]]
+        return {name: polynomials[np.asarray(place, dtype=int)[()]] for name, place in places.items()}
+
+    def save(self, directory: str | PathLike[str]) -> None:
+        """Write result.json and samples.csv, for ``load``."""
+        files.save(self._numbers(), directory)
+
+    @property
+    def _interpolant(self) -> Expansion:
+        if self._expansion is None:
+            raise InputError("this result has no surrogate: it comes from Monte Carlo, or is a field's summary")
+        return self._expansion
+
+    @cached_property
+    def _draws(self) -> Array:
+        return np.sort(self._interpolant.sample(DRAWS, 0), axis=1)
+
+    def _numbers(self) -> Result:
+        """The result whose figures go into tables and files."""
+        return self
+
+    def __repr__(self) -> str:
+        return tables.as_text(self._numbers())
+
+    def _repr_html_(self) -> str:
+        return tables.as_html(self._numbers())
+
+
+def load(directory: str | PathLike[str]) -> Result:
+    """The result that a run saved in ``directory``, with its surrogate. Needs no Firedrake."""
+    return Result(**vars(files.read(directory)))

@@ -1,0 +1,134 @@
+"""A result as tables, for a terminal and as HTML."""
+
+from __future__ import annotations
+
+import html
+import math
+
+import numpy as np
+
+from mlsc_firedrake.layout import Layout
+from mlsc_firedrake.numerics import ratio
+
+from .figures import Figures, SampleResult
+
+Table = list[list[str]]  # the first row is the heading
+MOST_ROWS = 11
+
+
+def rounded(value: float, error: float) -> str:
+    """The digits that the error leaves meaningful, and two more."""
+    if not (math.isfinite(value) and math.isfinite(error) and value and error):
+        return f"{value:.10g}"
+    return f"{value:.{min(16, max(2, math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 3))}g}"
+
+
+def _small(value: float) -> str:
+    return f"{value:.2e}" if abs(value) < 1e80 else "-"
+
+
+def headline_entries(result: Figures) -> list[tuple[int, str]]:
+    """The entry that stands for each goal, and its title. Of an array, it is the one nearest to its tolerance."""
+    layout, strain = result._layout, ratio(result._rows("error_estimate"), result._rows("tolerance"))
+    labels, found = layout.labels(""), []
+    for goal, shape in enumerate(layout.shapes):
+        entries = np.flatnonzero(layout.goal_of_entry == goal)
+        entry = int(entries[np.argmax(strain[entries])])
+        found.append((entry, labels[entry] + f", the least accurate of {len(entries)} entries" * bool(shape)))
+    return found
+
+
+def array_table(result: Figures, entry: int) -> Table:
+    """The goal of this entry in full, or evenly thinned; nothing unless it is an array."""
+    layout = result._layout
+    if not layout.shapes[layout.goal_of_entry[entry]]:
+        return []
+    entries = np.flatnonzero(layout.goal_of_entry == layout.goal_of_entry[entry])
+    shown = entries[np.unique(np.linspace(0, len(entries) - 1, MOST_ROWS).round().astype(int))]
+    labels, (mean, error, variance) = layout.labels(""), map(result._rows, ("mean", "error_estimate", "variance"))
+    rows = [[labels[n], rounded(mean[n], error[n]), _small(error[n]), f"{math.sqrt(variance[n]):.4g}"] for n in shown]
+    return [["entry", "mean", "error estimate", "standard deviation"], *rows]
+
+
+def level_table(result: Figures, entry: int) -> Table:
+    rows = [["level", "spatial tol.", "stochastic tol.", "points", "max dofs", "contribution"]]
+    for k, level in enumerate(result.levels):
+        figures = level.spatial_tolerance, level.stochastic_tolerance, level.contribution
+        spatial, stochastic, part = (result._layout.rows(figure)[entry] for figure in figures)
+        rows.append(
+            [str(k), _small(spatial), _small(stochastic), f"{level.points:,}", f"{level.dofs:,}", f"{part:.8g}"]
+        )
+    return rows
+
+
+def answer_rows(result: Figures, entry: int) -> Table:
+    names = "mean", "error_estimate", "tolerance", "spatial_error", "stochastic_error", "variance", "surrogate_error"
+    mean, error, tolerance, spatial, stochastic, variance, surrogate = (result._rows(name)[entry] for name in names)
+    is_field = result.provenance.get("field")
+    norm = " in L2(H1)" if is_field else " in L2" if result.control == "l2" else ""
+    rows = [
+        ["H1 norm of the mean" if is_field else "mean", rounded(mean, error)],
+        [f"error estimate{norm}", f"{error:.2e} (space {spatial:.1e}, parameters {stochastic:.1e})"],
+        ["tolerance", f"{tolerance:.3g}"],
+    ]
+    if math.isfinite(variance):
+        rows.append([("largest " if is_field else "") + "standard deviation", f"{math.sqrt(variance):.4g}"])
+    if math.isfinite(surrogate) and result.control == "mean":
+        rows.append(["surrogate's L2 error", f"{surrogate:.1e}"])
+    return rows
+
+
+def verdict(result: Figures) -> str:
+    state = "converged" if result.converged else f"NOT converged: {result.stop_reason}"
+    return f"{state} ({result.solves:,} solves, {result.seconds:.1f} s)"
+
+
+def aligned(table: Table) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return ["  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in table]
+
+
+def as_text(result: Figures) -> str:
+    lines = []
+    for entry, title in headline_entries(result):
+        if table := array_table(result, entry):
+            lines += [*aligned(table), ""]
+        lines += [f"goal {title}"] * bool(title) + aligned(level_table(result, entry)) + [""]
+        rows = answer_rows(result, entry)
+        width = max(len(label) for label, _ in rows)
+        lines += [f"{label.ljust(width)}  {text}" for label, text in rows] + [""]
+    return "\n".join([*lines, verdict(result)])
+
+
+def sample_as_text(sample: SampleResult) -> str:
+    layout = Layout.of(sample.value)
+    names = layout.labels()[:MOST_ROWS]
+    table = [["step", "dofs", *(heading for name in names for heading in (name, "error estimate"))]]
+    for number, step in enumerate(sample.history):
+        pairs = zip(layout.rows(step.value)[:MOST_ROWS], layout.rows(step.error_estimate), strict=False)
+        table.append([str(number), f"{step.dofs:,}", *(text for v, e in pairs for text in (f"{v:.12g}", _small(e)))])
+    return "\n".join([*aligned(table), "", "converged" if sample.converged else f"NOT converged: {sample.stop_reason}"])
+
+
+def html_table(table: Table, heading: bool = True) -> str:
+    """The heading is the first row, or else the first column."""
+
+    def cell(text: str, is_heading: bool) -> str:
+        tag = "th" if is_heading else "td"
+        return f"<{tag}>{html.escape(text)}</{tag}>"
+
+    rows = (
+        "".join(cell(text, (i if heading else j) == 0) for j, text in enumerate(row)) for i, row in enumerate(table)
+    )
+    return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
+
+
+def goal_html(result: Figures, entry: int, title: str) -> str:
+    heading = f"<h3>Goal: {html.escape(title)}</h3>" if title else ""
+    tables = filter(None, [level_table(result, entry), array_table(result, entry)])
+    return heading + html_table(answer_rows(result, entry), heading=False) + "".join(map(html_table, tables))
+
+
+def as_html(result: Figures) -> str:
+    goals = "".join(goal_html(result, *headline) for headline in headline_entries(result))
+    return f"<div>{goals}<p>{html.escape(verdict(result))}</p></div>"

@@ -1,0 +1,137 @@
+"""What every entry point ends in: the controller on rank 0, samples from the farm, the store in between."""
+
+from __future__ import annotations
+
+import logging
+import platform
+import time
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from mlsc_firedrake.execution.book import SampleBook
+from mlsc_firedrake.execution.farm import Farm
+from mlsc_firedrake.execution.store import Store
+from mlsc_firedrake.layout import Figure
+from mlsc_firedrake.multilevel.controller import REACHED, control
+from mlsc_firedrake.multilevel.strategy import Outcome, Task
+from mlsc_firedrake.multilevel.target import Target
+from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.result import Result
+from mlsc_firedrake.result.figures import Level
+from mlsc_firedrake.settings import Settings
+from mlsc_firedrake.stochastic.laws.parameters import Parameters
+from mlsc_firedrake.version import __version__
+from mlsc_firedrake.vocabulary import Sample, goal_values, magnitude
+
+Rows = Callable[[list[Sample]], Callable[[list[Sample]], Array]]  # given all samples, the way to make vectors of them
+
+
+@dataclass(frozen=True)
+class Job:
+    """Everything that a run needs besides its samples. ``facts`` go into the result's provenance."""
+
+    name: str
+    parameters: Parameters
+    target: Target
+    settings: Settings
+    started: float  # on the monotonic clock
+    exact: bool = False
+    notes: list[str] = field(default_factory=list)
+    facts: dict[str, Any] = field(default_factory=dict)
+
+
+def run(job: Job, farm: Farm, store: Store | None, rows: Rows | None = None) -> Result:
+    """``rows`` is for a field."""
+    notes = [*job.notes, *(store.notes if store else ())]
+    for note in notes:
+        logging.getLogger("mlsc_firedrake").warning(note)
+    book, layout = SampleBook(farm, job.settings.limits, store, job.started), job.target.layout
+    task = Task(job.parameters, book, job.target, job.settings.limits, job.exact)
+    outcome, reason = control(task, job.settings.budget)
+    expansion, depths = None, np.zeros(job.parameters.dimension, dtype=int)
+    if outcome.interpolant:
+        telescope, used = outcome.interpolant
+        expansion = telescope.expansion(used, rows(telescope.samples(used)) if rows else goal_values)
+        for n, level in (pair for indices in used for index in indices for pair in index):
+            depths[n] = max(depths[n], level)
+
+    def figure(values: Array | None) -> Figure:
+        return layout.figure(np.full(layout.size, np.nan) if values is None else values)
+
+    provenance = {
+        "problem": job.name,
+        "fingerprint": store and store.path.stem,
+        "settings": {**asdict(job.settings), "strategy": type(job.settings.budget).__name__},
+        "constants": outcome.constants,
+        "ranks": farm.size,
+        "ranks_per_sample": farm.team.size,
+        "versions": _versions(job.exact),
+        **job.facts,
+    }
+    return Result(
+        mean=figure(np.sum([level.contribution for level in outcome.levels], axis=0) if outcome.levels else None),
+        error_estimate=figure(outcome.spatial_error + outcome.stochastic_error),
+        tolerance=figure(outcome.tolerance),
+        converged=reason == REACHED,
+        stop_reason=reason,
+        levels=[
+            Level(figure(spatial), figure(stochastic), points, figure(contribution), int(dofs))
+            for spatial, stochastic, points, contribution, dofs in outcome.levels
+        ],
+        solves=book.solves,
+        seconds=time.monotonic() - job.started,
+        variance=figure(expansion.variance() if expansion and not rows else outcome.variance),
+        spatial_error=figure(outcome.spatial_error),
+        stochastic_error=figure(outcome.stochastic_error),
+        surrogate_error=figure(outcome.surrogate_error),
+        control=job.target.control,
+        goals=list(layout.names) if layout.names else None,
+        parameter_names=job.parameters.names,
+        parameter_levels=[int(depths[owned].max(initial=0)) for owned in job.parameters.joint.owners],
+        history=[
+            {"points": n, "mean": figure(mean), "error_estimate": figure(error)} for n, mean, error in outcome.history
+        ],
+        provenance=provenance,
+        notes=notes,
+        _expansion=expansion,
+        _samples=_sample_rows(book, outcome, bool(rows)),
+        _batches=book.batches,
+    )
+
+
+def with_inverse(result: Result, parameters: Parameters) -> Result:
+    """Let the surrogate of dependent parameters take the user's y. No function can be sent to other ranks or saved."""
+    if result._expansion and parameters.joint.is_invertible():
+        result._expansion.coordinates = None if parameters.joint.independent else parameters.joint.coordinates
+    return result
+
+
+def _sample_rows(book: SampleBook, outcome: Outcome, is_field: bool) -> list[dict[str, Any]]:
+    """A row for each distinct sample. Those of a pilot level that was not kept have no level."""
+    levels = {accuracy: k for k, accuracy in enumerate(outcome.accuracies)}
+    rows: dict[tuple[int, int | None], dict[str, Any]] = {}
+    for request, sample in reversed(book.used.values()):
+        level = levels.get(request.accuracy)
+        if level is None and any((id(sample), k) in rows for k in range(len(levels))):
+            continue
+        rows[id(sample), level] = {
+            "point": request.point.label,
+            "level": level,
+            "y": request.point.y.tolist(),
+            "value": (magnitude(sample) if is_field else sample.value).tolist(),
+            "error_estimate": sample.bound.tolist(),
+            "dofs": int(sample.dofs),
+            "own_mesh": sample.own_mesh,
+            "seconds": sample.seconds,
+        }
+    return list(rows.values())[::-1]
+
+
+def _versions(without_firedrake: bool) -> dict[str, str]:
+    names = ["numpy", "scipy", "chaospy"] + ([] if without_firedrake else ["firedrake", "petsc4py", "mpi4py"])
+    own = {"mlsc-firedrake": __version__, "python": platform.python_version()}
+    return own | {name: metadata.version(name) for name in names}

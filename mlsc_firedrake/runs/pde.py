@@ -1,0 +1,125 @@
+"""What the entry points for a ``Problem`` share: teams of ranks, the study of the problem, and the store."""
+
+from __future__ import annotations
+
+import gc
+import itertools
+import logging
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+from mpi4py.MPI import Comm
+
+from mlsc_firedrake.disk import locked
+from mlsc_firedrake.errors import Interrupted
+from mlsc_firedrake.execution.farm import Farm, team_communicator
+from mlsc_firedrake.execution.store import Store
+from mlsc_firedrake.execution.threads import one_thread
+from mlsc_firedrake.layout import Layout
+from mlsc_firedrake.multilevel.checks.audit import MISMATCH
+from mlsc_firedrake.multilevel.target import Target
+from mlsc_firedrake.problem import Problem
+from mlsc_firedrake.result import Result
+from mlsc_firedrake.settings import Settings
+from mlsc_firedrake.spatial.adaptivity.sampler import SpatialSampler
+from mlsc_firedrake.spatial.reading.asking import checked_parameters
+from mlsc_firedrake.spatial.study.fingerprint import fingerprint
+from mlsc_firedrake.spatial.study.model import Model
+
+from .job import Job, run, with_inverse
+
+Directory = str | PathLike[str] | None
+RECURSION = 20_000  # UFL recurses through long expansions
+WARY = "an independent check disagreed with the first samples, so all were solved again with fewer short cuts"
+_calls = itertools.count()
+
+
+class Goals:
+    """How a run's samples become its result. A field has its own way."""
+
+    field = False
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+
+    def lead(self, job: Job, farm: Farm, store: Store | None) -> Any:
+        """On rank 0."""
+        return run(job, farm, store)
+
+    def finish(self, shared: Any) -> Result:
+        """On every rank, with what ``lead`` returned."""
+        return with_inverse(shared, self.model.parameters)
+
+
+def solve_problem(
+    problem: Problem,
+    target: Callable[[Layout], Target],
+    settings: Settings,
+    store: Directory,
+    comm: Comm | None,
+    ranks_per_sample: int,
+    kind: type[Goals] = Goals,
+) -> Result:
+    """If the audit finds a mismatch, the run is repeated once with a wary model."""
+    started, parameters = time.monotonic(), checked_parameters(problem)
+    comm = fd.COMM_WORLD if comm is None else comm
+    farm = Farm(comm, team_communicator(comm, ranks_per_sample))
+
+    def attempt(wary: bool) -> Result:
+        def study(team: Comm) -> Model:
+            return Model(problem, parameters, settings.spatial, team, kind.field, wary)
+
+        digest = ""
+        if store is not None and farm.team.size > 1:  # first, since mesh() may leave its data in the problem
+            digest = farm.everywhere(lambda: fingerprint(study(fd.COMM_SELF)), together=False)
+        model = farm.everywhere(lambda: study(farm.team.comm))
+        farm.sampler = sampler = SpatialSampler(model, settings.limits.max_dofs)
+        goals, layout = kind(model), farm.everywhere(sampler.layout)
+        job = Job(type(problem).__name__, parameters, target(layout), settings, started, notes=model.notes)
+        job = replace(job, notes=[WARY] if wary else job.notes, facts=model.facts)
+
+        def lead() -> Any:
+            return goals.lead(job, farm, None if store is None else Store(Path(store), digest or fingerprint(model)))
+
+        return goals.finish(farm.lead(lead))
+
+    with process_settings(farm.team.comm), farm.open(), ExitStack() as stack:
+        if store is not None:
+            farm.lead(lambda: stack.enter_context(locked(Path(store))))
+        result = attempt(wary=False)
+        if result.stop_reason.startswith(MISMATCH):
+            logging.getLogger("mlsc_firedrake").info(result.stop_reason)
+            first, result = result, attempt(wary=True)
+            result.notes[:0] = first.notes
+        if store is not None and result.levels:
+            farm.lead(lambda: result.save(store))
+    if result.stop_reason.startswith("interrupted"):  # a script must not carry on as if it had its answer
+        how = "run the same command again to resume" if store else "give --output DIR (store=) to make runs resumable"
+        raise Interrupted(f"{result.stop_reason}; {how}", result)
+    return result
+
+
+@contextmanager
+def process_settings(comm: Comm) -> Iterator[None]:
+    """One thread; room to recurse; and garbage collections that skip the million objects made by the imports."""
+    depth, freeze = sys.getrecursionlimit(), not gc.get_freeze_count()
+    sys.setrecursionlimit(max(depth, RECURSION))
+    if next(_calls):  # or the last call's meshes, factors and communicators would be frozen too
+        gc.collect()
+        fd.PETSc.garbage_cleanup(comm)
+    if freeze:
+        gc.freeze()
+    try:
+        with one_thread():
+            yield
+    finally:
+        sys.setrecursionlimit(depth)
+        if freeze:
+            gc.unfreeze()

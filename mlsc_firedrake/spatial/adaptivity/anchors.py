@@ -1,0 +1,109 @@
+"""The meshes that samples share.
+
+Each accuracy has an *anchor*: a mesh adapted at one typical y. It depends on nothing but the problem and the
+accuracy, so all ranks arrive at the same one.
+"""
+
+from __future__ import annotations
+
+import os
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+
+from mlsc_firedrake.numerics import TINY, Array
+from mlsc_firedrake.spatial.solvers.structure import first_discretisation, refuse_free_goals
+from mlsc_firedrake.vocabulary import Accuracy, Checkpoint
+
+from .calibration import calibrate
+from .loop import AIM, Loop, Obstacle
+from .station import Stage, Station
+
+OFF = os.environ.get("OFF", "").split(",")
+STEP = 12.0  # the reduction of the estimate that one step aims at
+OPENING_STEPS = 2  # no estimate is believed on a single mesh
+EXACT = 1e-11  # no step aims below this share of the value
+
+
+class Anchors:
+    def __init__(self, loop: Loop) -> None:
+        self.loop, self.model = loop, loop.model
+        self.opening: list[Stage] = []
+        self._of: dict[Accuracy, Stage] = {}
+        self._next: dict[tuple[Stage, bytes], Stage | None] = {}
+        self._stations: dict[Stage, Station] = {}
+        self._latest: dict[Stage, Station] = {}  # of the last step, in case it becomes an anchor
+
+    @cached_property
+    def first(self) -> Station:
+        model = self.model
+        station = Station(model, model.first, model.degree, first_discretisation(model, model.degree))
+        if station.problem.motions:
+            solved, _ = self.loop.begin(station)
+            refuse_free_goals(model, solved.problem)
+        return station
+
+    def station(self, anchor: Stage) -> Station:
+        """Newton's method starts there from the typical solution, unless that could lead to another branch."""
+        if anchor not in self._stations:
+            model = self.model
+            model.writer.set(model.parameters.typical())
+            is_first = anchor.mesh is model.first and anchor.degree == self.first.degree
+            station = self.first if is_first else self._latest.get(anchor) or Station(model, anchor.mesh, anchor.degree)
+            station.nearby = None
+            if anchor.is_on_path and station.problem.forms.guess is None and not model.wary:
+                station.start_from(anchor)
+            self._stations[anchor] = station
+        return self._stations[anchor]
+
+    def __call__(self, accuracy: Accuracy, checkpoint: Checkpoint) -> Stage:
+        """The first mesh on the way from the first mesh whose estimate at the typical y is small enough."""
+        if accuracy in self._of:
+            return self._of[accuracy]
+        wanted, chain = np.array(accuracy.tolerance) / accuracy.slack, list(self.opening or self._open(checkpoint))
+        anchor = next((stage for stage in chain if np.all(stage.bound <= wanted)), None)
+        if (
+            anchor is chain[-1]
+            and len(chain) > OPENING_STEPS
+            and np.all(4 * anchor.bound < wanted)
+            and "smaller" not in OFF
+        ):
+            anchor, chain = None, chain[:-1]  # that one is needlessly fine, so take a smaller step instead
+        while anchor is None:
+            stage = chain[-1]
+            target = np.maximum(stage.estimate.error / STEP, AIM * wanted / stage.factor)
+            if (key := (stage, target.tobytes())) not in self._next:
+                self._next[key] = self._step(chain, target, wanted, checkpoint)
+            chain.append(self._next[key] or stage)
+            if chain[-1] is stage or np.all(chain[-1].bound <= wanted):
+                anchor = chain[-1]
+        self._of[accuracy] = anchor
+        return anchor
+
+    def _open(self, checkpoint: Checkpoint) -> list[Stage]:
+        """The first mesh and a few more, whatever the tolerance."""
+        first = self.first
+        self.model.writer.set(self.model.parameters.typical())
+        chain = [self.loop.begin(first)[1]]
+        for _ in range(OPENING_STEPS):
+            estimate = chain[-1].estimate
+            target = np.maximum(estimate.error / STEP, EXACT * estimate.size() + TINY)
+            if (stage := self._step(chain, target, np.full_like(target, np.inf), checkpoint)) is None:
+                break
+            chain.append(stage)
+        for stage in chain[:-1]:
+            stage.factor = np.maximum(stage.factor, calibrate(self.model.settings, [stage], chain[-1]))
+        self.opening = chain
+        return chain
+
+    def _step(self, chain: list[Stage], target: Array, wanted: Array, checkpoint: Checkpoint) -> Stage | None:
+        checkpoint()
+        self.model.writer.set(self.model.parameters.typical())
+        self._latest = {}
+        with suppress(Obstacle):
+            station, stage = self.loop.step(chain[-2:], target, wanted, len(chain))
+            stage.is_on_path &= chain[-1].is_on_path
+            self._latest = {stage: station}
+            return stage
+        return None

@@ -1,0 +1,109 @@
+"""Checks a sample by a route that shares none of its short cuts.
+
+The user's methods are called afresh on a finer mesh, and plain Firedrake assembles J(u) - F(u; z) there for the
+sample's own u and z. If the sample solved the user's problem, that is its value again, but for the errors of
+quadrature and geometry. The discretisation error drops out, so even a coarse sample makes a sharp test.
+"""
+
+from __future__ import annotations
+
+import firedrake as fd
+import numpy as np
+
+from mlsc_firedrake.numerics import Array, ratio
+from mlsc_firedrake.spatial.estimators.estimate import Part
+from mlsc_firedrake.spatial.kinds import Mesh
+from mlsc_firedrake.spatial.meshes.nested import NestedMesh
+from mlsc_firedrake.spatial.meshes.prolongation import Prolongation, can_prolong, snapshot
+from mlsc_firedrake.spatial.reading.forms import Forms
+from mlsc_firedrake.spatial.reading.quadrature import degree_cap, even_points, with_default_degree
+from mlsc_firedrake.spatial.solvers.discretisation import Discretisation
+from mlsc_firedrake.spatial.solvers.stand_ins import StandIns
+from mlsc_firedrake.spatial.solvers.vectors import assign, flat
+from mlsc_firedrake.spatial.study.data import resembles, sample_data
+from mlsc_firedrake.spatial.study.model import Model
+
+from .station import Stage, Station
+
+ALLOWED = 2.0  # times the parts of the estimate that the finer mesh may show
+FINER_CELLS = 5_000  # of a larger mesh only so many cells are bisected, chosen by seed
+
+
+class Auditor:
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self._last: tuple[NestedMesh, NestedMesh, Prolongation] | None = None
+
+    def __call__(self, station: Station, stage: Stage) -> Array:
+        """For the sample that the station has just solved: the mismatch beyond what its estimate allows."""
+        problem, estimate = station.problem, stage.estimate
+        fine, prolong = self._finer(problem)
+        forms = self._written_afresh(self._domain(fine, problem), problem.degree)
+        if forms is None:
+            return np.full_like(estimate.error, np.inf)
+        move = (
+            (lambda f: flat(prolong(snapshot(f), fd.Function(forms.u.function_space()))))
+            if can_prolong(problem.space)
+            else flat
+        )
+        assign(forms.u, move(problem.u))
+        for bc in forms.bcs:
+            bc.apply(forms.u)
+        residual, goals = flat(fd.assemble(forms.residual)), self.model.goals
+        if self.model.field:
+            assign(problem.z, problem.solve_linearised(self._along_solution(problem), transpose=True))
+            gap = np.array([abs(self._dot(residual, move(problem.z)))])
+        else:
+            change, gaps = np.array([fd.assemble(goal) for goal in forms.goals]) - problem.operators.values(), []
+            for duals in goals.duals:
+                problem.solve_dual(duals[0])
+                gaps.append(abs(duals[0] @ change - self._dot(residual, move(problem.z))))
+            gap = estimate.mix @ np.array(gaps)
+        explained = estimate.error - estimate.of(Part.APPROXIMATION) * (self.model.settings.estimator == "decay")
+        mismatch = np.maximum(np.nan_to_num(gap, nan=np.inf) - ALLOWED * explained, 0)
+        if station.nearby is not None:  # would slow loading have reached another branch?
+            station.problem.solve()
+            mismatch += np.maximum(estimate.distance(station.estimator()) - estimate.error, 0)
+        return mismatch
+
+    def _finer(self, problem: Discretisation) -> tuple[NestedMesh, Prolongation]:
+        """The same mesh, for elements that cannot be prolonged by their nodal values."""
+        mesh = problem.mesh
+        if self._last is None or self._last[0] is not mesh:
+            chosen = np.random.default_rng(0).random(len(mesh.roots)) * mesh.cell_count() < FINER_CELLS
+            fine = mesh.refine(chosen.astype(int)) if can_prolong(problem.space) else mesh
+            self._last = mesh, fine, Prolongation(mesh, fine)
+        return self._last[1:]
+
+    def _domain(self, fine: NestedMesh, problem: Discretisation) -> Mesh:
+        nominal = fine.nominal(problem.geometry.degree)
+        if (moved := self.model.writer.deformation(nominal)) is None:
+            return nominal
+        space = fd.VectorFunctionSpace(nominal, "Lagrange", problem.geometry.degree)
+        domain = fine.oriented(fd.Mesh(fd.Function(space).interpolate(moved)))
+        domain.mlsc_nominal = nominal
+        return domain
+
+    def _written_afresh(self, domain: Mesh, degree: int) -> Forms | None:
+        """Probed data are probed anew; None if that finds something else than the user's Functions hold."""
+        model = self.model
+        written = model.writer.forms(domain, degree)
+        probed = model.data.probed * (len(written.functions()) == len(model.data.probed))
+        if any(probed):
+            found = sample_data(model.probe, domain, even_points(domain.ufl_cell(), 4))
+            if not all(
+                resembles(f, values) for f, values, own in zip(written.functions(), found, probed, strict=True) if own
+            ):
+                return None
+        stand_ins = StandIns(written, domain, degree, model.probe, probed, False)
+        stand_ins.fill()
+        return stand_ins.forms.mapped(lambda form: with_default_degree(form, degree_cap(degree) + 2))
+
+    def _along_solution(self, problem: Discretisation) -> Array:
+        """The H1 product with u over its norm: a functional whose error is at most that of the field."""
+        u, v = problem.u, fd.TestFunction(problem.space)
+        load = flat(fd.assemble((fd.inner(u, v) + fd.inner(fd.grad(u), fd.grad(v))) * fd.dx(degree=2 * problem.degree)))
+        return ratio(load, np.sqrt(abs(load @ flat(u))))
+
+    def _dot(self, residual: Array, z: Array) -> float:
+        return float(self.model.comm.allreduce(residual @ z)) * self.model.equation.sign

@@ -1,0 +1,108 @@
+"""SOLVE and ESTIMATE on one mesh at one degree, for one sample after another."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import firedrake as fd
+import numpy as np
+
+from mlsc_firedrake.errors import SampleError
+from mlsc_firedrake.numerics import Array, ratio
+from mlsc_firedrake.spatial.estimators import ESTIMATORS
+from mlsc_firedrake.spatial.estimators.estimate import Estimate, Part
+from mlsc_firedrake.spatial.meshes.nested import NestedMesh
+from mlsc_firedrake.spatial.meshes.prolongation import Prolongation, Snapshot, can_prolong, snapshot
+from mlsc_firedrake.spatial.solvers.discretisation import Discretisation
+from mlsc_firedrake.spatial.solvers.linear import NOT_DEFINITE
+from mlsc_firedrake.spatial.solvers.structure import stays_definite
+from mlsc_firedrake.spatial.solvers.vectors import flat
+from mlsc_firedrake.spatial.study.model import Model
+
+FIRST_ORDER = (
+    3.0  # the error of data that converge at first order is twice what halving the cells changes; and a margin
+)
+
+
+@dataclass(eq=False)
+class Stage:
+    """One pass of the loop. ``factor`` is C_X: the true error over the estimate, as far as it is known."""
+
+    mesh: NestedMesh
+    degree: int
+    estimate: Estimate
+    dofs: int
+    factor: Array
+    solution: Snapshot | None  # of a nonlinear problem, for the next solve to start from
+    is_on_path: bool
+    suspects: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # vertices that looked singular before
+
+    @property
+    def bound(self) -> Array:
+        return self.factor * self.estimate.error
+
+
+class Station:
+    """A discretisation with its estimator: everything needed to solve one more sample on a mesh."""
+
+    def __init__(self, model: Model, mesh: NestedMesh, degree: int, problem: Discretisation | None = None) -> None:
+        self.model, self.mesh, self.degree = model, mesh, degree
+        self.nearby: Array | None = None
+        self._build(problem)
+
+    def _build(self, problem: Discretisation | None = None) -> None:
+        self.problem = problem or Discretisation(self.model, self.mesh, self.degree)
+        self.estimator = ESTIMATORS[self.model.settings.estimator](self.model, self.problem)
+        self._written_for = None if problem else self.model.writer.y.present.copy()
+        self._finer: Station | None = None
+
+    def start_from(self, stage: Stage) -> Station:
+        """Let Newton's method start from a solution on this mesh, or on the one that this was refined from."""
+        if stage.solution is not None:
+            self.nearby = flat(Prolongation(stage.mesh, self.mesh)(stage.solution, fd.Function(self.problem.space)))
+        return self
+
+    def solve(self, look_finer: bool = True) -> Stage:
+        """Solve and estimate at the present y."""
+        model, y = self.model, self.model.writer.y.present
+        try:
+            if model.dependence.rewrites and not np.array_equal(y, self._written_for):
+                self._build()
+            self.problem.solve(self.nearby)
+            estimate = self.estimator()
+        except SampleError as error:
+            if error.cause == NOT_DEFINITE and not stays_definite(model, self.mesh, self.degree):
+                return self.solve(look_finer)
+            # For an anchor, y is not that of the sample that asked for it.
+            raise type(error)(error.cause, tuple(y.tolist())) from error.__cause__
+        problem = self.problem
+        solution = snapshot(problem.u) if not model.equation.linear and can_prolong(problem.space) else None
+        stage = Stage(
+            self.mesh,
+            self.degree,
+            estimate,
+            problem.space.dim(),
+            np.ones_like(estimate.error),
+            solution,
+            problem.is_on_path,
+        )
+        return self._with_unsettled_data(stage) if problem.unsettled and look_finer else stage
+
+    def _with_unsettled_data(self, stage: Stage) -> Stage:
+        """What the user's code makes of a finer mesh shows only in a solve there. It does not tell where to refine."""
+        self._finer = self._finer or Station(self.model, self.mesh.refine_uniformly(), self.degree)
+        own, finer = stage.estimate, self._finer.start_from(stage).solve(look_finer=False).estimate
+        extra = np.maximum(FIRST_ORDER * own.distance(finer) - own.error, 0)
+        totals = self.model.comm.allreduce(own.indicators.sum(axis=1, keepdims=True))
+        share = float(np.max(ratio(extra, own.error + extra)))
+        indicators = (1 - share) * ratio(own.indicators, totals) + share / self.mesh.cell_count()
+        drift = (
+            own.drift + np.sign(finer.value - own.value) * extra / 2 if isinstance(own.value, np.ndarray) else own.drift
+        )
+        parts = own.parts | {Part.DATA: own.of(Part.DATA) + extra}
+        return replace(
+            stage,
+            estimate=replace(
+                own, drift=drift, parts=parts, indicators=indicators, roughness=(1 - share) * own.roughness
+            ),
+        )

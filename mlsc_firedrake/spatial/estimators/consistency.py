@@ -1,0 +1,57 @@
+"""The errors of solving a slightly different problem: by quadrature, and on cells that miss a curved boundary."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+
+import numpy as np
+
+from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.spatial.meshes.geometry import shaping_nodes
+from mlsc_firedrake.spatial.reading.elements import detail_matrix
+from mlsc_firedrake.spatial.solvers.discretisation import Discretisation
+
+from .estimate import Part
+
+CRUDER = 0.25  # the boundary's error, as a share of what one degree less would add
+
+
+class Consistency:
+    """``markers`` are those of the facets that shape the problem; with None, every node does."""
+
+    def __init__(self, problem: Discretisation, markers: list[int] | None) -> None:
+        self.problem, self.markers = problem, markers
+
+    def changes(self, measure: Callable[[bool], Array]) -> dict[Part, Array]:
+        """How a quantity would change with the check rule, which ``measure(True)`` uses, and the true boundary."""
+        if self.problem.exact_quadrature:
+            return {}
+        self.problem.stand_ins.fill(check=True)
+        base = measure(False)
+        found = {Part.DATA: measure(True) - base}
+        if self.problem.geometry.degree > 1:
+            with self._cruder_boundary():
+                found[Part.GEOMETRY] = CRUDER * (base - measure(False))
+        return found
+
+    @cached_property
+    def _shape(self) -> tuple[Array, Array, Array]:
+        space = self.problem.geometry.mesh.coordinates.function_space()
+        element = space.ufl_element().sub_elements[0]
+        matrix = detail_matrix(element, element.reconstruct(degree=element.degree() - 1))
+        return matrix, space.cell_node_map().values_with_halo, shaping_nodes(space, self.markers)
+
+    @contextmanager
+    def _cruder_boundary(self) -> Iterator[None]:
+        """The curved boundary and interfaces are one degree lower."""
+        (matrix, cells, nodes), coordinates = self._shape, self.problem.geometry.mesh.coordinates
+        values = coordinates.dat.data_with_halos
+        saved, detail = values.copy(), np.zeros_like(values)
+        detail[cells] = np.einsum("ij,cj...->ci...", matrix, values[cells])
+        values[nodes] -= detail[nodes]
+        try:
+            yield
+        finally:
+            coordinates.dat.data_wo_with_halos[...] = saved

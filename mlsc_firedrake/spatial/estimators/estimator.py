@@ -1,0 +1,106 @@
+"""What all estimators share: from the error of each dual's functional, or an error function, to an ``Estimate``."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mlsc_firedrake.errors import SampleError
+from mlsc_firedrake.numerics import Array, ratio
+from mlsc_firedrake.spatial.meshes.transfer import Transfer
+from mlsc_firedrake.spatial.reading.elements import Parts
+from mlsc_firedrake.spatial.solvers.discretisation import Discretisation
+from mlsc_firedrake.spatial.study.model import Model
+
+from .estimate import Estimate, Part
+
+ROUND_OFF, FIELD_ROUND_OFF = 4e-16, 1e-14  # relative to the value
+NOT_FINITE = "is NaN or infinite; look for a root, logarithm or division in the forms"
+
+
+class Weighed(NamedTuple):
+    """The error of one functional."""
+
+    drift: float
+    parts: dict[Part, float]
+    indicators: Array
+    roughness: Array
+
+
+class ErrorFunction(NamedTuple):
+    """Of the whole solution, by cell in the space of ``Estimator.high``. Only the first part has a known sign."""
+
+    u: Parts
+    parts: dict[Part, Parts]
+    roughness: Array
+
+
+class Estimator(ABC):
+    """For the solution that ``problem`` holds at present."""
+
+    def __init__(self, model: Model, problem: Discretisation) -> None:
+        self.model, self.problem, self.comm = model, problem, problem.comm
+        self.high = problem  # the discretisation in whose space errors are measured
+
+    @abstractmethod
+    def prepare(self) -> None:
+        """Do what is the same for every functional."""
+
+    @abstractmethod
+    def weigh(self, weights: Array) -> Weighed:
+        """For this weighted sum of the goal's integrals."""
+
+    @abstractmethod
+    def error_function(self) -> ErrorFunction: ...
+
+    def total(self, values: Array) -> float:
+        return float(self.comm.allreduce(values.sum()))
+
+    def __call__(self) -> Estimate:
+        self.prepare()
+        estimate = self._of_field() if self.model.field else self._of_goals()
+        if not np.isfinite(estimate.error).all():
+            raise SampleError(f"the error estimate {NOT_FINITE}")
+        return estimate
+
+    def _of_goals(self) -> Estimate:
+        goals, y, integrals = self.model.goals, self.model.writer.y.present, self.problem.operators.values()
+        if not np.isfinite(integrals).all():
+            raise SampleError(f"the goal {NOT_FINITE}")
+        groups = [[self.weigh(weights) for weights in duals] for duals in goals.duals]
+        names = dict.fromkeys(name for group in groups for dual in group for name in dual.parts)
+        parts = {
+            name: np.array([max(dual.parts.get(name, 0.0) for dual in group) for group in groups]) for name in names
+        }
+        curving = self.problem.mesh.curving
+        noise = (ROUND_OFF + (curving.uncertainty if curving else 0)) * np.max(
+            goals.membership.T * np.abs(integrals), axis=1
+        )
+        parts[Part.ALGEBRA] = parts.get(Part.ALGEBRA, 0.0) + noise
+        mix, drift = goals.membership, goals.membership @ np.array([group[0].drift for group in groups])
+        value = goals.derived(integrals, y)
+        if goals.is_derived:
+            slopes = goals.slopes(integrals, mix @ sum(parts.values()), y)
+            mix, drift = np.abs(slopes) @ mix, slopes @ drift
+        indicators = np.array([np.mean([dual.indicators for dual in group], axis=0) for group in groups])
+        roughness = np.max([dual.roughness for group in groups for dual in group], axis=0)
+        return Estimate(value, drift, {name: mix @ part for name, part in parts.items()}, indicators, mix, roughness)
+
+    @cached_property
+    def _transfer(self) -> Transfer:
+        return Transfer(self.problem.mesh, self.high.space)
+
+    def _of_field(self) -> Estimate:
+        """In H1, where the parts add up in squares."""
+        found = self.error_function()
+        value, errors = self._transfer.field(found.u), [self._transfer.field(part) for part in found.parts.values()]
+        squares = np.array([error.cell_norms() ** 2 for error in errors])
+        shares = ratio(squares.sum(axis=1, keepdims=True), np.sqrt(squares.sum()))
+        parts = {
+            Part.ALGEBRA: np.array([FIELD_ROUND_OFF * value.norm()]),
+            **dict(zip(found.parts, shares, strict=True)),
+        }
+        return Estimate(value, errors[0], parts, squares.sum(axis=0)[None], np.ones((1, 1)), found.roughness)

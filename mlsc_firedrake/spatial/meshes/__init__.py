@@ -1,0 +1,1 @@
+"""REFINE: nested meshes, their curved shapes, and the domain of one sample."""

@@ -1,0 +1,85 @@
+"""The domain of one sample: the nominal mesh, curved if the first one was, and moved by the deformation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+
+from mlsc_firedrake.errors import SampleError
+from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.spatial import internals
+from mlsc_firedrake.spatial.kinds import Space
+from mlsc_firedrake.spatial.reading.elements import cell_values
+from mlsc_firedrake.spatial.reading.forms import Writer
+
+from .nested import NestedMesh
+
+STRAIGHT = 1e-12  # the bend, relative to the domain's size, that round-off explains
+
+
+class Geometry:
+    """``mesh`` is where the forms live. ``move`` brings it up to date with y."""
+
+    def __init__(self, writer: Writer, mesh: NestedMesh, degree: int) -> None:
+        self.mesh = self.nominal = mesh.nominal(degree)
+        self.deformation, self.degree = writer.deformation(self.nominal), degree
+        if self.deformation is not None:
+            self.position = fd.Function(fd.VectorFunctionSpace(self.nominal, "Lagrange", degree))
+            self._interpolate = internals.interpolator(self.deformation, self.position)
+            self._interpolate()
+            self.mesh = mesh.oriented(fd.Mesh(self.position))
+            self.mesh.mlsc_nominal = self.nominal  # where mlsc.at looks for its points
+
+    def move(self, checked: bool = True) -> None:
+        if self.deformation is None:
+            return
+        self._interpolate()
+        if checked and self._stretch and self.mesh.comm.allreduce(int(not np.all(self._stretch() > 0))):
+            raise SampleError("the deformation inverts or flattens cells; narrow the distribution or smooth the map")
+
+    def bends_cells(self, markers: list[int] | None) -> bool:
+        """Would moving the vertices alone misrepresent the deformed domain at the present y?"""
+        if self.deformation is None:
+            return False
+        self._interpolate()
+        space = fd.VectorFunctionSpace(self.nominal, "Lagrange", 4)
+        gap = fd.Function(space).interpolate(self.deformation - self.position).dat.data_ro_with_halos
+        largest = np.abs(gap[shaping_nodes(space, markers)]).max(initial=0)
+        return bool(
+            self.mesh.comm.allreduce(int(largest > STRAIGHT * np.abs(self.position.dat.data_ro).max(initial=0)))
+        )
+
+    @cached_property
+    def _stretch(self) -> Callable[[], Array] | None:
+        """Gives numbers with the sign of the deformation's Jacobian determinant. A surface has none."""
+        nominal = self.nominal
+        if nominal.geometric_dimension != nominal.topological_dimension:
+            return None
+        if self.degree == 1 and nominal.ufl_cell().is_simplex:
+            before = _signed_volumes(cell_values(nominal.coordinates))
+            return lambda: before * _signed_volumes(cell_values(self.position))
+        stretch = fd.Function(fd.FunctionSpace(nominal, "DG", self.degree))
+        measure = internals.interpolator(fd.det(fd.grad(self.position)), stretch)
+
+        def values() -> Array:
+            measure()
+            return stretch.dat.data_ro
+
+        return values
+
+
+def _signed_volumes(corners: Array) -> Array:
+    edges = corners[:, 1:] - corners[:, :1]
+    if edges.shape[1] == 2:  # ten times faster than LAPACK
+        return edges[:, 0, 0] * edges[:, 1, 1] - edges[:, 0, 1] * edges[:, 1, 0]
+    return np.linalg.det(edges)
+
+
+def shaping_nodes(space: Space, markers: list[int] | None) -> Array:
+    """The nodes whose position shapes the problem: on the boundary and on these facets, or with None all."""
+    if markers is None:
+        return np.arange(space.node_set.total_size)
+    return np.unique(np.concatenate([space.boundary_nodes(marker) for marker in ("on_boundary", *markers)]))

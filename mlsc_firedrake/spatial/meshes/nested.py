@@ -1,0 +1,138 @@
+"""REFINE: nested meshes, by bisection on arrays where that applies, else through Firedrake's own hooks."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+
+from mlsc_firedrake.forest.simplices import Simplices
+from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.spatial import internals
+from mlsc_firedrake.spatial.kinds import Comm, Mesh
+from mlsc_firedrake.spatial.reading.elements import cell_values
+
+from .curving import Curving
+
+
+class NestedMesh(ABC):
+    """A straight mesh that can be refined. Arrays over cells follow Firedrake's numbering of the owned cells.
+
+    ``coarser`` is the mesh before, if ``hierarchy`` asks to keep it for multigrid.
+    """
+
+    mesh: Mesh
+    comm: Comm
+    dimension: int
+    roots: Array  # for each cell, its cell of the first mesh
+    hierarchy = False
+    curving: Curving | None = None
+    coarser: NestedMesh | None = None
+    parents: Array  # for each cell, its cell of the mesh before
+    normals: Array | None = None  # of the first mesh's cells, if the user has oriented a surface
+
+    @abstractmethod
+    def refine(self, counts: Array, grading: Array | None = None) -> NestedMesh:
+        """Halve the volume of each cell ``counts`` times, or more."""
+
+    @abstractmethod
+    def cell_count(self) -> int:
+        """Over all ranks."""
+
+    def corners(self) -> Array:
+        """The vertices of each cell, shape (cells, vertices, coordinates)."""
+        return cell_values(self.mesh.coordinates)
+
+    def refine_uniformly(self) -> NestedMesh:
+        return self.refine(np.full(len(self.roots), self.dimension))
+
+    def nominal(self, degree: int) -> Mesh:
+        """The Firedrake mesh, with cells of this degree if the first mesh was curved."""
+        return self.oriented(self.curving.bend(self.mesh, self.roots, degree) if self.curving else self.mesh)
+
+    def oriented(self, mesh: Mesh) -> Mesh:
+        """Hand the first mesh's orientation to a mesh with the cells of this one."""
+        if self.normals is not None:
+            internals.orient(
+                mesh, np.sum(internals.reference_normals(self.mesh) * self.normals[self.roots], axis=1) < 0
+            )
+        return mesh
+
+    def _hand_down(self, fine: NestedMesh, parents: Array) -> None:
+        fine.roots, fine.hierarchy, fine.curving = self.roots[parents], self.hierarchy, self.curving
+        fine.parents, fine.normals, fine.coarser = parents, self.normals, self if self.hierarchy else None
+
+
+class BisectedMesh(NestedMesh):
+    """Arrays, from which a Firedrake mesh is made when it is needed. Serial."""
+
+    def __init__(self, simplices: Simplices, markers: dict[str, dict[int, Array]], comm: Comm) -> None:
+        self.simplices, self.markers, self.comm = simplices, markers, comm
+        self.dimension = simplices.dimension
+
+    @classmethod
+    def of(cls, mesh: Mesh) -> BisectedMesh:
+        points, corners = internals.plex_points(mesh), mesh.topological_dimension + 1
+        facets = points[:, -1 - corners : -1] if corners > 2 else points[:, [1, 0]]
+        vertices = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension).copy()
+        simplices = Simplices.first(vertices, mesh.coordinates.cell_node_map().values, facets)
+        on_cells, on_facets = (internals.strata(mesh, name) for name in (internals.CELL_LABEL, internals.FACET_LABEL))
+        markers = {
+            "cells": {marker: np.isin(points[:, -1], marked) for marker, marked in on_cells.items()},
+            "facets": {marker: np.intersect1d(facets, marked) for marker, marked in on_facets.items()},
+        }
+        return cls(simplices, markers, mesh.comm)
+
+    @cached_property
+    def mesh(self) -> Mesh:
+        simplices = self.simplices
+        plex = internals.plex_from_arrays(self.dimension, simplices.cells, simplices.vertices, self.comm)
+        for value, roots in self.markers["cells"].items():
+            internals.label(plex, internals.CELL_LABEL, value, np.flatnonzero(roots[self.roots]))
+        marked = np.concatenate([np.zeros(0, int), *self.markers["facets"].values()])
+        cells, opposite = np.nonzero(np.isin(simplices.facets, marked))
+        others = np.array([np.delete(np.arange(self.dimension + 1), i) for i in range(self.dimension + 1)])
+        ends = np.take_along_axis(simplices.cells[cells], others[opposite], axis=1) + np.int32(len(simplices.cells))
+        points = ends[:, 0] if self.dimension == 1 else np.array([plex.getFullJoin(e)[0] for e in ends], dtype=int)
+        for value, originals in self.markers["facets"].items():
+            inside = np.isin(simplices.facets[cells, opposite], originals)
+            internals.label(plex, internals.FACET_LABEL, value, np.unique(points[inside]))
+        # The depth-first order is already local, and keeping it lets both sides number cells alike.
+        return fd.Mesh(plex, dim=simplices.vertices.shape[1], reorder=False, comm=self.comm)
+
+    def corners(self) -> Array:
+        return self.simplices.vertices[self.simplices.cells]
+
+    def cell_count(self) -> int:
+        return len(self.simplices.cells)
+
+    def refine(self, counts: Array, grading: Array | None = None) -> BisectedMesh:
+        simplices, parents = self.simplices.bisect(counts, grading)
+        fine = BisectedMesh(simplices, self.markers, self.comm)
+        self._hand_down(fine, parents)
+        return fine
+
+
+class PlexMesh(NestedMesh):
+    """The general route, through ``refine_marked_elements``, which also works in parallel."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self.mesh, self.comm, self.dimension = mesh, mesh.comm, mesh.topological_dimension
+
+    def cell_count(self) -> int:
+        return int(self.mesh.comm.allreduce(self.mesh.cell_set.size))
+
+    def refine(self, counts: Array, grading: Array | None = None) -> PlexMesh:
+        if self.mesh.ufl_cell().is_simplex:
+            marker = fd.Function(fd.FunctionSpace(self.mesh, "DG", 0))
+            marker.dat.data[:] = np.ceil(counts / self.dimension)  # each round halves all edges of a marked cell
+            fine = PlexMesh(self.mesh.refine_marked_elements(marker))
+            parents = internals.parent_cells(self.mesh, fine.mesh)
+            internals.forget_parent(fine.mesh)
+        else:
+            pair = fd.MeshHierarchy(self.mesh, 1)
+            fine, parents = PlexMesh(pair[1]), pair.fine_to_coarse_cells[1][: pair[1].cell_set.size, 0]
+        self._hand_down(fine, parents)
+        return fine

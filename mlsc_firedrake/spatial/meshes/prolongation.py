@@ -1,0 +1,50 @@
+"""From a mesh to its refinement, without loss."""
+
+from __future__ import annotations
+
+import firedrake as fd
+import numpy as np
+
+from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.spatial.kinds import Space
+from mlsc_firedrake.spatial.reading.elements import NODAL, cell_values, pulled_back, reference_points, tabulated
+
+from .nested import NestedMesh
+
+Snapshot = list[tuple[object, Array]]  # for each part of a Function: its element, and its values by cell
+
+
+def can_prolong(space: Space) -> bool:
+    return all(part.ufl_element().family() in (*NODAL, "Real") for part in space)
+
+
+def snapshot(function: fd.Function) -> Snapshot:
+    """Plain arrays, which do not keep the mesh alive."""
+    parts = function.subfunctions
+    return [(f.ufl_element(), cell_values(f) if f.cell_node_map() else f.dat.data_ro.copy()) for f in parts]
+
+
+class Prolongation:
+    """To ``fine``, which is ``coarse`` or was refined from it. The two Functions may differ in degree."""
+
+    def __init__(self, coarse: NestedMesh, fine: NestedMesh) -> None:
+        self.element = fine.mesh.coordinates.ufl_element()
+        self.parents = np.arange(len(fine.roots)) if fine is coarse else fine.parents
+        corners, outer = cell_values(fine.mesh.coordinates), cell_values(coarse.mesh.coordinates)[self.parents]
+        local = np.stack([pulled_back(self.element, outer, corners[:, n]) for n in range(corners.shape[1])], axis=1)
+        # Children lie in their parents in few ways, at exact binary fractions.
+        self.places, self.which = np.unique(np.round(local * 2**30) / 2**30 + 0.0, axis=0, return_inverse=True)
+
+    def __call__(self, source: Snapshot, target: fd.Function) -> fd.Function:
+        for (element, values), part in zip(source, target.subfunctions, strict=True):
+            if not part.cell_node_map():
+                part.dat.data[...] = values
+                continue
+            nodes, owned = part.cell_node_map().values, part.node_set.size
+            points = tabulated(self.element, reference_points(part.ufl_element())) @ self.places
+            tables = tabulated(element, points.reshape(-1, points.shape[-1])).reshape(*points.shape[:2], -1)
+            for n, table in enumerate(tables):
+                cells = np.flatnonzero(self.which == n)
+                own = nodes[cells] < owned
+                part.dat.data_wo.reshape(owned, -1)[nodes[cells][own]] = (table @ values[self.parents[cells]])[own]
+        return target

@@ -1,0 +1,205 @@
+"""The user's forms on one mesh, and the writer that asks for them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from numpy.typing import ArrayLike
+
+from mlsc_firedrake.errors import InputError
+from mlsc_firedrake.layout import Layout
+from mlsc_firedrake.problem import Problem
+from mlsc_firedrake.spatial import internals
+from mlsc_firedrake.spatial.kinds import Datum, Expr, Mesh
+from mlsc_firedrake.stochastic.laws.parameters import Parameters
+
+from .asking import FOREIGN_MESH, ask, ask_restricted_space
+from .expressions import terminals, without_interpolation
+from .known import Known
+from .parameter_vector import ParameterVector
+
+NO_GOAL = "must be a 0-form, such as u * dx: an integral with no test function, not assembled"
+
+
+@dataclass(frozen=True)
+class Forms:
+    """``goals`` are the entries of the goal, which has the shape ``layout``."""
+
+    u: fd.Function
+    residual: ufl.Form
+    goals: list[ufl.Form]
+    layout: Layout
+    bcs: list[fd.DirichletBC]
+    guess: Expr | None
+
+    def start(self) -> None:
+        """Put u where an iteration begins."""
+        self.u.zero()
+        if self.guess is not None:
+            self.u.interpolate(self.guess)
+
+    def jacobian(self) -> ufl.Form:
+        return fd.derivative(self.residual, self.u)
+
+    def integrals(self) -> list[ufl.Integral]:
+        return [integral for form in (self.residual, *self.goals) for integral in form.integrals()]
+
+    def expressions(self) -> list[Expr]:
+        """Every integrand and every boundary value."""
+        return [integral.integrand() for integral in self.integrals()] + list(map(internals.boundary_value, self.bcs))
+
+    def numbers(self) -> list[str]:
+        """The literal numbers in the integrals, which are compiled into the kernels."""
+        found = terminals(integral.integrand() for integral in self.integrals())
+        return sorted(repr(t) for t in found if isinstance(t, ufl.classes.ScalarValue))
+
+    @cached_property
+    def _data(self) -> list[Datum]:
+        found = (t for t in terminals(self.expressions()) if isinstance(t, Datum) and t is not self.u)
+        return sorted((t for t in found if not isinstance(t, ParameterVector)), key=lambda datum: datum.count())
+
+    def known(self) -> list[Known]:
+        return [datum for datum in self._data if isinstance(datum, Known)]
+
+    def functions(self) -> list[fd.Function]:
+        """The user's own that vary in space. They come in the same order on any mesh."""
+        own = (datum for datum in self._data if isinstance(datum, fd.Function) and not isinstance(datum, Known))
+        return [function for function in own if function.ufl_element().family() != "Real"]
+
+    def constants(self) -> list[Datum]:
+        return [d for d in self._data if isinstance(d, fd.Constant) or d.ufl_element().family() == "Real"]
+
+    def mapped(self, change: Any) -> Forms:
+        """With a change to each form."""
+        return replace(self, residual=change(self.residual), goals=list(map(change, self.goals)))
+
+
+class Writer:
+    """Writes a problem's forms on any mesh like ``first``, for the y that it is set to. A ``field`` has no goal."""
+
+    def __init__(self, problem: Problem, parameters: Parameters, first: Mesh, field: bool) -> None:
+        self.problem, self.field, self._overlapping = problem, field, internals.overlapping(first)
+        self.y = ParameterVector(parameters.typical(), parameters.keys)
+
+    def set(self, y: ArrayLike) -> None:
+        self.y.present[:] = y
+
+    def deformation(self, mesh: Mesh) -> Expr | None:
+        x = fd.SpatialCoordinate(mesh)
+        moved = ask(self.problem, "deformation", x, self.y)
+        if isinstance(moved, (list, tuple)):
+            moved = ufl.as_vector(moved)
+        if moved is not None and getattr(moved, "ufl_shape", None) != x.ufl_shape:
+            raise InputError(f"deformation() must return a UFL vector of length {len(x)}: the moved position of x")
+        return moved
+
+    def forms(self, mesh: Mesh, degree: int, nonzero: bool = False) -> Forms:
+        """As the user wrote them, for a u that is zero or holds arbitrary numbers."""
+        space, held = ask_restricted_space(self.problem, mesh, degree)
+        u = fd.Function(space, name="u")
+        for dat in u.dat if nonzero else ():
+            dat.data_wo[...] = 2 + np.cos(np.arange(dat.data_ro.size)).reshape(dat.data_ro.shape)
+        self.y.tabulates = True
+        try:
+            residual, (goals, layout), bcs = self._residual(u), self._goals(u), held + self._conditions(u)
+        finally:
+            self.y.tabulates = False
+        for form in (residual, *goals):
+            _check_mesh(form, mesh)
+        forms = Forms(u, residual, goals, layout, bcs, ask(self.problem, "initial_guess", space, self.y))
+        return forms.mapped(self._counted_once) if self._overlapping else forms
+
+    def _counted_once(self, form: ufl.Form) -> ufl.Form:
+        """Firedrake adds a term over the whole mesh to each marked one, so twice where two markers overlap."""
+        integrals = []
+        for integral in form.integrals():
+            kind, is_whole = integral.integral_type(), integral.subdomain_id() == "everywhere"
+            is_mixed = is_whole and any(i.subdomain_id() != "everywhere" for i in form.integrals_by_type(kind))
+            if is_mixed and kind == "interior_facet" and kind in self._overlapping:
+                raise InputError(
+                    "inner facets bear two markers, which Firedrake miscounts beside a plain dS; give each one"
+                )
+            integrals.append(
+                integral.reconstruct(subdomain_id=internals.EVERYWHERE)
+                if is_mixed and kind in self._overlapping
+                else integral
+            )
+        return ufl.Form(integrals)
+
+    def _residual(self, u: fd.Function) -> ufl.Form:
+        residual = ask(self.problem, "residual", u, fd.TestFunction(u.function_space()), self.y)
+        if not isinstance(residual, ufl.Form) or len(residual.arguments()) != 1:
+            raise InputError(
+                "residual() must return one form F that is linear in v and has no TrialFunction, "
+                "such as inner(grad(u), grad(v)) * dx - f * v * dx; for a == L return a - L, with u as given"
+            )
+        residual = _symbolic(residual, u)
+        if u not in residual.coefficients():
+            raise InputError("residual() does not depend on u; write the form with the u that it is given")
+        return residual
+
+    def _goals(self, u: fd.Function) -> tuple[list[ufl.Form], Layout]:
+        if self.field:
+            return [], Layout()
+        goal = ask(self.problem, "goal", u, self.y)
+        named = goal if isinstance(goal, Mapping) else {"": goal}
+        if not (named and all(isinstance(name, str) for name in named)):
+            raise InputError("goal() must return a 0-form, a list of them, or a dict from names to those")
+        forms, shapes = [], []
+        for name, part in named.items():
+            entries, shape = _flattened(part)
+            if not entries or not all(isinstance(f, ufl.Form) and not f.arguments() and not f.empty() for f in entries):
+                raise InputError(f"the goal {name!r} {NO_GOAL}" if name else f"the goal {NO_GOAL}")
+            forms += [_symbolic(form, u) for form in entries]
+            shapes.append(shape)
+        return forms, Layout(tuple(named) if isinstance(goal, Mapping) else None, tuple(shapes))
+
+    def _conditions(self, u: fd.Function) -> list[fd.DirichletBC]:
+        bcs = ask(self.problem, "boundary_conditions", u.function_space(), self.y) or []
+        bcs = list(bcs) if isinstance(bcs, (list, tuple)) else [bcs]
+        if not all(isinstance(bc, fd.DirichletBC) for bc in bcs):
+            raise InputError(
+                "boundary_conditions() must return a list of DirichletBC; write other conditions in the form"
+            )
+        return bcs
+
+
+def _flattened(part: Any) -> tuple[list[Any], tuple[int, ...]]:
+    """The entries of nested lists, and their shape."""
+    if not isinstance(part, (list, tuple, np.ndarray)):
+        return [part], ()
+    rows = [_flattened(row) for row in part]
+    if len({shape for _, shape in rows}) > 1:
+        raise InputError("the lists in a goal must be of equal length; give each a name in a dict")
+    return [entry for entries, _ in rows for entry in entries], (len(rows), *(rows[0][1] if rows else ()))
+
+
+def _symbolic(form: ufl.Form, u: fd.Function) -> ufl.Form:
+    """To UFL, ``u.sub(i)`` and ``u.subfunctions`` are other Functions, so a derivative by u would skip them."""
+    if any(function is not u for function in form.coefficients()):
+        symbols = {}
+        for part, symbol in zip(u.subfunctions, ufl.split(u) if len(u.subfunctions) > 1 else [u], strict=True):
+            symbols[part] = symbol
+            if part.function_space().rank:
+                symbols |= {part.sub(i): symbol[index] for i, index in enumerate(np.ndindex(part.ufl_shape))}
+        if used := {f: symbols[f] for f in form.coefficients() if f in symbols and f is not u}:
+            form = ufl.replace(form, used)
+    if any(integral.integral_type() == "exterior_facet_vert" for integral in form.integrals()):  # of an annulus
+        form = ufl.Form(
+            [i.reconstruct(integral_type=i.integral_type().removesuffix("_vert")) for i in form.integrals()]
+        )
+    return without_interpolation(form, u)
+
+
+def _check_mesh(form: ufl.Form, mesh: Mesh) -> None:
+    found = terminals(integral.integrand() for integral in form.integrals())
+    meshes = [part.mesh() for t in found if isinstance(t, fd.Function) for part in t.function_space()]
+    meshes += [ufl.domain.extract_unique_domain(t) for t in found if isinstance(t, ufl.classes.GeometricQuantity)]
+    if any(other is not mesh for other in (*form.ufl_domains(), *meshes)):
+        raise InputError(FOREIGN_MESH)

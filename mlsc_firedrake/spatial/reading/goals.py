@@ -1,0 +1,84 @@
+"""From the integrals of a goal to the user's figures, and the dual problems that estimate their errors."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from mlsc_firedrake.errors import InputError, SampleError
+from mlsc_firedrake.layout import Layout
+from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.problem import Problem
+from mlsc_firedrake.stochastic.laws.parameters import Parameters
+
+from .asking import described
+
+SEPARATE = 4  # up to so many entries of a list have a dual each
+MIXTURES = 2  # longer lists share this many; two random sums are unlikely both to cancel an entry's error
+REACH = 3.0  # a derived goal is tried this many error estimates away, to see past a step or a kink
+
+
+class Goals:
+    """The entries fall into *groups*, each with one error estimate.
+
+    ``duals[group]`` has a row of weights on the entries for each dual problem of the group. The entries of a long
+    list are summed with random signs and weights of at least 1, so the error of the sum covers that of each.
+    """
+
+    def __init__(self, problem: Problem, parameters: Parameters, written: Layout, field: bool) -> None:
+        self.problem, self.parameters, self.written = problem, parameters, written
+        self.is_derived = not field and type(problem).derived_goals is not Problem.derived_goals
+        self.layout, self.has_layout = written, not self.is_derived  # that of derived goals shows at the first solve
+        self.duals: list[Array] = []
+        random, identity = np.random.default_rng(0), np.eye(written.size)
+        for goal in range(len(written.shapes)):
+            rows = identity[written.goal_of_entry == goal]
+            if len(rows) <= SEPARATE:
+                self.duals += list(rows[:, None])
+            else:
+                size = (MIXTURES, len(rows))
+                self.duals.append((random.choice([-1, 1], size) * random.uniform(1, 2, size)) @ rows)
+
+    @cached_property
+    def membership(self) -> Array:
+        """Shape (entries, groups): 1 where the entry is in the group."""
+        return np.array([weights[0] != 0 for weights in self.duals], dtype=float).T
+
+    def derived(self, integrals: Array, y: Array) -> Array:
+        if not self.is_derived:
+            return integrals
+        try:
+            answer = self.problem.derived_goals(self.written.figure(integrals), self.parameters.for_user(y))
+        except InputError:
+            raise
+        except Exception as error:
+            text = described(error, f"{type(self.problem).__name__}.derived_goals")
+            raise (SampleError if isinstance(error, (ArithmeticError, ValueError)) else InputError)(text) from error
+        try:
+            self.layout, self.has_layout = self.layout if self.has_layout else Layout.of(answer), True
+            values = self.layout.entries(answer)
+        except (TypeError, ValueError, IndexError) as error:
+            raise InputError(
+                "derived_goals() must return a real number, an array or a dict of them, of the same shape every time"
+            ) from error
+        if not np.isfinite(values).all():
+            raise SampleError("a derived goal is NaN or infinite; look for a root, logarithm or division in it")
+        return values
+
+    def slopes(self, integrals: Array, errors: Array, y: Array) -> Array:
+        """Shape (figures, entries): how far each figure can move, for each unit of an entry's error.
+
+        They are secants across the error, since a root at zero or a threshold has no useful derivative.
+        """
+        centre, columns = self.derived(integrals, y), []
+        for step in np.diag(np.maximum(REACH * errors, 1e-9 * np.abs(integrals))):
+            secants = [0 * centre]
+            for moved in (integrals + step, integrals - step) if step.any() else ():
+                try:
+                    with np.errstate(all="ignore"):
+                        secants.append((self.derived(moved, y) - centre) / (moved - integrals).sum())
+                except (SampleError, InputError):  # that side is outside the function's domain
+                    continue
+            columns.append(np.take_along_axis(np.array(secants), np.abs(secants).argmax(axis=0)[None], 0)[0])
+        return np.array(columns).T

@@ -1,0 +1,70 @@
+"""The ``y`` of the forms."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import firedrake as fd
+import ufl
+from numpy.typing import ArrayLike
+
+from mlsc_firedrake.errors import InputError
+from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.spatial import internals
+from mlsc_firedrake.spatial.kinds import Expr
+from mlsc_firedrake.stochastic.laws.parameters import place_of
+
+
+class ParameterVector(fd.Constant):
+    """One Constant, so that a kernel compiles once for all samples.
+
+    Every way to its numbers leads through ``dat``: ``float(y[0])``, an interpolation, an assembly. So ``was_read``
+    tells whether the user's code has copied them, even if the copy shows no sign of it at the present y.
+    """
+
+    was_read = False
+    tabulates = False  # may a random field be handed over as a table, and not as a formula?
+
+    def __init__(self, values: ArrayLike, keys: Mapping[str, int | slice] | None = None) -> None:
+        super().__init__(values)
+        self.places = keys or {}
+
+    @property
+    def dat(self) -> Any:
+        self.was_read = self.was_read or not internals.in_boundary_condition()  # which keeps its expression
+        return self._numbers
+
+    @dat.setter
+    def dat(self, numbers: Any) -> None:
+        self._numbers = numbers
+
+    @property
+    def present(self) -> Array:
+        """The numbers, to read or to write, unnoticed."""
+        return self._numbers.data
+
+    def __repr__(self) -> str:
+        """Without the values: UFL orders factors by this text, and each new order is a new kernel."""
+        return "y"
+
+    __str__ = __repr__
+
+    def __getitem__(self, key: Any) -> Expr:
+        size = self.ufl_shape[0]
+        if isinstance(key, str):
+            key = place_of(key, self.places)
+        if isinstance(key, slice):
+            return ufl.as_vector([self[i] for i in range(size)[key]])
+        if isinstance(key, numbers.Integral):
+            if not -size <= int(key) < size:
+                raise InputError(
+                    f"y[{key}] is out of range: the distribution has {size} parameter{'s' * (size > 1)}, "
+                    f"so the last is y[{size - 1}]"
+                )
+            key = int(key) % size
+        return super().__getitem__(key)
+
+    def evaluate(self, *args: Any, **kwargs: Any) -> Any:
+        return super().evaluate(*args)

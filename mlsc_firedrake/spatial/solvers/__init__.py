@@ -1,0 +1,1 @@
+"""SOLVE: the primal and dual problems on one mesh."""

@@ -1,0 +1,162 @@
+"""The primal and dual problems on one mesh, with everything kept that does not depend on y."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from mlsc_firedrake.errors import SampleError
+from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.spatial.meshes.geometry import Geometry
+from mlsc_firedrake.spatial.meshes.nested import NestedMesh
+from mlsc_firedrake.spatial.reading.expressions import with_constants
+from mlsc_firedrake.spatial.study.model import Model
+
+from .boundary import Boundary
+from .choice import choose_solver
+from .free_motions import FreeMotions
+from .linear import SINGULAR, LinearSolver, System
+from .matrices import matrix_assembler
+from .newton import Newton
+from .operators import Operators
+from .stand_ins import StandIns
+from .variational import schur_options
+from .vectors import assign, flat
+
+UNSOLVED = 1e-2  # a residual of this share of the load shows a singular matrix that survived its factorisation
+
+
+class Discretisation:
+    """The problem on one mesh at one degree. Solving it for another y repeats no symbolic work."""
+
+    def __init__(self, model: Model, mesh: NestedMesh, degree: int, geometry: Geometry | None = None) -> None:
+        self.mesh, self.degree, self.comm, self.equation = mesh, degree, model.comm, model.equation
+        self.geometry, self.moves = geometry or model.geometry(mesh, degree), model.dependence.moves
+        domain, data = self.geometry.mesh, model.data
+        written = model.writer.forms(domain, degree)
+        is_as_studied = len(written.functions()) == len(data.probed)
+        self.unsettled = data.unsettled or not is_as_studied
+        self.stand_ins = StandIns(written, domain, degree, model.probe, data.probed * is_as_studied, self.moves)
+        forms = self.stand_ins.forms.mapped(with_constants) if model.dependence.literals else self.stand_ins.forms
+        self.forms, self.exact_quadrature = model.planner.bounded(forms, degree, self.equation.sign)
+        self.exact_quadrature &= not self.stand_ins.data
+        check_degree = model.planner.check_degree(degree, mesh.dimension)
+        self.operators = Operators(self.forms, domain, self.stand_ins, check_degree, model.compiled)
+        self.u, self.z, self.space = self.forms.u, self.operators.z, self.operators.space
+        self.options = self.equation.solver_parameters or schur_options(self.space)
+        self.solver_name = model.settings.linear_solver
+        self.boundary = Boundary(self.space, self.forms.bcs)
+        self.free = flat(self.boundary.free) > 0
+        combinations = self.equation.free_motions
+        self.motions = None if combinations is None else FreeMotions(self.operators, combinations)
+        self.is_definite, self.is_factored = self.equation.definite, False  # for the present y and u
+        self.is_on_path = True  # did Newton's method reach u without a jump?
+        self._solvers: dict[bool, LinearSolver] = {}
+
+    @cached_property
+    def solved_for(self) -> Array:
+        """The dofs that the matrix couples: the free ones, less any that are pinned."""
+        mask = self.free.copy()
+        mask[self.motions.pinned if self.motions else []] = False
+        return mask
+
+    @cached_property
+    def matrix(self) -> Callable[[], PETSc.Mat]:
+        return self.matrix_on(self.solved_for)
+
+    def matrix_on(self, mask: Array) -> Callable[[], PETSc.Mat]:
+        """For the Jacobian among these dofs."""
+        free = fd.Function(self.space)
+        assign(free, mask)
+        return matrix_assembler(self.operators.of_residual, self.forms.jacobian, free)
+
+    @property
+    def solver(self) -> LinearSolver:
+        if self.is_definite not in self._solvers:
+            system = System(
+                self.operators, self.mesh, lambda: self.matrix(), self.solved_for, self.is_definite, self.options
+            )
+            self._solvers[self.is_definite] = choose_solver(system, self.solver_name)
+        return self._solvers[self.is_definite]
+
+    def follow(self) -> None:
+        """Bring the domain and the data up to date with y."""
+        self.geometry.move()
+        self.stand_ins.fill()
+        if self.motions and self.moves:
+            self.motions.update()
+        self.is_definite, self.is_factored = self.equation.definite, False
+
+    def solve(self, nearby: Array | None = None) -> None:
+        """Find u for the present y, and its ``remainder``. A nonlinear solve first tries a ``nearby`` solution."""
+        self.follow()
+        data = self.boundary_values()
+        if self.equation.linear:
+            load = self.residual_at(data)
+            self.remainder = self.residual_at(data - self.solve_linearised(load))
+            left, given = self.comm.allreduce(np.array([self.remainder @ self.remainder, load @ load]))
+            if left > UNSOLVED**2 * given > 0 and not self.options:
+                raise SampleError(SINGULAR)
+        else:
+            self.remainder = self.residual_at(self._solve_nonlinear(data, nearby))
+        if self.comm.allreduce(int(not np.isfinite(flat(self.u)).all())):
+            raise SampleError("the solution is NaN or infinite; look for a root, logarithm or division in the forms")
+
+    def _solve_nonlinear(self, data: Array, nearby: Array | None) -> Array:
+        newton, options = Newton(self, data), {k: v for k, v in self.options.items() if k.startswith("snes")}
+        if nearby is not None and not options and (u := newton.from_nearby(nearby)) is not None:
+            self.is_on_path = True
+            return u
+        self.forms.start()
+        start = flat(self.u)
+        u = None if options else newton.by_loading(start)
+        self.is_on_path = u is not None
+        if u is None:
+            self.is_definite = False
+            u, self.is_factored = newton.by_line_search(start, options), False
+        return u
+
+    def boundary_values(self) -> Array:
+        """Zero at the free dofs. It leaves them in u."""
+        assign(self.u, np.zeros(len(self.free)))
+        self.boundary.impose(self.u)
+        return flat(self.u)
+
+    def residual_at(self, u: Array) -> Array:
+        """At the free dofs. Like the next two, it leaves its argument in u."""
+        assign(self.u, u)
+        return self.restricted(flat(self.operators.residual()))
+
+    def tangent_at(self, u: Array, direction: Array) -> Array:
+        if not self.comm.allreduce(int(direction.any())):
+            return 0 * direction
+        assign(self.u, u)
+        assign(self.z, direction)
+        return self.restricted(flat(self.operators.tangent()))
+
+    def linearise_at(self, u: Array) -> None:
+        assign(self.u, u)
+        self.solver.update()
+        self.is_factored = True
+
+    def restricted(self, load: Array) -> Array:
+        load = np.where(self.free, load, 0)
+        return self.motions.balanced(load) if self.motions else load
+
+    def solve_linearised(self, right: Array, transpose: bool = False) -> Array:
+        """With the Jacobian or its transpose, and zero Dirichlet values."""
+        if not self.is_factored:
+            self.solver.update()
+            self.is_factored = True
+        solution = self.solver.solve(self.restricted(right) * self.solved_for, transpose)
+        return self.motions.centred(solution) if self.motions else solution
+
+    def solve_dual(self, weights: Array) -> fd.Cofunction:
+        """Find z with F'(u; w, z) = J'(u; w) for all w, and return J'(u)."""
+        source = self.operators.goal_derivative(weights)
+        assign(self.z, self.solve_linearised(flat(source), transpose=True))
+        return source

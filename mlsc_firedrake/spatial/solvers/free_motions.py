@@ -1,0 +1,108 @@
+"""What the equations leave open: a constant pressure in enclosed flow, the rigid motions of a free body."""
+
+from __future__ import annotations
+
+import itertools
+
+import firedrake as fd
+import numpy as np
+import scipy.linalg
+from firedrake.petsc import PETSc
+
+from mlsc_firedrake.numerics import Array, ratio
+from mlsc_firedrake.spatial.kinds import Comm, Space
+from mlsc_firedrake.spatial.reading.elements import NODAL, cell_values, reference_points, tabulated
+
+from .operators import Operators
+from .vectors import assign, flat
+
+NULL = 1e-12  # what round-off leaves of the Jacobian times a free motion, row by row
+
+
+def node_positions(space: Space) -> Array:
+    """Of this rank's own nodes of a nodal space."""
+    coordinates, nodes = space.mesh().coordinates, space.cell_node_map().values
+    table = tabulated(coordinates.ufl_element(), reference_points(space.ufl_element()))
+    positions = np.zeros((space.node_set.total_size, space.mesh().geometric_dimension))
+    positions[nodes] = table @ cell_values(coordinates)
+    return positions[: space.node_set.size]
+
+
+def rigid_motions(space: Space) -> Array:
+    """As rows of flat vectors: each component's constant, and the rotations of each part that may be a displacement."""
+    sizes, found = [part.dof_dset.size * part.block_size for part in space], []
+    for n, part in enumerate(space):
+        if part.ufl_element().family() not in NODAL:
+            continue
+        motions = [np.tile(unit, part.node_set.size) for unit in np.eye(part.block_size)]
+        if part.value_shape == (part.mesh().geometric_dimension,):
+            x = node_positions(part)
+            ends = np.vstack(space.comm.allgather([x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)]))
+            low, high = ends[::2].min(axis=0), ends[1::2].max(axis=0)
+            x = (x - (low + high) / 2) / (high - low).max()
+            for i, j in itertools.combinations(range(x.shape[1]), 2):
+                turn = np.zeros_like(x)
+                turn[:, i], turn[:, j] = -x[:, j], x[:, i]
+                motions.append(turn.ravel())
+        found += [np.pad(motion, (sum(sizes[:n]), sum(sizes[n + 1 :]))) for motion in motions]
+    return np.array(found).reshape(len(found), sum(sizes))
+
+
+def find_free_motions(matrix: PETSc.Mat, space: Space) -> Array | None:
+    """Rows that combine ``rigid_motions`` into vectors which the matrix and its transpose both take to zero."""
+
+    def times(vector: Array, transpose: bool) -> Array:
+        x.array_w = vector
+        (matrix.multTranspose if transpose else matrix.mult)(x, b)
+        return b.array_r.copy()
+
+    motions, (x, b), images = rigid_motions(space), matrix.createVecs(), []
+    noise = np.random.default_rng(0).standard_normal((3, motions.shape[1]))
+    for transpose in (False, True) if len(motions) else ():
+        scale = np.linalg.norm([times(row, transpose) for row in noise], axis=0)
+        images.append(ratio(np.array([times(motion, transpose) for motion in motions]), scale))
+    if not images or space.comm.allreduce(int(not np.isfinite(images).all())):
+        return None
+    triangle = np.vstack(space.comm.allgather(np.linalg.qr(np.hstack(images).T, mode="r")))
+    _, sizes, combinations = np.linalg.svd(triangle)
+    free = combinations[np.count_nonzero(sizes > NULL * np.sqrt(space.dim())) :]
+    return free if len(free) else None
+
+
+class FreeMotions:
+    """On one mesh. A few dofs are ``pinned`` to make the matrix regular; a solution is then shifted to mean zero."""
+
+    def __init__(self, operators: Operators, combinations: Array) -> None:
+        self.operators, self.combinations = operators, combinations
+        self.comm: Comm = operators.mesh.comm
+        self.update()
+        # The dofs on which the motions differ most, chosen among each rank's best.
+        best = scipy.linalg.qr(self.vectors, mode="r", pivoting=True)[1][: len(combinations)]
+        offers = self.comm.allgather(self.vectors[:, best])
+        chosen = scipy.linalg.qr(np.hstack(offers), mode="r", pivoting=True)[1][: len(combinations)]
+        first = sum(offer.shape[1] for offer in offers[: self.comm.rank])
+        self.pinned = best[[n - first for n in chosen if 0 <= n - first < len(best)]]
+
+    def update(self) -> None:
+        """For the present domain."""
+        operators, space = self.operators, self.operators.space
+        self.vectors, loads = self.combinations @ rigid_motions(space), []
+        for vector in self.vectors:
+            assign(operators.z, vector)
+            mass = operators.of_residual.vector(
+                "mass", lambda: fd.inner(operators.z, fd.TestFunction(space)) * fd.dx, space
+            )
+            loads.append(flat(mass))
+        self.loads = np.linalg.solve(self.comm.allreduce(np.array(loads) @ self.vectors.T), np.array(loads))
+
+    def imbalance(self, load: Array) -> float:
+        """The net work of a load on the free motions, relative to what it would be without cancellation."""
+        net, gross = self.comm.allreduce(np.array([self.vectors @ load, np.abs(self.vectors) @ np.abs(load)]))
+        return float(ratio(np.abs(net).max(), gross.max()))
+
+    def balanced(self, load: Array) -> Array:
+        """What quadrature and interpolated boundary values leave unbalanced is spread over the domain."""
+        return load - self.comm.allreduce(self.vectors @ load) @ self.loads
+
+    def centred(self, solution: Array) -> Array:
+        return solution - self.comm.allreduce(self.loads @ solution) @ self.vectors

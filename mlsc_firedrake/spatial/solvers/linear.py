@@ -1,0 +1,122 @@
+"""Linear solvers, which keep their matrix and what they can of their work from one sample to the next."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import petsctools
+from firedrake.petsc import PETSc
+
+from mlsc_firedrake.errors import SampleError
+from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.spatial.meshes.nested import NestedMesh
+
+from .operators import Operators
+
+ZERO_PIVOT = (71, 81)  # PETSc's error codes for LU and for Cholesky
+NO_MEMORY = (55, 76)  # its own, and the one that CHOLMOD and UMFPACK fail with for a matrix that is too large
+MUMPS_NO_MEMORY = (-5, -7, -13, -19)  # values of its first INFOG
+NEGATIVE_PIVOTS = 12  # the entry of MUMPS's INFOG that counts them
+UMFPACK_DOFS = 1_000_000  # its 32-bit indices run out soon after
+NOT_DEFINITE = (
+    "the operator is not positive definite here, though it is at the centre of the distribution: "
+    "does a coefficient turn negative? Narrow the distribution, or take the exponential"
+)
+SINGULAR = "the linear system is singular; check that the coefficients are positive and that boundary conditions fix u"
+
+
+@dataclass(frozen=True)
+class System:
+    """What a linear solver is given. ``matrix`` assembles the Jacobian among the ``free`` dofs, for the present u."""
+
+    operators: Operators
+    mesh: NestedMesh
+    matrix: Callable[[], PETSc.Mat]
+    free: Array
+    definite: bool
+    options: dict[str, Any]  # the user's solver_parameters
+
+
+class LinearSolver(ABC):
+    iterations = 0
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+
+    @abstractmethod
+    def update(self) -> None:
+        """Take up the Jacobian for the present y and u."""
+
+    @abstractmethod
+    def solve(self, right: Array, transpose: bool = False) -> Array:
+        """For a flat right-hand side that is zero where the dofs are not free."""
+
+
+class PetscSolver(LinearSolver):
+    """A KSP on the assembled matrix."""
+
+    def __init__(self, system: System, options: dict[str, Any]) -> None:
+        super().__init__(system)
+        self.ksp = PETSc.KSP().create(comm=system.operators.mesh.comm)
+        self.ksp.setOptionsPrefix("mlsc_")  # now, so that multigrid's levels inherit it
+        self.options, self.is_set_up = petsctools.OptionsManager(options, "mlsc_"), False
+        self.failure = NOT_DEFINITE if system.definite else SINGULAR
+
+    def update(self) -> None:
+        matrix = self.system.matrix()
+        self.ksp.setOperators(matrix)
+        if not self.is_set_up:
+            self.options.set_from_options(self.ksp)
+            self._x, self._b = matrix.createVecs()
+        try:
+            with nullcontext() if self.is_set_up else self.options.inserted_options():
+                self.ksp.setUp()
+        except PETSc.Error as error:
+            if error.ierr in NO_MEMORY:
+                raise MemoryError from error
+            if error.ierr in ZERO_PIVOT:
+                raise SampleError(self.failure) from error
+            raise
+        self.is_set_up = True
+
+    def solve(self, right: Array, transpose: bool = False) -> Array:
+        self._b.array_w = right
+        self._solve(transpose and not self.system.definite)
+        self.iterations = self.ksp.getIterationNumber()
+        if (reason := self.ksp.getConvergedReason()) < 0:
+            raise SampleError(f"the linear solver diverged (PETSc reason {reason}); is a coefficient negative or NaN?")
+        return self._x.array_r.copy()
+
+    def _solve(self, transpose: bool) -> None:
+        (self.ksp.solveTranspose if transpose else self.ksp.solve)(self._b, self._x)
+
+
+class Direct(PetscSolver):
+    """CHOLMOD, UMFPACK or MUMPS. The symbolic factorisation is kept."""
+
+    def __init__(self, system: System) -> None:
+        mesh, options = system.operators.mesh, dict[str, Any]()
+        if system.definite and mesh.comm.size == 1:
+            package = "cholmod"  # without final_ll, it factors small indefinite matrices in silence
+            options |= {"mat_cholmod_final_ll": True, "mat_cholmod_final_asis": False, "mat_cholmod_print": 0}
+            options["mat_cholmod_supernodal_switch"] = 80  # flops an entry; supernodes do not pay from the default 40
+        elif mesh.comm.size == 1 and mesh.topological_dimension < 3 and len(system.free) < UMFPACK_DOFS:
+            package = "umfpack"
+        else:
+            package = "mumps"
+            options |= {"mat_mumps_icntl_14": 200, "mat_mumps_icntl_13": 1}
+        kind = {"pc_type": "cholesky" if system.definite else "lu", "pc_factor_mat_solver_type": package}
+        super().__init__(system, {"ksp_type": "preonly", **kind, **options})
+        self.is_mumps = package == "mumps"
+
+    def update(self) -> None:
+        super().update()
+        reason, mumps = self.ksp.pc.getFailedReason(), self.is_mumps and self.ksp.pc.getFactorMatrix().getMumpsInfog
+        if reason == PETSc.PC.FailedReason.FACTOR_OUTMEMORY or (mumps and mumps(1) in MUMPS_NO_MEMORY):
+            raise MemoryError
+        if reason or (mumps and self.system.definite and mumps(NEGATIVE_PIVOTS)):
+            raise SampleError(self.failure)

@@ -1,0 +1,131 @@
+"""The forms on one mesh as numbers and vectors, for the present y, u and z."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.spatial import internals
+from mlsc_firedrake.spatial.kinds import Mesh, Space, Vector
+from mlsc_firedrake.spatial.reading import quadrature
+from mlsc_firedrake.spatial.reading.elements import CellView
+from mlsc_firedrake.spatial.reading.forms import Forms
+
+from .assembly import Assembly, Compiled
+from .stand_ins import StandIns
+
+
+class Operators:
+    """With F the residual and J a weighted sum of the goal's entries. A result is valid until the same next call.
+
+    The Lagrangian J(u) - F(u; z) is stationary at the solution, so its change measures any other error.
+    """
+
+    def __init__(
+        self, forms: Forms, mesh: Mesh, stand_ins: StandIns, check_degree: int, compiled: dict[Any, Compiled]
+    ) -> None:
+        self.forms, self.mesh, self.stand_ins, self.check_degree = forms, mesh, stand_ins, check_degree
+        self.u, self.space = forms.u, forms.u.function_space()
+        self.z, self._sum = fd.Function(self.space, name="z"), fd.Cofunction(self.space.dual())
+
+        def assembly(form: ufl.Form) -> Assembly:
+            own = internals.form_inputs(form)
+            checks = [
+                stand_ins.for_check[datum]
+                for datum in own
+                if isinstance(datum, fd.Function) and datum in stand_ins.for_check
+            ]
+            roles = tuple((datum is self.u, getattr(datum, "support", None) is None) for datum in own)
+            key = (form.signature(), roles, len(checks), self.space.ufl_element())
+            return Assembly(mesh, [self.z, self.u, *own, *checks], compiled.setdefault(key, {}))
+
+        self.of_residual, self.of_goals = assembly(forms.residual), list(map(assembly, forms.goals))
+
+    @cached_property
+    def cells(self) -> CellView:
+        return CellView(self.space, self.mesh.cell_set.size)
+
+    @cached_property
+    def cell_space(self) -> Space:
+        return fd.FunctionSpace(self.mesh, "DG", 0)
+
+    def values(self) -> Array:
+        pairs = zip(self.of_goals, self.forms.goals, strict=True)
+        return np.array([assembly.scalar("value", lambda goal=goal: goal) for assembly, goal in pairs])  # type: ignore[misc]
+
+    def residual(self) -> fd.Cofunction:
+        return self.of_residual.vector("residual", lambda: self.forms.residual, self.space)
+
+    def checked_residual(self) -> fd.Cofunction:
+        self.stand_ins.fill(check=True)
+        return self.of_residual.vector("checked residual", lambda: self._checked(self.forms.residual), self.space)
+
+    def tangent(self) -> fd.Cofunction:
+        """F'(u; z, v): the Jacobian times z."""
+        return self.of_residual.vector(
+            "tangent", lambda: fd.derivative(self.forms.residual, self.u, self.z), self.space
+        )
+
+    def goal_derivative(self, weights: Array) -> fd.Cofunction:
+        """J'(u; w)."""
+        for dat in self._sum.dat:
+            dat.data_wo[...] = 0
+        for n in np.flatnonzero(weights):
+            self._add(
+                weights[n],
+                self.of_goals[n].vector("derivative", self._slope(lambda n=n: self.forms.goals[n]), self.space),
+            )  # type: ignore[misc]
+        return self._sum
+
+    def dual_residual(self, weights: Array) -> fd.Cofunction:
+        """J'(u; w) - F'(u; w, z). At Dirichlet nodes it is the goal's sensitivity to the data."""
+        self.goal_derivative(weights)
+        self._add(-1, self.of_residual.vector("adjoint", self._slope(self._weighted_residual), self.space))
+        return self._sum
+
+    def weighted_residuals(self, check: bool = False) -> Array:
+        """F(u; z) on each cell, by the ordinary rule or by the check rule."""
+        return self._by_cell(self.of_residual, self._weighted_residual, check)
+
+    def lagrangians(self, weights: Array, check: bool = False) -> Array:
+        """On each cell."""
+        total = -self.weighted_residuals(check)
+        for n in np.flatnonzero(weights):
+            total += weights[n] * self._by_cell(self.of_goals[n], lambda n=n: self.forms.goals[n], check)  # type: ignore[misc]
+        return total
+
+    def dot(self, left: Vector, right: Vector) -> float:
+        """The sum of the products of two vectors' entries, over all ranks."""
+        comm, parts = self.mesh.comm, enumerate(zip(left.dat, right.dat, strict=True))
+        # Every rank has a copy of a Real part.
+        return float(
+            comm.allreduce(
+                sum(np.vdot(a.data_ro, b.data_ro) for i, (a, b) in parts if i in self.cells.maps or not comm.rank)
+            )
+        )
+
+    def _by_cell(self, assembly: Assembly, functional: Callable[[], ufl.Form], check: bool) -> Array:
+        def derive() -> ufl.Form:
+            form = quadrature.by_cell(functional(), fd.TestFunction(self.cell_space))
+            return self._checked(form) if check else form
+
+        return assembly.vector("checked by cell" if check else "by cell", derive, self.cell_space).dat.data_ro
+
+    def _checked(self, form: ufl.Form) -> ufl.Form:
+        return self.stand_ins.checked(form, self.check_degree)
+
+    def _weighted_residual(self) -> ufl.Form:
+        return ufl.replace(self.forms.residual, {self.forms.residual.arguments()[0]: self.z})
+
+    def _slope(self, functional: Callable[[], ufl.Form]) -> Callable[[], ufl.Form]:
+        return lambda: fd.derivative(form, self.u) if self.u in (form := functional()).coefficients() else ufl.Form([])
+
+    def _add(self, weight: float, vector: fd.Cofunction) -> None:
+        for total, part in zip(self._sum.dat, vector.dat, strict=True):
+            total.data[...] += weight * part.data_ro

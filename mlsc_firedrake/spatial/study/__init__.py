@@ -1,0 +1,1 @@
+"""What is learnt about a problem once, on its first mesh."""

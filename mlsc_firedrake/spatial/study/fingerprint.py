@@ -1,0 +1,95 @@
+"""A digest of everything that a sample's value depends on, so that a store never serves another problem."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.settings import Spatial
+from mlsc_firedrake.spatial import internals
+from mlsc_firedrake.spatial.kinds import Datum, Expr, Mesh
+from mlsc_firedrake.spatial.reading.known import Known
+from mlsc_firedrake.spatial.reading.reach import reach
+
+from .model import Model
+
+ALGORITHM = 2  # raise it when a change makes stored samples wrong, or their shared meshes other ones
+DIGITS = 12  # that count of each number, because another processor may differ in the last bits
+METHODS = ("residual", "goal", "boundary_conditions", "deformation", "initial_guess")
+
+
+def fingerprint(model: Model) -> str:
+    """The model must be on a single rank, where arrays do not depend on a partition."""
+    digest = hashlib.sha256()
+    for item in _items(model):
+        if isinstance(item, np.ndarray) and item.dtype.kind == "f":
+            mantissa, exponent = np.frexp(item)
+            item = np.ldexp(np.round(mantissa, DIGITS), exponent) + 0.0
+        if isinstance(item, np.ndarray):
+            item = repr(item.shape).encode() + item.tobytes()
+        digest.update(item if isinstance(item, bytes) else repr(item).encode())
+        digest.update(b"\0")
+    return digest.hexdigest()[:24]
+
+
+def _items(model: Model) -> Iterator[Any]:
+    first, writer, problem = model.first, model.writer, model.problem
+    # Only settings that differ from their defaults, so that a new one leaves old stores valid.
+    yield sorted(asdict(model.settings).items() - asdict(Spatial()).items())
+    yield from (ALGORITHM, model.field, model.wary, model.goals.written, model.parameters.fingerprint())
+    yield sorted(model.equation.solver_parameters.items())
+    yield from (_positions(first.nominal(model.degree)), first.normals)
+    yield first.mesh.coordinates.cell_node_map().values
+    yield internals.plex_points(first.mesh)
+    for label in (internals.CELL_LABEL, internals.FACET_LABEL):
+        for marker, points in internals.strata(first.mesh, label).items():
+            yield from (label, marker, points)
+    holds_copies = model.dependence.rewrites
+    for number in (1, 0):
+        writer.set(model.parameters.typical(number))
+        geometry = model.geometry(first, model.degree)
+        forms = writer.forms(geometry.mesh, model.degree)
+        yield [(internals.boundary_part(bc), bc.sub_domain) for bc in forms.bcs]
+        others = [(geometry.deformation, geometry.nominal), (forms.guess, geometry.mesh)]
+        others += [(internals.boundary_value(bc), geometry.mesh) for bc in forms.bcs]
+        yield [expression is None for expression, _ in others]
+        # A signature numbers its Constants and Functions afresh, so each form lists its own.
+        for form in (forms.residual, *forms.goals, *(part for other in others for part in _as_forms(*other))):
+            yield form.signature()
+            yield [
+                integral.subdomain_data() and integral.subdomain_data().indices.tolist()
+                for integral in form.integrals()
+            ]
+            for datum in internals.form_inputs(form):
+                is_own = datum is not forms.u and datum is not writer.y
+                holds_copies |= is_own and isinstance(datum, fd.Function) and not isinstance(datum, Known)
+                yield from _values(datum) if is_own else [datum is forms.u]
+    yield from model.data.scan
+    # What one mesh and two points show of copied data is not all of it. So then the code counts, and all it can reach.
+    names = [*METHODS * (holds_copies or model.data.unsettled), *["derived_goals"] * model.goals.is_derived]
+    yield from reach(problem, names)
+
+
+def _positions(mesh: Mesh) -> Array:
+    values = mesh.coordinates.dat.data_ro
+    return np.where(np.abs(values) < 1e-14 * np.abs(values).max(), 0.0, values)
+
+
+def _values(datum: Datum) -> list[Any]:
+    return [datum.identity] if isinstance(datum, Known) else [np.array(dat.data_ro) for dat in datum.dat]
+
+
+def _as_forms(expression: Expr | None, mesh: Mesh) -> list[ufl.Form]:
+    if expression is None:
+        return []
+    expression = ufl.as_tensor(expression) if isinstance(expression, (list, tuple)) else ufl.as_ufl(expression)
+    flat = [expression[index] for index in np.ndindex(expression.ufl_shape)] if expression.ufl_shape else [expression]
+    # Each component goes inside a function of x, so that UFL cannot simplify it away.
+    return [ufl.sin(fd.SpatialCoordinate(mesh)[0] + component) * fd.dx(domain=mesh) for component in flat]

@@ -1,0 +1,68 @@
+"""Parameters as functions of independent sources of chance."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from mlsc_firedrake.numerics import Array
+
+from .law import Function, Law, from_quantiles, mapped
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """Independent coordinates. A dependent law has a ``transform`` of them, on arrays of shape (laws, count)."""
+
+    laws: list[Law]
+    transform: Function | None = None
+    inverse: Function | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """``value`` is given the transformed rows of each source. If it merely picks a row, ``row`` says which."""
+
+    sources: tuple[Source, ...]
+    value: Callable[[Mapping[Source, Array]], Array | float]
+    row: int | None = None
+
+    def law(self) -> Law | None:
+        """Its own law, if it is a function of a single coordinate that has one."""
+        if len(self.sources) != 1 or self.sources[0].transform:
+            return None
+        (law,) = self.sources[0].laws
+        return law if self.row == 0 else mapped(law, lambda x: self.value({self.sources[0]: x[None]}) + 0 * x)
+
+
+def rows_of(source: Source) -> list[Variable]:
+    def row(n: int) -> Variable:
+        return Variable((source,), lambda rows: rows[source][n], n)
+
+    return [row(n) for n in range(len(source.laws))]
+
+
+def single(law: Law) -> Variable:
+    return rows_of(Source([law]))[0]
+
+
+def constant(value: float) -> Variable:
+    return Variable((), lambda _: value)
+
+
+def formula(operation: Callable[..., Array], *operands: Variable) -> Variable:
+    sources = tuple(dict.fromkeys(source for operand in operands for source in operand.sources))
+    return Variable(sources, lambda rows: operation(*(operand.value(rows) for operand in operands)))
+
+
+def of_scores(count: int, transform: Function, inverse: Function) -> list[Variable]:
+    """A dependent law, as a transform of independent standard normal coordinates."""
+    return rows_of(Source([standard_normal()] * count, transform, inverse))
+
+
+@cache
+def standard_normal() -> Law:
+    return from_quantiles(np.asarray)

@@ -1,0 +1,149 @@
+"""An interpolant in orthonormal polynomials, and the statistics that follow from it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mlsc_firedrake.errors import InputError
+from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.stochastic.laws.marginal import Marginal
+
+from .indices import Index
+
+CHUNK = 500_000  # entries of the table of polynomial values: it stays in the processor's cache
+
+
+class Expansion:
+    """The sum over terms of ``coefficients[term]`` times a product of orthonormal polynomials.
+
+    ``degrees[term]`` lists (parameter, degree) pairs; the first term is the constant.
+    The coefficients have one column for each goal, or for each nodal value of a field.
+    The variables are the independent coordinates. Where those are not the parameters, ``owners`` lists each
+    parameter's, and ``coordinates`` finds them from the parameters if it can.
+    """
+
+    def __init__(
+        self,
+        marginals: Sequence[Marginal],
+        degrees: Sequence[Index],
+        coefficients: Array,
+        owners: list[list[int]] | None = None,
+    ) -> None:
+        self.marginals, self.degrees, self.coefficients, self.owners = marginals, degrees, coefficients, owners
+        self.coordinates: Callable[[Array], Array] | None = None
+
+    @cached_property
+    def counts(self) -> list[int]:
+        """How many polynomials each parameter uses."""
+        counts = [1] * len(self.marginals)
+        for term in self.degrees:
+            for n, degree in term:
+                counts[n] = max(counts[n], degree + 1)
+        return counts
+
+    @cached_property
+    def _factors(self) -> Array:
+        """For each term, the rows of the stacked one-dimensional tables to multiply; row 0 holds ones."""
+        offsets = np.cumsum([0, *self.counts])
+        rows = np.zeros((max(1, *map(len, self.degrees)), len(self.degrees)), dtype=int)
+        for i, term in enumerate(self.degrees):
+            rows[: len(term), i] = [offsets[n] + degree for n, degree in term]
+        return rows
+
+    def __call__(self, y: Array) -> Array:
+        """Values at points of shape (N, count), with shape (columns, count)."""
+        values = np.empty((self.coefficients.shape[1], y.shape[1]))
+        for start in range(0, y.shape[1], 8192):
+            rows = zip(self.marginals, y[:, start : start + 8192], self.counts, strict=True)
+            table = np.vstack([m.polynomials(m.variable(row), count) for m, row, count in rows])
+            width = max(16, CHUNK // len(self.degrees))
+            for left in range(0, table.shape[1], width):
+                part = table[:, left : left + width]
+                basis = part[self._factors[0]]
+                for factor in self._factors[1:]:
+                    basis *= part[factor]
+                values[:, start + left : start + left + part.shape[1]] = self.coefficients.T @ basis
+        return values
+
+    def points(self, y: ArrayLike) -> tuple[Array, bool]:
+        """The coordinates of ``y`` with shape (N, count), and whether it was a single point."""
+        array, dimension = np.asarray(y, dtype=float), len(self.owners or self.marginals)
+        single = array.ndim <= 1 and array.size == dimension
+        if single or (array.ndim == 1 and dimension == 1):
+            array = array.reshape(dimension, -1)
+        if array.ndim != 2 or len(array) != dimension:
+            raise InputError(f"y has shape {array.shape}; give ({dimension},) for a point or ({dimension}, count)")
+        if self.owners and not self.coordinates:
+            raise InputError(
+                "the surrogate is a function of the independent sources of these parameters, which y does not tell "
+                "for a sum of laws, nor after loading; its statistics and sample() still work"
+            )
+        return self.coordinates(array) if self.coordinates else array, single
+
+    def variance(self) -> Array:
+        return np.einsum("ij,ij->j", self.coefficients[1:], self.coefficients[1:])
+
+    def sobol(self) -> tuple[Array, Array] | None:
+        """First-order and total indices, shape (columns, N). All are 0 if the variance is only round-off.
+
+        None if parameters share a coordinate: the variance does not split among dependent ones.
+        """
+        owners = self.owners or [[n] for n in range(len(self.marginals))]
+        parameter = {coordinate: n for n, owned in enumerate(owners) for coordinate in owned}
+        if len(parameter) < sum(map(len, owners)):
+            return None
+        first, total = np.zeros((2, len(owners), self.coefficients.shape[1]))
+        for term, squares in zip(self.degrees, self.coefficients**2, strict=True):
+            involved = list({parameter[coordinate] for coordinate, _ in term})
+            total[involved] += squares
+            if len(involved) == 1:
+                first[involved] += squares
+        variance = self.variance()
+        variance[variance <= (1e-13 * self.coefficients[0]) ** 2] = np.inf
+        return (first / variance).T, (total / variance).T
+
+    def sample(self, count: int, seed: int) -> Array:
+        """Values at seeded random points, with shape (columns, count)."""
+        generator = np.random.default_rng(seed)
+        parts = []
+        for start in range(0, count, 50_000):
+            size = min(50_000, count - start)
+            parts.append(self(np.array([m.quantile(generator.standard_normal(size)) for m in self.marginals])))
+        return np.hstack(parts)
+
+    def to_chaospy(self) -> Any:
+        """One numpoly polynomial for each column, in the variables q0, q1, ..."""
+        import numpoly
+
+        powers = [m.monomials(count) for m, count in zip(self.marginals, self.counts, strict=True)]
+        monomials: dict[Index, Array] = {}
+        for term, coefficient in zip(self.degrees, self.coefficients, strict=True):
+            for exponents in np.ndindex(*(degree + 1 for _, degree in term)):
+                pairs = list(zip(term, exponents, strict=True))
+                key = tuple((n, power) for (n, _), power in pairs if power)
+                factor = np.prod([powers[n][degree, power] for (n, degree), power in pairs])
+                monomials[key] = monomials.get(key, 0.0) + factor * coefficient
+        dense = [[dict(key).get(n, 0) for n in range(len(self.marginals))] for key in monomials]
+        names = tuple(f"q{n}" for n in range(len(self.marginals)))
+        return numpoly.polynomial_from_attributes(dense, list(monomials.values()), names, retain_names=True)
+
+    def to_json(self) -> dict[str, Any]:
+        distinct = list(dict.fromkeys(self.marginals))
+        return {
+            "laws": [marginal.to_json(max(self.counts)) for marginal in distinct],
+            "law_of_parameter": [distinct.index(marginal) for marginal in self.marginals],
+            "owners": self.owners,
+            "degrees": self.degrees,
+            "coefficients": self.coefficients.tolist(),
+        }
+
+    @classmethod
+    def from_json(cls, data: dict[str, Any]) -> Expansion:
+        laws = [Marginal.from_json(law) for law in data["laws"]]
+        degrees = [tuple((n, degree) for n, degree in term) for term in data["degrees"]]
+        return cls([laws[i] for i in data["law_of_parameter"]], degrees, np.array(data["coefficients"]), data["owners"])

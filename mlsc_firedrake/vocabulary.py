@@ -1,0 +1,103 @@
+"""What the layers say to each other: a point, an accuracy, and the sample that they determine."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from .numerics import Array
+
+Checkpoint = Callable[[], None]  # called between steps; it raises if the run is over
+
+# Called after each call into the user's problem, so that a team of ranks can see whether all came through.
+after_user_code: ContextVar[Callable[[], None]] = ContextVar("after_user_code", default=lambda: None)
+
+
+class Point(NamedTuple):
+    """A parameter vector. The label, made of integers, identifies it; the floats never do.
+
+    ``x`` holds its independent coordinates, which are y itself unless parameters depend on each other.
+    Far in the tail of a law a node has almost no weight, so its sample may err ``leeway`` times more.
+    """
+
+    label: str
+    y: Array
+    x: Array
+    leeway: float = 1.0
+
+
+class Accuracy(NamedTuple):
+    """A spatial level: one tolerance per goal. Its shared mesh is ``slack`` times more accurate."""
+
+    tolerance: tuple[float, ...]
+    slack: float = 1.0
+
+
+class Request(NamedTuple):
+    """Asks for one sample, or for its ``audit``. ``level`` serves messages and tables alone."""
+
+    point: Point
+    accuracy: Accuracy
+    level: int
+    audit: bool = False
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One adaptive solve: a pure function of the problem, the settings, the point and the accuracy.
+
+    ``value`` is an array with an entry per goal, or a ``PiecewiseField`` for the whole solution.
+    ``drift`` has the same type: the signed error estimate, which varies with y as the error does.
+    ``bound`` estimates the size of the error, per goal.
+    """
+
+    value: Any
+    drift: Any
+    bound: Array
+    dofs: int = 0
+    work: float = 1.0  # a cost in dofs, so that decisions never depend on a clock
+    own_mesh: bool = False  # it left the level's shared mesh, so its error jumps with y
+    limit: str = ""  # why it stopped short of its tolerance
+    serves: tuple[float, float] = (1.0, 1.0)  # multiples of the tolerance that give this same sample
+    seconds: float = 0.0
+    mismatch: Array | None = None  # of an audit: what plain Firedrake finds beyond the estimate, per goal
+
+
+class Sampler(Protocol):
+    """Computes samples; every team of ranks has one."""
+
+    def __call__(self, request: Request, checkpoint: Checkpoint) -> Sample: ...
+
+
+Evaluate = Callable[[Sequence[Request]], list[Sample]]
+
+
+def columns(samples: Sequence[Sample]) -> Iterator[tuple[Array, Array]]:
+    """Values and drifts in blocks of shape (samples, goals, columns).
+
+    The Euclidean norm over the columns of all blocks is the norm that the tolerance refers to.
+    """
+    first = samples[0].value
+    if isinstance(first, np.ndarray):
+        yield np.array([s.value for s in samples])[:, :, None], np.array([s.drift for s in samples])[:, :, None]
+    else:
+        for block in first.columns([s.value for s in samples] + [s.drift for s in samples]):
+            yield block[: len(samples), None], block[len(samples) :, None]
+
+
+def goal_values(samples: Sequence[Sample]) -> Array:
+    return np.array([sample.value for sample in samples])
+
+
+def distance(first: Sample, second: Sample) -> Array:
+    """The norm of the difference of two values, per goal."""
+    return np.sqrt(sum(np.sum((values[0] - values[1]) ** 2, axis=-1) for values, _ in columns([first, second])))
+
+
+def magnitude(sample: Sample) -> Array:
+    """The norm of a sample's value, per goal."""
+    return np.sqrt(sum(np.sum(values[0] ** 2, axis=-1) for values, _ in columns([sample])))
