@@ -9,6 +9,8 @@ from .settings import Settings
 from .version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from .inputs.mesh_file import MeshFile
+    from .inputs.points import at
     from .inputs.random_field import KarhunenLoeve
     from .result import Result, load
     from .runs.field import solve_field
@@ -20,11 +22,13 @@ __all__ = [
     "InputError",
     "Interrupted",
     "KarhunenLoeve",
+    "MeshFile",
     "Problem",
     "Result",
     "SampleError",
     "Settings",
     "StoreError",
+    "at",
     "collocate",
     "load",
     "solve",
@@ -35,7 +39,9 @@ __all__ = [
 # Imported on first use: Firedrake takes seconds to import, and `load` and `collocate` work without it.
 _HOMES = {
     "KarhunenLoeve": "inputs.random_field",
+    "MeshFile": "inputs.mesh_file",
     "Result": "result",
+    "at": "inputs.points",
     "collocate": "runs.function",
     "load": "result",
     "solve": "runs.mean",

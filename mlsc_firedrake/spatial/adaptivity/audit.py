@@ -15,12 +15,13 @@ from mlsc_firedrake.spatial.estimators.estimate import Part
 from mlsc_firedrake.spatial.kinds import Mesh
 from mlsc_firedrake.spatial.meshes.nested import NestedMesh
 from mlsc_firedrake.spatial.meshes.prolongation import Prolongation, can_prolong, snapshot
+from mlsc_firedrake.spatial.meshes.sampling import DataSampler, sample_cells
 from mlsc_firedrake.spatial.reading.forms import Forms
 from mlsc_firedrake.spatial.reading.quadrature import degree_cap, even_points, with_default_degree
 from mlsc_firedrake.spatial.solvers.discretisation import Discretisation
 from mlsc_firedrake.spatial.solvers.stand_ins import StandIns
 from mlsc_firedrake.spatial.solvers.vectors import assign, flat
-from mlsc_firedrake.spatial.study.data import resembles, sample_data
+from mlsc_firedrake.spatial.study.data import resembles
 from mlsc_firedrake.spatial.study.model import Model
 
 from .station import Stage, Station
@@ -90,12 +91,12 @@ class Auditor:
         written = model.writer.forms(domain, degree)
         probed = model.data.probed * (len(written.functions()) == len(model.data.probed))
         if any(probed):
-            found = sample_data(model.probe, domain, even_points(domain.ufl_cell(), 4))
+            found = sample_cells(model.probe, domain, even_points(domain.ufl_cell(), 4))
             if not all(
                 resembles(f, values) for f, values, own in zip(written.functions(), found, probed, strict=True) if own
             ):
                 return None
-        stand_ins = StandIns(written, domain, degree, model.probe, probed, False)
+        stand_ins = StandIns(written, domain, degree, DataSampler(model.probe, False), probed, False)
         stand_ins.fill()
         return stand_ins.forms.mapped(lambda form: with_default_degree(form, degree_cap(degree) + 2))
 

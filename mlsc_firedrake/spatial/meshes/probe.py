@@ -19,7 +19,7 @@ from mlsc_firedrake.spatial.reading.forms import Forms, Writer
 from mlsc_firedrake.vocabulary import after_user_code
 
 SIZE = 1e-7  # of a tiny cell, relative to the cell that it lies in
-CELLS = (64, 512, 4096, 32_768)  # of the probe meshes, on each rank
+CELLS = (64, 512, 2048, 8192, 32_768)  # of the probe meshes, on each rank
 DEGREE = 2  # of u there: the lowest at which every pair of spaces exists
 
 
@@ -39,7 +39,7 @@ class Probe:
         (cells, count), size = points.shape[:2], SIZE * (7 if contrary else 1)
         todo = np.arange(cells * count)[:: -1 if contrary else 1]
         most = max(self.comm.allgather(len(todo)))
-        template = self._template(next((n for n in CELLS if n >= most), CELLS[-1]), contrary)
+        template = self._template(next((n for n in CELLS if 2 * n >= most), CELLS[-1]), contrary)
         held, parts = template.cell_set.size, []
         for start in range(0, held * max(1, *self.comm.allgather(-(-len(todo) // held))), held):
             cell, point = np.divmod(np.resize(todo[start : start + held], held), count)

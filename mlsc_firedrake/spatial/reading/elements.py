@@ -37,6 +37,15 @@ def reference_points(element: Element) -> Array:
     return np.array([next(iter(functional.get_point_dict())) for functional in reference_element(element).dual_basis()])
 
 
+def node_positions(space: Space) -> Array:
+    """Of this rank's own nodes of a nodal space."""
+    coordinates, nodes = space.mesh().coordinates, space.cell_node_map().values
+    table = tabulated(coordinates.ufl_element(), reference_points(space.ufl_element()))
+    positions = np.zeros((space.node_set.total_size, space.mesh().geometric_dimension))
+    positions[nodes] = table @ cell_values(coordinates)
+    return positions[: space.node_set.size]
+
+
 def reference_element(element: Element) -> FIAT.FiniteElement:
     """The FIAT element of one component."""
     finat_element = create_element(element)

@@ -11,12 +11,11 @@ from mlsc_firedrake.numerics import Array
 
 
 class Places(NamedTuple):
-    """The same reference points ``xi`` in every owned cell. A quadrature rule has ``weights`` and a ``degree``."""
+    """The same reference points ``xi`` in every owned cell: a rule of this ``degree``, or an element's nodes."""
 
     xi: Array
     positions: Callable[[], Array]  # where they lie at present, shape (cells, points, coordinates)
-    weights: Array | None = None
-    degree: int = 0
+    degree: int
 
 
 class Known(fd.Function):
@@ -25,6 +24,7 @@ class Known(fd.Function):
     identity: Any = None  # what a fingerprint must know of it
     support: Array | None = None  # the cells outside which it vanishes, if they are few
     varies = False  # with y
+    left_out: float | None = None  # the share of a random field's variance beyond its terms
 
     def sampler(self, places: Places, moves: bool) -> Callable[[], Array]:
         """A function that gives the present values with shape (cells, points), on the cells of its support."""

@@ -29,13 +29,21 @@ WIDE_DATA = (
 )
 
 
+class CellMarker(int):
+    """A marker that was looked up by name, and so knows its kind: files number cells and facets apart."""
+
+
+class FacetMarker(int):
+    pass
+
+
 def markers_of(forms: Forms) -> dict[str, set[int]]:
     """Those that the integrals of each type name; under "condition", those of the boundary conditions."""
 
     def numbers(given: Any) -> set[int]:
         if isinstance(given, (list, tuple, np.ndarray)):
             return set().union(*map(numbers, given))
-        return set() if isinstance(given, str) or given == internals.EVERYWHERE else {int(given)}
+        return set() if isinstance(given, str) or given == internals.EVERYWHERE else {given}
 
     used = {"condition": numbers([bc.sub_domain for bc in forms.bcs])}
     for kind in MEASURES:
@@ -69,6 +77,11 @@ def _check_markers(used: dict[str, set[int]], mesh: Mesh) -> None:
     for kind, markers in used.items():
         entity, present = ("cell", cells) if kind == "cell" else ("facet", facets)
         for marker in sorted(markers):
+            if isinstance(marker, FacetMarker if kind == "cell" else CellMarker):
+                raise InputError(
+                    f"the group with the marker {marker:d} is used as one of {entity}s, and is not; "
+                    "dx takes groups of cells, and ds, dS and DirichletBC groups of facets"
+                )
             if marker not in present:
                 raise InputError(f"the mesh has no {entity} marker {marker}; its markers are {present}")
             if kind.endswith("facet") and not mesh.comm.allreduce(internals.facet_count(mesh, kind, marker)):

@@ -37,14 +37,16 @@ class Discretisation:
         self.mesh, self.degree, self.comm, self.equation = mesh, degree, model.comm, model.equation
         self.geometry, self.moves = geometry or model.geometry(mesh, degree), model.dependence.moves
         domain, data = self.geometry.mesh, model.data
+        check_degree = model.planner.check_degree(degree, mesh.dimension)
         written = model.writer.forms(domain, degree)
         is_as_studied = len(written.functions()) == len(data.probed)
         self.unsettled = data.unsettled or not is_as_studied
-        self.stand_ins = StandIns(written, domain, degree, model.probe, data.probed * is_as_studied, self.moves)
+        self.stand_ins = StandIns(
+            written, domain, degree, model.sampler, data.probed * is_as_studied, self.moves, check_degree
+        )
         forms = self.stand_ins.forms.mapped(with_constants) if model.dependence.literals else self.stand_ins.forms
         self.forms, self.exact_quadrature = model.planner.bounded(forms, degree, self.equation.sign)
         self.exact_quadrature &= not self.stand_ins.data
-        check_degree = model.planner.check_degree(degree, mesh.dimension)
         self.operators = Operators(self.forms, domain, self.stand_ins, check_degree, model.compiled)
         self.u, self.z, self.space = self.forms.u, self.operators.z, self.operators.space
         self.options = self.equation.solver_parameters or schur_options(self.space)

@@ -11,21 +11,12 @@ from firedrake.petsc import PETSc
 
 from mlsc_firedrake.numerics import Array, ratio
 from mlsc_firedrake.spatial.kinds import Comm, Space
-from mlsc_firedrake.spatial.reading.elements import NODAL, cell_values, reference_points, tabulated
+from mlsc_firedrake.spatial.reading.elements import NODAL, node_positions
 
 from .operators import Operators
 from .vectors import assign, flat
 
 NULL = 1e-12  # what round-off leaves of the Jacobian times a free motion, row by row
-
-
-def node_positions(space: Space) -> Array:
-    """Of this rank's own nodes of a nodal space."""
-    coordinates, nodes = space.mesh().coordinates, space.cell_node_map().values
-    table = tabulated(coordinates.ufl_element(), reference_points(space.ufl_element()))
-    positions = np.zeros((space.node_set.total_size, space.mesh().geometric_dimension))
-    positions[nodes] = table @ cell_values(coordinates)
-    return positions[: space.node_set.size]
 
 
 def rigid_motions(space: Space) -> Array:

@@ -21,12 +21,11 @@ from ufl.corealg.traversal import unique_post_traversal
 from mlsc_firedrake.numerics import Array
 from mlsc_firedrake.spatial import internals
 from mlsc_firedrake.spatial.kinds import Expr, Mesh
-from mlsc_firedrake.spatial.meshes.probe import Probe
+from mlsc_firedrake.spatial.meshes.sampling import DataSampler
 from mlsc_firedrake.spatial.reading import quadrature
 from mlsc_firedrake.spatial.reading.elements import cell_values, reference_points, tabulated
 from mlsc_firedrake.spatial.reading.forms import Forms
 from mlsc_firedrake.spatial.reading.known import Known, Places
-from mlsc_firedrake.spatial.study.data import sample_data
 
 Rule = tuple[bool, int]  # is it for the check, and the degree of its quadrature rule; 0 for a polynomial
 DATA_CHECK_DEGREES = {1: 100, 2: 14, 3: 0}  # at a jump, two rules of like size often err alike; but probes are dear
@@ -35,8 +34,18 @@ DATA_CHECK_DEGREES = {1: 100, 2: 14, 3: 0}  # at a jump, two rules of like size 
 class StandIns:
     """``forms`` are the written ones with the stand-ins in place. ``probed`` says which Functions need one."""
 
-    def __init__(self, written: Forms, mesh: Mesh, degree: int, probe: Probe, probed: list[bool], moves: bool) -> None:
-        self.mesh, self.degree, self.probe, self.moves = mesh, degree, probe, moves
+    def __init__(
+        self,
+        written: Forms,
+        mesh: Mesh,
+        degree: int,
+        sampler: DataSampler,
+        probed: list[bool],
+        moves: bool,
+        jump_degree: int = 0,
+    ) -> None:
+        self.mesh, self.degree, self.sampler, self.moves = mesh, degree, sampler, moves
+        self.jump_degree = 0 if any(probed) else jump_degree  # which formulas beside the data may need
         pairs = enumerate(zip(written.functions(), probed, strict=False))
         self.numbers = {function: n for n, (function, wanted) in pairs if wanted}
         self.data = {*self.numbers, *written.known()}
@@ -114,25 +123,27 @@ class StandIns:
                 "DG" if cell.is_simplex else "DQ", cell, self.degree + 2 * check, variant="equispaced"
             )
         if check:
-            degree = 2 + max(degree, DATA_CHECK_DEGREES[cell.topological_dimension] if self.numbers else 0)
+            degree = 2 + max(
+                degree, self.jump_degree, DATA_CHECK_DEGREES[cell.topological_dimension] if self.numbers else 0
+            )
         rule = quadrature.check_rule(cell, degree) if check else None
         return fd.FiniteElement("Quadrature", cell, degree, quad_scheme=rule or "default")
 
     def _places(self, rule: Rule) -> Places:
         element, coordinates = self._element(*rule), self.mesh.coordinates
         if not rule[1]:
-            xi, weights = reference_points(element), None
+            xi = reference_points(element)
         elif isinstance(scheme := element.quadrature_scheme(), str):
-            xi, weights = quadrature.ordinary_rule(element.cell, element.degree())
+            xi = quadrature.ordinary_rule(element.cell, element.degree())[0]
         else:
-            xi, weights = scheme.point_set.points, np.asarray(scheme.weights)
+            xi = scheme.point_set.points
         table = tabulated(coordinates.ufl_element(), xi)
-        return Places(xi, lambda: table @ cell_values(coordinates), weights, element.degree())
+        return Places(xi, lambda: table @ cell_values(coordinates), element.degree())
 
     def _first_fill(self, rule: Rule) -> list[Callable[[], None]]:
         """Fill what stays, and return the functions that fill what varies with y."""
         places, made, varying = self._places(rule), self.made[rule], []
-        probed = sample_data(self.probe, self.mesh, places.xi) if not self.numbers.keys().isdisjoint(made) else []
+        probed = self.sampler(self.mesh, places.xi) if not self.numbers.keys().isdisjoint(made) else []
         for datum, stand_in in made.items():
             if not isinstance(datum, Known):
                 _write(stand_in, probed[self.numbers[datum]])

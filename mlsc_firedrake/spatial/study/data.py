@@ -15,15 +15,14 @@ from mlsc_firedrake.spatial.meshes.geometry import Geometry
 from mlsc_firedrake.spatial.meshes.nested import NestedMesh
 from mlsc_firedrake.spatial.meshes.probe import Probe, centre_values
 from mlsc_firedrake.spatial.meshes.prolongation import Prolongation, can_prolong, snapshot
-from mlsc_firedrake.spatial.reading.elements import cell_values, reference_points, tabulated
+from mlsc_firedrake.spatial.meshes.sampling import SCAN, corners_of, reference_corners, sample_cells
 from mlsc_firedrake.spatial.reading.expressions import terminals
 from mlsc_firedrake.spatial.reading.forms import Forms
 from mlsc_firedrake.spatial.reading.quadrature import even_points
 
 from .dependence import SAME, same_values
 
-SCAN = 30_000  # points over the first mesh
-TRIAL = 500  # of them, that a contrary probe repeats
+TRIAL = 500  # points of the scan that a contrary probe repeats
 ASTRAY = 0.05  # the share of points that may differ between probes, for lying on a jump
 NEAR = 0.1  # of the data's range: how far a Function may on average lie from what the probe finds in its cells
 
@@ -47,7 +46,7 @@ def study_data(probe: Probe, first: NestedMesh, geometry: Geometry, forms: Forms
     if not (functions or forms.constants() or in_map):
         return Data()
     try:
-        near = probe.forms_near(_corners(mesh))
+        near = probe.forms_near(corners_of(mesh))
         numbers_stay = same_values(mesh.comm, forms.constants(), near.constants())
         scan = _scan(probe, mesh, functions) if functions and len(near.functions()) == len(functions) else None
     except InputError:  # the user's code needs a real mesh, as a solve does
@@ -72,28 +71,14 @@ def study_data(probe: Probe, first: NestedMesh, geometry: Geometry, forms: Forms
     return Data(probed, unsettled, [values for values in scan if values is not None])
 
 
-def _corners(mesh: Mesh) -> Array:
-    element = mesh.coordinates.ufl_element()
-    return tabulated(element, reference_points(element.reconstruct(degree=1))) @ cell_values(mesh.coordinates)
-
-
-def sample_data(
-    probe: Probe, mesh: Mesh, xi: Array, cells: Array | slice = slice(None), contrary: bool = False
-) -> list[Array]:
-    """The true values of the forms' Functions at the same reference points in each cell."""
-    points = tabulated(mesh.coordinates.ufl_element(), xi) @ cell_values(mesh.coordinates)[cells]
-    return probe(points, _corners(mesh)[cells], xi, contrary)
-
-
 def _scan(probe: Probe, mesh: Mesh, functions: list[fd.Function]) -> list[Array | None]:
     """For each Function that is a sample of a function of position, that function at the corners and many points."""
     comm, cell = mesh.comm, mesh.ufl_cell()
     inner = even_points(cell, max(1, SCAN // comm.allreduce(mesh.cell_set.size)))
-    corners = reference_points(mesh.coordinates.ufl_element().reconstruct(degree=1))
-    values = sample_data(probe, mesh, np.vstack([inner, corners]))
+    values = sample_cells(probe, mesh, np.vstack([inner, reference_corners(mesh)]))
     cells = np.arange(0, mesh.cell_set.size, max(1, mesh.cell_set.size // TRIAL))
     count = min(len(inner), max(1, TRIAL * comm.size // comm.allreduce(len(cells))))
-    contrary = sample_data(probe, mesh, inner[:count], cells, contrary=True)
+    contrary = sample_cells(probe, mesh, inner[:count], cells, contrary=True)
     found: list[Array | None] = []
     for function, own, other in zip(functions, values, contrary, strict=True):
         astray = ~(np.abs(own[cells, :count] - other) <= 1e-4 * _largest(comm, np.abs(own)))

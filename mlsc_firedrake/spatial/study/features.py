@@ -19,12 +19,12 @@ from mlsc_firedrake.numerics import Array
 from mlsc_firedrake.spatial.kinds import Comm, Expr
 from mlsc_firedrake.spatial.meshes.nested import NestedMesh
 from mlsc_firedrake.spatial.meshes.probe import Probe
+from mlsc_firedrake.spatial.meshes.sampling import SCAN
 from mlsc_firedrake.spatial.reading.expressions import Pointwise, Unsupported, is_rough
 from mlsc_firedrake.spatial.reading.quadrature import even_points, ordinary_rule
 
 SCAN_POINTS = {1: 20_000, 2: 200_000, 3: 200_000}  # over the whole mesh, by dimension
 SCAN_VALUES = 20_000_000  # points times operators, which bounds time and memory for long expansions
-PROBED_POINTS = 30_000  # for data in Functions, each of which takes a cell of a probe
 SEEN = 0.25  # quadrature may miss this share of a feature; the estimator takes care of the rest
 NOISE = 1e-10  # variation of the data, relative to their level, that is no feature
 ROUNDS = 12
@@ -74,7 +74,7 @@ def of_functions(probe: Probe, probed: list[bool]) -> list[Features]:
         found = (array for array, wanted in zip(probe(points, corners, xi), probed, strict=False) if wanted)
         return [array[(..., *component)] for array in found for component in np.ndindex(array.shape[2:])]
 
-    return [Features(values, PROBED_POINTS)] if any(probed) else []
+    return [Features(values, SCAN)] if any(probed) else []
 
 
 class Scanner:

@@ -20,6 +20,7 @@ from mlsc_firedrake.spatial.meshes.first import first_mesh
 from mlsc_firedrake.spatial.meshes.geometry import Geometry
 from mlsc_firedrake.spatial.meshes.nested import NestedMesh
 from mlsc_firedrake.spatial.meshes.probe import Probe
+from mlsc_firedrake.spatial.meshes.sampling import DataSampler
 from mlsc_firedrake.spatial.reading.asking import ask_space
 from mlsc_firedrake.spatial.reading.elements import detail_matrix, elements, wider_details
 from mlsc_firedrake.spatial.reading.expressions import has_jump, terminals
@@ -74,7 +75,7 @@ class Model:
             self.first = self.first.refine_uniformly()
         self.writer = Writer(problem, parameters, self.first.mesh, field)
         self.degree = settings.degree or DEGREES[self.first.dimension]
-        self.curved, self.facts = self.first.curving is not None, dict[str, Any]()
+        self.curved = self.first.curving is not None
         self.compiled: dict[Any, Any] = {}  # kernels, by the signature of the form that they come from
         self.details = cache(self._details)
         with refusing_wide_data(comm):
@@ -82,6 +83,7 @@ class Model:
             forms = self.writer.forms(geometry.mesh, self.degree)
         refuse_slips(forms, geometry.mesh)
         self.goals, self.equation = Goals(problem, parameters, forms.layout, field), _equation(forms, options)
+        self.facts = _facts(forms, self.notes)
         markers = markers_of(forms)
         self.shaping_markers = None if markers.pop("cell") else sorted(set().union(*markers.values()))
         self.dependence = study_dependence(self.writer, geometry, forms, self.degree, parameters.typical(1))
@@ -90,6 +92,7 @@ class Model:
         if wary:
             self.dependence = replace(self.dependence, rewrites=True, literals=True)
             self.data = Data([False] * len(self.data.probed), True, self.data.scan)
+        self.sampler = DataSampler(self.probe, remembers=not self.dependence.rewrites)
         self.curved = self.curved or self._bends(geometry)
         self.planner = Planner(self.curved, any(map(has_jump, forms.expressions())), not self.dependence.rewrites)
         self._study_features(forms, geometry)
@@ -158,6 +161,16 @@ class Model:
             [detail_matrix(element, low), *wider_details(element, [2 * step] if step > 1 else [2, 3])]
             for element, low in zip(own, lower, strict=True)
         ]
+
+
+def _facts(forms: Forms, notes: list[str]) -> dict[str, Any]:
+    """For the result's provenance. They are added to the notes too."""
+    shares = sorted({known.left_out for known in forms.known() if known.left_out is not None})
+    for share in shares:
+        notes.append(
+            f"a random field's terms leave out {100 * share:.3g}% of its variance, which the tolerance does not cover"
+        )
+    return {"variance_left_out": shares} if shares else {}
 
 
 def _equation(forms: Forms, options: dict[str, Any]) -> Equation:

@@ -1,0 +1,1 @@
+"""The modes of Gaussian random fields on a box."""
