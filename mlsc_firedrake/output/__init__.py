@@ -6,6 +6,7 @@ from typing import Any
 __all__ = [
     "plot_budget",
     "plot_convergence",
+    "plot_curve",
     "plot_density",
     "plot_parameter_levels",
     "plot_sobol",

@@ -93,6 +93,32 @@ def plot_density(result: Result, ax: Axes, *, goal: str | None = None) -> Axes:
     return ax
 
 
+def plot_curve(result: Result, ax: Axes, *, goal: str | None = None) -> Axes:
+    """A goal that is a list or an array: its mean by entry, in a band that holds 90% of the samples."""
+    layout = result._layout
+    number = layout.goal_of_entry[_goal(result, goal)]
+    entries = np.flatnonzero(layout.goal_of_entry == number)
+    mean, places = result._rows("mean")[entries], np.arange(len(entries))
+    if result._has_draws:
+        low, high = layout.rows(result.quantile([0.05, 0.95]))[entries].T
+    else:
+        low, high = mean + np.outer([-2, 2], np.sqrt(result._rows("variance")[entries]))
+    ax.fill_between(
+        places,
+        low,
+        high,
+        color=BLUE,
+        alpha=0.25,
+        linewidth=0,
+        label="5% to 95%" if result._has_draws else "two deviations",
+    )
+    ax.plot(places, mean, "o-" if len(entries) <= 2 * MOST_BARS else "-", color=BLUE, markersize=4, label="mean")
+    ax.set(xlabel="entry", ylabel=_literal(layout.names[number]) if layout.names else "goal", title="Mean and spread")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.legend(fontsize="small")
+    return ax
+
+
 def plot_sobol(result: Result, ax: Axes, *, goal: str | None = None) -> Axes:
     """First-order and total Sobol indices, of the most influential parameters if there are many."""
     if result.sobol_total is None:

@@ -13,16 +13,16 @@ from dataclasses import replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mlsc_firedrake.disk import replace_file
 from mlsc_firedrake.errors import InputError, SampleError
 from mlsc_firedrake.problem import Problem
 from mlsc_firedrake.result import Result
-from mlsc_firedrake.result.tables import goal_html, headline_entries, html_table, verdict
+from mlsc_firedrake.result.tables import array_table, goal_html, headline_entries, html_table, verdict
 from mlsc_firedrake.settings import Limits, Settings, preset
 
 from . import plots
@@ -57,9 +57,13 @@ def write_report(
     body += [f'<p class="note">Note: {html.escape(note)}.</p>' for note in numbers.notes]
     for number, (g, heading) in enumerate(headline_entries(numbers)):
         goal = numbers._layout.labels("")[g]
-        drawn = [plots.plot_budget] + [plots.plot_convergence] * bool(numbers.history)
+        drawn = (
+            [plots.plot_curve] * bool(array_table(numbers, g))
+            + [plots.plot_budget]
+            + [plots.plot_convergence] * bool(numbers.history)
+        )
         quantiles = ""
-        if numbers._expansion is not None:
+        if numbers._has_draws:
             drawn += [plots.plot_density] + [plots.plot_sobol] * (numbers.sobol_total is not None)
             values = numbers._layout.rows(numbers.quantile([0.05, 0.5, 0.95]))[g]
             rows = [[name, f"{value:.5g}"] for name, value in zip(("5%", "median", "95%"), values, strict=True)]
@@ -81,7 +85,7 @@ def write_report(
     )
 
 
-def _figure(draw: Callable[[Any], Any], caption: str = "", size: tuple[float, float] = (4.4, 3.6)) -> str:
+def _figure(draw: Callable[[Axes], Axes], caption: str = "", size: tuple[float, float] = (4.4, 3.6)) -> str:
     figure = Figure(size, dpi=160, layout="constrained")
     title = draw(figure.subplots()).get_title()
     image = io.BytesIO()
@@ -134,4 +138,6 @@ def _field_figures(result: Result) -> Iterator[str]:
 
     for name in ("mean", "variance"):
         caption = f"The {name}, on the common refinement of all samples' meshes."
-        yield _figure(partial(plot_solution, getattr(result, name), label=name), caption, (5.6, 4.6))
+        yield _figure(
+            partial(plot_solution, getattr(result, name), label=name, arrows=name == "mean"), caption, (5.6, 4.6)
+        )

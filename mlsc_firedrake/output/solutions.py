@@ -1,79 +1,94 @@
-"""A picture of a Firedrake Function with its mesh. This is the one plot that needs Firedrake."""
+"""A picture of a Firedrake Function with its mesh. This and ``solids`` are the plots that need Firedrake."""
 
 from __future__ import annotations
-
-import itertools
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake import pyplot
-from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 
 from mlsc_firedrake.numerics import Array
-from mlsc_firedrake.spatial.reading.elements import cell_values
+from mlsc_firedrake.spatial.kinds import Expr, Mesh
+from mlsc_firedrake.spatial.reading.elements import cell_values, reference_element, tabulated
 
 from .plots import BLUE, GREY
+from .solids import draw_solid
+
+STREAM_GRID = 400  # points along the longer side, on which streamlines are traced
 
 
-def plot_solution(function: Any, ax: Any, *, label: str = "u") -> Any:
-    """A serial Function and its mesh: the length of a vector, the first part of a mixed Function,
-    and in 3D the cut at mid height."""
+def plot_solution(function: fd.Function, ax: Axes, *, label: str = "u", arrows: bool = True) -> Axes:
+    """A serial Function and its mesh: the length of a vector, or the first part of a mixed Function.
+
+    A 3D body is drawn as its shaded surface with a part cut away. Unless ``arrows`` is false, a vector beside a
+    pressure is taken for a flow and gets streamlines, and one alone in 3D for a displacement.
+    """
     part = function.subfunctions[0]
     mesh = part.function_space().mesh()
-    scalar, label = (fd.sqrt(fd.inner(part, part)), f"|{label}|") if part.ufl_shape else (part, label)
-    linear = fd.VectorFunctionSpace(mesh, "DG", 1, variant="equispaced")
-    corners = cell_values(fd.Function(linear).interpolate(fd.SpatialCoordinate(mesh)))
-    values = fd.Function(fd.FunctionSpace(mesh, "DG", 3, variant="equispaced")).interpolate(scalar)
+    scalar, name = (fd.sqrt(fd.inner(part, part)), f"|{label}|") if part.ufl_shape else (part, label)
+    has_direction = arrows and part.ufl_shape == (mesh.geometric_dimension,)
+    is_mixed = sum(other.ufl_element().family() != "Real" for other in function.subfunctions) > 1
     if mesh.topological_dimension == 1:
-        x = cell_values(fd.Function(values.function_space()).interpolate(fd.SpatialCoordinate(mesh)[0]))[..., 0]
-        order = np.argsort(x.ravel(), kind="stable")
-        ax.plot(x.ravel()[order], cell_values(values).ravel()[order], color=BLUE)
-        ax.plot(
-            corners[..., 0].ravel(),
-            np.full(2 * len(corners), 0.02),
-            "|",
-            color=GREY,
-            transform=ax.get_xaxis_transform(),
+        return _draw_line(scalar, mesh, ax, name)
+    if mesh.geometric_dimension == 3:
+        colours = draw_solid(
+            _sampled(scalar, mesh), _sampled(part, mesh) if has_direction and not is_mixed else None, ax
         )
-        ax.set(xlabel="$x$ (ticks: the mesh)", ylabel=label)
-        return ax
-    style: dict[str, Any] = {"linewidths": 0.25 if len(corners) < 5000 else 0.08, "edgecolors": (1, 1, 1, 0.6)}
-    if mesh.geometric_dimension == 2:
-        colours = pyplot.tripcolor(values, axes=ax, num_sample_points=45 if len(corners) < 2000 else 6)
-        ax.add_collection(LineCollection(_edges(mesh), **style))
     else:
-        polygons: Any
-        polygons, means = corners[..., :2], cell_values(values).mean(axis=(1, 2))
-        if mesh.topological_dimension == 3:
-            vertex_values = cell_values(fd.Function(linear.sub(0).collapse()).interpolate(scalar))
-            polygons, means = _cut(np.concatenate([corners, vertex_values], axis=-1))
-            label += " at mid height"
-        colours = ax.add_collection(PolyCollection(polygons, array=means, **style))
-        ax.autoscale_view()
-    ax.set(xlabel="$x_1$", ylabel="$x_2$", aspect="equal")
-    ax.margins(0)
-    ax.figure.colorbar(colours, cax=ax.inset_axes((1.04, 0, 0.05, 1)), label=label)
+        colours = pyplot.tripcolor(
+            _sampled(scalar, mesh), axes=ax, num_sample_points=45 if mesh.num_cells() < 2000 else 6
+        )
+        is_flow, width = has_direction and is_mixed, 0.25 if mesh.num_cells() < 5000 else 0.08
+        ax.add_collection(LineCollection(_edges(mesh), linewidths=width, edgecolors=(1, 1, 1, 0.2 if is_flow else 0.6)))
+        if is_flow:
+            _draw_streamlines(_sampled(part, mesh), ax)
+        ax.set(xlabel="$x_1$", ylabel="$x_2$", aspect="equal")
+        ax.margins(0)
+    is_wide = np.ptp(ax.dataLim.intervalx) > 2.5 * np.ptp(ax.dataLim.intervaly)
+    place = (0.2, 1.15, 0.6, 0.12) if is_wide else (1.04, 0.1, 0.04, 0.8)
+    ax.figure.colorbar(colours, cax=ax.inset_axes(place), label=name, location="top" if is_wide else "right")
     return ax
 
 
-def _edges(mesh: Any) -> Any:
+def _sampled(expression: Expr, mesh: Mesh) -> fd.Function:
+    element = fd.FiniteElement("DG" if mesh.ufl_cell().is_simplex else "DQ", mesh.ufl_cell(), 3, variant="equispaced")
+    return fd.Function(
+        (fd.VectorFunctionSpace if expression.ufl_shape else fd.FunctionSpace)(mesh, element)
+    ).interpolate(expression)
+
+
+def _at(function: fd.Function, xi: Array) -> Array:
+    return tabulated(function.ufl_element(), xi) @ cell_values(function)
+
+
+def _draw_line(scalar: Expr, mesh: Mesh, ax: Axes, name: str) -> Axes:
+    xi = np.linspace(0, 1, 9)[:, None]
+    x, values = _at(mesh.coordinates, xi)[..., 0], _at(_sampled(scalar, mesh), xi)
+    order = np.argsort(x.ravel(), kind="stable")
+    ax.plot(x.ravel()[order], values.ravel()[order], color=BLUE)
+    ax.plot(x[:, [0, -1]].ravel(), np.full(2 * len(x), 0.02), "|", color=GREY, transform=ax.get_xaxis_transform())
+    ax.set(xlabel="$x$ (ticks: the mesh)", ylabel=name)
+    return ax
+
+
+def _edges(mesh: Mesh) -> Array:
     """Each edge of a 2D mesh as five points, so that curved ones are drawn curved."""
-    space = fd.VectorFunctionSpace(mesh, "Lagrange", 4, variant="equispaced")
-    points = cell_values(fd.Function(space).interpolate(fd.SpatialCoordinate(mesh)))
-    nodes, topology = space.finat_element.entity_dofs(), space.finat_element.cell.get_topology()
-    paths = [[*nodes[0][ends[0]], *nodes[1][edge], *nodes[0][ends[1]]] for edge, ends in topology[1].items()]
-    return points[:, paths].reshape(-1, 5, 2)
+    cell = reference_element(mesh.coordinates.ufl_element()).get_reference_element()
+    ends = np.array(cell.get_vertices())[list(cell.get_topology()[1].values())]
+    xi = np.linspace(ends[:, 0], ends[:, 1], 5, axis=1)
+    return _at(mesh.coordinates, xi.reshape(-1, 2)).reshape(-1, 5, 2)
 
 
-def _cut(cells: Array) -> tuple[Any, Array]:
-    """The polygons in which a horizontal plane cuts tetrahedra with rows (x1, x2, x3, value), and their values."""
-    height = cells[..., 2].min() + 0.5001 * np.ptp(cells[..., 2])
-    polygons, means = [], []
-    for cell in cells[np.ptp(np.sign(cells[..., 2] - height), axis=1) == 2]:
-        crossing = [(a, b) for a, b in itertools.combinations(cell, 2) if (a[2] - height) * (b[2] - height) < 0]
-        points = np.array([a + (b - a) * (height - a[2]) / (b[2] - a[2]) for a, b in crossing])
-        offsets = points[:, :2] - points[:, :2].mean(axis=0)
-        polygons.append(points[np.argsort(np.arctan2(offsets[:, 1], offsets[:, 0])), :2])
-        means.append(points[:, 3].mean())
-    return polygons, np.array(means)
+def _draw_streamlines(velocity: fd.Function, ax: Axes) -> None:
+    """Traced on a regular grid, whose points outside the domain are masked."""
+    mesh = velocity.function_space().mesh()
+    low, high = (end(mesh.coordinates.dat.data_ro, axis=0) for end in (np.min, np.max))
+    x, y = map(np.linspace, low, high, np.maximum(STREAM_GRID * (high - low) / (high - low).max(), 20).astype(int))
+    grid = np.stack(np.meshgrid(x, y), axis=-1)
+    values = fd.PointEvaluator(mesh, grid.reshape(-1, 2), tolerance=1e-6, missing_points_behaviour="ignore").evaluate(
+        velocity
+    )
+    u, v = np.ma.masked_invalid(values.T.reshape(2, *grid.shape[:2]))
+    density = np.maximum(2 * (high - low) / (high - low).max(), 0.8)
+    ax.streamplot(x, y, u, v, color="white", linewidth=0.6, density=tuple(density), arrowsize=0.5)

@@ -79,6 +79,10 @@ class Result(Figures):
             raise InputError("this result has no surrogate: it comes from Monte Carlo, or is a field's summary")
         return self._expansion
 
+    @property
+    def _has_draws(self) -> bool:
+        return self._expansion is not None
+
     @cached_property
     def _draws(self) -> Array:
         return np.sort(self._interpolant.sample(DRAWS, 0), axis=1)
