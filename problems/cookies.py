@@ -1,9 +1,10 @@
 """Eight discs of uncertain conductivity around a heat source, on a fitted curved mesh (needs Netgen)."""
 
-from typing import Any
-
 import chaospy as cp
-from firedrake import DirichletBC, Mesh, dx, grad, inner
+from firedrake import Constant, DirichletBC, Form, Function, Mesh, MeshGeometry, dx, grad, inner
+from firedrake.functionspaceimpl import WithGeometry
+from mpi4py.MPI import Comm
+from ufl import Argument
 
 import mlsc_firedrake as mlsc
 
@@ -19,7 +20,7 @@ class Cookies(mlsc.Problem):
     parameter_names = [f"disc {n}" for n in range(1, 9)]
     default_tolerance = 1e-4
 
-    def mesh(self, comm: Any) -> Any:
+    def mesh(self, comm: Comm) -> MeshGeometry:
         try:
             from netgen.geom2d import SplineGeometry
         except ImportError as error:
@@ -31,12 +32,12 @@ class Cookies(mlsc.Problem):
             geometry.AddCircle(centre, RADIUS, leftdomain=marker, rightdomain=DOUGH)
         return Mesh(geometry.GenerateMesh(maxh=0.15), comm=comm)
 
-    def residual(self, u: Any, v: Any, y: Any) -> Any:
+    def residual(self, u: Function, v: Argument, y: Constant) -> Form:
         flux = inner(grad(u), grad(v))
         return flux * dx + sum(y[n] * flux * dx(n + 1) for n in range(8)) - 100 * v * dx(SOURCE)
 
-    def boundary_conditions(self, V: Any, y: Any) -> Any:
+    def boundary_conditions(self, V: WithGeometry, y: Constant) -> list[DirichletBC]:
         return [DirichletBC(V, 0, "on_boundary")]
 
-    def goal(self, u: Any, y: Any) -> Any:
+    def goal(self, u: Function, y: Constant) -> Form:
         return u * dx(SOURCE)

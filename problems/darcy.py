@@ -1,8 +1,22 @@
 """Darcy flow through a lognormal permeability from a Karhunen-Loève expansion; --set terms=N."""
 
-from typing import Any
-
-from firedrake import DirichletBC, SpatialCoordinate, UnitSquareMesh, dx, exp, grad, inner
+from firedrake import (
+    Constant,
+    DirichletBC,
+    Form,
+    Function,
+    MeshGeometry,
+    SpatialCoordinate,
+    UnitSquareMesh,
+    dx,
+    exp,
+    grad,
+    inner,
+)
+from firedrake.functionspaceimpl import WithGeometry
+from mpi4py.MPI import Comm
+from ufl import Argument
+from ufl.core.expr import Expr
 
 import mlsc_firedrake as mlsc
 
@@ -18,17 +32,17 @@ class Darcy(mlsc.Problem):
         )
         self.distribution = self.expansion.distribution
 
-    def mesh(self, comm: Any) -> Any:
+    def mesh(self, comm: Comm) -> MeshGeometry:
         return UnitSquareMesh(4, 4, comm=comm)
 
-    def flux(self, u: Any, y: Any) -> Any:
+    def flux(self, u: Function, y: Constant) -> Expr:
         return -exp(self.expansion.field(SpatialCoordinate(u.ufl_function_space().mesh()), y)) * grad(u)
 
-    def residual(self, u: Any, v: Any, y: Any) -> Any:
+    def residual(self, u: Function, v: Argument, y: Constant) -> Form:
         return -inner(self.flux(u, y), grad(v)) * dx
 
-    def boundary_conditions(self, V: Any, y: Any) -> Any:
+    def boundary_conditions(self, V: WithGeometry, y: Constant) -> list[DirichletBC]:
         return [DirichletBC(V, 1, 1), DirichletBC(V, 0, 2)]
 
-    def goal(self, u: Any, y: Any) -> Any:
+    def goal(self, u: Function, y: Constant) -> Form:
         return self.flux(u, y)[0] * dx  # the same flow crosses every vertical line

@@ -1,10 +1,25 @@
 """Diffusion through a sum of Fourier modes of decaying weight; choose their number with --set terms=N."""
 
 import math
-from typing import Any
 
 import chaospy as cp
-from firedrake import DirichletBC, SpatialCoordinate, UnitSquareMesh, cos, dx, grad, inner, pi
+from firedrake import (
+    Constant,
+    DirichletBC,
+    Form,
+    Function,
+    MeshGeometry,
+    SpatialCoordinate,
+    UnitSquareMesh,
+    cos,
+    dx,
+    grad,
+    inner,
+    pi,
+)
+from firedrake.functionspaceimpl import WithGeometry
+from mpi4py.MPI import Comm
+from ufl import Argument
 
 import mlsc_firedrake as mlsc
 
@@ -19,10 +34,10 @@ class FourierModes(mlsc.Problem):
             raise mlsc.InputError(f"terms must be a whole number of at least 1, not {terms!r}")
         self.distribution = cp.Iid(cp.Uniform(-1, 1), terms)
 
-    def mesh(self, comm: Any) -> Any:
+    def mesh(self, comm: Comm) -> MeshGeometry:
         return UnitSquareMesh(4, 4, diagonal="crossed", comm=comm)
 
-    def residual(self, u: Any, v: Any, y: Any) -> Any:
+    def residual(self, u: Function, v: Argument, y: Constant) -> Form:
         x, a = SpatialCoordinate(u.ufl_function_space().mesh()), 1
         for m in range(1, len(y) + 1):
             k = (math.isqrt(1 + 8 * m) - 1) // 2
@@ -30,8 +45,8 @@ class FourierModes(mlsc.Problem):
             a += 0.547 / m**2 * y[m - 1] * cos(2 * pi * b * x[0]) * cos(2 * pi * (k - b) * x[1])
         return a * inner(grad(u), grad(v)) * dx - v * dx
 
-    def boundary_conditions(self, V: Any, y: Any) -> Any:
+    def boundary_conditions(self, V: WithGeometry, y: Constant) -> list[DirichletBC]:
         return [DirichletBC(V, 0, "on_boundary")]
 
-    def goal(self, u: Any, y: Any) -> Any:
+    def goal(self, u: Function, y: Constant) -> Form:
         return u * dx

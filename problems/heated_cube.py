@@ -1,9 +1,9 @@
 """A 3D problem: a cube with a heat source of uncertain place, cooled through all its faces."""
 
-from typing import Any
-
 import chaospy as cp
-from firedrake import SpatialCoordinate, UnitCubeMesh, ds, dx, exp, grad, inner
+from firedrake import Constant, Form, Function, MeshGeometry, SpatialCoordinate, UnitCubeMesh, ds, dx, exp, grad, inner
+from mpi4py.MPI import Comm
+from ufl import Argument
 
 import mlsc_firedrake as mlsc
 
@@ -15,13 +15,13 @@ class HeatedCube(mlsc.Problem):
     parameter_names = ["source height", "heat transfer"]
     default_tolerance = 1e-4
 
-    def mesh(self, comm: Any) -> Any:
+    def mesh(self, comm: Comm) -> MeshGeometry:
         return UnitCubeMesh(2, 2, 2, comm=comm)
 
-    def residual(self, u: Any, v: Any, y: Any) -> Any:
+    def residual(self, u: Function, v: Argument, y: Constant) -> Form:
         x = SpatialCoordinate(u.ufl_function_space().mesh())
         source = 10 * exp(-10 * ((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2 + (x[2] - y[0]) ** 2))
         return inner(grad(u), grad(v)) * dx + y[1] * u * v * ds - source * v * dx
 
-    def goal(self, u: Any, y: Any) -> Any:
+    def goal(self, u: Function, y: Constant) -> Form:
         return u * ds(6)

@@ -1,9 +1,10 @@
 """A nonlinear problem: a fin whose conductivity grows with temperature, and which radiates from its faces."""
 
-from typing import Any
-
 import chaospy as cp
-from firedrake import DirichletBC, RectangleMesh, ds, dx, grad, inner
+from firedrake import Constant, DirichletBC, Form, Function, MeshGeometry, RectangleMesh, ds, dx, grad, inner
+from firedrake.functionspaceimpl import WithGeometry
+from mpi4py.MPI import Comm
+from ufl import Argument
 
 import mlsc_firedrake as mlsc
 
@@ -15,14 +16,14 @@ class RadiatingFin(mlsc.Problem):
     parameter_names = ["conductivity slope", "emissivity", "base temperature"]
     default_tolerance = 1e-4
 
-    def mesh(self, comm: Any) -> Any:
+    def mesh(self, comm: Comm) -> MeshGeometry:
         return RectangleMesh(8, 2, 2, 0.5, comm=comm)
 
-    def residual(self, u: Any, v: Any, y: Any) -> Any:
+    def residual(self, u: Function, v: Argument, y: Constant) -> Form:
         return (1 + y[0] * u) * inner(grad(u), grad(v)) * dx + y[1] * u**4 * v * ds((2, 3, 4))
 
-    def boundary_conditions(self, V: Any, y: Any) -> Any:
+    def boundary_conditions(self, V: WithGeometry, y: Constant) -> list[DirichletBC]:
         return [DirichletBC(V, y[2], 1)]
 
-    def goal(self, u: Any, y: Any) -> Any:
+    def goal(self, u: Function, y: Constant) -> dict[str, Form]:
         return {"heat loss": y[1] * u**4 * ds((2, 3, 4)), "tip temperature": 2 * u * ds(2)}

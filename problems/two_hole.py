@@ -1,13 +1,15 @@
 """A plate with two holes whose eight corners are uncertain (Lang, Scheichl and Silvester, 2019, section 3.2)."""
 
 from dataclasses import replace
-from typing import Any
 
 import chaospy as cp
 from firedrake import (
+    Constant,
     DirichletBC,
+    Form,
     Function,
     FunctionSpace,
+    MeshGeometry,
     RelabeledMesh,
     SpatialCoordinate,
     SquareMesh,
@@ -19,6 +21,10 @@ from firedrake import (
     inner,
     max_value,
 )
+from firedrake.functionspaceimpl import WithGeometry
+from mpi4py.MPI import Comm
+from ufl import Argument
+from ufl.core.expr import Expr
 
 import mlsc_firedrake as mlsc
 from mlsc_firedrake.settings import APriori, preset
@@ -28,7 +34,7 @@ SCALES = [5] * 8 + [10] * 4 + [20] * 4
 PAPER = preset("paper")
 
 
-def ramp(x: Any, before: float, at: float, after: float) -> Any:
+def ramp(x: Expr, before: float, at: float, after: float) -> Expr:
     """The hat function that is 1 at ``at``."""
     return max_value(0, conditional(x < at, (x - before) / (at - before), (after - x) / (after - at)))
 
@@ -47,7 +53,7 @@ class TwoHole(mlsc.Problem):
         )
     }
 
-    def mesh(self, comm: Any) -> Any:
+    def mesh(self, comm: Comm) -> MeshGeometry:
         square = SquareMesh(6, 6, 6, diagonal="crossed", comm=comm)
         x1, x2 = SpatialCoordinate(square)
         in_hole = sum(
@@ -58,7 +64,7 @@ class TwoHole(mlsc.Problem):
         plate = Function(FunctionSpace(square, "DG", 0)).interpolate(1 - in_hole)
         return Submesh(RelabeledMesh(square, [plate], [1]), 2, 1)
 
-    def deformation(self, x: Any, y: Any) -> Any:
+    def deformation(self, x: Expr, y: Constant) -> Expr:
         """Each corner drags its surroundings along. The holes' sides stay straight."""
         moved = x
         for hole, (left, right, bottom, top) in enumerate(HOLES):
@@ -69,11 +75,11 @@ class TwoHole(mlsc.Problem):
                 moved = moved + weight * as_vector([y[n] / SCALES[n], y[n + 1] / SCALES[n + 1]])
         return moved
 
-    def residual(self, u: Any, v: Any, y: Any) -> Any:
+    def residual(self, u: Function, v: Argument, y: Constant) -> Form:
         return inner(grad(u), grad(v)) * dx - v * dx
 
-    def boundary_conditions(self, V: Any, y: Any) -> Any:
+    def boundary_conditions(self, V: WithGeometry, y: Constant) -> list[DirichletBC]:
         return [DirichletBC(V, 0, "on_boundary")]
 
-    def goal(self, u: Any, y: Any) -> Any:
+    def goal(self, u: Function, y: Constant) -> Form:
         return u**2 * dx

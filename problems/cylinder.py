@@ -1,0 +1,79 @@
+"""Steady flow past a cylinder (Schäfer and Turek, 1996) with uncertain viscosity and inflow (needs Netgen)."""
+
+import chaospy as cp
+from firedrake import (
+    Constant,
+    DirichletBC,
+    Form,
+    Function,
+    FunctionSpace,
+    Mesh,
+    MeshGeometry,
+    SpatialCoordinate,
+    VectorFunctionSpace,
+    as_vector,
+    div,
+    dot,
+    dx,
+    grad,
+    inner,
+    split,
+)
+from firedrake.functionspaceimpl import WithGeometry
+from mpi4py.MPI import Comm
+from ufl import Argument
+from ufl.core.expr import Expr
+
+import mlsc_firedrake as mlsc
+
+LENGTH, HEIGHT, CENTRE, RADIUS = 2.2, 0.41, (0.2, 0.2), 0.05  # metres
+WALLS, OUTLET, INLET, CYLINDER = (1, 3), 2, 4, (5, 6, 7, 8)  # Netgen numbers the curves as they are added
+
+
+class Cylinder(mlsc.Problem):
+    """The goals are the coefficients of drag and lift, and the pressure difference between front and back."""
+
+    distribution = {"viscosity": cp.Uniform(0.9e-3, 1.1e-3), "inflow": cp.Uniform(0.27, 0.33)}  # m²/s; m/s at its peak
+    default_tolerance = {"drag": 5e-3, "lift": 1e-4, "pressure difference": 1e-4}
+
+    def mesh(self, comm: Comm) -> MeshGeometry:
+        try:
+            from netgen.geom2d import SplineGeometry
+        except ImportError as error:
+            raise mlsc.InputError("cylinder needs Netgen: run scripts/setup netgen, or pip install ngsPETSc") from error
+        geometry = SplineGeometry()
+        geometry.AddRectangle((0, 0), (LENGTH, HEIGHT))
+        geometry.AddCircle(CENTRE, RADIUS, leftdomain=0, rightdomain=1)
+        return Mesh(geometry.GenerateMesh(maxh=HEIGHT / 2, curvaturesafety=1.5, grading=0.6), comm=comm)
+
+    def function_space(self, mesh: MeshGeometry, degree: int) -> WithGeometry:
+        return VectorFunctionSpace(mesh, "Lagrange", degree) * FunctionSpace(mesh, "Lagrange", degree - 1)
+
+    def momentum(self, w: Function, v: Expr, y: Constant) -> Form:
+        u, p = split(w)
+        return (y["viscosity"] * inner(grad(u), grad(v)) + dot(grad(u) * u, v) - p * div(v)) * dx
+
+    def residual(self, w: Function, test: Argument, y: Constant) -> Form:
+        v, q = split(test)
+        return self.momentum(w, v, y) - q * div(split(w)[0]) * dx
+
+    def boundary_conditions(self, V: WithGeometry, y: Constant) -> list[DirichletBC]:
+        height = SpatialCoordinate(V.mesh())[1] / HEIGHT
+        profile = as_vector([4 * y["inflow"] * height * (1 - height), 0])
+        return [DirichletBC(V.sub(0), profile, INLET), DirichletBC(V.sub(0), 0, WALLS + CYLINDER)]
+
+    def goal(self, w: Function, y: Constant) -> dict[str, Form]:
+        """A force is the momentum equation's residual for a v that is 1 on the cylinder and 0 on the other sides.
+
+        That is the same as the integral of the stress over the cylinder, and converges twice as fast.
+        """
+        x, p = SpatialCoordinate(w.ufl_function_space().mesh()), split(w)[1]
+        to_sides = x[0] * (LENGTH - x[0]) * x[1] * (HEIGHT - x[1])
+        bump = to_sides / (to_sides + (x[0] - CENTRE[0]) ** 2 + (x[1] - CENTRE[1]) ** 2 - RADIUS**2)
+        scale = -1 / (RADIUS * (2 / 3 * y["inflow"]) ** 2)  # with the mean inflow and the diameter
+        return {
+            "drag": self.momentum(w, as_vector([scale * bump, 0]), y),
+            "lift": self.momentum(w, as_vector([0, scale * bump]), y),
+            "pressure difference": mlsc.at(p, (CENTRE[0] - RADIUS, CENTRE[1]))
+            - mlsc.at(p, (CENTRE[0] + RADIUS, CENTRE[1])),
+        }
