@@ -7,11 +7,13 @@ import statistics
 import sys
 from typing import Any
 
+import numpy as np
+
 import mlsc_firedrake as mlsc
-from mlsc_firedrake.settings import Limits
 
 from .common import markdown
 
+SECONDS = 40
 WORDS = sys.argv[1:]
 del sys.argv[1:]  # Firedrake would hand them to PETSc
 
@@ -19,17 +21,19 @@ del sys.argv[1:]  # Firedrake would hand them to PETSc
 def margin(family: Any, seed: int) -> float | None:
     """Tolerance / true error; None if the run says that it has not converged."""
     problem = family(seed)
-    result = mlsc.solve(problem, tolerance=problem.tolerance, method=mlsc.Settings(limits=Limits(max_seconds=30)))
-    ratio = problem.tolerance / max(abs(result.mean - problem.mean), 1e-300)
+    result = mlsc.solve(problem, tolerance=problem.tolerance, max_seconds=SECONDS)
+    ratio = problem.tolerance / max(np.max(np.abs(result.mean - problem.mean)), 1e-300)
+    name = f"{family.__name__} {seed} {getattr(problem, 'way', '')}"
     sizes = [(level.points, level.dofs) for level in result.levels]
     print(
-        f"{family.__name__} {seed}: {ratio:.2f}, {result.seconds:.1f} s, {sizes}, {result.stop_reason}", file=sys.stderr
+        f"{name}: {ratio:.2f}, {result.seconds:.1f} s, {sizes}, {result.stop_reason}",
+        file=sys.stderr,
     )
     return ratio if result.converged else None
 
 
 def main(first: str = "0", count: str = "10", *names: str) -> int:
-    from .cases.families import FAMILIES
+    from .cases import FAMILIES
 
     rows = []
     for name in names or FAMILIES:
@@ -38,6 +42,8 @@ def main(first: str = "0", count: str = "10", *names: str) -> int:
         figures = [len(runs) - runs.count(None), sum(m < 1 for m in margins), min(margins), statistics.median(margins)]
         rows.append([name, FAMILIES[name].__doc__, *figures])
     print(markdown(["family", "what it covers", f"converged, of {count}", "wrong", "least margin", "median"], rows))
+    converged, wrong = (sum(row[n] for row in rows) for n in (2, 3))
+    print(f"{len(rows) * int(count)} runs, {converged} converged, {wrong} of them wrong.")
     return int(any(row[3] for row in rows))
 
 

@@ -8,7 +8,6 @@ import sys
 from typing import Any
 
 import mlsc_firedrake as mlsc
-from mlsc_firedrake.settings import Limits
 
 from .common import markdown
 
@@ -19,7 +18,7 @@ del sys.argv[1:]  # Firedrake would hand them to PETSc
 def one_run(case: Any, tolerance: float) -> dict[str, Any]:
     """``margin`` is tolerance / true error, for the goal that does worst."""
     request: dict[str, Any] = {"relative_tolerance" if case.relative else "tolerance": tolerance}
-    result = mlsc.solve(case.problem(), method=mlsc.Settings(limits=Limits(max_seconds=300)), **request)
+    result = mlsc.solve(case.problem(), max_seconds=300, **request)
     pairs = [(result.mean[n], case.mean[n]) for n in case.mean] if result.goals else [(result.mean, case.mean)]
     error = max(abs(mean - exact) / (abs(exact) if case.relative else 1) for mean, exact in pairs)
     print(

@@ -4,8 +4,7 @@ import pytest
 from helpers import limited
 
 import mlsc_firedrake as mlsc
-from benchmarks.cases import CASES
-from benchmarks.cases.families import FAMILIES
+from benchmarks.cases import CASES, FAMILIES
 from mlsc_firedrake.problems.cantilever import Cantilever
 from mlsc_firedrake.problems.darcy import Darcy
 from mlsc_firedrake.problems.heated_cube import HeatedCube

@@ -1,8 +1,11 @@
 """Problems with known answers, for the reliability sweep and the tests."""
 
 from .base import Case
+from .families import CLOSED_FORMS
 from .forms import FORMS
 from .published import PUBLISHED
 from .traps import TRAPS
+from .writings import WRITINGS
 
 CASES: dict[str, Case] = {case.name: case for case in (*PUBLISHED, *FORMS, *TRAPS)}
+FAMILIES = CLOSED_FORMS | WRITINGS

@@ -46,7 +46,7 @@ class Family(Square):
         mean = self.value(self.numbers, np.meshgrid(*(nodes for nodes, _ in rules), indexing="ij"))
         for _, weights in rules:
             mean = np.tensordot(weights / 2, mean, 1)
-        self.mean = float(mean)
+        self.mean = mean[()]
         self.tolerance = self.scale() * self.power(*self.decades)
 
     def draw(self) -> list[float]:
@@ -276,4 +276,4 @@ class Waves(Family):
         return 1 + 2 * c[4] * np.sin(a) * (1 - np.cos(b)) / b + c[4] ** 2 * (a * a * p * (1 - q) + b * b * q * (1 - p))
 
 
-FAMILIES = {family.__name__.lower(): family for family in Family.__subclasses__()}
+CLOSED_FORMS = {family.__name__.lower(): family for family in Family.__subclasses__()}
