@@ -21,7 +21,11 @@ del sys.argv[1:]  # Firedrake would hand them to PETSc
 def margin(family: Any, seed: int) -> float | None:
     """Tolerance / true error; None if the run says that it has not converged."""
     problem = family(seed)
-    result = mlsc.solve(problem, tolerance=problem.tolerance, max_seconds=SECONDS)
+    try:
+        result = mlsc.solve(problem, tolerance=problem.tolerance, max_seconds=SECONDS)
+    except (mlsc.InputError, mlsc.SampleError) as error:
+        print(f"{family.__name__} {seed}: {error}", file=sys.stderr)
+        return None
     ratio = problem.tolerance / max(np.max(np.abs(result.mean - problem.mean)), 1e-300)
     name = f"{family.__name__} {seed} {getattr(problem, 'way', '')}"
     sizes = [(level.points, level.dofs) for level in result.levels]

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from .runs.field import solve_field
     from .runs.function import collocate
     from .runs.mean import solve
+    from .runs.probability import solve_probability
     from .runs.sample import solve_sample
 
 __all__ = [
@@ -33,6 +34,7 @@ __all__ = [
     "load",
     "solve",
     "solve_field",
+    "solve_probability",
     "solve_sample",
 ]
 
@@ -46,6 +48,7 @@ _HOMES = {
     "load": "result",
     "solve": "runs.mean",
     "solve_field": "runs.field",
+    "solve_probability": "runs.probability",
     "solve_sample": "runs.sample",
 }
 

@@ -5,11 +5,21 @@ from __future__ import annotations
 import math
 import numbers
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, get_args
 
 from .errors import InputError, unknown_name
 
-__all__ = ["APriori", "Balanced", "FixedGrid", "Limits", "MonteCarlo", "Settings", "Spatial", "preset"]
+__all__ = [
+    "APriori",
+    "Balanced",
+    "FixedGrid",
+    "Limits",
+    "MonteCarlo",
+    "QuasiMonteCarlo",
+    "Settings",
+    "Spatial",
+    "preset",
+]
 
 
 def _choice(settings: Any, name: str, *choices: str) -> None:
@@ -60,7 +70,7 @@ class Spatial:
 
 @dataclass(frozen=True, kw_only=True)
 class Balanced:
-    """Split the budget by measured error per unit cost, and check the result at random points."""
+    """Split the budget by measured error per unit cost, on sparse grids, or by sampling where those stall."""
 
     K: int | None = None  # the finest level to start from; None: from the pilot
     seed: int = 0
@@ -104,9 +114,7 @@ class FixedGrid:
 
 
 @dataclass(frozen=True, kw_only=True)
-class MonteCarlo:
-    """Multilevel Monte Carlo. The sampling error is counted as ``deviations`` standard errors."""
-
+class _Sampling:
     seed: int = 0
     deviations: float = 3.0
     K: int | None = None
@@ -118,11 +126,24 @@ class MonteCarlo:
 
 
 @dataclass(frozen=True, kw_only=True)
+class MonteCarlo(_Sampling):
+    """Multilevel Monte Carlo. The sampling error is counted as ``deviations`` standard errors."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class QuasiMonteCarlo(_Sampling):
+    """The same with scrambled Sobol points, at the confidence that so many ``deviations`` give a normal law."""
+
+
+Budget = Balanced | APriori | FixedGrid | MonteCarlo | QuasiMonteCarlo
+
+
+@dataclass(frozen=True, kw_only=True)
 class Limits:
     """On reaching one of these, a run returns its best value with ``converged`` false."""
 
     max_dofs: int | None = None  # in one sample; None: 2,000,000, or 300,000 in 3D
-    max_points: int = 50_000  # on all levels together
+    max_points: int = 200_000  # on all levels together
     max_seconds: float = 86_400.0
 
     def __post_init__(self) -> None:
@@ -136,11 +157,11 @@ class Settings:
     """A method: how samples are solved, how the error budget is split, and when to give up."""
 
     spatial: Spatial = field(default_factory=Spatial)
-    budget: Balanced | APriori | FixedGrid | MonteCarlo = field(default_factory=Balanced)
+    budget: Budget = field(default_factory=Balanced)
     limits: Limits = field(default_factory=Limits)
 
     def __post_init__(self) -> None:
-        kinds = {"spatial": (Spatial,), "budget": (Balanced, APriori, FixedGrid, MonteCarlo), "limits": (Limits,)}
+        kinds = {"spatial": (Spatial,), "budget": get_args(Budget), "limits": (Limits,)}
         for name, allowed in kinds.items():
             if not isinstance(getattr(self, name), allowed):
                 raise InputError(f"{name} must be {' or '.join(f'{kind.__name__}(...)' for kind in allowed)}")
@@ -154,6 +175,7 @@ PRESETS = {
         limits=Limits(max_dofs=8_000_000),
     ),
     "mlmc": Settings(budget=MonteCarlo(), limits=Limits(max_points=1_000_000)),
+    "mlqmc": Settings(budget=QuasiMonteCarlo(), limits=Limits(max_points=1_000_000)),
 }
 
 

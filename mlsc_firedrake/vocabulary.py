@@ -31,10 +31,14 @@ class Point(NamedTuple):
 
 
 class Accuracy(NamedTuple):
-    """A spatial level: one tolerance per goal. Its shared mesh is ``slack`` times more accurate."""
+    """A spatial level: one tolerance per goal. Its shared mesh is ``slack`` times more accurate.
+
+    A ``bare`` sample is solved on that mesh and no more: it has no error estimate, and costs a third.
+    """
 
     tolerance: tuple[float, ...]
     slack: float = 1.0
+    bare: bool = False
 
 
 class Request(NamedTuple):

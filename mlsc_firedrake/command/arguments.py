@@ -37,7 +37,12 @@ def _add_shared(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("problem", metavar="PROBLEM", help="a name from 'mlsc list', or file.py:ClassName")
     add("--tolerance", type=float, metavar="T", help="the absolute error allowed (built-in problems have a default)")
-    add("--method", default="auto", metavar="M", help="auto (default), paper, mlmc, or one of the problem's presets")
+    add(
+        "--method",
+        default="auto",
+        metavar="M",
+        help="auto (default), paper, mlmc, mlqmc, or one of the problem's presets",
+    )
     add(
         "--set",
         type=assignment,
@@ -65,14 +70,21 @@ def make_parser() -> Parser:
     add("--output", metavar="DIR", help="keep samples, result and report here; the same command resumes from it")
     add(
         "--control",
-        choices=["mean", "l2"],
+        choices=["mean", "l2", "variance"],
         default="mean",
-        help="hold the mean (default) or the surrogate to the tolerance",
+        help="hold the mean (default), the surrogate or the variance to the tolerance",
     )
+    add("--above", type=float, metavar="X", help="compute the probability that the goal lies above X")
+    add("--below", type=float, metavar="X", help="or below X")
     add("--field", action="store_true", help="compute the whole solution, to a tolerance in L2(Gamma; H1)")
     add("--ranks-per-sample", type=int, default=1, metavar="R", help="MPI ranks that solve one sample together")
-    add("--max-points", type=int, metavar="N", help=f"on all levels (default: {Limits.max_points:,}; mlmc: 1,000,000)")
-    add("--seed", type=int, metavar="N", help="of the random check, or of Monte Carlo (default: 0)")
+    add(
+        "--max-points",
+        type=int,
+        metavar="N",
+        help=f"on all levels (default: {Limits.max_points:,}; sampling: 1,000,000)",
+    )
+    add("--seed", type=int, metavar="N", help="of the random check, or of sampling (default: 0)")
     sample = commands.add_parser("sample", help="solve adaptively at one point y", epilog=STATUS)
     _add_shared(sample)
     sample.add_argument("--y", type=numbers, metavar="Y ...", help="one number per parameter (default: the centre)")
@@ -85,7 +97,7 @@ def parse(words: list[str]) -> argparse.Namespace:
     joined: list[str] = []
     for word in words:
         is_number = re.fullmatch(r"[\[(]?[-+]?(\d|\.\d|inf|nan)[\w.,+\-\s\])]*", word) and not word.endswith(".py")
-        if is_number and joined and joined[-1] in ("--y", "--tolerance", "--relative-tolerance"):
+        if is_number and joined and joined[-1] in ("--y", "--tolerance", "--relative-tolerance", "--above", "--below"):
             joined[-1] += "=" + word
         elif is_number and joined and joined[-1].startswith("--y="):
             joined[-1] += "," + word

@@ -22,6 +22,7 @@ from .arguments import parse
 from .loader import builtin_problems, load_problem
 
 CONVERGED, FAILED, BAD_INPUT, STOPPED = range(4)
+PROBABILITY_TOLERANCE = 0.05  # relative, if none is given
 
 
 def main(words: list[str] | None = None) -> int:
@@ -97,7 +98,7 @@ def _prepare(options: argparse.Namespace) -> tuple[Problem, Settings]:
 
     problem = Farm(COMM_WORLD).everywhere(lambda: load_problem(options.problem, dict(options.set)))
     if options.tolerance is None and relative is None:
-        if problem.default_tolerance is None:
+        if problem.default_tolerance is None or getattr(options, "control", "") == "variance":
             raise InputError("give the error that you can accept, as in --tolerance 1e-4")
         options.tolerance = problem.default_tolerance
     keywords = {
@@ -111,15 +112,26 @@ def _prepare(options: argparse.Namespace) -> tuple[Problem, Settings]:
 def _run(options: argparse.Namespace) -> tuple[str, int]:
     if options.field and options.ranks_per_sample != 1:
         raise InputError("--field needs one rank per sample; leave out --ranks-per-sample")
+    if is_probability := options.above is not None or options.below is not None:
+        if options.field or options.control != "mean":
+            raise InputError("--above and --below ask for a probability; leave out --field and --control")
+        if options.tolerance is None and options.relative_tolerance is None:  # the problem's default is for its mean
+            options.relative_tolerance = PROBABILITY_TOLERANCE
     problem, settings = _prepare(options)
     from mlsc_firedrake.result.files import summary
     from mlsc_firedrake.runs.field import solve_field
     from mlsc_firedrake.runs.mean import solve
+    from mlsc_firedrake.runs.probability import solve_probability
 
     shared = {"tolerance": options.tolerance, "relative_tolerance": options.relative_tolerance, "store": options.output}
     try:
         if options.field:
             result = solve_field(problem, method=settings, **shared)
+        elif is_probability:
+            side = {"above": options.above, "below": options.below}
+            result = solve_probability(
+                problem, method=settings, ranks_per_sample=options.ranks_per_sample, **side, **shared
+            )
         else:
             result = solve(
                 problem, method=settings, control=options.control, ranks_per_sample=options.ranks_per_sample, **shared

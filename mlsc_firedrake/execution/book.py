@@ -45,7 +45,7 @@ class SampleBook:
             if len(self.used) + len(new) > self.limits.max_points:
                 raise StopRun(
                     f"the limit of {self.limits.max_points} points was reached; raise max_points or loosen "
-                    "the tolerance, and if the goal is rough in y, try method 'mlmc'"
+                    "the tolerance"
                 )
             self._compute([request for request in new.values() if self._find(request) is None])
             for key, request in new.items():
@@ -64,7 +64,7 @@ class SampleBook:
                 continue  # the label meant another point then
             if accuracy == wanted:
                 return sample
-            if min(accuracy.tolerance) > 0:
+            if min(accuracy.tolerance) > 0 and accuracy.bare == wanted.bare:
                 ratios, (low, high) = np.divide(wanted.tolerance, accuracy.tolerance), sample.serves
                 if accuracy.slack == wanted.slack:
                     serves = low <= ratios[0] < high or abs(ratios[0] - 1) < 1e-12

@@ -66,7 +66,12 @@ class Store:
                     serves=(low, math.inf if high is None else high),  # type: ignore[misc]
                     seconds=record["seconds"],
                 )
-                yield record["point"], record["y"], Accuracy(tuple(record["tolerance"]), record["slack"]), sample
+                yield (
+                    record["point"],
+                    record["y"],
+                    Accuracy(tuple(record["tolerance"]), record["slack"], record["bare"]),
+                    sample,
+                )
 
     def append(self, point: Point, accuracy: Accuracy, sample: Sample, max_dofs: int | None) -> None:
         """On return, the sample is on disk."""
@@ -75,6 +80,7 @@ class Store:
             "y": point.y.tolist(),
             "tolerance": accuracy.tolerance,
             "slack": accuracy.slack,
+            "bare": accuracy.bare,
             "value": _encode(sample.value),
             "drift": _encode(sample.drift),
             "bound": sample.bound.tolist(),

@@ -1,44 +1,45 @@
-"""The one controller: it runs the strategy that the settings name, and says why it stopped."""
+"""The one controller: it runs the strategy that the settings name, has it audited, and says why it stopped."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from mlsc_firedrake.errors import StopRun
-from mlsc_firedrake.multilevel.strategies.apriori import APrioriStrategy
-from mlsc_firedrake.multilevel.strategies.balanced import BalancedStrategy
-from mlsc_firedrake.multilevel.strategies.fixed import FixedStrategy
-from mlsc_firedrake.multilevel.strategies.montecarlo import MonteCarloStrategy
-from mlsc_firedrake.settings import APriori, Balanced, FixedGrid, MonteCarlo
+from mlsc_firedrake.settings import APriori, Balanced, Budget, FixedGrid, MonteCarlo, QuasiMonteCarlo
 
 from .checks.audit import audit
-from .strategy import Outcome, Task
+from .strategies.apriori import APrioriStrategy
+from .strategies.automatic import AutomaticStrategy
+from .strategies.fixed import FixedStrategy
+from .strategies.importance import ImportanceStrategy
+from .strategies.sampling import SamplingStrategy
+from .strategy import Outcome, Strategy, Task
 
 REACHED = "tolerance reached"
-STRATEGIES: dict[type, Any] = {
-    Balanced: BalancedStrategy,
+STRATEGIES: dict[type, Callable[[Task, Any], Strategy]] = {
+    Balanced: AutomaticStrategy,
     APriori: APrioriStrategy,
     FixedGrid: FixedStrategy,
-    MonteCarlo: MonteCarloStrategy,
+    MonteCarlo: SamplingStrategy,
+    QuasiMonteCarlo: SamplingStrategy,
 }
 
 
-def control(task: Task, budget: Balanced | APriori | FixedGrid | MonteCarlo) -> tuple[Outcome, str]:
+def control(task: Task, budget: Budget) -> tuple[Outcome, str]:
     """The best answer, and the reason for stopping. Only ``REACHED`` means converged."""
-    strategy = STRATEGIES[type(budget)](task, budget)
-    reason = REACHED
+    seed, unknown = getattr(budget, "seed", 0), np.full_like(task.target.absolute, np.inf)
+    strategy = ImportanceStrategy(task, seed) if task.target.threshold else STRATEGIES[type(budget)](task, budget)
+    outcome, reason = None, REACHED
     try:
         strategy.run()
-        if not task.exact and (found := strategy.outcome()):
-            audit(task, found, getattr(budget, "seed", 0))
+        outcome = strategy.outcome()
+        if not (outcome and outcome.is_within_tolerance(task.target.control)):
+            raise StopRun("the error estimate stayed above the tolerance; try method 'auto'")
+        if not task.exact:
+            audit(task, outcome, seed)
     except StopRun as stop:
         reason = str(stop)
-    outcome = strategy.outcome()
-    if outcome is None:
-        unknown = np.full_like(task.target.absolute, np.inf)
-        outcome = Outcome([], task.target.absolute, unknown, unknown, [])
-    if reason == REACHED and not np.all(outcome.spatial_error + outcome.stochastic_error <= outcome.tolerance):
-        reason = "the error estimate stayed above the tolerance; try method 'auto'"
-    return outcome, reason
+    return outcome or strategy.outcome() or Outcome([], task.target.absolute, unknown, unknown, []), reason

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlsc_firedrake.numerics import Array
-from mlsc_firedrake.vocabulary import Accuracy, Point, Request, magnitude
+from mlsc_firedrake.vocabulary import Accuracy, Point, Request, distance, magnitude
 
 from .strategy import Task
+from .target import Target
 
 ANY_ERROR = 2.0**300  # a tolerance that the first mesh meets
 LEVEL_RATIO = 32  # with high degrees, a 32 times smaller error costs only about three times the dofs
@@ -25,6 +26,11 @@ class Pilot:
     size: Array  # of the answer
     error: Array
     exact: bool
+    spread: Array
+
+    def guess(self, target: Target) -> Array:
+        """The size that a relative tolerance may turn out to refer to."""
+        return np.maximum(self.spread if target.control == "variance" else self.size, self.error)
 
     @property
     def round_off(self) -> Array:
@@ -47,9 +53,8 @@ def pilot_points(task: Task, seed: int) -> list[Point]:
 
 def run_pilot(task: Task, points: list[Point]) -> Pilot:
     samples = task.evaluate([Request(point, first_mesh(task), 0) for point in points])
-    return Pilot(
-        np.max([magnitude(s) for s in samples], axis=0), np.max([s.bound for s in samples], axis=0), task.exact
-    )
+    size, error = np.max([magnitude(s) for s in samples], axis=0), np.max([s.bound for s in samples], axis=0)
+    return Pilot(size, error, task.exact, np.max([distance(s, samples[0]) for s in samples], axis=0))
 
 
 def ladder(task: Task, pilot: Pilot, finest: Array, K: int | None, seed: int) -> list[Accuracy]:

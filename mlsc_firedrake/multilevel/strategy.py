@@ -4,12 +4,17 @@ from __future__ import annotations
 
 import logging
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
+from mlsc_firedrake.errors import StopRun
 from mlsc_firedrake.numerics import Array
 from mlsc_firedrake.settings import Limits
 from mlsc_firedrake.stochastic.laws.parameters import Parameters
+from mlsc_firedrake.stochastic.sparse.expansion import Expansion
 from mlsc_firedrake.stochastic.sparse.indices import Index
 from mlsc_firedrake.vocabulary import Accuracy, Evaluate
 
@@ -21,13 +26,21 @@ progress = logging.getLogger("mlsc_firedrake")
 
 @dataclass(frozen=True)
 class Task:
-    """One run. ``exact`` says that samples have no spatial error, as for a plain function."""
+    """One run. ``exact`` says that samples have no spatial error, as for a plain function.
+
+    Coarse samples may be ``bare`` unless the goal can jump with their error, as a derived one can.
+    """
 
     parameters: Parameters
     evaluate: Evaluate
     target: Target
     limits: Limits
     exact: bool = False
+    bare: bool = False
+
+
+class Stalled(StopRun):
+    """Sparse grids will not get there."""
 
 
 class LevelOutcome(NamedTuple):
@@ -36,6 +49,7 @@ class LevelOutcome(NamedTuple):
     points: int
     contribution: Array
     dofs: int
+    rule: str = "sparse grid"
 
 
 @dataclass
@@ -52,6 +66,22 @@ class Outcome:
     interpolant: tuple[Telescope, list[list[Index]]] | None = None  # and the indices that each level uses
     history: list[tuple[int, Array, Array]] = field(default_factory=list)  # points, mean, error estimate
     constants: dict[str, float] = field(default_factory=dict)
+    variance_error: Array | None = None
+    surrogate: Callable[[], tuple[Expansion, Array]] | None = (
+        None  # makes one with its error, if there is no interpolant
+    )
+    draws: Array | None = None  # the sorted values of each goal at random points
+    goal_tolerance: Array | None = None  # in the goal's own units, if ``tolerance`` is not
+
+    def is_within_tolerance(self, control: str) -> bool:
+        error = self.variance_error if control == "variance" else self.spatial_error + self.stochastic_error
+        return error is not None and bool(np.all(error <= self.tolerance))
+
+
+def variance_error(variance: Array, l2_error: Array) -> Array:
+    """An error in L2 changes a standard deviation by no more than itself."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        return l2_error * (2 * np.sqrt(variance) + l2_error)
 
 
 class Strategy(ABC):

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mlsc_firedrake.errors import InputError, unknown_name
 from mlsc_firedrake.layout import Layout
-from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.numerics import Array, ratio
 
 Tolerance = float | Mapping[str, float] | None
+CONTROLS = ("mean", "l2", "variance")
 
 
 @dataclass(frozen=True)
@@ -23,17 +24,30 @@ class Target:
     layout: Layout
     absolute: Array
     relative: Array
-    control: str  # "mean", or "l2" for the whole surrogate
+    control: str  # one of CONTROLS, of which "l2" is for the whole surrogate; or "probability"
+    threshold: tuple[int, float] | None = None  # of a probability: 1 for above or -1 for below, and the value
 
-    def at(self, size: Array) -> Array:
+    @property
+    def norm(self) -> str:
+        """In which a sparse grid's error is measured."""
+        return "mean" if self.control == "mean" else "l2"
+
+    def allowed(self, size: Array) -> Array:
         """The tolerance for an answer of this size. Of an array, the largest entry counts."""
         return np.maximum(self.absolute, self.relative * self.layout.largest(size))
+
+    def at(self, size: Array) -> Array:
+        """The same as an error of the goal. For a variance, ``size`` is the deviation, and the error is in L2."""
+        if self.control != "variance":
+            return self.allowed(size)
+        allowed = self.allowed(size**2)
+        return ratio(allowed, np.sqrt(size**2 + allowed) + size)
 
 
 def check_request(tolerance: Tolerance, relative: Tolerance, control: str) -> None:
     """Reject what can be rejected before any mesh is made."""
-    if control not in ("mean", "l2"):
-        raise unknown_name("control", control, ("mean", "l2"))
+    if control not in CONTROLS:
+        raise unknown_name("control", control, CONTROLS)
     if tolerance is None and relative is None:
         raise InputError("give a tolerance, such as tolerance=1e-4, or a relative_tolerance")
     for name, given in (("tolerance", tolerance), ("relative tolerance", relative)):
@@ -41,6 +55,31 @@ def check_request(tolerance: Tolerance, relative: Tolerance, control: str) -> No
         for value in values:
             if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
                 raise InputError(f"the {name} must be a positive, finite number such as 1e-4, not {value!r}")
+
+
+def probability_target(
+    above: float | None, below: float | None, tolerance: Tolerance, relative: Tolerance
+) -> Callable[[Layout], Target]:
+    """Checks the request at once, and the goal when its layout is known."""
+    check_request(tolerance, relative, "mean")
+    if (above is None) == (below is None):
+        raise InputError(
+            "give one threshold, above= or below=; for a band, let derived_goals return the distance from it"
+        )
+    side, value = (1, above) if below is None else (-1, below)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise InputError(f"the threshold must be a finite number, not {value!r}")
+
+    def target(layout: Layout) -> Target:
+        if layout.size > 1:
+            raise InputError(
+                "a probability needs a goal of one number; let derived_goals return one, such as the largest"
+            )
+        return replace(
+            make_target(layout, tolerance, relative, "mean"), control="probability", threshold=(side, float(value))
+        )
+
+    return target
 
 
 def make_target(layout: Layout, tolerance: Tolerance, relative: Tolerance, control: str) -> Target:

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from mlsc_firedrake.errors import InputError, unknown_name
+from mlsc_firedrake.numerics import ratio
 from mlsc_firedrake.result import Result
 from mlsc_firedrake.result.tables import headline_entries
 
@@ -34,6 +35,10 @@ def plot_budget(result: Result, ax: Axes, *, goal: str | None = None) -> Axes:
     spatial, stochastic, tolerance = (
         result._layout.rows(f)[g] for f in (result.spatial_error, result.stochastic_error, result.tolerance)
     )
+    if result.control == "variance":  # its error splits roughly as that of the mean does
+        spatial, stochastic = result._rows("variance_error")[g] * ratio(
+            np.array([spatial, stochastic]), spatial + stochastic
+        )
     shares = np.nan_to_num(np.array([spatial, stochastic, spatial + stochastic]) / tolerance, posinf=0)
     bars = ax.barh(["space", "parameters", "total"], shares, color=[BLUE, ORANGE, GREY])
     ax.bar_label(
@@ -67,7 +72,8 @@ def plot_convergence(result: Result, ax: Axes, *, goal: str | None = None) -> Ax
         ax.plot(
             points, np.where(distance > 0, distance, np.nan), "s", color=ORANGE, label="distance from the final mean"
         )
-    ax.axhline(result._layout.rows(result.tolerance)[g], color="black", linestyle="--", linewidth=1, label="tolerance")
+    if result.control != "variance":
+        ax.axhline(result._rows("tolerance")[g], color="black", linestyle="--", linewidth=1, label="tolerance")
     ax.set(yscale="log", xlabel="points on all levels", ylabel="error", title="Convergence")
     if len(points) and points[-1] > 30 * points[0]:
         ax.set_xscale("log")
@@ -78,12 +84,12 @@ def plot_convergence(result: Result, ax: Axes, *, goal: str | None = None) -> Ax
 
 
 def plot_density(result: Result, ax: Axes, *, goal: str | None = None) -> Axes:
-    """A histogram of the surrogate at random points, with the mean and the central 90%."""
+    """A histogram of the goal at random points, with the mean and the central 90%."""
     g = _goal(result, goal)
     draws, mean = result._draws[g], result._layout.rows(result.mean)[g]
     low, left, right, high = np.quantile(draws, [0.0005, 0.05, 0.95, 0.9995])
     if high - low > 1e-11 * abs(mean):
-        counts, edges = np.histogram(draws, 60, (low, high))
+        counts, edges = np.histogram(draws, min(60, int(len(draws) ** 0.5)), (low, high))
         ax.stairs(counts / len(draws) / np.diff(edges), edges, fill=True, color=BLUE, alpha=0.8)
         ax.axvspan(left, right, color=GREY, alpha=0.12, zorder=0, label="5% to 95%")
     ax.axvline(mean, color=ORANGE, label="mean")
@@ -100,7 +106,7 @@ def plot_curve(result: Result, ax: Axes, *, goal: str | None = None) -> Axes:
     entries = np.flatnonzero(layout.goal_of_entry == number)
     mean, places = result._rows("mean")[entries], np.arange(len(entries))
     if result._has_draws:
-        low, high = layout.rows(result.quantile([0.05, 0.95]))[entries].T
+        low, high = result._quantiles([0.05, 0.95])[entries].T
     else:
         low, high = mean + np.outer([-2, 2], np.sqrt(result._rows("variance")[entries]))
     ax.fill_between(

@@ -65,7 +65,7 @@ def write_report(
         quantiles = ""
         if numbers._has_draws:
             drawn += [plots.plot_density] + [plots.plot_sobol] * (numbers.sobol_total is not None)
-            values = numbers._layout.rows(numbers.quantile([0.05, 0.5, 0.95]))[g]
+            values = numbers._quantiles([0.05, 0.5, 0.95])[g]
             rows = [[name, f"{value:.5g}"] for name, value in zip(("5%", "median", "95%"), values, strict=True)]
             quantiles = html_table(rows, heading=False)
         figures = [_figure(partial(plot, numbers, goal=goal)) for plot in drawn]

@@ -19,6 +19,7 @@ class Level:
     points: int
     contribution: Figure
     dofs: int  # of its largest sample
+    rule: str = "sparse grid"  # how its points were chosen
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -34,6 +35,7 @@ class Figures:
     solves: int
     seconds: float
     variance: Figure
+    variance_error: Figure
     spatial_error: Figure
     stochastic_error: Figure
     surrogate_error: Figure
@@ -45,6 +47,7 @@ class Figures:
     provenance: dict[str, Any]  # the problem, settings and versions
     notes: list[str]  # what the run had to say about its input
     _expansion: Expansion | None = None
+    _values: Array | None = None  # of each entry at random points, sorted, after sampling
     _samples: list[dict[str, Any]] = field(default_factory=list)
     _batches: list[list[tuple[float, float]]] = field(default_factory=list)
 
@@ -62,7 +65,7 @@ class Figures:
         return self._sobol(1)
 
     def _sobol(self, which: int) -> Any:
-        indices = self._expansion and self._expansion.sobol()
+        indices = self._expansion and self._expansion.sobol(self._rows("variance"))
         return indices and self._layout.figure(indices[which])
 
     @property

@@ -47,7 +47,13 @@ def save(result: Figures, directory: str | PathLike[str]) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         _set_aside(folder, result)
     expansion = result._expansion and result._expansion.to_json()
-    data = {"format": FORMAT, **summary(result), "surrogate": expansion, "samples": plain(result._samples)}
+    data = {
+        "format": FORMAT,
+        **summary(result),
+        "surrogate": expansion,
+        "values": plain(result._values),
+        "samples": plain(result._samples),
+    }
     replace_file(folder / "samples.csv", _csv(result))
     replace_file(folder / "result.json", json.dumps(data, allow_nan=False))
 
@@ -119,9 +125,13 @@ def read(directory: str | PathLike[str]) -> Figures:
         raise InputError(f"{path} is damaged or no saved result; run the same command again to rewrite it") from error
 
 
+def _unknown(figure: Any) -> Any:
+    return dict.fromkeys(figure) if isinstance(figure, dict) else None
+
+
 def _migrated(data: dict[str, Any]) -> dict[str, Any]:
     if data["format"] == 1:
-        data["notes"] = []
+        data |= {"notes": [], "values": None, "variance_error": _unknown(data["tolerance"])}
         if surrogate := data["surrogate"]:
             surrogate["owners"] = None
             for law in surrogate["laws"]:
@@ -138,11 +148,16 @@ def _figures(data: dict[str, Any]) -> Figures:
         return unknown if figure is None else figure
 
     figures = {field.name: data[field.name] for field in fields(Figures) if not field.name.startswith("_")}
-    figures |= {name: restored(data[name], math.nan) for name in ("mean", "variance", "surrogate_error", "tolerance")}
+    figures |= {
+        name: restored(data[name], math.nan)
+        for name in ("mean", "variance", "variance_error", "surrogate_error", "tolerance")
+    }
     figures |= {
         name: restored(data[name], math.inf) for name in ("error_estimate", "spatial_error", "stochastic_error")
     }
     figures["levels"] = [Level(**restored(level, math.inf)) for level in data["levels"]]
     figures["history"] = [restored(entry, math.inf) for entry in data["history"]]
     expansion = data["surrogate"] and Expansion.from_json(data["surrogate"])
-    return Figures(**figures, _expansion=expansion, _samples=data["samples"])
+    return Figures(
+        **figures, _expansion=expansion, _values=data["values"] and np.array(data["values"]), _samples=data["samples"]
+    )

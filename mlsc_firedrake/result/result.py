@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from functools import cached_property
 from os import PathLike
 from typing import Any
@@ -17,6 +18,11 @@ from . import files, tables
 from .figures import Figures
 
 DRAWS = 200_000
+RAREST, LEAST_DRAWS, BLUR = (
+    1e-3,
+    10,
+    0.25,
+)  # a tail that is resolved: its probability, its draws, and its relative error
 
 
 class Result(Figures):
@@ -33,20 +39,54 @@ class Result(Figures):
         return self._layout.figure(values[:, 0] if single else values)
 
     def sample(self, count: int = DRAWS, *, seed: int = 0) -> Any:
-        """The surrogate's values at seeded random points."""
-        return self._layout.figure(self._interpolant.sample(count, seed))
+        """The surrogate's values at seeded random points; after sampling, a choice among the run's own."""
+        if self._values is None:
+            return self._layout.figure(self._interpolant.sample(count, seed))
+        return self._layout.figure(
+            self._values[:, np.random.default_rng(seed).integers(self._values.shape[1], size=count)]
+        )
 
     def quantile(self, probability: ArrayLike) -> Any:
-        """From 200,000 seeded draws of the surrogate."""
+        """From 200,000 seeded draws of the surrogate, or from a sampling run's values. Warns if they do not tell."""
         levels = np.asarray(probability, dtype=float)
         if not np.all((levels >= 0) & (levels <= 1)):
             raise InputError(f"a probability must lie between 0 and 1, not {probability!r}")
-        return self._layout.figure([np.quantile(row, levels) for row in self._draws])
+        values = self._quantiles(levels)
+        self._warn_if_unresolved("quantile", values)
+        return self._layout.figure(values)
 
     def exceedance(self, threshold: ArrayLike) -> Any:
-        """The probability that the goal exceeds ``threshold``, from the same draws."""
-        below = [np.searchsorted(row, np.asarray(threshold, dtype=float), side="right") for row in self._draws]
-        return self._layout.figure([1 - count / DRAWS for count in below])
+        """The probability that the goal exceeds ``threshold``, from the same draws, and with the same warning."""
+        thresholds = np.array([np.asarray(threshold, dtype=float)] * len(self._draws))
+        self._warn_if_unresolved("exceedance", thresholds)
+        return self._layout.figure(self._share_above(thresholds))
+
+    def _quantiles(self, levels: ArrayLike) -> Array:
+        return np.array([np.quantile(row, levels) for row in self._draws])
+
+    def _share_above(self, thresholds: Array) -> Array:
+        pairs = zip(self._draws, thresholds, strict=True)
+        return 1 - np.array([np.searchsorted(row, own, side="right") for row, own in pairs]) / self._draws.shape[1]
+
+    def _warn_if_unresolved(self, what: str, thresholds: Array) -> None:
+        """If few draws lie beyond, or the values' error could change their number much. That error grows in a tail."""
+        above = self._share_above(thresholds)
+        tail, error = (
+            np.minimum(above, 1 - above),
+            self._rows("surrogate_error" if self._values is None else "spatial_error"),
+        )
+        with np.errstate(all="ignore"):
+            shift = (np.nan_to_num(error) * np.clip(-np.log(tail) / 2, 1, 10).T).T
+            blur = (self._share_above(thresholds - shift) - self._share_above(thresholds + shift)) / 2
+        varies = (np.ptp(self._draws, axis=1) > 1e-11 * np.abs(self._draws).max(axis=1)).reshape(
+            -1, *[1] * (tail.ndim - 1)
+        )
+        if np.any(varies & ((tail < max(RAREST, LEAST_DRAWS / self._draws.shape[1])) | (blur > BLUR * tail))):
+            warnings.warn(
+                f"this {what} lies beyond what the run resolved, and may be far off; "
+                "mlsc.solve_probability finds a small probability to a tolerance",
+                stacklevel=3,
+            )
 
     def to_chaospy(self, *, normal_scores: bool = False) -> Any:
         """The surrogate as a chaospy polynomial in q0, q1, ...
@@ -76,16 +116,18 @@ class Result(Figures):
     @property
     def _interpolant(self) -> Expansion:
         if self._expansion is None:
-            raise InputError("this result has no surrogate: it comes from Monte Carlo, or is a field's summary")
+            raise InputError(
+                "this result has no surrogate: it comes from Monte Carlo, or is a probability or a field's summary"
+            )
         return self._expansion
 
     @property
     def _has_draws(self) -> bool:
-        return self._expansion is not None
+        return self._expansion is not None or self._values is not None
 
     @cached_property
     def _draws(self) -> Array:
-        return np.sort(self._interpolant.sample(DRAWS, 0), axis=1)
+        return np.sort(self._interpolant.sample(DRAWS, 0), axis=1) if self._values is None else self._values
 
     def _numbers(self) -> Result:
         """The result whose figures go into tables and files."""

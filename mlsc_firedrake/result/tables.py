@@ -51,14 +51,29 @@ def array_table(result: Figures, entry: int) -> Table:
 
 
 def level_table(result: Figures, entry: int) -> Table:
-    rows = [["level", "spatial tol.", "stochastic tol.", "points", "max dofs", "contribution"]]
+    rows = [["level", "spatial tol.", "stochastic tol.", "points", "max dofs", "contribution", "rule"]]
     for k, level in enumerate(result.levels):
         figures = level.spatial_tolerance, level.stochastic_tolerance, level.contribution
         spatial, stochastic, part = (result._layout.rows(figure)[entry] for figure in figures)
         rows.append(
-            [str(k), _small(spatial), _small(stochastic), f"{level.points:,}", f"{level.dofs:,}", f"{part:.8g}"]
+            [
+                str(k),
+                _small(spatial),
+                _small(stochastic),
+                f"{level.points:,}",
+                f"{level.dofs:,}",
+                f"{part:.8g}",
+                level.rule,
+            ]
         )
     return rows
+
+
+def _meaning(result: Figures) -> str:
+    constants = result.provenance.get("constants", {})
+    return next(
+        (f"probability {side} {constants[side]:.6g}" for side in ("above", "below") if side in constants), "mean"
+    )
 
 
 def answer_rows(result: Figures, entry: int) -> Table:
@@ -67,10 +82,15 @@ def answer_rows(result: Figures, entry: int) -> Table:
     is_field = result.provenance.get("field")
     norm = " in L2(H1)" if is_field else " in L2" if result.control == "l2" else ""
     rows = [
-        ["H1 norm of the mean" if is_field else "mean", rounded(mean, error)],
+        ["H1 norm of the mean" if is_field else _meaning(result), rounded(mean, error)],
         [f"error estimate{norm}", f"{error:.2e} (space {spatial:.1e}, parameters {stochastic:.1e})"],
-        ["tolerance", f"{tolerance:.3g}"],
     ]
+    if result.control == "variance":
+        spread_error = result._rows("variance_error")[entry]
+        rows += [["variance", rounded(variance, spread_error)], ["its error estimate", f"{spread_error:.2e}"]]
+    rows.append(["tolerance", f"{tolerance:.3g}"])
+    if confidence := result.provenance.get("constants", {}).get("confidence"):
+        rows.append(["confidence", f"{confidence:.1%}"])
     if math.isfinite(variance):
         rows.append([("largest " if is_field else "") + "standard deviation", f"{math.sqrt(variance):.4g}"])
     if math.isfinite(surrogate) and result.control == "mean":

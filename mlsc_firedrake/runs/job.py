@@ -17,13 +17,14 @@ from mlsc_firedrake.execution.farm import Farm
 from mlsc_firedrake.execution.store import Store
 from mlsc_firedrake.layout import Figure
 from mlsc_firedrake.multilevel.controller import REACHED, control
-from mlsc_firedrake.multilevel.strategy import Outcome, Task
+from mlsc_firedrake.multilevel.strategy import Outcome, Task, variance_error
 from mlsc_firedrake.multilevel.target import Target
 from mlsc_firedrake.numerics import Array
 from mlsc_firedrake.result import Result
 from mlsc_firedrake.result.figures import Level
 from mlsc_firedrake.settings import Settings
 from mlsc_firedrake.stochastic.laws.parameters import Parameters
+from mlsc_firedrake.stochastic.sparse.expansion import Expansion
 from mlsc_firedrake.version import __version__
 from mlsc_firedrake.vocabulary import Sample, goal_values, magnitude
 
@@ -40,6 +41,7 @@ class Job:
     settings: Settings
     started: float  # on the monotonic clock
     exact: bool = False
+    bare: bool = False
     notes: list[str] = field(default_factory=list)
     facts: dict[str, Any] = field(default_factory=dict)
 
@@ -50,14 +52,12 @@ def run(job: Job, farm: Farm, store: Store | None, rows: Rows | None = None) -> 
     for note in notes:
         logging.getLogger("mlsc_firedrake").warning(note)
     book, layout = SampleBook(farm, job.settings.limits, store, job.started), job.target.layout
-    task = Task(job.parameters, book, job.target, job.settings.limits, job.exact)
+    task = Task(job.parameters, book, job.target, job.settings.limits, job.exact, job.bare)
     outcome, reason = control(task, job.settings.budget)
-    expansion, depths = None, np.zeros(job.parameters.dimension, dtype=int)
-    if outcome.interpolant:
-        telescope, used = outcome.interpolant
-        expansion = telescope.expansion(used, rows(telescope.samples(used)) if rows else goal_values)
-        for n, level in (pair for indices in used for index in indices for pair in index):
-            depths[n] = max(depths[n], level)
+    expansion, depths = _surrogate(job.parameters, outcome, rows)
+    variance = expansion.variance() if outcome.interpolant and expansion and not rows else outcome.variance
+    if outcome.variance_error is None and variance is not None and (l2_error := outcome.surrogate_error) is not None:
+        outcome.variance_error = variance_error(variance, l2_error)
 
     def figure(values: Array | None) -> Figure:
         return layout.figure(np.full(layout.size, np.nan) if values is None else values)
@@ -79,12 +79,13 @@ def run(job: Job, farm: Farm, store: Store | None, rows: Rows | None = None) -> 
         converged=reason == REACHED,
         stop_reason=reason,
         levels=[
-            Level(figure(spatial), figure(stochastic), points, figure(contribution), int(dofs))
-            for spatial, stochastic, points, contribution, dofs in outcome.levels
+            Level(figure(spatial), figure(stochastic), points, figure(contribution), int(dofs), rule)
+            for spatial, stochastic, points, contribution, dofs, rule in outcome.levels
         ],
         solves=book.solves,
         seconds=time.monotonic() - job.started,
-        variance=figure(expansion.variance() if expansion and not rows else outcome.variance),
+        variance=figure(variance),
+        variance_error=figure(outcome.variance_error),
         spatial_error=figure(outcome.spatial_error),
         stochastic_error=figure(outcome.stochastic_error),
         surrogate_error=figure(outcome.surrogate_error),
@@ -98,9 +99,25 @@ def run(job: Job, farm: Farm, store: Store | None, rows: Rows | None = None) -> 
         provenance=provenance,
         notes=notes,
         _expansion=expansion,
+        _values=outcome.draws,
         _samples=_sample_rows(book, outcome, bool(rows)),
         _batches=book.batches,
     )
+
+
+def _surrogate(parameters: Parameters, outcome: Outcome, rows: Rows | None) -> tuple[Expansion | None, Array]:
+    """And the deepest level of nodes that each coordinate reached."""
+    depths = np.zeros(parameters.dimension, dtype=int)
+    if outcome.surrogate:
+        expansion, outcome.surrogate_error = outcome.surrogate()
+        expansion.owners = None if parameters.joint.independent else parameters.joint.owners
+        return expansion, depths
+    if not outcome.interpolant:
+        return None, depths
+    telescope, used = outcome.interpolant
+    for n, level in (pair for indices in used for index in indices for pair in index):
+        depths[n] = max(depths[n], level)
+    return telescope.expansion(used, rows(telescope.samples(used)) if rows else goal_values), depths
 
 
 def with_inverse(result: Result, parameters: Parameters) -> Result:

@@ -83,7 +83,7 @@ def solve_problem(
         farm.sampler = sampler = SpatialSampler(model, settings.limits.max_dofs)
         goals, layout = kind(model), farm.everywhere(sampler.layout)
         job = Job(type(problem).__name__, parameters, target(layout), settings, started, notes=model.notes)
-        job = replace(job, notes=[WARY] if wary else job.notes, facts=model.facts)
+        job = replace(job, notes=[WARY] if wary else job.notes, bare=not model.goals.is_derived, facts=model.facts)
 
         def lead() -> Any:
             return goals.lead(job, farm, None if store is None else Store(Path(store), digest or fingerprint(model)))

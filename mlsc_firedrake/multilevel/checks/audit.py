@@ -19,9 +19,10 @@ ESTIMATES = 2.0  # on the finest level a finer mesh may show this many times a s
 def audit(task: Task, outcome: Outcome, seed: int) -> None:
     """Raises ``StopRun`` on a mismatch that matters. The coarsest level is cheap, and nearly always enough."""
     points, finest = [*task.parameters.random(seed, 0, 0, 1), *task.parameters.tails(seed)], len(outcome.accuracies) - 1
+    tolerance = outcome.tolerance if outcome.goal_tolerance is None else outcome.goal_tolerance
     for level in dict.fromkeys((0, finest)):
         found = _mismatches(task, outcome, points, level, ESTIMATES * (level == finest))
-        allowed = outcome.tolerance * (1 if level == finest else SUSPICIOUS)
+        allowed = tolerance * (1 if level == finest else SUSPICIOUS)
         found = [(point, gap) for point, gap in found if np.any(gap > allowed)]
         if not (points := [point for point, _ in found]):
             return
@@ -35,7 +36,7 @@ def audit(task: Task, outcome: Outcome, seed: int) -> None:
 def _mismatches(
     task: Task, outcome: Outcome, points: list[Point], level: int, estimates: float
 ) -> list[tuple[Point, Array]]:
-    requests = [Request(point, outcome.accuracies[level], level, audit=True) for point in points]
+    requests = [Request(point, outcome.accuracies[level]._replace(bare=False), level, audit=True) for point in points]
     found = []
     for request, fresh in zip(requests, task.evaluate(requests), strict=True):
         if fresh.mismatch is None:  # the run itself never needed a sample so far out

@@ -59,11 +59,11 @@ class Prober:
             if coarse == finest or not check.passed:
                 return check
             count = FINE_POINTS
-            if self.task.target.control == "mean" and not (check := self._between(coarse, finest, tolerance)).passed:
+            if self.task.target.norm == "mean" and not (check := self._between(coarse, finest, tolerance)).passed:
                 return check
         else:
             count = min(count // 2, 32)
-        return self._check(finest, max(count, 12) if self.task.target.control == "l2" else count, tolerance)
+        return self._check(finest, max(count, 12) if self.task.target.norm == "l2" else count, tolerance)
 
     def _own_meshes(self, level: int) -> bool:
         return any(sample.own_mesh for term in self.telescope.terms[level].values() for sample in term.samples)
@@ -74,13 +74,13 @@ class Prober:
         residual = np.sqrt(np.mean(residuals**2, axis=0))
         own_meshes = self._own_meshes(level) or any(probe.own_mesh for probe in probes)
         allowed = tolerance / 2 + 2 * self.accountant.tail(level)
-        if self.task.target.control == "mean":
+        if self.task.target.norm == "mean":
             allowed = np.minimum(allowed, self._harmless(level, tolerance / 2))
         mixed = any(self.accountant.level(index) < level for index in self.telescope.terms[0])
         spatial = self.accountant.budget("l2").spatial.sum(axis=0)
         if mixed or own_meshes:
             allowed = allowed + 2 * spatial + np.max([probe.bound for probe in probes], axis=0)
-        if self.task.target.control == "l2":  # here the residual is a sample of the very error to control
+        if self.task.target.norm == "l2":  # here the residual is a sample of the very error to control
             allowed = np.minimum(allowed, np.maximum(tolerance - spatial, tolerance / 4) / 1.3)
         elif not mixed and not own_meshes:  # the points also give a Monte Carlo estimate of the mean's error
             bias, noise = np.abs(residuals.mean(axis=0)), 3 * residual / np.sqrt(len(points))

@@ -8,7 +8,7 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from mlsc_firedrake.errors import StopRun
+from mlsc_firedrake.errors import InputError, StopRun
 from mlsc_firedrake.multilevel.checks.jumps import corrected, unseen_jumps
 from mlsc_firedrake.multilevel.pilot import Pilot, first_mesh, run_pilot
 from mlsc_firedrake.multilevel.strategy import LevelOutcome, Outcome, Strategy, Task, progress
@@ -31,6 +31,8 @@ class APrioriStrategy(Strategy):
     """Each level gets its stochastic tolerance from a formula, and its own adaptive sparse grid."""
 
     def __init__(self, task: Task, settings: APriori) -> None:
+        if task.target.control == "variance":
+            raise InputError("this method cannot hold a variance to a tolerance; use method 'auto'")
         if task.target.control == "l2":
             # Meshes that differ by sample make a coarse level jump by its own large tolerance. A mean averages
             # that out, but no grid can interpolate it in L2; and constants fitted to a mean do not carry over.

@@ -8,6 +8,8 @@ errors and costs in place of the assumed rates.
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,17 +18,18 @@ from mlsc_firedrake.errors import StopRun
 from mlsc_firedrake.multilevel.budget import Accountant, Budget
 from mlsc_firedrake.multilevel.checks.probes import Check, Prober
 from mlsc_firedrake.multilevel.pilot import FINE_SLACK, first_mesh, ladder, pilot_points, run_pilot
-from mlsc_firedrake.multilevel.strategy import LevelOutcome, Outcome, Strategy, Task, progress
+from mlsc_firedrake.multilevel.strategy import LevelOutcome, Outcome, Stalled, Strategy, Task, progress, variance_error
 from mlsc_firedrake.multilevel.telescope import Telescope
-from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.numerics import Array, ratio
 from mlsc_firedrake.settings import Balanced
 from mlsc_firedrake.stochastic.sparse.grid import SparseGrid
 from mlsc_firedrake.stochastic.sparse.indices import ROOT, Index, box, order, parents, step
-from mlsc_firedrake.vocabulary import Accuracy
+from mlsc_firedrake.vocabulary import Accuracy, goal_values
 
 SPATIAL_SHARE = {"mean": 0.7, "l2": 0.4}  # of the tolerance, for the finest level to start with
 NEW_LEVEL = 8  # what its shared mesh and its random checks cost, in samples
-ROUGH = "the goal seems rough in y, or its variance infinite; try method 'mlmc'"
+STUBBORN = 6  # mismatches of the random check, after which its usual cure is doubted
+ROUGH = "the goal seems rough in y, or its variance infinite"
 
 
 class Move(NamedTuple):
@@ -39,8 +42,10 @@ class Move(NamedTuple):
 class BalancedStrategy(Strategy):
     """Refines until the itemised budget fits the tolerance and the random check agrees."""
 
-    def __init__(self, task: Task, settings: Balanced) -> None:
-        self.task, self.settings, self.control = task, settings, task.target.control
+    def __init__(self, task: Task, settings: Balanced, before_growing: Callable[[int, float], None]) -> None:
+        """``before_growing`` is told the points that the grid is about to have, and its error over the tolerance."""
+        self.task, self.settings, self.control = task, settings, task.target.norm
+        self.before_growing, self.excess = before_growing, 1.0
         self.history: list[tuple[int, Array, Array]] = []
         self.check: Check | None = None
         self._adopt(Telescope(SparseGrid(task.parameters), task.evaluate, [first_mesh(task)]))
@@ -51,36 +56,42 @@ class BalancedStrategy(Strategy):
         self.prober = Prober(self.task, self.accountant, self.settings.seed)
 
     def run(self) -> None:
+        self._start()
+        for mismatches in itertools.count(1):
+            while not self._fits(budget := self.accountant.budget(self.control)):
+                self._improve(budget, self.tolerance)
+            if scouts := self._scouts(self.tolerance):
+                self.telescope.include((index, 0) for index in scouts)
+                continue
+            self.check = self.prober.check(self.tolerance)
+            if self.check.passed:
+                break
+            self._investigate(self.check, stubborn=mismatches % STUBBORN == 0)
+        wanted = self.task.target.at(np.maximum(self.size() - budget.total(), 0))
+        if np.any(budget.total() > wanted) or np.any(wanted < self.pilot.round_off):
+            raise StopRun("the tolerance is below round-off (or is relative to a mean of zero); ask for a looser one")
+
+    def _start(self) -> None:
+        """A pilot chooses the levels. The centre goes to the finest, and the axes to the coarsest."""
         task, seed = self.task, self.settings.seed
         self.telescope.include([(ROOT, 0)])
-        pilot = run_pilot(task, pilot_points(task, seed))
-        guess = pilot.attainable(task.target.at(np.maximum(pilot.size, pilot.error)))
-        levels = ladder(task, pilot, SPATIAL_SHARE[self.control] * guess, self.settings.K, seed)
-        telescope = Telescope(self.telescope.grid, task.evaluate, levels)
+        self.pilot = pilot = run_pilot(task, pilot_points(task, seed))
+        finest = SPATIAL_SHARE[self.control] * pilot.attainable(task.target.at(pilot.guess(task.target)))
+        telescope = Telescope(self.telescope.grid, task.evaluate, ladder(task, pilot, finest, self.settings.K, seed))
         telescope.include([(ROOT, 0)])  # until this is there, the pilot's value is the best one
         self._adopt(telescope)
         self._apply(expand=[ROOT], promote={ROOT: len(self.telescope.terms) - 1})
-        mismatches = 0
-        while True:
-            budget = self.accountant.budget(self.control)
-            error, size = budget.total(), self._size()
-            wanted = task.target.at(np.maximum(size - error, 0))
-            # While even the answer's size is in doubt, a relative tolerance is approached step by step.
-            tolerance = pilot.attainable(np.maximum(wanted, np.minimum(task.target.relative, 0.1) * error))
-            self._record(budget)
-            if np.any(error > tolerance):
-                self._improve(budget, tolerance)
-                continue
-            if scouts := self._scouts(tolerance):
-                self.telescope.include((index, 0) for index in scouts)
-                continue
-            self.check = self.prober.check(tolerance)
-            if self.check.passed:
-                break
-            mismatches += 1
-            self._investigate(self.check, stubborn=mismatches % 6 == 0)
-        if np.any(error > wanted) or np.any(wanted < pilot.round_off):
-            raise StopRun("the tolerance is below round-off (or is relative to a mean of zero); ask for a looser one")
+
+    def _fits(self, budget: Budget) -> bool:
+        """Also sets the ``tolerance`` to work to: while the answer's size is in doubt, a provisional one."""
+        target, error = self.task.target, budget.total()
+        wanted = target.at(np.maximum(self.size() - error, 0))
+        self.tolerance = self.pilot.attainable(np.maximum(wanted, np.minimum(target.relative, 0.1) * error))
+        self.excess = float(
+            np.max(ratio(budget.truncation.sum(axis=0), np.maximum(self.tolerance, target.at(self.size()))))
+        )
+        self._record(budget)
+        return bool(np.all(error <= self.tolerance))
 
     def _scouts(self, tolerance: Array) -> list[Index]:
         """The second level of each axis that is about to be left at its first although the goal varies along it.
@@ -96,8 +107,13 @@ class BalancedStrategy(Strategy):
     def _mean(self) -> Array:
         return np.sum([self.telescope.contribution(k, terms) for k, terms in enumerate(self.telescope.terms)], axis=0)
 
-    def _size(self) -> Array:
-        """What a relative tolerance refers to: the mean, or the L2 norm."""
+    def _variance(self) -> Array:
+        return self.telescope.expansion([terms for terms in self.telescope.terms if terms], goal_values).variance()
+
+    def size(self) -> Array:
+        """What a relative tolerance refers to: the mean, the L2 norm, or the standard deviation."""
+        if self.task.target.control == "variance":
+            return np.sqrt(self._variance())
         if self.telescope.is_field():
             return np.maximum(self.accountant.term(ROOT).own.l2, self.accountant.spread())
         return np.abs(self._mean()) if self.control == "mean" else np.hypot(self._mean(), self.accountant.spread())
@@ -115,7 +131,7 @@ class BalancedStrategy(Strategy):
         moves, stuck, reason = self._moves(budget, weights)
         open_error = sum(move.gain for move in moves)
         if stuck >= 1 and open_error <= stuck or not moves:
-            raise StopRun(reason or ROUGH)
+            raise (StopRun if reason and ROUGH not in reason else Stalled)(reason or ROUGH)
         needed = min(open_error / 2, 1.3 * (open_error + stuck - 0.9 * np.count_nonzero(weights)))
         moves.sort(key=lambda move: -move.gain / move.cost)
         chosen = moves[: np.searchsorted(np.cumsum([move.gain for move in moves]), needed) + 1]
@@ -168,6 +184,10 @@ class BalancedStrategy(Strategy):
         wanted = [(new, 0) for index in expand for new in self.indices.accept(index)]
         wanted += [(below, k) for index, level in promote.items() for below in box(index) for k in range(level + 1)]
         try:
+            if expand:
+                self.before_growing(
+                    self.telescope.points({*self.telescope.terms[0], *(index for index, _ in wanted)}), self.excess
+                )
             self.telescope.include(wanted)
         except StopRun:  # the indices were not explored after all, so their error still counts
             for index in expand:
@@ -200,7 +220,7 @@ class BalancedStrategy(Strategy):
                 lowest = min(map(order, margin))
                 self._apply([index for index in margin if order(index) == lowest], {})
                 return
-        raise StopRun(f"the interpolant misses random samples: {ROUGH}")
+        raise Stalled(f"the interpolant misses random samples: {ROUGH}")
 
     def _promote_suspects(self, check: Check) -> None:
         """Take the lowest indices that a coarse mesh may be blind to one level up."""
@@ -227,13 +247,13 @@ class BalancedStrategy(Strategy):
             surrogate = np.maximum(surrogate, self.check.residual)
         if self.control == "l2":
             surrogate = spatial + stochastic
-        tolerance = self.task.target.at(self._size())
+        tolerance = self.task.target.at(self.size())
         used = [list(terms) for terms in telescope.terms if terms]
         # A level's grid leaves out the truncated surpluses (level 0), or the changes of unpromoted ones.
         reached = np.array([self.accountant.level(index) for index in budget.indices])
         left_out = [stochastic] + [budget.spatial[reached == k].sum(axis=0) for k in range(len(used) - 1)]
         with np.errstate(invalid="ignore"):
-            scale = np.maximum(tolerance / np.maximum(spatial + stochastic, 1e-300), 1)
+            scale = np.maximum(ratio(tolerance, spatial + stochastic), 1)
             shares = [
                 np.minimum(np.maximum(part * scale, 1e-3 * tolerance), np.maximum(tolerance, part)) for part in left_out
             ]
@@ -248,4 +268,13 @@ class BalancedStrategy(Strategy):
             for k, indices in enumerate(used)
         ]
         accuracies, interpolant = telescope.accuracies[: len(used)], (telescope, used)
-        return Outcome(levels, tolerance, spatial, stochastic, accuracies, surrogate, None, interpolant, self.history)
+        outcome = Outcome(
+            levels, tolerance, spatial, stochastic, accuracies, surrogate, None, interpolant, self.history
+        )
+        if self.task.target.control == "variance":
+            outcome.tolerance, outcome.goal_tolerance = (
+                self.task.target.allowed(variance := self._variance()),
+                tolerance,
+            )
+            outcome.variance_error = variance_error(variance, surrogate)
+        return outcome

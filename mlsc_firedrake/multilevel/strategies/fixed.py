@@ -20,6 +20,8 @@ class FixedStrategy(Strategy):
     """Half the tolerance goes to space. The stochastic error is read off the outermost surpluses."""
 
     def __init__(self, task: Task, settings: FixedGrid) -> None:
+        if task.target.control == "variance":
+            raise InputError("this method cannot hold a variance to a tolerance; use method 'auto'")
         self.task, self.settings = task, settings
         self.telescope = Telescope(SparseGrid(task.parameters), task.evaluate, [])
         self.finished = False

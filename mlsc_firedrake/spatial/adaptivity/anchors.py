@@ -59,7 +59,7 @@ class Anchors:
 
     def __call__(self, accuracy: Accuracy, checkpoint: Checkpoint) -> Stage:
         """The first mesh on the way from the first mesh whose estimate at the typical y is small enough."""
-        if accuracy in self._of:
+        if (accuracy := accuracy._replace(bare=False)) in self._of:
             return self._of[accuracy]
         wanted, chain = np.array(accuracy.tolerance) / accuracy.slack, list(self.opening or self._open(checkpoint))
         anchor = next((stage for stage in chain if np.all(stage.bound <= wanted)), None)

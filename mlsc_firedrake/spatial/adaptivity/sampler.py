@@ -24,6 +24,7 @@ from .loop import MESH_DOFS, Loop, Run
 from .station import Stage
 
 SOLVE_WORK = 1000  # Python's overhead on a solve, in dofs
+BARE_WORK = 0.35  # of a solve without an estimate
 
 
 class SpatialSampler:
@@ -45,6 +46,8 @@ class SpatialSampler:
         accuracy = request.accuracy
         anchor = self.anchors(accuracy, checkpoint) if self.model.settings.keep_meshes else None
         start = time.perf_counter()  # the anchor's time is no part of this sample's
+        if accuracy.bare and (sample := self._bare(request.point, anchor, start)):
+            return sample
         try:
             run = self.run(request.point, accuracy, checkpoint)
         except SampleError as error:
@@ -64,6 +67,17 @@ class SpatialSampler:
             seconds=time.perf_counter() - start,
         )
         return replace(sample, mismatch=self.auditor(run.station, last)) if request.audit else sample
+
+    def _bare(self, point: Point, anchor: Stage | None, start: float) -> Sample | None:
+        """None if the shared mesh will not do for this point."""
+        station = self.anchors.station(anchor) if anchor else self.anchors.first
+        self.model.writer.set(point.y)
+        if self.model.prepare(station.mesh) is not station.mesh or (value := station.value()) is None:
+            return None
+        dofs = station.problem.space.dim()
+        return Sample(
+            value, 0 * value, 0 * value, dofs, BARE_WORK * (dofs + SOLVE_WORK), seconds=time.perf_counter() - start
+        )
 
     def run(self, point: Point, accuracy: Accuracy, checkpoint: Checkpoint, deadline: float = math.inf) -> Run:
         tolerance = np.array(accuracy.tolerance)

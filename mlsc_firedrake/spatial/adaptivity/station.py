@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import firedrake as fd
@@ -62,13 +63,24 @@ class Station:
             self.nearby = flat(Prolongation(stage.mesh, self.mesh)(stage.solution, fd.Function(self.problem.space)))
         return self
 
+    def value(self) -> Array | None:
+        """The goal at the present y with no estimate; None if anything is amiss, which ``solve`` will then name."""
+        with suppress(SampleError):
+            self._solve()
+            if np.isfinite(values := self.problem.operators.values()).all():
+                return values
+        return None
+
+    def _solve(self) -> None:
+        if self.model.dependence.rewrites and not np.array_equal(self.model.writer.y.present, self._written_for):
+            self._build()
+        self.problem.solve(self.nearby)
+
     def solve(self, look_finer: bool = True) -> Stage:
         """Solve and estimate at the present y."""
         model, y = self.model, self.model.writer.y.present
         try:
-            if model.dependence.rewrites and not np.array_equal(y, self._written_for):
-                self._build()
-            self.problem.solve(self.nearby)
+            self._solve()
             estimate = self.estimator()
         except SampleError as error:
             if error.cause == NOT_DEFINITE and not stays_definite(model, self.mesh, self.degree):

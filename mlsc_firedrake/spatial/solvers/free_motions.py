@@ -57,7 +57,7 @@ def find_free_motions(matrix: PETSc.Mat, space: Space) -> Array | None:
     triangle = np.vstack(space.comm.allgather(np.linalg.qr(np.hstack(images).T, mode="r")))
     _, sizes, combinations = np.linalg.svd(triangle)
     free = combinations[np.count_nonzero(sizes > NULL * np.sqrt(space.dim())) :]
-    return free if len(free) else None
+    return np.where(np.abs(free) > 1e-9, free, 0) if len(free) else None
 
 
 class FreeMotions:

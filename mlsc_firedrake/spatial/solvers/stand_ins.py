@@ -91,7 +91,8 @@ class StandIns:
         value = internals.boundary_value(bc)
         if self.data.isdisjoint(extract_coefficients(value)):
             return bc
-        return fd.DirichletBC(bc.function_space(), self._replaced(expand_derivatives(value), 0), bc.sub_domain)
+        value = fd.Constant(1) * self._replaced(expand_derivatives(value), 0)  # a bare Function must be of that space
+        return fd.DirichletBC(bc.function_space(), value, bc.sub_domain)
 
     def _replaced(self, expression: Expr, degree: int) -> Expr:
         nodes = list(unique_post_traversal(expression))

@@ -88,10 +88,11 @@ class Expansion:
     def variance(self) -> Array:
         return np.einsum("ij,ij->j", self.coefficients[1:], self.coefficients[1:])
 
-    def sobol(self) -> tuple[Array, Array] | None:
+    def sobol(self, variance: Array) -> tuple[Array, Array] | None:
         """First-order and total indices, shape (columns, N). All are 0 if the variance is only round-off.
 
-        None if parameters share a coordinate: the variance does not split among dependent ones.
+        The goal's ``variance`` may be more than the expansion's own. None if parameters share a coordinate,
+        since it does not split among dependent ones.
         """
         owners = self.owners or [[n] for n in range(len(self.marginals))]
         parameter = {coordinate: n for n, owned in enumerate(owners) for coordinate in owned}
@@ -103,7 +104,7 @@ class Expansion:
             total[involved] += squares
             if len(involved) == 1:
                 first[involved] += squares
-        variance = self.variance()
+        variance = np.fmax(variance, self.variance())
         variance[variance <= (1e-13 * self.coefficients[0]) ** 2] = np.inf
         return (first / variance).T, (total / variance).T
 

@@ -1,0 +1,58 @@
+"""One level of a telescoping sum whose points are drawn at random."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.stochastic.sampling.streams import Stream
+from mlsc_firedrake.stochastic.sparse.expansion import Expansion
+from mlsc_firedrake.vocabulary import Accuracy, Point, Request, Sample
+
+HELPS = 0.7  # a control variate is used if it leaves no more than this share of the error
+
+
+class SampledLevel:
+    """The difference between two ``accuracies``, the finer first, or one accuracy alone on the coarsest level.
+
+    A ``guide`` is a polynomial that follows the difference. Its mean is known, so only the rest need be sampled.
+    """
+
+    def __init__(self, number: int, accuracies: list[Accuracy], stream: Stream, guide: Expansion | None) -> None:
+        self.number, self.accuracies, self.stream, self.guide = number, accuracies, stream, guide
+        goals = len(accuracies[0].tolerance)
+        self.points: list[Point] = []
+        self.fine: list[Sample] = []
+        self.values, self.guessed = np.zeros((0, len(accuracies), goals)), np.zeros((0, goals))
+        self.work, self.is_guided = 0.0, np.zeros(goals, dtype=bool)
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def requests(self, points: list[Point]) -> list[Request]:
+        return [
+            Request(point, accuracy, self.number - n) for point in points for n, accuracy in enumerate(self.accuracies)
+        ]
+
+    def add(self, points: list[Point], samples: list[Sample]) -> None:
+        """The answers to ``requests``."""
+        self.points, self.fine = self.points + points, self.fine + samples[:: len(self.accuracies)]
+        self.values = np.vstack([self.values, np.reshape([s.value for s in samples], (-1, *self.values.shape[1:]))])
+        self.work += sum(sample.work for sample in samples)
+        if self.guide and points:
+            x = np.array([point.x for point in points]).T
+            self.guessed = np.vstack([self.guessed, self.guide(x).T - self.guide.coefficients[0]])
+            plain = self.differences()
+            self.is_guided = self.stream.error(plain - self.guessed) < HELPS * self.stream.error(plain)
+
+    def differences(self, centre: Array | None = None) -> Array:
+        """Of the values, or of their squared distances from a ``centre``."""
+        values = self.values if centre is None else (self.values - centre) ** 2
+        return values[:, 0] - values[:, 1:].sum(axis=1)
+
+    def terms(self, centre: Array | None = None) -> Array:
+        """The same with the guide taken off, where that helps."""
+        return self.differences(centre) - (self.guessed * self.is_guided if self.guide and centre is None else 0)
+
+    def rule(self) -> str:
+        return "sparse grid + " * bool(self.is_guided.any()) + self.stream.name

@@ -1,0 +1,115 @@
+"""The strategy of `auto`: sparse grids as long as they promise to be the cheaper way, and then quasi-Monte Carlo."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from mlsc_firedrake.multilevel.strategy import Outcome, Stalled, Strategy, Task, progress
+from mlsc_firedrake.numerics import Array, ratio
+from mlsc_firedrake.settings import Balanced, QuasiMonteCarlo
+from mlsc_firedrake.stochastic.sparse.expansion import Expansion
+from mlsc_firedrake.stochastic.sparse.indices import order
+from mlsc_firedrake.vocabulary import Accuracy, goal_values
+
+from .balanced import BalancedStrategy
+from .sampling import SamplingStrategy
+
+WORTH_A_LOOK = 600  # points that a grid must be heading for, before any are spent on a trial of sampling
+ADVANTAGE = 2.0  # that sampling must promise, since a grid also yields the better surrogate
+SLOWEST = 0.2  # the rate at which a grid's error is taken to fall, at least
+GUIDE_DEGREE = 4  # higher polynomials have their weight in tails that no sample reaches
+
+
+class AutomaticStrategy(Strategy):
+    def __init__(self, task: Task, settings: Balanced) -> None:
+        self.task, self.settings = task, settings
+        self.grids = BalancedStrategy(task, settings, self._before_growing)
+        self.trial: SamplingStrategy | None = None
+        self.chosen: Strategy = self.grids
+
+    def run(self) -> None:
+        try:
+            self.grids.run()
+        except Stalled as stall:
+            if self.task.target.control == "l2":
+                raise
+            progress.info(f"{stall}; going on with quasi-Monte Carlo")
+            self.chosen = sampling = self._sampling()
+            sampling.history[:0] = self.grids.history
+            sampling.finish(self.grids.pilot)
+
+    def outcome(self) -> Outcome | None:
+        if self.chosen is self.trial:
+            self.trial.surrogate = self._interpolant(len(self.grids.telescope.terms))
+        return self.chosen.outcome() or self.grids.outcome()
+
+    def _before_growing(self, points: int, excess: float) -> None:
+        """The grid is about to have so many points; its error is ``excess`` times the tolerance."""
+        heading_for = max(points, self._extrapolated(excess))
+        if (
+            self.task.target.control == "l2"
+            or heading_for < WORTH_A_LOOK
+            or (self.trial is None and heading_for < self._fewest_draws())
+        ):
+            return
+        first, last = (np.mean([s.work for term in terms.values() for s in term.samples]) for terms in self._ends())
+        if points < WORTH_A_LOOK / 4 and self.trial is None:  # too early to tell its rate
+            return
+        sampling = self._sampling()
+        work = sampling.outlook() + sampling.levels[0].stream.least[1] * last * (not self.task.exact)
+        if ADVANTAGE * work < heading_for * first or (points > self.task.limits.max_points / 2 > work / first):
+            raise Stalled("sparse grids converge slowly here")
+
+    def _ends(self) -> tuple[dict, dict]:
+        used = [terms for terms in self.grids.telescope.terms if terms]
+        return used[0], used[-1]
+
+    def _extrapolated(self, excess: float) -> float:
+        """From how the error has fallen since the grid had a quarter of its points."""
+        if not (history := self.grids.history):
+            return 0.0
+        points, _, error = history[-1]
+        earlier = [(n, before) for n, _, before in history if 4 * n <= points]
+        if not earlier or points < WORTH_A_LOOK / 4:
+            return 0.0
+        fall = float(np.max(ratio(earlier[-1][1], error)))
+        rate = max(math.log(max(fall, 1.0)) / math.log(points / earlier[-1][0]), SLOWEST)
+        return points * min(excess, 1e12) ** (1 / rate)
+
+    def _fewest_draws(self) -> float:
+        """Sampling does not beat the rate 1/n by much, whatever the goal."""
+        target, spread = self.task.target, self.grids.accountant.spread()
+        return float(np.max(ratio(spread, target.at(self.grids.size()))))
+
+    def _sampling(self) -> SamplingStrategy:
+        if self.trial is None:
+            trial = SamplingStrategy(self.task, QuasiMonteCarlo(seed=self.settings.seed))
+            trial.guides = self._guide
+            trial.start(self.grids.pilot, self._order())
+            self.trial = trial
+        return self.trial
+
+    def _order(self) -> Array | None:
+        """The coordinates by weight, if the grid has tried them all."""
+        weights, terms = np.zeros(self.task.parameters.dimension), self.grids.telescope.terms[0]
+        spread = self.grids.accountant.spread()
+        for index, term in terms.items():
+            weights[[n for n, _ in index]] += np.max(ratio(term.own.l2, spread)) ** 2
+        return np.argsort(-np.round(np.log(weights + 1e-30)), kind="stable") if len(terms) > 1 else None
+
+    def _interpolant(self, levels: int) -> Expansion:
+        telescope = self.grids.telescope
+        return telescope.expansion([terms for terms in telescope.terms[:levels] if terms], goal_values)
+
+    def _guide(self, accuracies: list[Accuracy]) -> Expansion | None:
+        """The low degrees of the grid's interpolant of a level, or of the difference of two."""
+        known = [accuracy.tolerance for accuracy in self.grids.telescope.accuracies]
+        places = [known.index(a.tolerance) if a.tolerance in known else len(known) - 1 for a in accuracies]
+        if len(accuracies) > 1 and places[0] <= places[1]:
+            return None
+        fine = self._interpolant(places[0] + 1 if len(accuracies) > 1 else 1)
+        coefficients = fine.coefficients - (self._interpolant(places[1] + 1).coefficients if len(accuracies) > 1 else 0)
+        kept = [n for n, term in enumerate(fine.degrees) if order(term) <= GUIDE_DEGREE]
+        return Expansion(fine.marginals, [fine.degrees[n] for n in kept], coefficients[kept])

@@ -1,0 +1,218 @@
+"""Multilevel Monte Carlo and quasi-Monte Carlo, for goals that are rough in y or have many parameters that matter."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from mlsc_firedrake.errors import InputError, StopRun
+from mlsc_firedrake.multilevel.pilot import Pilot, ladder, pilot_points, run_pilot
+from mlsc_firedrake.multilevel.sampled import SampledLevel
+from mlsc_firedrake.multilevel.strategy import LevelOutcome, Outcome, Strategy, Task, progress, variance_error
+from mlsc_firedrake.numerics import Array, ratio
+from mlsc_firedrake.settings import MonteCarlo, QuasiMonteCarlo
+from mlsc_firedrake.stochastic.sampling import regression
+from mlsc_firedrake.stochastic.sampling.streams import Independent, Sobol, Stream
+from mlsc_firedrake.stochastic.sparse.expansion import Expansion
+from mlsc_firedrake.vocabulary import Accuracy
+
+STREAMS: dict[type, type[Stream]] = {MonteCarlo: Independent, QuasiMonteCarlo: Sobol}
+BIAS_SHARE, MOST_BIAS = 0.25, 0.5  # of the tolerance: small, since sampling's cost grows fast as its share shrinks
+TOP_SLACK = 3.0  # few samples of the finest level then need a mesh of their own
+NEW_LEVEL = 4.0  # times more accurate than the last
+MOST_GROWTH = 4  # in a round: better errors then correct the plan, and every limit finds an answer
+FLAT_POINTS = 4096  # before equal values are believed
+BEST_DIMENSIONS = 8  # of Sobol's sequence
+KEPT_DRAWS = 20_000
+
+
+class SamplingStrategy(Strategy):
+    """Each level has a stream of its own. Points go where they take away most error for their cost (Giles, 2008).
+
+    Only the finest level's error matters to the sum, so the samples of the others are bare.
+    """
+
+    def __init__(self, task: Task, settings: MonteCarlo | QuasiMonteCarlo) -> None:
+        if task.target.control == "l2":
+            raise InputError("sampling cannot hold a surrogate to a tolerance; use method 'auto'")
+        self.task, self.settings, self.order = task, settings, np.arange(task.parameters.dimension)
+        self.marginals = [rule.marginal for rule in task.parameters.rules]
+        self.levels: list[SampledLevel] = []
+        self.history: list[tuple[int, Array, Array]] = []
+        self.surrogate: Expansion | None = None  # of a sparse grid that has been paid for
+        self.guides: Callable[[list[Accuracy]], Expansion | None] = lambda accuracies: None
+
+    def run(self) -> None:
+        pilot = run_pilot(self.task, pilot_points(self.task, self.settings.seed))
+        self.start(pilot)
+        self.finish(pilot)
+
+    def start(self, pilot: Pilot, order: Array | None = None) -> None:
+        """Draw the first points of the coarsest level. Without an ``order`` of the coordinates, they show one."""
+        task = self.task
+        finest = BIAS_SHARE * pilot.attainable(task.target.at(pilot.guess(task.target)))
+        *coarse, top = ladder(task, pilot, finest, self.settings.K, self.settings.seed)
+        if not task.exact:
+            coarse = coarse if coarse or self.settings.K == 0 else [top]
+            coarse = [accuracy._replace(bare=task.bare) for accuracy in coarse]
+            top = Accuracy(tuple(np.array(top.tolerance) * TOP_SLACK / top.slack), TOP_SLACK)
+        self.accuracies, self.order = [*coarse, top], self.order if order is None else order
+        self._draw([2 if isinstance(self.settings, MonteCarlo) else 16])
+        self._draw([self.levels[0].stream.least[0]])
+        if order is None and isinstance(self.settings, QuasiMonteCarlo):
+            found = regression.weightiest_first(self.marginals, *self._coarsest())
+            if found[: BEST_DIMENSIONS // 2].max() >= BEST_DIMENSIONS and found[0] >= BEST_DIMENSIONS:
+                self.order, self.levels = found, []
+                self._draw([Sobol.least[0]])
+
+    def finish(self, pilot: Pilot) -> None:
+        self._draw([len(self.levels[0])] + [self.levels[0].stream.least[1]] * (len(self.accuracies) - 1))
+        while True:
+            answer, bias, noises = self._controlled()
+            counts, error = [len(level) for level in self.levels], bias + np.linalg.norm(noises, axis=0)
+            self.history.append((sum(counts), self._mean(), self._bias() + np.linalg.norm(self._noises(), axis=0)))
+            progress.info(f"error estimate {np.max(error):.2e} with {' + '.join(map(str, counts))} random points")
+            tolerance = self.task.target.allowed(answer / (1 + self.task.target.relative))
+            if np.all(error <= self.task.target.allowed(np.maximum(answer - error, 0))):
+                if counts[0] >= FLAT_POINTS or np.all(
+                    self.task.target.layout.largest(np.ptp(self.levels[0].values, axis=0)[0]) > 0
+                ):
+                    return
+                self._draw([FLAT_POINTS])
+            elif np.any((error > tolerance) & (tolerance <= pilot.round_off * (self.task.target.control == "mean"))):
+                raise StopRun("the tolerance is below round-off; ask for a looser one")
+            elif np.any(bias > MOST_BIAS * tolerance):
+                self._add_level()
+            else:
+                self._draw(
+                    np.minimum(self._plan(noises, tolerance - bias), MOST_GROWTH * np.array(counts)), at_least_one=True
+                )
+
+    def outlook(self) -> float:
+        """The work that the coarsest level would take in all."""
+        (level,), target = self.levels, self.task.target
+        answer, _, noises = self._controlled()
+        excess = np.max(ratio(noises[0], (1 - BIAS_SHARE) * target.allowed(answer)))
+        return level.work * max(1.0, min(float(excess), 1e30) ** (1 / level.stream.rate))
+
+    def _plan(self, noises: Array, allowed: Array) -> Array:
+        """The counts of least cost, if each level's error falls at its stream's rate."""
+        counts, rate = np.array([len(level) for level in self.levels]), self.levels[0].stream.rate
+        work = np.array([[level.work] for level in self.levels])
+        squares = ratio(noises, allowed).clip(max=1e30) ** 2
+        growth = (squares / work) ** (1 / (2 * rate + 1))
+        growth *= np.sum(growth * work, axis=0) ** (1 / (2 * rate))
+        return counts * growth.max(axis=1)
+
+    def _add_level(self) -> None:
+        if limit := next((sample.limit for sample in self.levels[-1].fine if sample.limit), ""):
+            raise StopRun(limit)
+        self.accuracies.append(Accuracy(tuple(np.array(self.accuracies[-1].tolerance) / NEW_LEVEL), TOP_SLACK))
+        self._draw([*map(len, self.levels), self.levels[0].stream.least[1]])
+
+    def _draw(self, counts: list[int] | Array, at_least_one: bool = False) -> None:
+        """Bring each level up to its count, in one batch."""
+        levels = self.levels + [self._level(k) for k in range(len(self.levels), len(counts))]
+        # Streams that stop at powers of two overshoot, so a level that is barely short waits for the next round.
+        needs = [count / max(len(level), 1) for level, count in zip(levels, counts, strict=False)]
+        stops = [
+            max(len(level), level.stream.rounded(count))
+            if not at_least_one or need > math.sqrt(max(needs))
+            else len(level)
+            for level, count, need in zip(levels, counts, needs, strict=False)
+        ]
+        if at_least_one:
+            neediest = int(np.argmax(needs))
+            stops[neediest] = levels[neediest].stream.rounded(max(counts[neediest], 1.05 * len(levels[neediest])))
+        points = [level.stream.points(len(level), stop) for level, stop in zip(levels, stops, strict=False)]
+        requests = [level.requests(own) for level, own in zip(levels, points, strict=False)]
+        samples = iter(self.task.evaluate([request for group in requests for request in group]))
+        for level, own, group in zip(levels, points, requests, strict=False):
+            level.add(own, [next(samples) for _ in group])
+        self.levels = levels
+
+    def _level(self, k: int) -> SampledLevel:
+        settings, accuracies = self.settings, self.accuracies[max(k - 1, 0) : k + 1][::-1]
+        is_natural = np.all(np.diff(self.order) > 0)  # other orders get other labels
+        stream = STREAMS[type(settings)](
+            self.task.parameters, settings.seed, k + 1 + 100 * (not is_natural), settings.deviations, self.order
+        )
+        return SampledLevel(k, accuracies, stream, self.guides(accuracies))
+
+    def _mean(self, centre: Array | None = None) -> Array:
+        """Of the goal, or of its squared distance from a ``centre``."""
+        return np.sum([level.terms(centre).mean(axis=0) for level in self.levels], axis=0)
+
+    def _noises(self, centre: Array | None = None) -> Array:
+        """The sampling error of each level."""
+        return np.array([level.stream.error(level.terms(centre)) for level in self.levels])
+
+    def _bias(self, power: int = 1) -> Array:
+        if len(self.levels) < len(self.accuracies):
+            return np.full(len(self.accuracies[0].tolerance), np.inf)
+        return np.mean([sample.bound**power for sample in self.levels[-1].fine], axis=0) ** (1 / power)
+
+    def _variance(self) -> tuple[Array, Array, Array]:
+        """With its bias, and its noise by level."""
+        variance, rms = np.maximum(self._mean(self._mean()), 0), self._bias(2)
+        return variance, variance_error(variance, rms), self._noises(self._mean())
+
+    def _controlled(self) -> tuple[Array, Array, Array]:
+        """The size of what the tolerance refers to, its bias, and its noise by level."""
+        is_variance = self.task.target.control == "variance"
+        return self._variance() if is_variance else (np.abs(self._mean()), self._bias(), self._noises())
+
+    def _coarsest(self) -> tuple[Array, Array]:
+        level = self.levels[0]
+        return np.array([point.x for point in level.points[:KEPT_DRAWS]]), level.values[:KEPT_DRAWS, 0]
+
+    def outcome(self) -> Outcome | None:
+        if not self.levels:
+            return None
+        noises, mean, (variance, variance_bias, variance_noises) = self._noises(), self._mean(), self._variance()
+        levels = [
+            LevelOutcome(
+                np.array(level.accuracies[0].tolerance),
+                noise,
+                len(level),
+                level.terms().mean(axis=0),
+                max(s.dofs for s in level.fine),
+                level.rule(),
+            )
+            for level, noise in zip(self.levels, noises, strict=True)
+        ]
+        outcome = Outcome(
+            levels,
+            self.task.target.allowed(self._controlled()[0]),
+            self._bias(),
+            np.linalg.norm(noises, axis=0),
+            self.accuracies[: len(levels)],
+        )
+        outcome.variance, outcome.variance_error = variance, variance_bias + np.linalg.norm(variance_noises, axis=0)
+        outcome.history, outcome.constants = (
+            self.history,
+            {"confidence": math.erf(self.settings.deviations / math.sqrt(2))},
+        )
+        if self.task.target.control == "variance":
+            outcome.goal_tolerance = self.task.target.at(np.sqrt(variance))
+        x, values = self._coarsest()
+        if len(self.levels) > 1:  # the coarsest level's values, moved to the mean and the variance of the finest
+            values = mean + (values - self.levels[0].terms().mean(axis=0)) * np.sqrt(
+                ratio(variance, values.var(axis=0))
+            ).clip(0.5, 2)
+        outcome.draws = np.sort(values.T, axis=1)
+        if isinstance(self.settings, QuasiMonteCarlo):
+            outcome.surrogate = lambda: self._surrogate(x, values)
+        return outcome
+
+    def _surrogate(self, x: Array, values: Array) -> tuple[Expansion, Array]:
+        """The better of a fit and the sparse grid's, with its error."""
+        found = []
+        for expansion in filter(None, (regression.fit(self.marginals, x, values), self.surrogate)):
+            free = len(x) - len(expansion.degrees) * (expansion is not self.surrogate)
+            found.append(
+                (expansion, np.linalg.norm(expansion(x.T).T - values, axis=0) / math.sqrt(free) + self._bias(2))
+            )
+        return min(found, key=lambda pair: float(np.max(ratio(pair[1], values.std(axis=0)))))

@@ -1,0 +1,1 @@
+"""Random points, and what can be learnt from values at them."""

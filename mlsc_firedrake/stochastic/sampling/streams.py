@@ -1,0 +1,91 @@
+"""A level's points when they are drawn at random, and the error of their average."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy import special, stats
+
+from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.stochastic.laws.parameters import Parameters
+from mlsc_firedrake.vocabulary import Point
+
+SCRAMBLINGS = 16
+BITS = 30
+FASTEST = 2**1.5  # the most that twice the points can divide a scrambled net's error by
+
+
+class Stream(ABC):
+    """Point i depends on the seed, the stream's ``number`` and i alone.
+
+    Errors are half-widths of the confidence interval that so many ``deviations`` give a normal law.
+    """
+
+    name: str
+    least: tuple[int, int]  # points on the coarsest level and on the others: fewer would give no trustworthy error
+    rate: float  # that the error is planned to fall at
+
+    def __init__(self, parameters: Parameters, seed: int, number: int, deviations: float, order: Array) -> None:
+        self.parameters, self.seed, self.number = parameters, seed, number
+        self.deviations, self.order = deviations, order
+
+    @abstractmethod
+    def points(self, start: int, stop: int) -> list[Point]: ...
+
+    @abstractmethod
+    def error(self, values: Array) -> Array:
+        """Of the average of the values at the first points, along the first axis."""
+
+    def rounded(self, count: float) -> int:
+        """The least number of points from ``count`` on that the stream can stop at."""
+        return math.ceil(count)
+
+
+class Independent(Stream):
+    name, least, rate = "Monte Carlo", (200, 16), 0.5
+
+    def points(self, start: int, stop: int) -> list[Point]:
+        return self.parameters.random(self.seed, self.number, start, stop)
+
+    def error(self, values: Array) -> Array:
+        return self.deviations * values.std(axis=0, ddof=1) / math.sqrt(len(values))
+
+
+class Sobol(Stream):
+    """Independent scramblings of Sobol's sequence take turns. Its best dimensions go to the first in ``order``."""
+
+    name, least, rate = "quasi-Monte Carlo", (256, SCRAMBLINGS), 0.75
+    _engines: tuple[stats.qmc.Sobol, ...] = ()
+
+    def points(self, start: int, stop: int) -> list[Point]:
+        dimension = self.parameters.dimension
+        self._engines = self._engines or tuple(
+            stats.qmc.Sobol(dimension, bits=BITS, seed=np.random.default_rng([3, self.seed, self.number, n]))
+            for n in range(SCRAMBLINGS)
+        )
+        if stop <= start:
+            return []
+        scores = np.empty(((stop - start) // SCRAMBLINGS, SCRAMBLINGS, dimension))
+        for n, engine in enumerate(self._engines):
+            if engine.num_generated != start // SCRAMBLINGS:
+                engine.reset().fast_forward(start // SCRAMBLINGS) if start else engine.reset()
+            scores[:, n, self.order] = special.ndtri(engine.random(len(scores)) + 0.5 ** (BITS + 1))
+        tag = f"sobol {self.seed} {self.number}"
+        return self.parameters.at_scores((f"{tag} {i}" for i in range(start, stop)), scores.reshape(-1, dimension))
+
+    def error(self, values: Array) -> Array:
+        """Student's interval over the scramblings. At a jump they may agree by chance, so fewer points have a say."""
+        rows = values.reshape(-1, SCRAMBLINGS, *values.shape[1:])
+        spreads = [
+            rows[: len(rows) >> n].mean(axis=0).std(axis=0, ddof=1) / FASTEST**n for n in range(3) if len(rows) >> n
+        ]
+        return (
+            stats.t.isf(special.ndtr(-self.deviations), SCRAMBLINGS - 1)
+            * np.max(spreads, axis=0)
+            / math.sqrt(SCRAMBLINGS)
+        )
+
+    def rounded(self, count: float) -> int:
+        return SCRAMBLINGS << max(0, math.ceil(math.log2(count / SCRAMBLINGS)))
