@@ -50,7 +50,7 @@ class Spatial:
     marking: str = "predictive"
     theta: float = 0.6
     refinement: str = "bisection"
-    linear_solver: str = "direct"
+    linear_solver: str = "auto"
     keep_meshes: bool = True
     first_refinements: int = 0
 
@@ -60,7 +60,7 @@ class Spatial:
         _choice(self, "marking", "predictive", "dorfler", "uniform")
         _positive(self, "theta", 1)
         _choice(self, "refinement", "bisection", "firedrake")
-        _choice(self, "linear_solver", "direct", "multigrid")
+        _choice(self, "linear_solver", "auto", "direct", "multigrid")
         _whole(self, "first_refinements", 0)
         if self.estimator == "decay" and self.degree == 1:
             raise InputError("the decay estimator needs degree 2 or more; for degree 1 take estimator='enriched'")
@@ -142,7 +142,7 @@ Budget = Balanced | APriori | FixedGrid | MonteCarlo | QuasiMonteCarlo
 class Limits:
     """On reaching one of these, a run returns its best value with ``converged`` false."""
 
-    max_dofs: int | None = None  # in one sample; None: 2,000,000, or 300,000 in 3D
+    max_dofs: int | None = None  # in one sample; None: as many as the memory holds
     max_points: int = 200_000  # on all levels together
     max_seconds: float = 86_400.0
 

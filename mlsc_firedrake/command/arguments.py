@@ -52,7 +52,7 @@ def _add_shared(command: argparse.ArgumentParser) -> None:
         help="an argument of the problem's class",
     )
     add("--degree", type=int, metavar="P", help="the polynomial degree, instead of the method's")
-    add("--max-dofs", type=int, metavar="N", help="in one sample (default: 2,000,000, or 300,000 in 3D)")
+    add("--max-dofs", type=int, metavar="N", help="in one sample (default: as many as the memory holds)")
     add("--max-seconds", type=float, metavar="S", help=f"(default: {Limits.max_seconds:,.0f})")
     add("--json", action="store_true", help="print one JSON object and nothing else on standard output")
     add("--quiet", action="store_true", help="show no progress")

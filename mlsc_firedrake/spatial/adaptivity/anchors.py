@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from mlsc_firedrake.numerics import TINY, Array
+from mlsc_firedrake.spatial.solvers.iterative import Iterative
 from mlsc_firedrake.spatial.solvers.structure import first_discretisation, refuse_free_goals
 from mlsc_firedrake.vocabulary import Accuracy, Checkpoint
 
@@ -51,9 +52,13 @@ class Anchors:
             model.writer.set(model.parameters.typical())
             is_first = anchor.mesh is model.first and anchor.degree == self.first.degree
             station = self.first if is_first else self._latest.get(anchor) or Station(model, anchor.mesh, anchor.degree)
-            station.nearby = None
-            if anchor.is_on_path and station.problem.forms.guess is None and not model.wary:
-                station.start_from(anchor)
+            station.start_from(anchor)
+            if not anchor.is_on_path or station.problem.forms.guess is not None or model.wary:
+                station.nearby = None
+            if isinstance(station.problem.solver, Iterative) and not model.dependence.rewrites:
+                if not np.array_equal(station.solved_at, model.writer.y.present):
+                    station.solve()
+                station.problem.solver.keep()
             self._stations[anchor] = station
         return self._stations[anchor]
 

@@ -18,16 +18,17 @@ from mlsc_firedrake.spatial.study.model import Model
 from mlsc_firedrake.vocabulary import Checkpoint
 
 from .calibration import calibrate
+from .memory import bytes_needed, memory_of_rank
 from .refinement import refine
 from .station import Stage, Station
 
-MAX_DOFS = {1: 2_000_000, 2: 2_000_000, 3: 300_000}
 MAX_STEPS = 120
 AIM = 0.8  # of the tolerance, so that a step that falls a little short still arrives
 LARGEST_STEP = 300.0  # the most that one step of a sample's own loop aims to divide the estimate by
 SECOND_LOOK = 4.0  # and the least for a step that is made only to calibrate
 RETRIES, RETRIED_DOFS = 3, 20_000  # uniform refinements of a small mesh on which Newton's method fails
 GARBAGE, MESH_DOFS = 120_000, 12_000  # dofs between garbage collections, and what a mesh itself counts for
+SHARE_OF_MEMORY = 0.5  # for the largest sample; the coarser levels and the meshes take theirs
 SMALLEST_CELL = 1e-13  # relative to its coordinates
 
 
@@ -46,7 +47,8 @@ class Run:
 
 class Loop:
     def __init__(self, model: Model, max_dofs: int | None) -> None:
-        self.model, self.max_dofs = model, max_dofs or MAX_DOFS[model.first.dimension]
+        self.model, self.max_dofs = model, max_dofs
+        self.memory = SHARE_OF_MEMORY * model.comm.allreduce(memory_of_rank())
         self.deadline, self._garbage = math.inf, 0
 
     def adapt(self, station: Station, tolerance: Array, factor: Array | None, checkpoint: Checkpoint) -> Run:
@@ -94,7 +96,9 @@ class Loop:
             try:
                 return station, station.solve()
             except NotConverged:
-                if station.problem.space.dim() > min(RETRIED_DOFS, self.max_dofs / 2**station.mesh.dimension):
+                if station.problem.space.dim() > min(
+                    RETRIED_DOFS, (self.max_dofs or math.inf) / 2**station.mesh.dimension
+                ):
                     raise
                 station = Station(self.model, station.mesh.refine_uniformly(), station.degree)
         return station, station.solve()
@@ -111,7 +115,16 @@ class Loop:
             raise Obstacle(f"a sample's estimate is still too large after {MAX_STEPS} refinements; is the goal finite?")
 
     def _refuse_mesh(self, stage: Stage, mesh: NestedMesh) -> None:
-        if stage.dofs * mesh.cell_count() / stage.mesh.cell_count() > self.max_dofs:
+        dofs = stage.dofs * mesh.cell_count() / stage.mesh.cell_count()
+        if (
+            self.max_dofs is None
+            and bytes_needed(dofs, dofs / mesh.cell_count(), mesh.dimension, self._is_iterative()) > self.memory
+        ):
+            raise Obstacle(
+                f"a sample needs about {dofs:,.0f} dofs, more than the memory holds; "
+                "loosen the tolerance, use fewer ranks a node, or set max_dofs"
+            )
+        if dofs > (self.max_dofs or math.inf):
             raise Obstacle(f"a sample needs more than {self.max_dofs} dofs; raise max_dofs or loosen the tolerance")
         corners = mesh.corners()
         too_small = np.any(
@@ -122,6 +135,10 @@ class Loop:
         )
         if self.model.comm.allreduce(int(too_small or too_deep)):
             raise Obstacle("cells shrank to round-off at a singularity; is the goal finite? Loosen the tolerance")
+
+    def _is_iterative(self) -> bool:
+        equation = self.model.equation
+        return equation.linear and equation.definite and self.model.settings.linear_solver != "direct"
 
     def _release(self, dofs: int) -> None:
         """Meshes sit in reference cycles, which Python's own schedule would leave for hundreds of them."""

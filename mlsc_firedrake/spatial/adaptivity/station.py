@@ -15,11 +15,12 @@ from mlsc_firedrake.spatial.estimators.estimate import Estimate, Part
 from mlsc_firedrake.spatial.meshes.nested import NestedMesh
 from mlsc_firedrake.spatial.meshes.prolongation import Prolongation, Snapshot, can_prolong, snapshot
 from mlsc_firedrake.spatial.solvers.discretisation import Discretisation
-from mlsc_firedrake.spatial.solvers.linear import NOT_DEFINITE
+from mlsc_firedrake.spatial.solvers.linear import EXACT, NOT_DEFINITE
 from mlsc_firedrake.spatial.solvers.structure import stays_definite
 from mlsc_firedrake.spatial.solvers.vectors import flat
 from mlsc_firedrake.spatial.study.model import Model
 
+OPENING_ACCURACY, LOOSEST, BARE_ACCURACY, SOLVER_SHARE = 1e-5, 1e-4, 1e-7, 3e-3  # of an iterative solver
 FIRST_ORDER = (
     3.0  # the error of data that converge at first order is twice what halving the cells changes; and a margin
 )
@@ -49,6 +50,7 @@ class Station:
     def __init__(self, model: Model, mesh: NestedMesh, degree: int, problem: Discretisation | None = None) -> None:
         self.model, self.mesh, self.degree = model, mesh, degree
         self.nearby: Array | None = None
+        self.accuracy, self.solved_at = OPENING_ACCURACY, np.zeros(0)
         self._build(problem)
 
     def _build(self, problem: Discretisation | None = None) -> None:
@@ -58,7 +60,13 @@ class Station:
         self._finer: Station | None = None
 
     def start_from(self, stage: Stage) -> Station:
-        """Let Newton's method start from a solution on this mesh, or on the one that this was refined from."""
+        """From a stage on this mesh, or on the one that this was refined from.
+
+        Newton's method starts from its solution. An iteration stops well below the root of its relative error,
+        since a goal's error is a product of two in the energy norm.
+        """
+        relative = float(np.min(ratio(stage.estimate.error, stage.estimate.size())))
+        self.accuracy = float(np.clip(SOLVER_SHARE * np.sqrt(relative), EXACT, LOOSEST))
         if stage.solution is not None:
             self.nearby = flat(Prolongation(stage.mesh, self.mesh)(stage.solution, fd.Function(self.problem.space)))
         return self
@@ -66,21 +74,23 @@ class Station:
     def value(self) -> Array | None:
         """The goal at the present y with no estimate; None if anything is amiss, which ``solve`` will then name."""
         with suppress(SampleError):
-            self._solve()
+            self._solve(BARE_ACCURACY)
             if np.isfinite(values := self.problem.operators.values()).all():
                 return values
         return None
 
-    def _solve(self) -> None:
+    def _solve(self, accuracy: float) -> None:
         if self.model.dependence.rewrites and not np.array_equal(self.model.writer.y.present, self._written_for):
             self._build()
+        self.problem.solver.aim(accuracy)
+        self.solved_at = self.model.writer.y.present.copy()
         self.problem.solve(self.nearby)
 
     def solve(self, look_finer: bool = True) -> Stage:
         """Solve and estimate at the present y."""
         model, y = self.model, self.model.writer.y.present
         try:
-            self._solve()
+            self._solve(self.accuracy if model.corrects_solver else EXACT)
             estimate = self.estimator()
         except SampleError as error:
             if error.cause == NOT_DEFINITE and not stays_definite(model, self.mesh, self.degree):

@@ -1,4 +1,4 @@
-"""The errors of solving a slightly different problem: by quadrature, and on cells that miss a curved boundary."""
+"""The errors of solving a slightly different problem: by quadrature, on cells that miss a curve, or stabilised."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from mlsc_firedrake.spatial.solvers.discretisation import Discretisation
 
 from .estimate import Part
 
+FINER = 1 / 16  # cells this much smaller stand for the limit
 CRUDER = 0.25  # the boundary's error, as a share of what one degree less would add
 
 
@@ -25,12 +26,18 @@ class Consistency:
         self.problem, self.markers = problem, markers
 
     def changes(self, measure: Callable[[bool], Array]) -> dict[Part, Array]:
-        """How a quantity would change with the check rule, which ``measure(True)`` uses, and the true boundary."""
-        if self.problem.exact_quadrature:
-            return {}
-        self.problem.stand_ins.fill(check=True)
+        """How a quantity would change with the check rule, which ``measure(True)`` uses, and on the true problem."""
+        problem, found = self.problem, dict[Part, Array]()
+        if problem.exact_quadrature and problem.fineness is None:
+            return found
         base = measure(False)
-        found = {Part.DATA: measure(True) - base}
+        if not problem.exact_quadrature:
+            problem.stand_ins.fill(check=True)
+            found[Part.DATA] = measure(True) - base
+        if problem.fineness is not None:
+            problem.fineness.assign(FINER)
+            found[Part.STABILISATION] = (measure(False) - base) / (1 - FINER)
+            problem.fineness.assign(1)
         if self.problem.geometry.degree > 1:
             with self._cruder_boundary():
                 found[Part.GEOMETRY] = CRUDER * (base - measure(False))

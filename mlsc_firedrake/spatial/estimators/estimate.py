@@ -18,6 +18,7 @@ class Part(Enum):
     BOUNDARY = "the space cannot hold the Dirichlet values"
     DATA = "quadrature, or this mesh's Functions, miss some of the data"
     GEOMETRY = "the cells miss some of a curved boundary"
+    STABILISATION = "the forms hold terms that shrink with the cells"
     ALGEBRA = "the solver stopped, or round-off set in, or the first mesh's curving is in doubt"
 
 

@@ -13,11 +13,13 @@ from mlsc_firedrake.numerics import Array, ratio
 from mlsc_firedrake.spatial.meshes.transfer import Transfer
 from mlsc_firedrake.spatial.reading.elements import Parts
 from mlsc_firedrake.spatial.solvers.discretisation import Discretisation
+from mlsc_firedrake.spatial.solvers.linear import EXACT
 from mlsc_firedrake.spatial.study.model import Model
 
 from .estimate import Estimate, Part
 
 ROUND_OFF, FIELD_ROUND_OFF = 4e-16, 1e-14  # relative to the value
+LEFT = 100  # of a corrected solver error there remains its size times the accuracy, times this for safety
 NOT_FINITE = "is NaN or infinite; look for a root, logarithm or division in the forms"
 
 
@@ -28,6 +30,7 @@ class Weighed(NamedTuple):
     parts: dict[Part, float]
     indicators: Array
     roughness: Array
+    unsolved: float = 0.0  # what an exact solve would add
 
 
 class ErrorFunction(NamedTuple):
@@ -79,7 +82,10 @@ class Estimator(ABC):
         noise = (ROUND_OFF + (curving.uncertainty if curving else 0)) * np.max(
             goals.membership.T * np.abs(integrals), axis=1
         )
-        parts[Part.ALGEBRA] = parts.get(Part.ALGEBRA, 0.0) + noise
+        unsolved = np.array([max((dual.unsolved for dual in group), key=abs) for group in groups])
+        if (accuracy := self.problem.solver.accuracy) > EXACT:  # the rest is the product of the errors of u and z
+            integrals, unsolved = integrals + goals.membership @ unsolved, LEFT * accuracy * unsolved
+        parts[Part.ALGEBRA] = np.abs(unsolved) + noise
         mix, drift = goals.membership, goals.membership @ np.array([group[0].drift for group in groups])
         value = goals.derived(integrals, y)
         if goals.is_derived:

@@ -18,6 +18,7 @@ from mlsc_firedrake.numerics import Array
 from mlsc_firedrake.spatial.kinds import Expr
 
 ROUGH = (c.MathFunction, c.Atan2, c.BesselFunction, c.Abs, c.Conditional, c.MinValue, c.MaxValue)
+SIZES = (c.CellDiameter, c.CellVolume, c.Circumradius, c.MinCellEdgeLength, c.MaxCellEdgeLength)
 FUNCTIONS: dict[type, Callable[..., Any]] = {
     c.Sum: operator.add, c.Product: operator.mul, c.Division: operator.truediv, c.Power: np.power, c.Abs: np.abs,
     c.Sqrt: np.sqrt, c.Exp: np.exp, c.Ln: np.log, c.Erf: special.erf, c.Atan2: np.arctan2,
@@ -74,6 +75,26 @@ def with_constants(form: ufl.Form) -> ufl.Form:
 
     made: dict[fd.Constant, Expr] = {}
     return rewritten(form, held)
+
+
+def uses_cell_size(form: ufl.Form) -> bool:
+    """In an integral over cells, as a stabilisation does. A penalty on facets only grows as cells shrink."""
+    return any(type(t) in SIZES for t in terminals(integral.integrand() for integral in form.integrals_by_type("cell")))
+
+
+def with_scaled_sizes(form: ufl.Form, scale: fd.Constant) -> ufl.Form:
+    """As if the cells were ``scale`` times as wide, in the integrals over them."""
+    found, dimension = (
+        terminals(integral.integrand() for integral in form.integrals()),
+        form.ufl_domain().topological_dimension,
+    )
+    sizes = {t: t * scale ** (dimension if isinstance(t, c.CellVolume) else 1) for t in found if type(t) in SIZES}
+    return ufl.Form(
+        [
+            i.reconstruct(ufl.replace(i.integrand(), sizes)) if i.integral_type() == "cell" else i
+            for i in form.integrals()
+        ]
+    )
 
 
 def is_rough(node: Expr, varies: Callable[[Expr], bool]) -> bool:

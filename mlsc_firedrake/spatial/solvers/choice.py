@@ -1,14 +1,28 @@
-"""Which linear solver a system gets."""
+"""Which linear solver a system gets: by its size and structure, never by a clock."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 
+from .iterative import Cycle, Iterative
 from .linear import Direct, LinearSolver, System
 from .multigrid import Multigrid
 from .variational import Variational
 
-SOLVERS: dict[str, Callable[[System], LinearSolver]] = {"direct": Direct, "multigrid": Multigrid}
+KEPT_FROM = 2_000  # dofs in 3D from which a factorisation costs more than iterating with another sample's
+CYCLE_FROM = {2: 500_000, 3: 20_000}  # and from which p-multigrid beats it
+
+
+def _automatic(system: System) -> LinearSolver:
+    space, dimension = system.operators.space, system.operators.mesh.topological_dimension
+    if not (system.definite and system.is_linear) or dimension == 1:
+        return Direct(system)
+    if space.dim() > CYCLE_FROM[dimension] and space.ufl_element().family() in ("Lagrange", "Q") and len(space) == 1:
+        return Iterative(system, Cycle)
+    return Iterative(system, Direct) if dimension == 3 and space.dim() > KEPT_FROM else Direct(system)
+
+
+SOLVERS: dict[str, Callable[[System], LinearSolver]] = {"auto": _automatic, "direct": Direct, "multigrid": Multigrid}
 
 
 def choose_solver(system: System, name: str) -> LinearSolver:

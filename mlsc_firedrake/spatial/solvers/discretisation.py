@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import firedrake as fd
 import numpy as np
@@ -13,7 +13,7 @@ from mlsc_firedrake.errors import SampleError
 from mlsc_firedrake.numerics import Array
 from mlsc_firedrake.spatial.meshes.geometry import Geometry
 from mlsc_firedrake.spatial.meshes.nested import NestedMesh
-from mlsc_firedrake.spatial.reading.expressions import with_constants
+from mlsc_firedrake.spatial.reading.expressions import with_constants, with_scaled_sizes
 from mlsc_firedrake.spatial.study.model import Model
 
 from .boundary import Boundary
@@ -45,6 +45,8 @@ class Discretisation:
             written, domain, degree, model.sampler, data.probed * is_as_studied, self.moves, check_degree
         )
         forms = self.stand_ins.forms.mapped(with_constants) if model.dependence.literals else self.stand_ins.forms
+        self.fineness = fd.Constant(1) if model.is_stabilised else None  # scales the cell sizes that forms use
+        forms = forms.mapped(partial(with_scaled_sizes, scale=self.fineness)) if model.is_stabilised else forms
         self.forms, self.exact_quadrature = model.planner.bounded(forms, degree, self.equation.sign)
         self.exact_quadrature &= not self.stand_ins.data
         self.operators = Operators(self.forms, domain, self.stand_ins, check_degree, model.compiled)
@@ -66,12 +68,8 @@ class Discretisation:
         mask[self.motions.pinned if self.motions else []] = False
         return mask
 
-    @cached_property
-    def matrix(self) -> Callable[[], PETSc.Mat]:
-        return self.matrix_on(self.solved_for)
-
     def matrix_on(self, mask: Array) -> Callable[[], PETSc.Mat]:
-        """For the Jacobian among these dofs."""
+        """A new matrix for the Jacobian among these dofs, as the function that fills it."""
         free = fd.Function(self.space)
         assign(free, mask)
         return matrix_assembler(self.operators.of_residual, self.forms.jacobian, free)
@@ -79,8 +77,9 @@ class Discretisation:
     @property
     def solver(self) -> LinearSolver:
         if self.is_definite not in self._solvers:
+            assembler, is_linear = partial(self.matrix_on, self.solved_for), self.equation.linear
             system = System(
-                self.operators, self.mesh, lambda: self.matrix(), self.solved_for, self.is_definite, self.options
+                self.operators, self.mesh, assembler, self.solved_for, self.is_definite, is_linear, self.options
             )
             self._solvers[self.is_definite] = choose_solver(system, self.solver_name)
         return self._solvers[self.is_definite]
@@ -101,7 +100,7 @@ class Discretisation:
             load = self.residual_at(data)
             self.remainder = self.residual_at(data - self.solve_linearised(load))
             left, given = self.comm.allreduce(np.array([self.remainder @ self.remainder, load @ load]))
-            if left > UNSOLVED**2 * given > 0 and not self.options:
+            if left > UNSOLVED**2 * given > 0 and not self.options and self.solver.iterations == 1:
                 raise SampleError(SINGULAR)
         else:
             self.remainder = self.residual_at(self._solve_nonlinear(data, nearby))

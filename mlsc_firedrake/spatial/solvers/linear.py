@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import petsctools
@@ -22,6 +23,7 @@ NO_MEMORY = (55, 76)  # its own, and the one that CHOLMOD and UMFPACK fail with 
 MUMPS_NO_MEMORY = (-5, -7, -13, -19)  # values of its first INFOG
 NEGATIVE_PIVOTS = 12  # the entry of MUMPS's INFOG that counts them
 UMFPACK_DOFS = 1_000_000  # its 32-bit indices run out soon after
+EXACT = 1e-9
 NOT_DEFINITE = (
     "the operator is not positive definite here, though it is at the centre of the distribution: "
     "does a coefficient turn negative? Narrow the distribution, or take the exponential"
@@ -31,18 +33,21 @@ SINGULAR = "the linear system is singular; check that the coefficients are posit
 
 @dataclass(frozen=True)
 class System:
-    """What a linear solver is given. ``matrix`` assembles the Jacobian among the ``free`` dofs, for the present u."""
+    """What a linear solver is given. ``assembler`` makes a new matrix, and the function that fills it with the Jacobian
+    among the ``free`` dofs."""
 
     operators: Operators
     mesh: NestedMesh
-    matrix: Callable[[], PETSc.Mat]
+    assembler: Callable[[], Callable[[], PETSc.Mat]]
     free: Array
     definite: bool
+    is_linear: bool
     options: dict[str, Any]  # the user's solver_parameters
 
 
 class LinearSolver(ABC):
     iterations = 0
+    accuracy = EXACT  # at which it stops, in the energy norm
 
     def __init__(self, system: System) -> None:
         self.system = system
@@ -50,6 +55,12 @@ class LinearSolver(ABC):
     @abstractmethod
     def update(self) -> None:
         """Take up the Jacobian for the present y and u."""
+
+    def aim(self, accuracy: float) -> None:  # noqa: B027
+        """One that iterates may stop there."""
+
+    def keep(self) -> None:  # noqa: B027
+        """Later samples may lean on what was done for this one."""
 
     @abstractmethod
     def solve(self, right: Array, transpose: bool = False) -> Array:
@@ -66,12 +77,19 @@ class PetscSolver(LinearSolver):
         self.options, self.is_set_up = petsctools.OptionsManager(options, "mlsc_"), False
         self.failure = NOT_DEFINITE if system.definite else SINGULAR
 
-    def update(self) -> None:
-        matrix = self.system.matrix()
+    @cached_property
+    def assemble(self) -> Callable[[], PETSc.Mat]:
+        return self.system.assembler()
+
+    def adopt(self, matrix: PETSc.Mat) -> None:
+        self.matrix = matrix
         self.ksp.setOperators(matrix)
+
+    def update(self) -> None:
+        self.adopt(self.assemble())
         if not self.is_set_up:
             self.options.set_from_options(self.ksp)
-            self._x, self._b = matrix.createVecs()
+            self.vectors = self._x, self._b = self.matrix.createVecs()
         try:
             with nullcontext() if self.is_set_up else self.options.inserted_options():
                 self.ksp.setUp()

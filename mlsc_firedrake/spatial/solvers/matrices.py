@@ -13,8 +13,11 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.spatial import internals
 
 from .assembly import Assembly, Derive
+
+MOST_ENTRIES = 6e6  # of the element matrices on a rank; the sorted pattern takes 60 bytes for each
 
 
 def matrix_assembler(assembly: Assembly, derive: Derive, free: fd.Function) -> Callable[[], PETSc.Mat]:
@@ -27,7 +30,15 @@ def matrix_assembler(assembly: Assembly, derive: Derive, free: fd.Function) -> C
         own, fixed = np.arange(*mask.getOwnershipRange(), dtype=PETSc.IntType), mask.array_r == 0
         vector.array_w = np.where(fixed, -1, own)
 
-    if (elements := assembly.element_matrices(derive, free.function_space())) is None:
+    space = free.function_space()
+    count = (
+        space.mesh().comm.allreduce(space.mesh().cell_set.size)
+        / free.comm.size
+        * space.finat_element.space_dimension() ** 2
+        if len(space) == 1
+        else 0
+    )
+    if count > MOST_ENTRIES or (elements := assembly.element_matrices(derive, free.function_space())) is None:
         return _by_firedrake(derive(), own[fixed])
     fill, blocks = elements
     parts = [dat.data_ro_with_halos.astype(PETSc.IntType) for dat in numbers.dat]
@@ -42,6 +53,7 @@ def matrix_assembler(assembly: Assembly, derive: Derive, free: fd.Function) -> C
         entries.append((values, np.flatnonzero(kept)))
     matrix = PETSc.Mat().create(comm=free.comm)
     matrix.setSizes([(len(own), None)] * 2)
+    matrix.setBlockSize(space.block_size if len(space) == 1 else 1)
     matrix.setType("aij")
     matrix.setPreallocationCOO(np.concatenate(rows), np.concatenate(columns))
 
@@ -54,12 +66,13 @@ def matrix_assembler(assembly: Assembly, derive: Derive, free: fd.Function) -> C
 
 
 def _by_firedrake(form: fd.Form, fixed: Array) -> Callable[[], PETSc.Mat]:
-    """For a form without element matrices, such as one with an interpolation inside."""
-    matrix = fd.assemble(form, mat_type="aij").petscmat
+    """For a large matrix, or a form without element matrices, such as one with an interpolation inside."""
+    matrix = fd.assemble(form, mat_type="aij") if form.base_form_operators() else internals.empty_matrix(form)
+    matrix.petscmat.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
 
     def assemble() -> PETSc.Mat:
-        fd.assemble(form, mat_type="aij").petscmat.copy(matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        matrix.zeroRowsColumns(fixed)
-        return matrix
+        fd.assemble(form, tensor=matrix, mat_type="aij")
+        matrix.petscmat.zeroRowsColumns(fixed)
+        return matrix.petscmat
 
     return assemble

@@ -52,11 +52,8 @@ def install(ksp: PETSc.KSP, mesh: NestedMesh, space: Space) -> None:
         raise InputError("geometric multigrid needs one Lagrange space, scalar or vector; use the direct solver")
     fine = fd.FunctionSpace(mesh.mesh, "Lagrange", 1)
     prolongations = []
-    if (degree := space.ufl_element().degree()) > 1:
-        high = fd.FunctionSpace(mesh.mesh, "Lagrange", degree, variant=space.ufl_element().variant())
-        weights = interpolation_matrix(fine.ufl_element(), high.ufl_element())
-        cells = np.arange(mesh.mesh.cell_set.size)
-        prolongations.append(_matrix(high, fine, cells, np.tile(weights, (len(cells), 1, 1)), space.block_size))
+    if space.ufl_element().degree() > 1:
+        prolongations.append(degree_prolongation(mesh, space))
     while mesh.coarser is not None:
         coarse = fd.FunctionSpace(mesh.coarser.mesh, "Lagrange", 1)
         outer = cell_values(mesh.coarser.mesh.coordinates)[mesh.parents]
@@ -69,7 +66,17 @@ def install(ksp: PETSc.KSP, mesh: NestedMesh, space: Space) -> None:
         ksp.pc.setMGInterpolation(level, matrix)
 
 
-def _matrix(fine: Space, coarse: Space, parents: Array, weights: Array, block: int) -> PETSc.Mat:
+def degree_prolongation(mesh: NestedMesh, space: Space, free: Array | None = None) -> PETSc.Mat:
+    """From degree 1 to a Lagrange space on the same mesh, or to its ``free`` dofs."""
+    element = (space.ufl_element().sub_elements or [space.ufl_element()])[0]
+    high, low = (fd.FunctionSpace(mesh.mesh, element.reconstruct(degree=degree)) for degree in (element.degree(), 1))
+    weights, cells = interpolation_matrix(low.ufl_element(), element), np.arange(mesh.mesh.cell_set.size)
+    return _matrix(high, low, cells, np.broadcast_to(weights, (len(cells), *weights.shape)), space.block_size, free)
+
+
+def _matrix(
+    fine: Space, coarse: Space, parents: Array, weights: Array, block: int, free: Array | None = None
+) -> PETSc.Mat:
     """The prolongation whose rows on each owned fine cell are ``weights`` times the parent's nodes."""
     nodes = fine.cell_node_map().values
     rows, first = np.unique(nodes, return_index=True)
@@ -80,6 +87,11 @@ def _matrix(fine: Space, coarse: Space, parents: Array, weights: Array, block: i
     scalar = sparse.csr_array((entries.ravel(), columns.ravel(), pointers), shape=(len(cell), coarse.dim()))
     scalar.eliminate_zeros()
     matrix = sparse.kron(scalar, sparse.eye_array(block), format="csr").sorted_indices()
+    if free is not None:  # a coarse dof at a fixed node is fixed too
+        fixed = fine.comm.allreduce((matrix > 1 - 1e-8).T @ (1 - free)) > 0
+        matrix = sparse.csr_array(
+            sparse.diags_array(1.0 * free) @ matrix @ sparse.diags_array(1.0 * ~fixed)
+        ).sorted_indices()
     sizes = [(block * space.node_set.size, None) for space in (fine, coarse)]
     indices = (array.astype(fd.PETSc.IntType) for array in (matrix.indptr, matrix.indices))
-    return fd.PETSc.Mat().createAIJ(sizes, csr=(*indices, matrix.data), comm=fine.comm)
+    return fd.PETSc.Mat().createAIJ(sizes, bsize=block, csr=(*indices, matrix.data), comm=fine.comm)

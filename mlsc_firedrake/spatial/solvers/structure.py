@@ -35,7 +35,7 @@ def first_discretisation(model: Model, degree: int) -> Discretisation:
     if not equation.linear:  # a generic state: at rest, a Jacobian is often more special than elsewhere
         first.forms.start()
         assign(first.u, flat(first.u) + 0.01 + 1e-4 * np.random.default_rng(0).random(len(first.free)))
-    matrix = first.matrix()
+    matrix = first.matrix_on(first.free)()
     equation.free_motions = find_free_motions(matrix, first.space)
     skew = matrix.copy().transpose()
     skew.axpy(-1, matrix)

@@ -23,7 +23,7 @@ from mlsc_firedrake.spatial.meshes.probe import Probe
 from mlsc_firedrake.spatial.meshes.sampling import DataSampler
 from mlsc_firedrake.spatial.reading.asking import ask_space
 from mlsc_firedrake.spatial.reading.elements import detail_matrix, elements, wider_details
-from mlsc_firedrake.spatial.reading.expressions import has_jump, terminals
+from mlsc_firedrake.spatial.reading.expressions import has_jump, terminals, uses_cell_size
 from mlsc_firedrake.spatial.reading.forms import Forms, Writer
 from mlsc_firedrake.spatial.reading.goals import Goals
 from mlsc_firedrake.spatial.reading.quadrature import Planner, degree_cap
@@ -84,6 +84,9 @@ class Model:
         refuse_slips(forms, geometry.mesh)
         self.goals, self.equation = Goals(problem, parameters, forms.layout, field), _equation(forms, options)
         self.facts = _facts(forms, self.notes)
+        self.is_stabilised = uses_cell_size(forms.residual)
+        # A goal can be corrected for the solver's error only by a dual of its own.
+        self.corrects_solver = settings.estimator == "decay" and not field and len(self.goals.duals) == len(forms.goals)
         markers = markers_of(forms)
         self.shaping_markers = None if markers.pop("cell") else sorted(set().union(*markers.values()))
         self.dependence = study_dependence(self.writer, geometry, forms, self.degree, parameters.typical(1))

@@ -1,0 +1,155 @@
+"""Conjugate gradients for large definite systems, with a preconditioner that samples can share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from mlsc_firedrake.numerics import Array
+
+from . import multigrid
+from .free_motions import rigid_motions
+from .linear import Direct, LinearSolver, PetscSolver, System
+from .vectors import assign, flat
+
+MOST_ITERATIONS = {False: 300, True: 60}  # by whether the preconditioner is another sample's
+COARSE_DIRECT = {2: 300_000, 3: 30_000}  # dofs of degree 1 up to which that level is factored
+WIDE = 28  # from so many dofs a cell on, a solve's products with the form cost less than assembling its matrix
+
+
+class Cycle(PetscSolver):
+    """One cycle of p-multigrid: Gauss-Seidel at the solution's degree, over degree 1 on the same mesh.
+
+    That level is factored if it is small, and else goes to algebraic multigrid, which is told of rigid motions.
+    """
+
+    def __init__(self, system: System) -> None:
+        space, mesh = system.operators.space, system.operators.mesh
+        self.coarse = fd.FunctionSpace(mesh, space.ufl_element().reconstruct(degree=1))
+        self.is_algebraic = self.coarse.dim() > COARSE_DIRECT[mesh.topological_dimension]
+        self.is_two_level = space.ufl_element().degree() > 1
+        package = "cholmod" if mesh.comm.size == 1 else "mumps"
+        algebraic = {
+            "pc_type": "gamg",
+            "pc_gamg_threshold": 0.01,
+            "mg_levels_pc_type": "sor",
+            "mg_levels_ksp_type": "richardson",
+        }
+        lowest = algebraic if self.is_algebraic else {"pc_type": "cholesky", "pc_factor_mat_solver_type": package}
+        smoothing = {
+            "pc_type": "mg",
+            "mg_levels_ksp_type": "richardson",
+            "mg_levels_ksp_max_it": 1,
+            "mg_levels_pc_type": "sor",
+        }
+        options = (
+            smoothing | {f"mg_coarse_{name}": value for name, value in lowest.items()} if self.is_two_level else lowest
+        )
+        super().__init__(system, {"ksp_type": "preonly", **options})
+        self._galerkin: PETSc.Mat | None = None
+        if self.is_two_level:
+            self.prolongation = multigrid.degree_prolongation(system.mesh, space, system.free)
+            self.ksp.pc.setType("mg")
+            self.ksp.pc.setMGLevels(2)
+            self.ksp.pc.setMGInterpolation(1, self.prolongation)
+
+    def adopt(self, matrix: PETSc.Mat) -> None:
+        self.matrix = lowest = matrix
+        if self.is_two_level:
+            self._galerkin = matrix.ptap(self.prolongation, result=self._galerkin)
+            diagonal = self._galerkin.getDiagonal()
+            diagonal.array[diagonal.array_r == 0] = 1  # where the fine dofs are all fixed
+            lowest = self._galerkin.copy()
+            lowest.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+            lowest.setDiagonal(diagonal)
+            self.ksp.pc.getMGCoarseSolve().setOperators(lowest)
+        if self.is_algebraic:
+            lowest.setNearNullSpace(self._motions)
+        super().adopt(matrix)
+
+    @cached_property
+    def _motions(self) -> PETSc.NullSpace:
+        comm, motions = self.coarse.comm, rigid_motions(self.coarse)
+        orthonormal = np.linalg.solve(np.linalg.cholesky(comm.allreduce(motions @ motions.T)), motions)
+        vectors = [
+            PETSc.Vec().createWithArray(row.copy(), bsize=self.coarse.block_size, comm=comm) for row in orthonormal
+        ]
+        return PETSc.NullSpace().create(vectors=vectors, comm=comm)
+
+
+class Iterative(LinearSolver):
+    """Once it is told to ``keep`` its preconditioner, a sample assembles no matrix, and starts from the kept solution.
+
+    If it stalls, a factorisation of the true matrix takes over.
+    """
+
+    def __init__(self, system: System, preconditioner: Callable[[System], PetscSolver]) -> None:
+        super().__init__(system)
+        self.inner, self.comm, self.is_kept = preconditioner(system), system.operators.mesh.comm, False
+        self.starts: dict[int, Array] = {}  # by the solve's place in a sample: the primal one, then the duals
+        self._fallback: Direct | None = None
+
+    def update(self) -> None:
+        self._count, self._fallback = 0, None
+        if not self.is_kept:
+            self.starts = {}
+            self.inner.update()
+
+    def aim(self, accuracy: float) -> None:
+        self.accuracy = accuracy
+
+    def keep(self) -> None:
+        space = self.system.operators.space
+        self.is_kept = isinstance(self.inner, Direct) or space.finat_element.space_dimension() >= WIDE
+
+    def solve(self, right: Array, transpose: bool = False) -> Array:
+        self._count += 1
+        if isinstance(self.inner, Direct) and not self.is_kept:
+            solution, self.iterations = self.inner.solve(right), 1
+        elif (
+            self._fallback
+            or (solution := self._iterate(right, self.starts.get(self._count) if self.is_kept else None)) is None
+        ):
+            solution = self._solve_directly(right)
+        if not self.is_kept:
+            self.starts[self._count] = solution
+        return solution
+
+    def _solve_directly(self, right: Array) -> Array:
+        if self._fallback is None:
+            self._fallback = Direct(self.system)
+            self._fallback.update()
+        return self._fallback.solve(right)
+
+    def _times(self, x: Array) -> Array:
+        if self.is_kept:
+            assign(self.system.operators.z, x)
+            return flat(self.system.operators.tangent()) * self.system.free
+        vector, result = self.inner.vectors
+        vector.array_w = x
+        self.inner.matrix.mult(vector, result)
+        return result.array_r.copy()
+
+    def _iterate(self, right: Array, start: Array | None) -> Array | None:
+        def dot(a: Array, b: Array) -> float:
+            return float(self.comm.allreduce(a @ b))
+
+        x, residual, direction, before = 0 * right, right.copy(), 0 * right, 1.0
+        if start is not None and (energy := dot(start, image := self._times(start))) > 0:
+            scale = dot(start, right) / energy
+            x, residual = scale * start, right - scale * image
+        for self.iterations in range(MOST_ITERATIONS[self.is_kept]):  # noqa: B020
+            smoothed = self.inner.solve(residual)
+            if not (left := dot(residual, smoothed)) >= 0:
+                break
+            if left <= self.accuracy**2 * dot(x, right):
+                return x
+            direction = smoothed + left / before * direction
+            if not (energy := dot(direction, image := self._times(direction))) > 0:
+                break
+            x, residual, before = x + left / energy * direction, residual - left / energy * image, left
+        return None
