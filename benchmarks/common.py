@@ -30,6 +30,14 @@ def markdown(heading: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     return "\n".join([line(heading), "|---" * len(heading) + "|", *map(line, rows)]) + "\n"
 
 
+def sections(*known: Callable[[], str]) -> None:
+    """Print those that the command line names, or all."""
+    by_name = {section.__name__: section for section in known}
+    names, sys.argv[1:] = sys.argv[1:], []  # Firedrake would hand them to PETSc
+    for name in names or by_name:
+        print(f"## {name}\n{by_name[name]()}\n", flush=True)
+
+
 def run_json(*arguments: str, ranks: int = 1) -> dict[str, Any]:
     """Run Python in a process of its own, on one thread. Returns its last line of JSON, and its peak memory."""
     command = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + [sys.executable, *arguments]

@@ -10,20 +10,19 @@ from dataclasses import replace
 
 
 def main(case: str, method: str, linear_solver: str, most_dofs: str) -> None:
-    from mlsc_firedrake.spatial.adaptivity.stages import Station
-
     import mlsc_firedrake as mlsc
     from mlsc_firedrake.settings import Limits, preset
+    from mlsc_firedrake.spatial.adaptivity.station import Station
     from mlsc_firedrake.stochastic.laws.parameters import Parameters
 
     from .cases import CASES
 
     problem = CASES[case].problem()
-    centre = Parameters(problem.distribution).centre
+    centre = Parameters(problem.distribution).centre.y
     passes, solve = [], Station.solve
 
-    def timed(station: Station):
-        stage = solve(station)
+    def timed(station: Station, **options: bool):
+        stage = solve(station, **options)
         passes.append((stage.dofs, time.perf_counter() - start))
         return stage
 

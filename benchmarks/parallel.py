@@ -1,61 +1,78 @@
-"""The speed-up on 2 ranks, measured; and on more, simulated by replaying recorded costs through the scheduler."""
+"""Speed-ups on 2 ranks, measured; and on more, simulated by replaying recorded times through the scheduler.
+
+Arguments: sections (default: all).
+"""
 
 import heapq
 import json
-import sys
+from typing import Any
 
-from mlsc_firedrake.execution.scheduler import PREFETCH, Scheduler
+from mlsc_firedrake.execution.scheduler import Scheduler
 
-from .common import markdown, run_json
+from .common import markdown, mlsc_run, run_json, sections
 
-TERMS, TOLERANCE = 12, 1.5e-6
-LATENCY = 1e-3  # seconds between a team's result and its next job, if it holds none in reserve
-
-
-def job(tolerance: float) -> None:
-    import mlsc_firedrake as mlsc
-    from mlsc_firedrake.problems.darcy import Darcy
-
-    result = mlsc.solve(Darcy(TERMS), tolerance=tolerance)
-    if sys.modules["mpi4py.MPI"].COMM_WORLD.rank == 0:
-        print(json.dumps({"mean": result.mean, "seconds": result.seconds, "batches": result._batches}))
+LATENCY = 1e-3  # seconds that the first rank spends on each result, with its write to the store
+HOUR = 3600
+LONG_JOB = (
+    "import json, mlsc_firedrake as mlsc; from mlsc_firedrake.problems.darcy import Darcy; from mpi4py import MPI\n"
+    "r = mlsc.solve(Darcy(100, 0.3, 1.0), relative_tolerance=1e-3)\n"
+    "MPI.COMM_WORLD.rank or print(json.dumps({'mean': r.mean, 'seconds': r.seconds, 'batches': r._batches}))"
+)
 
 
 def replay(batch: list[list[float]], ranks: int) -> float:
     """The time for one batch of (expected cost, seconds) pairs. The scheduler sees the expected costs alone."""
-    scheduler = Scheduler([cost for cost, _ in batch], ranks)
-    teams = range(0 if scheduler.first_team_works() else 1, ranks)
-    held, free, events, now = dict.fromkeys(teams, 0), dict.fromkeys(teams, 0.0), [], 0.0
-
-    def offer(team: int) -> None:
-        if (taken := scheduler.take(held[team])) is not None:
-            held[team] += 1
-            free[team] = max(free[team], now + LATENCY) + batch[taken][1]
-            heapq.heappush(events, (free[team], team))
-
-    for _ in range(PREFETCH):
-        for team in teams:
-            offer(team)
-    while events:
-        now, team = heapq.heappop(events)
-        held[team] -= 1
-        offer(team)
+    scheduler, now = Scheduler([cost for cost, _ in batch], range(ranks)), 0.0
+    free, events = dict.fromkeys(range(1, ranks), 0.0), list[tuple[float, int, int]]()
+    while scheduler.queue or scheduler.in_flight():
+        own = scheduler.own_job()
+        for team, jobs in scheduler.parcels():
+            for job in jobs:
+                free[team] = max(free[team], now) + batch[job][1]
+                heapq.heappush(events, (free[team], team, job))
+        if own is None:
+            now = max(now, events[0][0])
+        else:
+            now += batch[own][1]
+            scheduler.finish(0, own)
+        while events and events[0][0] <= now:
+            scheduler.finish(*heapq.heappop(events)[1:])
+            now += LATENCY
     return now
 
 
-def main() -> None:
-    run_json("-m", "benchmarks.parallel", "1e-2")  # fills the kernel cache
-    one, two = (run_json("-m", "benchmarks.parallel", str(TOLERANCE), ranks=ranks) for ranks in (1, 2))
+def compared(name: str, one: dict[str, Any], two: dict[str, Any], figure: str = "mean") -> str:
+    row = [name, one["seconds"], two["seconds"], one["seconds"] / two["seconds"], abs(one[figure] - two[figure])]
+    return markdown(["job", "1 rank, s", "2 ranks, s", "speed-up", "the answers differ by"], [row])
+
+
+def short() -> str:
+    mlsc_run("two-hole", 1e-2, ranks=2)  # fills the kernel cache
+    return compared("two-hole at 1e-5", *(mlsc_run("two-hole", 1e-5, ranks=ranks) for ranks in (1, 2)))
+
+
+def long() -> str:
+    """Time outside samples (the controller, shared meshes, audits) is counted as if one rank did it all."""
+    one, two = (run_json("-c", LONG_JOB, ranks=ranks) for ranks in (1, 2))
     batches = one["batches"]
-    serial = one["seconds"] - sum(seconds for batch in batches for _, seconds in batch)
-    print(f"darcy with {TERMS} terms at {TOLERANCE}: {sum(map(len, batches))} samples in {len(batches)} batches")
-    print(
-        f"{serial:.1f} s lie outside samples; the means on 1 and 2 ranks differ by {abs(one['mean'] - two['mean']):.1e}"
-    )
-    times = [(1, "measured", one["seconds"]), (2, "measured", two["seconds"])]
-    times += [(n, "simulated", serial + sum(replay(batch, n) for batch in batches)) for n in (2, 8, 32, 128, 512)]
-    print(markdown(["ranks", "how", "seconds", "speed-up"], [[*row, one["seconds"] / row[2]] for row in times]))
+    inside = sum(seconds for batch in batches for _, seconds in batch)
+    outside, rows = one["seconds"] - inside, []
+    for name, scale, serial in (
+        ("stretched as a whole", HOUR / one["seconds"], outside * HOUR / one["seconds"]),
+        ("only its samples stretched", (HOUR - outside) / inside, outside),
+    ):
+        stretched = [[[cost, scale * seconds] for cost, seconds in batch] for batch in batches]
+        times = [serial + sum(replay(batch, n) for batch in stretched) for n in (2, 8, 32, 128)]
+        rows.append([name, *(f"{HOUR / time / n:.0%}" for n, time in zip((2, 8, 32, 128), times, strict=True))])
+    facts = {"samples": sum(map(len, batches)), "batches": len(batches), "seconds outside samples": round(outside, 1)}
+    table = markdown(["efficiency of that job as one of an hour", "2 ranks", "8", "32", "128"], rows)
+    return f"{compared('darcy, 100 terms, at 0.1%', one, two)}{json.dumps(facts)}\n{table}"
+
+
+def team() -> str:
+    runs = [run_json("-m", "benchmarks.one_sample", "33", ranks=ranks) for ranks in (1, 2)]
+    return compared(f"one sample of {runs[0]['dofs']:,} dofs, as a team", *runs, "value")
 
 
 if __name__ == "__main__":
-    job(float(sys.argv.pop())) if sys.argv[1:] else main()
+    sections(short, long, team)

@@ -6,7 +6,6 @@ PAPER_SECONDS in the environment cuts the slow runs of `paper` short.
 
 import os
 import statistics
-import sys
 import tempfile
 import time
 from functools import cache
@@ -16,7 +15,7 @@ import numpy as np
 import mlsc_firedrake as mlsc
 from mlsc_firedrake.settings import FixedGrid
 
-from .common import markdown, mlsc_run, run_json
+from .common import markdown, mlsc_run, run_json, sections
 
 MEANS = {"two-hole": 4.758112, "one-peak": (10**0.5 - 1) * np.pi / 450}
 
@@ -131,7 +130,4 @@ def surrogate() -> str:
 
 
 if __name__ == "__main__":
-    SECTIONS = {f.__name__: f for f in (ngsolve, tolerances, surrogate, plain, degrees, solvers, loop, paper)}
-    names, sys.argv[1:] = sys.argv[1:], []  # Firedrake would hand them to PETSc
-    for section in names or SECTIONS:
-        print(f"## {section}\n{SECTIONS[section]()}\n", flush=True)
+    sections(ngsolve, tolerances, surrogate, plain, degrees, solvers, loop, paper)

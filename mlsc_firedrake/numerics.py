@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -20,3 +22,17 @@ def ratio(top: Any, bottom: Any) -> Any:
 def in_squares(parts: Array) -> Array:
     """Shares that sum to the root of the sum of squares, along the first axis."""
     return ratio(parts**2, np.linalg.norm(parts, axis=0))
+
+
+def unique_rows(rows: Array) -> tuple[Array, Array]:
+    """As ``np.unique`` of rows with its inverse, but several times faster."""
+    order = np.lexsort(rows.T)
+    is_new = np.append(True, np.any(np.diff(rows[order], axis=0) != 0, axis=1))[: len(rows)]
+    which = np.empty(len(rows), dtype=int)
+    which[order] = np.cumsum(is_new) - 1
+    return rows[order[is_new]], which
+
+
+def total(arrays: Iterable[Array]) -> Array:
+    """Of at least one array."""
+    return reduce(np.add, arrays)

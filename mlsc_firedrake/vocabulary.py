@@ -76,6 +76,9 @@ class Sampler(Protocol):
 
     def __call__(self, request: Request, checkpoint: Checkpoint) -> Sample: ...
 
+    def prepare(self, accuracy: Accuracy, checkpoint: Checkpoint) -> None:
+        """Do now what the samples of a level share."""
+
 
 Evaluate = Callable[[Sequence[Request]], list[Sample]]
 

@@ -40,6 +40,7 @@ mlsc_enter() {
     export PETSC_DIR=$mlsc_home/petsc
     unset PETSC_ARCH
   fi
+  export MLSC_HOME=$mlsc_home # importing Firedrake changes XDG_CACHE_HOME for any script that it starts
   export VIRTUAL_ENV=$mlsc_venv PATH=$mlsc_venv/bin:$PATH PYTHONPATH=$mlsc_root${PYTHONPATH:+:$PYTHONPATH}
   export OMP_NUM_THREADS=${OMP_NUM_THREADS:-1}
 }

@@ -8,6 +8,8 @@ from dataclasses import replace
 from pathlib import Path
 
 import chaospy as cp
+import firedrake as fd
+import numpy as np
 from firedrake import Constant, DirichletBC, UnitIntervalMesh, UnitSquareMesh, dx, grad, inner
 
 import mlsc_firedrake as mlsc
@@ -55,6 +57,38 @@ class String(Plate):
 
 
 STRING = 2 * 0.6931471805599453 / 12
+
+
+class Loaded(String):
+    """-Lap u = y, between 1 and 3. In 1D the goal is y / 12."""
+
+    distribution = cp.Uniform(1, 3)
+
+    def __init__(self):
+        pass
+
+    def mesh(self, comm):
+        return UnitIntervalMesh(3, comm=comm)
+
+    def load(self, u, y):
+        return y[0]
+
+    def residual(self, u, v, y):
+        return inner(grad(u), grad(v)) * dx - self.load(u, y) * v * dx
+
+
+def position(u):
+    return fd.SpatialCoordinate(u.ufl_function_space().mesh())
+
+
+def held(u, expression, family="CG", degree=1):
+    """Interpolated on the mesh of u."""
+    return fd.Function(fd.FunctionSpace(u.ufl_function_space().mesh(), family, degree)).interpolate(expression)
+
+
+def assert_right(result, exact):
+    assert result.converged, result.stop_reason
+    assert np.all(np.abs(result.mean - exact) <= result.tolerance), (result.mean, exact)
 
 
 def variant(base, **members):

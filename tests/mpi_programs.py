@@ -8,8 +8,9 @@ from mpi4py import MPI
 
 NAME, TEAM = sys.argv.pop(1), int(sys.argv.pop(1))
 
+import firedrake as fd  # noqa: E402
 from firedrake import UnitSquareMesh, assemble, dx  # noqa: E402
-from helpers import Plate, String, spatial, variant  # noqa: E402
+from helpers import Loaded, Plate, String, held, spatial, variant  # noqa: E402
 
 import mlsc_firedrake as mlsc  # noqa: E402
 from benchmarks.cases.forms import Ellipse, Kirchhoff  # noqa: E402
@@ -41,6 +42,45 @@ def kinds():
 
 def field():
     return assemble(mlsc.solve_field(String(), tolerance=1e-5).mean * dx)
+
+
+def data():
+    """In a Function on all ranks, and in one that mesh() makes; with a store."""
+
+    class Surveyed(Loaded):
+        def __init__(self):
+            self.data = held(fd.Function(fd.FunctionSpace(UnitSquareMesh(3, 3), "CG", 1)), fd.Constant(1))
+
+        def mesh(self, comm):
+            return UnitSquareMesh(2, 2, comm=comm)
+
+        def load(self, u, y):
+            return y[0] * held(u, self.data)
+
+    class Own(Surveyed):
+        def mesh(self, comm):
+            self.data = fd.Function(fd.FunctionSpace(UnitSquareMesh(3, 3, comm=comm), "CG", 1)).assign(1)
+            return super().mesh(comm)
+
+    found = []
+    for problem in (Surveyed(), Own()):
+        try:
+            found.append(mlsc.solve(problem, tolerance=1e-5, ranks_per_sample=TEAM, store="store").mean)
+        except mlsc.InputError as error:
+            found.append(str(error))
+    return found
+
+
+def engineering():
+    """A mesh file, a sensor, a free constant, and sampling."""
+    from test_equations import Insulated
+    from test_sampling import Lognormal
+    from test_shapes import MESHES, rod
+
+    sensor = variant(type(rod(mlsc.MeshFile(MESHES / "rod41.msh"))), goal=lambda s, u, y: mlsc.at(u, (0, 0)))
+    free = variant(Insulated, mesh=lambda s, comm: UnitSquareMesh(2, 2, comm=comm), goal=lambda s, u, y: u.dx(0) * dx)
+    means = [mlsc.solve(problem, tolerance=1e-4, ranks_per_sample=TEAM).mean for problem in (sensor, free)]
+    return means + [mlsc.solve(Lognormal(), tolerance=3e-2, method="mlqmc").mean]
 
 
 def caught(problem):

@@ -1,10 +1,12 @@
 """Each parallel feature against its serial result. Every run has a time-out."""
 
 import json
+import math
 
 import pytest
 from firedrake import dx
-from helpers import ENVIRONMENT, PLATE, ROOT, STRING, Plate, answer, execute, python, variant
+from helpers import ENVIRONMENT, PLATE, ROOT, STRING, TORSION, Plate, answer, execute, python, variant
+from test_sampling import Lognormal
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import mlsc_firedrake as mlsc
@@ -47,6 +49,22 @@ def test_a_team_with_multigrid_dorfler_newton_and_curved_cells():
     first, second = on_two_ranks("kinds", team=2)
     exact = [(PLATE, 1e-7), (PLATE, 1e-3), (CASES["kirchhoff"].mean, 1e-6), (CASES["ellipse"].mean, 1e-6)]
     assert first == second == [pytest.approx(mean, abs=tolerance) for mean, tolerance in exact]
+
+
+@pytest.mark.parametrize("team", [1, 2])
+def test_data_on_other_communicators_never_hang(team, tmp_path):
+    (shared, own), second = on_two_ranks("data", team, cwd=tmp_path)
+    assert [shared, own] == second and own == pytest.approx(2 * TORSION, abs=1e-5)
+    assert "comm" in shared if isinstance(shared, str) else shared == pytest.approx(own, abs=1e-5)
+
+
+@pytest.mark.parametrize("team", [1, 2])
+def test_files_sensors_free_constants_and_sampling(team):
+    (sensor, free, sampled), second = on_two_ranks("engineering", team)
+    assert [sensor, free, sampled] == second
+    assert sensor == pytest.approx(0.5 + (1 + 2 * math.log(2)) / 16, abs=1e-3)
+    assert free == pytest.approx(-4 / math.pi**2, abs=1e-4)
+    assert sampled == pytest.approx(mlsc.solve(Lognormal(), tolerance=3e-2, method="mlqmc").mean, abs=1e-10)
 
 
 def test_every_rank_gets_the_field():

@@ -55,7 +55,9 @@ def test_names_stay_text(result, tmp_path):
         assert not re.search(r'(src|href)="(?!data:)', page)
 
 
-@pytest.mark.parametrize("name", [name for name in output.__all__ if name not in ("plot_solution", "write_report")])
+@pytest.mark.parametrize(
+    "name", [name for name in output.__all__ if name not in ("plot_curve", "plot_solution", "write_report")]
+)
 def test_each_plot_labels_its_axes(result, name):
     ax = getattr(output, name)(result, Figure().subplots())
     assert ax.get_xlabel() and ax.get_ylabel() and ax.has_data()
@@ -66,10 +68,31 @@ def test_the_sobol_bars_show_the_chosen_goal(result):
     assert [bar.get_width() for bar in ax.patches[:3]] == sorted(result.sobol_total["@sum"], reverse=True)
 
 
-@pytest.mark.parametrize(
-    "make", [lambda: UnitIntervalMesh(3), lambda: UnitSquareMesh(2, 2), lambda: UnitCubeMesh(2, 2, 2)]
-)
-def test_a_solution_is_drawn_in_any_dimension(make):
+def test_an_array_is_drawn_as_a_curve_in_a_band(tmp_path):
+    curve = mlsc.collocate(lambda y: y[0] * np.arange(30), cp.Uniform(1, 3), tolerance=1e-8)
+    ax = output.plot_curve(curve, Figure().subplots())
+    assert ax.lines[0].get_ydata() == pytest.approx(2 * np.arange(30))
+    assert ax.dataLim.ymax == pytest.approx(2.9 * 29, rel=0.03)
+    output.write_report(curve, tmp_path / "report.html")
+    assert (tmp_path / "report.html").read_text().count("<img") < 10
+
+
+def test_a_goal_with_the_name_of_a_column_keeps_both(tmp_path):
+    mlsc.collocate(lambda y: {"level": 7 + y[0]}, cp.Uniform(), tolerance=1e-6).save(tmp_path)
+    with (tmp_path / "samples.csv").open() as file:
+        first = next(csv.DictReader(file))
+    assert (first["level"], first["level (goal)"]) == ("0", "7.5")
+
+
+def test_a_solid_is_drawn_as_shaded_faces():
+    mesh = UnitCubeMesh(2, 2, 2)
+    function = Function(VectorFunctionSpace(mesh, "Lagrange", 2)).interpolate(SpatialCoordinate(mesh))
+    ax = output.plot_solution(function, Figure().subplots())
+    assert max(len(np.unique(faces.get_facecolor(), axis=0)) for faces in ax.collections) > 50
+
+
+@pytest.mark.parametrize("make", [lambda: UnitIntervalMesh(3), lambda: UnitSquareMesh(2, 2)])
+def test_a_solution_is_drawn_over_its_domain(make):
     mesh = make()
     function = Function(VectorFunctionSpace(mesh, "Lagrange", 2)).interpolate(SpatialCoordinate(mesh))
     ax = output.plot_solution(function, Figure().subplots())

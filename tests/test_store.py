@@ -27,7 +27,7 @@ def records(directory):
 
 
 def stop_after(count, number, directory, ranks=1):
-    """Run two-hole until the store holds this many samples, then send the signal to all its processes."""
+    """Run two-hole until the store holds so many samples, then signal its ranks. SIGKILL ends mpiexec too."""
     line = python("-m", "mlsc_firedrake", *TWO_HOLE, "--output", directory, ranks=ranks)
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     with subprocess.Popen(line, env=ENVIRONMENT, cwd=ROOT, text=True, start_new_session=True, **pipes) as process:
@@ -36,7 +36,7 @@ def stop_after(count, number, directory, ranks=1):
             time.sleep(0.005)
         for pid in (int(name) for name in os.listdir("/proc") if name.isdigit()):
             with suppress(ProcessLookupError):
-                if os.getsid(pid) == process.pid:
+                if os.getsid(pid) == process.pid and (ranks == 1 or number == signal.SIGKILL or pid != process.pid):
                     os.kill(pid, number)
         return process.communicate(timeout=100)[1], process.returncode
 
@@ -52,9 +52,9 @@ def test_a_killed_run_carries_on_and_solves_nothing_twice(tmp_path):
     assert resumed["mean"] == pytest.approx(whole["mean"], abs=1e-12)
 
 
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
-def test_a_signal_stops_cleanly_and_says_how_to_resume(tmp_path, number):
-    messages, status = stop_after(40, number, tmp_path)
+@pytest.mark.parametrize(("number", "ranks"), [(signal.SIGTERM, 1), (signal.SIGINT, 1), (signal.SIGTERM, 2)])
+def test_a_signal_stops_cleanly_and_says_how_to_resume(tmp_path, number, ranks):
+    messages, status = stop_after(40, number, tmp_path, ranks)
     assert status == 3
     assert "run the same command again" in messages
     assert "Traceback" not in messages

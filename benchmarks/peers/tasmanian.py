@@ -52,21 +52,21 @@ def tasmanian(f: Callable, dimension: int, most: int, rule: str) -> list[tuple[i
 def two_hole() -> tuple[Callable, float]:
     """The goal on the first mesh, and its mean from a far tighter run."""
     from firedrake import COMM_SELF
-    from mlsc_firedrake.spatial.solvers.definiteness import first_discretisation
 
     from mlsc_firedrake.problems.two_hole import TwoHole
     from mlsc_firedrake.settings import Spatial
+    from mlsc_firedrake.spatial.solvers.structure import first_discretisation
     from mlsc_firedrake.spatial.study.model import Model
     from mlsc_firedrake.stochastic.laws.parameters import Parameters
 
-    model = Model(TwoHole(), Parameters(TwoHole.distribution), Spatial(), COMM_SELF, False)
-    first = first_discretisation(model)
+    model = Model(TwoHole(), Parameters(TwoHole.distribution), Spatial(), COMM_SELF)
+    first = first_discretisation(model, model.degree)
 
     @cache
     def goal(x: tuple[float, ...]) -> float:
-        model.set(2 * np.array(x) - 1)
+        model.writer.set(2 * np.array(x) - 1)
         first.solve()
-        return float(first.values()[0])
+        return float(first.operators.values()[0])
 
     def f(x: np.ndarray) -> float:
         return goal(tuple(x))

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mlsc_firedrake.errors import StopRun
+from mlsc_firedrake.numerics import ratio
 from mlsc_firedrake.settings import Limits
 from mlsc_firedrake.vocabulary import Accuracy, Request, Sample
 
@@ -69,9 +70,8 @@ class SampleBook:
                 if accuracy.slack == wanted.slack:
                     serves = low <= ratios[0] < high or abs(ratios[0] - 1) < 1e-12
                 else:  # the first mesh is the shared mesh of every level that is loose enough, whatever its slack
-                    serves = high == np.inf and 1 < accuracy.slack < wanted.slack <= accuracy.slack * ratios[0] / (
-                        low + 1e-300
-                    )
+                    slack = ratio(accuracy.slack * ratios[0], low)
+                    serves = high == np.inf and 1 < accuracy.slack < wanted.slack <= slack
                 if serves and np.ptp(ratios) <= 1e-12 * ratios[0]:
                     return sample
         return None

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
-from mlsc_firedrake.vocabulary import Request, Sample
+from mlsc_firedrake.vocabulary import Accuracy, Request, Sample
 
 from .halt import Halt
 from .scheduler import Scheduler
@@ -34,8 +34,12 @@ class Dispatcher:
         self.sends: list[MPI.Request] = []  # a blocking send of a long y could wait for a team's solve
         self.cancelled = False
 
-    def busy(self) -> bool:
-        return self.scheduler.in_flight() or bool(self.scheduler.queue and self.halt.reason is None)
+    def is_finished(self) -> bool:
+        self.poll()
+        return not (self.scheduler.in_flight() or (self.scheduler.queue and self.halt.reason is None))
+
+    def announce(self, accuracy: Accuracy) -> None:
+        self.sends += [self.comm.isend([(None, accuracy)], leader, JOB) for leader in self.scheduler.others]
 
     def own_job(self) -> int | None:
         job = None if self.halt.check() else self.scheduler.own_job()

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from mlsc_firedrake.errors import OUT_OF_MEMORY, InputError, SampleError, StopRun
-from mlsc_firedrake.vocabulary import Request, Sample, Sampler
+from mlsc_firedrake.vocabulary import Accuracy, Request, Sample, Sampler
 
 from .dispatcher import CANCEL, JOB, RESULT, Dispatcher, Done
 from .halt import Halt
@@ -17,6 +17,7 @@ from .signals import deferred_stop
 from .team import Team, first_error
 
 T = TypeVar("T")
+Job = Request | Accuracy  # a sample to compute, or a level to prepare
 SHORTEST_PAUSE, LONGEST_PAUSE = 1e-5, 5e-4  # seconds between looks for a message
 _teams: dict[tuple[tuple[int, ...], int], Any] = {}
 
@@ -50,7 +51,7 @@ class Farm:
         self.leaders = list(range(self.team.size, self.size, self.team.size))  # of the other teams
         self.sampler: Sampler
         self.halt = Halt()
-        self._cancelled = False
+        self._cancelled, self._prepared = False, set[Accuracy]()
 
     @contextmanager
     def open(self) -> Iterator[None]:
@@ -101,23 +102,32 @@ class Farm:
         """On rank 0: compute a batch, and call ``done`` for each sample as soon as it is there."""
         if self.halt.reason is None:
             dispatcher = Dispatcher(self.comm, self.leaders, self.halt, requests, costs, done)
+            for request in requests:  # all teams build a level's mesh at once, so none waits for it a second time
+                if request.accuracy not in self._prepared:
+                    self._prepared.add(request.accuracy)
+                    dispatcher.announce(request.accuracy)
             while (job := dispatcher.own_job()) is not None:
                 self._share(requests[job])
                 dispatcher.finish(0, job, self._solve(requests[job], dispatcher.poll))
-            _wait(lambda: dispatcher.poll() or not dispatcher.busy())
+            _wait(dispatcher.is_finished)
             for send in dispatcher.sends:
                 send.Wait()
             self._cancelled = dispatcher.cancelled
         if self.halt.reason is not None:
             raise self.halt.reason
 
-    def _share(self, request: Request | None) -> Request | None:
+    def _share(self, request: Job | None) -> Job | None:
         return self.team.comm.bcast(request) if self.team.size > 1 else request
 
-    def _solve(self, request: Request, poll: Callable[[], None]) -> Sample | Exception:
+    def _solve(self, request: Job, poll: Callable[[], None]) -> Any:
+        """The sample, or the exception that it ended in."""
+
         def checkpoint() -> None:
             poll()
             self.team.agree(self.halt.check() and StopRun(str(self.halt.reason)))
+
+        if isinstance(request, Accuracy):  # a failure will show again in the level's first sample
+            return self.team.run(lambda: self.sampler.prepare(request, checkpoint))
 
         def work() -> Sample:
             y = request.point.y
@@ -154,7 +164,9 @@ class Farm:
                 break
             for job, request in parcel:
                 self._share(request)
-                sends.append(self.comm.isend((self.rank, job, self._solve(request, poll)), 0, RESULT))
+                outcome = self._solve(request, poll)
+                if job is not None:
+                    sends.append(self.comm.isend((self.rank, job, outcome), 0, RESULT))
             sends = [send for send in sends if not send.Test()]
         for send in sends:
             send.Wait()

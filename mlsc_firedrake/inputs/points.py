@@ -29,14 +29,14 @@ def at(expression: Expr, point: Sequence[float] | float) -> ufl.Form:
 
     On a random domain the point is nominal, and moves with the material.
     """
-    if not isinstance(expression, Expr) or expression.ufl_shape or expression.ufl_free_indices:
+    if not isinstance(expression, ufl.classes.Expr) or expression.ufl_shape or expression.ufl_free_indices:
         raise InputError("at() takes a scalar UFL expression, such as u, u[0] or dot(force, v), and then the point")
     if len(meshes := ufl.domain.extract_domains(expression)) != 1:
         raise InputError("at() needs an expression on the current mesh, such as one with u or v in it")
     mesh = meshes[0]
     try:
         if any(
-            isinstance(x, Expr) and not isinstance(x, ufl.classes.ScalarValue)
+            isinstance(x, ufl.classes.Expr) and not isinstance(x, ufl.classes.ScalarValue)
             for x in np.ravel(np.array(point, dtype=object))
         ):
             raise TypeError

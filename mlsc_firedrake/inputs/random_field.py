@@ -13,6 +13,7 @@ import numpy as np
 
 from mlsc_firedrake.errors import InputError, unknown_name
 from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.stochastic.fields.modes import Modes
 from mlsc_firedrake.stochastic.fields.separable import largest_products, separable_modes
 from mlsc_firedrake.stochastic.fields.stationary import CORRELATIONS, Correlation, matern, stationary_modes
 
@@ -26,6 +27,13 @@ class KarhunenLoeve:
     ``deviation^2`` times exp(-r) for "exponential", exp(-r^2) for "gaussian", Matérn's function of
     sqrt(2 smoothness) r for "matern", or a given function of r. The default is a product of exponentials by axis.
     """
+
+    eigenvalues: Array
+    captured_variance: float
+    distribution: chaospy.Distribution
+    _box: Array
+    _modes: Modes
+    _waves: list[Any]  # of the separable covariance alone, whose modes are formulas
 
     def __init__(
         self,

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.numerics import TINY, Array
 from mlsc_firedrake.vocabulary import Accuracy, Point, Request, distance, magnitude
 
 from .strategy import Task
@@ -38,7 +38,7 @@ class Pilot:
 
     def attainable(self, tolerance: Array) -> Array:
         """The tolerance to work to: the given one, unless round-off rules it out."""
-        return np.where(tolerance > self.round_off, tolerance, FALLBACK[self.exact] * self.size + 1e-300)
+        return np.where(tolerance > self.round_off, tolerance, FALLBACK[self.exact] * self.size + TINY)
 
 
 def first_mesh(task: Task) -> Accuracy:

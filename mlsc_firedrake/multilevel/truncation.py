@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.numerics import TINY, Array
 from mlsc_firedrake.stochastic.sparse.indices import ROOT, Index, order, parents, step
 
 from .telescope import Surplus, Telescope
 
-TINY = 1e-300
 Margin = Mapping[Index, int]  # the indices that have not been expanded, and the level on which to look at each
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
@@ -150,7 +152,7 @@ def plot_parameter_levels(result: Result, ax: Axes) -> Axes:
     ax.bar(range(count), result.parameter_levels, color=BLUE, width=0.8 if count <= 40 else 1)
     ticks = range(0, count, -(-count // MOST_BARS))
     names = [_literal(result.parameter_names[n], 20) for n in ticks]
-    slant = {"rotation": 45, "ha": "right"} if sum(map(len, names)) > 36 else {}
+    slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if sum(map(len, names)) > 36 else {}
     ax.set_xticks(ticks, names, fontsize="small", **slant)
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="parameter", ylabel="deepest level of nodes", title="Sparse grid")

@@ -40,7 +40,9 @@ def plot_solution(function: fd.Function, ax: Axes, *, label: str = "u", arrows: 
             _sampled(scalar, mesh), axes=ax, num_sample_points=45 if mesh.num_cells() < 2000 else 6
         )
         is_flow, width = has_direction and is_mixed, 0.25 if mesh.num_cells() < 5000 else 0.08
-        ax.add_collection(LineCollection(_edges(mesh), linewidths=width, edgecolors=(1, 1, 1, 0.2 if is_flow else 0.6)))
+        ax.add_collection(
+            LineCollection(list(_edges(mesh)), linewidths=width, edgecolors=(1, 1, 1, 0.2 if is_flow else 0.6))
+        )
         if is_flow:
             _draw_streamlines(_sampled(part, mesh), ax)
         ax.set(xlabel="$x_1$", ylabel="$x_2$", aspect="equal")

@@ -62,7 +62,7 @@ class Result(Figures):
         return self._layout.figure(self._share_above(thresholds))
 
     def _quantiles(self, levels: ArrayLike) -> Array:
-        return np.array([np.quantile(row, levels) for row in self._draws])
+        return np.array([np.quantile(row, np.asarray(levels, dtype=float)) for row in self._draws])
 
     def _share_above(self, thresholds: Array) -> Array:
         pairs = zip(self._draws, thresholds, strict=True)

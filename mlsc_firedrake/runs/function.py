@@ -17,7 +17,7 @@ from mlsc_firedrake.result import Result
 from mlsc_firedrake.settings import Settings, adjusted
 from mlsc_firedrake.stochastic.laws.joint import Distribution
 from mlsc_firedrake.stochastic.laws.parameters import Parameters
-from mlsc_firedrake.vocabulary import Checkpoint, Request, Sample
+from mlsc_firedrake.vocabulary import Accuracy, Checkpoint, Request, Sample
 
 from .job import Job, run, with_inverse
 
@@ -43,6 +43,9 @@ class FunctionSampler:
             raise InputError(f"the function must return real numbers ({error})") from error
         if not self.layout.size:
             raise InputError("the function must return at least one number")
+
+    def prepare(self, accuracy: Accuracy, checkpoint: Checkpoint) -> None:
+        """Its samples share nothing."""
 
     def __call__(self, request: Request, checkpoint: Checkpoint) -> Sample:
         point = request.point

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from mlsc_firedrake.multilevel.telescope import Telescope
-from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.numerics import Array, ratio
 from mlsc_firedrake.stochastic.sparse.indices import ROOT, Index
 from mlsc_firedrake.vocabulary import Accuracy, Evaluate, Request, Sample
 
@@ -58,4 +58,4 @@ def unseen_jumps(
         [f.value + f.drift - samples[j].value - samples[j].drift for j, f in zip(audited, finer, strict=True)]
     )
     missed = np.abs(weights[worst] * (gaps[1:] - gaps[0])).sum(axis=0)
-    return size * missed / (np.abs(jumps[worst]).sum(axis=0) + 1e-300)
+    return size * ratio(missed, np.abs(jumps[worst]).sum(axis=0))

@@ -12,7 +12,7 @@ import numpy as np
 
 from mlsc_firedrake.multilevel.budget import Accountant
 from mlsc_firedrake.multilevel.strategy import Task
-from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.numerics import Array, ratio
 from mlsc_firedrake.stochastic.sparse.indices import ROOT, Index
 from mlsc_firedrake.vocabulary import Point
 
@@ -116,7 +116,7 @@ class Prober:
             return tolerance
         squares = np.array([self.telescope.terms[min(level, accountant.level(i))][i].own.l2 ** 2 for i in margin])
         total = squares.sum(axis=0)
-        active = np.array([len(index) for index in margin]) @ squares / (total + 1e-300)
+        active = ratio(np.array([len(index) for index in margin]) @ squares, total)
         return np.maximum(tolerance, (2 * tolerance) ** 0.4 * total**0.3) * 5 ** np.clip(active - 1.5, 0, 4)
 
     def suspects(self, check: Check) -> set[int]:

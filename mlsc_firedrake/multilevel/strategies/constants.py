@@ -10,7 +10,7 @@ import numpy as np
 
 from mlsc_firedrake.multilevel.strategy import Task
 from mlsc_firedrake.multilevel.telescope import Telescope
-from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.numerics import Array, ratio
 from mlsc_firedrake.stochastic.sparse.smolyak import Step
 from mlsc_firedrake.vocabulary import Accuracy, Request, distance
 
@@ -22,7 +22,7 @@ def spatial_constants(task: Task, tolerance: Array, q: float) -> tuple[float, fl
     change = distance(middle, fine)
     gain = middle.bound - fine.bound
     C_X = max(1.0, float(np.max(np.divide(change, gain, out=np.zeros_like(gain), where=gain > 0))))
-    reduction = float(np.max(coarse.bound) / max(np.max(fine.bound), 1e-300))
+    reduction = float(ratio(np.max(coarse.bound), np.max(fine.bound)))
     s = math.log(fine.dofs / coarse.dofs) / math.log(reduction) if reduction > 1.5 else 1.0
     return C_X, min(max(s, 0.1), 4.0)
 

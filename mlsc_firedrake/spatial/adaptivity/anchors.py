@@ -13,17 +13,19 @@ from functools import cached_property
 import numpy as np
 
 from mlsc_firedrake.numerics import TINY, Array
+from mlsc_firedrake.spatial.estimators.borrowed import BorrowedEstimator
 from mlsc_firedrake.spatial.solvers.iterative import Iterative
 from mlsc_firedrake.spatial.solvers.structure import first_discretisation, refuse_free_goals
 from mlsc_firedrake.vocabulary import Accuracy, Checkpoint
 
-from .calibration import calibrate
+from .calibration import calibrate, unproven
 from .loop import AIM, Loop, Obstacle
 from .station import Stage, Station
 
 OFF = os.environ.get("OFF", "").split(",")
 STEP = 12.0  # the reduction of the estimate that one step aims at
 OPENING_STEPS = 2  # no estimate is believed on a single mesh
+FOLLOWS = 0.1  # degree 1 is of no use if it errs by more than this share of the goal, as it does where it locks
 EXACT = 1e-11  # no step aims below this share of the value
 
 
@@ -87,10 +89,14 @@ class Anchors:
         return anchor
 
     def _open(self, checkpoint: Checkpoint) -> list[Stage]:
-        """The first mesh and a few more, whatever the tolerance."""
+        """The first mesh and, unless that is large, a few more, whatever the tolerance."""
         first = self.first
         self.model.writer.set(self.model.parameters.typical())
         chain = [self.loop.begin(first)[1]]
+        if self.model.is_large:
+            chain[0].factor = unproven(chain[0])
+            self.opening = [*self._cheapest(chain[0]), *chain]
+            return self.opening
         for _ in range(OPENING_STEPS):
             estimate = chain[-1].estimate
             target = np.maximum(estimate.error / STEP, EXACT * estimate.size() + TINY)
@@ -102,12 +108,35 @@ class Anchors:
         self.opening = chain
         return chain
 
+    def _cheapest(self, first: Stage) -> list[Stage]:
+        """Degree 1 on the first mesh, if the goal is nearly the same there."""
+        model = self.model
+        if model.field or model.settings.degree or model.goals.is_derived or not model.equation.linear:
+            return []
+        if (
+            model.dependence.rewrites
+            or model.data.unsettled
+            or first.mesh is not model.first
+            or not model.has_degree(1)
+        ):
+            return []
+        station = Station(model, model.first, 1)
+        value = station.value()
+        if value is None or np.any(np.abs(value - first.estimate.value) > FOLLOWS * first.estimate.size().max()):
+            return []
+        station.estimator = BorrowedEstimator(model, station.problem, value, first.estimate)
+        self._latest = {(stage := station.solve()): station}
+        self.station(stage)
+        return [stage]
+
     def _step(self, chain: list[Stage], target: Array, wanted: Array, checkpoint: Checkpoint) -> Stage | None:
         checkpoint()
         self.model.writer.set(self.model.parameters.typical())
         self._latest = {}
         with suppress(Obstacle):
-            station, stage = self.loop.step(chain[-2:], target, wanted, len(chain))
+            station, stage = self.loop.step(
+                [s for s in chain[-2:-1] if s.degree >= self.first.degree] + chain[-1:], target, wanted, len(chain)
+            )
             stage.is_on_path &= chain[-1].is_on_path
             self._latest = {stage: station}
             return stage

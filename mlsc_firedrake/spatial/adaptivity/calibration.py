@@ -12,6 +12,7 @@ import numpy as np
 
 from mlsc_firedrake.numerics import Array, ratio
 from mlsc_firedrake.settings import Spatial
+from mlsc_firedrake.spatial.estimators.decay import LEAST
 from mlsc_firedrake.spatial.estimators.estimate import Part
 
 from .refinement import ROUGH, can_grade
@@ -23,6 +24,8 @@ ROUND_OFF = 1e-13  # a change of this share of the value is none
 SINGULAR = 0.1  # a solution is, if rough cells hold this share of the estimate
 LEAST_FALL = {True: 0.1, False: 0.6}  # only at a singularity may a slowly falling estimate mean a long way to go
 RELIEF = 0.3  # on smooth solutions the decay estimate is far too large; two steps that both say so earn this factor
+TELLING = 3.0  # a step that divides the estimate by this needs no support from the one before
+UNSEEN = 100.0  # at the strongest singularities, the error over what one mesh shows of it
 MEMORY = 0.8  # a step that left the singularity alone says nothing about it, so the factor fades no faster
 
 
@@ -34,6 +37,8 @@ def calibrate(settings: Spatial, earlier: Sequence[Stage], last: Stage) -> Array
         return np.maximum(1, ratio(moved, 4 * new.error))
     is_field, rough = not isinstance(new.value, np.ndarray), rough_share(last)
     singular, factor = bool(np.any(rough > SINGULAR)), np.zeros_like(new.error)
+    if len(earlier) > 1 and np.all(TELLING * new.error < earlier[-1].estimate.error) and "telling" not in OFF:
+        earlier = [earlier[-1]] * 2
     for old in (stage.estimate for stage in earlier):
         if is_field:  # errors in the energy norm fall in squares
             change, before, after = (FIELD_MARGIN * old.distance(new)) ** 2, old.error**2, new.error**2
@@ -51,13 +56,24 @@ def calibrate(settings: Spatial, earlier: Sequence[Stage], last: Stage) -> Array
     if singular and len(earlier) == 1 and not settings.keep_meshes:  # a single step proves little
         factor = np.maximum(factor, MARGIN)
     if singular and len(earlier) > 1 and "memory" not in OFF:
-        factor = np.maximum(factor, MEMORY * earlier[-1].factor)
+        left = ratio(rough * new.error, rough_share(earlier[-1]) * earlier[-1].estimate.error)
+        factor = np.maximum(factor, np.minimum(MEMORY, 1 if "left" in OFF else left) * earlier[-1].factor)
     return factor
 
 
+def unproven(stage: Stage) -> Array:
+    """For a stage that no other has been compared with: 1 if its degrees' gains fall fast, and large if they do not."""
+    fall = np.minimum(1, ratio(1.0, _share(stage, 1 / (stage.estimate.roughness + LEAST))))
+    return 1 + UNSEEN * rough_share(stage) * fall**2
+
+
 def rough_share(stage: Stage) -> Array:
-    """Of each figure's estimate."""
+    return _share(stage, stage.estimate.roughness > ROUGH)
+
+
+def _share(stage: Stage, weights: Array) -> Array:
+    """Of each figure's estimate, with these weights on the cells."""
     estimate = stage.estimate
-    sums = np.array([estimate.indicators @ (estimate.roughness > ROUGH), estimate.indicators.sum(axis=1)])
-    rough, total = stage.mesh.comm.allreduce(sums) @ estimate.mix.T
-    return ratio(rough, total)
+    sums = np.array([estimate.indicators @ weights, estimate.indicators.sum(axis=1)])
+    part, total = stage.mesh.comm.allreduce(sums) @ estimate.mix.T
+    return ratio(part, total)

@@ -17,7 +17,7 @@ from mlsc_firedrake.spatial.solvers.newton import NotConverged
 from mlsc_firedrake.spatial.study.model import Model
 from mlsc_firedrake.vocabulary import Checkpoint
 
-from .calibration import calibrate
+from .calibration import SINGULAR, calibrate, rough_share
 from .memory import bytes_needed, memory_of_rank
 from .refinement import refine
 from .station import Stage, Station
@@ -51,10 +51,17 @@ class Loop:
         self.memory = SHARE_OF_MEMORY * model.comm.allreduce(memory_of_rank())
         self.deadline, self._garbage = math.inf, 0
 
-    def adapt(self, station: Station, tolerance: Array, factor: Array | None, checkpoint: Checkpoint) -> Run:
-        """At the present y. ``factor`` is the C_X that the station has earned; without one, a second mesh must."""
+    def adapt(
+        self, station: Station, tolerance: Array, factor: Array | None, checkpoint: Checkpoint, stay: float = 1.0
+    ) -> Run:
+        """At the present y. ``factor`` is the C_X that the station has earned; without one, a second mesh must.
+
+        The first mesh will do if it comes within ``stay`` times the tolerance.
+        """
         station, stage = self.begin(station)
         run, stage.factor = Run([stage], station), stage.factor if factor is None else factor
+        if factor is not None and np.all(stage.bound <= stay * tolerance):
+            return run
         while np.any(stage.bound > tolerance) or (factor is None and len(run.stages) == 1):
             checkpoint()
             target = np.maximum(AIM * tolerance / stage.factor, stage.estimate.error / LARGEST_STEP)
@@ -73,13 +80,16 @@ class Loop:
         return run
 
     def step(self, earlier: list[Stage], target: Array, tolerance: Array, count: int) -> tuple[Station, Stage]:
-        """MARK and REFINE the last of these stages towards ``target``; then SOLVE, ESTIMATE and calibrate."""
+        """Raise the last stage's degree, or MARK and REFINE it towards ``target``; SOLVE, ESTIMATE and calibrate."""
         stage = earlier[-1]
         self._refuse_futile_step(stage, tolerance, count)
-        mesh, suspects = refine(self.model.settings, stage, target)
-        self._refuse_mesh(stage, mesh)
+        if stage.degree < self.model.top_degree and np.all(rough_share(stage) < SINGULAR):
+            mesh, suspects, degree = stage.mesh, stage.suspects, stage.degree + 1
+        else:
+            (mesh, suspects), degree = refine(self.model.settings, stage, target), stage.degree
+        self._refuse_mesh(stage, mesh, degree)
         self._release(stage.dofs)
-        station, new = self._solve(Station(self.model, mesh, stage.degree).start_from(stage))
+        station, new = self._solve(Station(self.model, mesh, degree).start_from(stage))
         new.factor, new.suspects = calibrate(self.model.settings, earlier, new), suspects
         return station, new
 
@@ -114,8 +124,8 @@ class Loop:
         if count >= MAX_STEPS:
             raise Obstacle(f"a sample's estimate is still too large after {MAX_STEPS} refinements; is the goal finite?")
 
-    def _refuse_mesh(self, stage: Stage, mesh: NestedMesh) -> None:
-        dofs = stage.dofs * mesh.cell_count() / stage.mesh.cell_count()
+    def _refuse_mesh(self, stage: Stage, mesh: NestedMesh, degree: int) -> None:
+        dofs = stage.dofs * mesh.cell_count() / stage.mesh.cell_count() * (degree / stage.degree) ** mesh.dimension
         if (
             self.max_dofs is None
             and bytes_needed(dofs, dofs / mesh.cell_count(), mesh.dimension, self._is_iterative()) > self.memory

@@ -24,6 +24,8 @@ from .loop import MESH_DOFS, Loop, Run
 from .station import Stage
 
 SOLVE_WORK = 1000  # Python's overhead on a solve, in dofs
+STAY = 4.0  # times its anchor's error may a sample have on the shared mesh, where the budget counts each sample's own
+DEAR = 20_000  # dofs from which that pays; it makes the values jump more where samples do leave
 BARE_WORK = 0.35  # of a solve without an estimate
 
 
@@ -41,6 +43,10 @@ class SpatialSampler:
             self.model.writer.set(self.model.parameters.typical() if y is None else y)
             self.loop.begin(first)
         return self.model.goals.layout
+
+    def prepare(self, accuracy: Accuracy, checkpoint: Checkpoint) -> None:
+        if self.model.settings.keep_meshes:
+            self.anchors.station(self.anchors(accuracy, checkpoint))
 
     def __call__(self, request: Request, checkpoint: Checkpoint) -> Sample:
         accuracy = request.accuracy
@@ -87,7 +93,9 @@ class SpatialSampler:
         station = self.anchors.station(anchor) if anchor else self.anchors.first
         self.model.writer.set(point.y)
         self.loop.deadline = deadline
-        return self.loop.adapt(station, tolerance, anchor and anchor.factor, checkpoint)
+        is_dear = anchor and anchor.dofs > DEAR and accuracy.slack > 1 and not self.model.field
+        stay = max(1.0, STAY / accuracy.slack) if is_dear else 1.0
+        return self.loop.adapt(station, tolerance, anchor.factor if anchor else None, checkpoint, stay)
 
     def _serves(self, run: Run, anchor: Stage | None, accuracy: Accuracy) -> tuple[float, float]:
         """The multiples of the tolerance for which the same steps would have been taken."""

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
@@ -20,10 +22,11 @@ from mlsc_firedrake.spatial.solvers.structure import stays_definite
 from mlsc_firedrake.spatial.solvers.vectors import flat
 from mlsc_firedrake.spatial.study.model import Model
 
-OPENING_ACCURACY, LOOSEST, BARE_ACCURACY, SOLVER_SHARE = 1e-5, 1e-4, 1e-7, 3e-3  # of an iterative solver
-FIRST_ORDER = (
-    3.0  # the error of data that converge at first order is twice what halving the cells changes; and a margin
-)
+# Where an iterative solver stops, relative, in the energy norm:
+OPENING_ACCURACY = 1e-5  # before there is an estimate
+SOLVER_SHARE, LOOSEST = 3e-3, 1e-4  # of the root of the relative estimate, but no more than this
+BARE_ACCURACY = 1e-7  # with no dual to correct the goal by
+FIRST_ORDER = 3.0  # data that converge at first order err by twice what halving the cells changes; and a margin
 
 
 @dataclass(eq=False)
@@ -55,9 +58,13 @@ class Station:
 
     def _build(self, problem: Discretisation | None = None) -> None:
         self.problem = problem or Discretisation(self.model, self.mesh, self.degree)
-        self.estimator = ESTIMATORS[self.model.settings.estimator](self.model, self.problem)
-        self._written_for = None if problem else self.model.writer.y.present.copy()
+        self.__dict__.pop("estimator", None)
+        self._written_for = np.zeros(0) if problem else self.model.writer.y.present.copy()
         self._finer: Station | None = None
+
+    @cached_property
+    def estimator(self) -> Callable[[], Estimate]:
+        return ESTIMATORS[self.model.settings.estimator](self.model, self.problem)
 
     def start_from(self, stage: Stage) -> Station:
         """From a stage on this mesh, or on the one that this was refined from.

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from mlsc_firedrake.numerics import TINY, Array, ratio
+from mlsc_firedrake.numerics import TINY, Array, ratio, total
 from mlsc_firedrake.spatial.reading.elements import Parts, norms, on_cells
 from mlsc_firedrake.spatial.solvers.discretisation import Discretisation
 from mlsc_firedrake.spatial.solvers.vectors import assign, flat
@@ -105,11 +105,11 @@ class DecayEstimator(Estimator):
             return Weighed(
                 0.0, {Part.APPROXIMATION: unknown}, 1.0 * ~np.isfinite(undefined), np.zeros(self.cells.owned)
             )
-        signed = sum(np.sum(gain * share, axis=0) for _, gain, share in terms)
+        signed = total(np.sum(gain * share, axis=0) for _, gain, share in terms)
         rough = sum(np.sum(np.abs(gain) * share * np.minimum(share - LEAST, 1), axis=0) for _, gain, share in terms)
         for name, change in self.consistency.changes(partial(self.operators.lagrangians, weights)).items():
             signed, sizes[name] = signed + change, MARGINS[name] * self._without_chance(change)
-        indicators, parts = sum(sizes.values()), {name: self.total(size) for name, size in sizes.items()}
+        indicators, parts = total(sizes.values()), {name: self.total(size) for name, size in sizes.items()}
         unsolved = -self.total(problem.remainder * flat(problem.z))
         return Weighed(self.total(signed), parts, indicators, ratio(rough, indicators), unsolved)
 

@@ -38,7 +38,7 @@ class Estimate:
         return self.of(*self.parts)
 
     def of(self, *parts: Part) -> Array:
-        return sum((self.parts.get(part, 0.0) for part in parts), np.zeros(len(self.mix)))
+        return sum((self.parts[part] for part in parts if part in self.parts), np.zeros(len(self.mix)))
 
     def size(self) -> Array:
         return np.abs(self.value) if isinstance(self.value, np.ndarray) else np.array([self.value.norm()])

@@ -51,7 +51,7 @@ class Description:
     def has_overlaps(self) -> bool:
         """Is an element in two groups?"""
         for blocks in map(self.of_dimension, (self.dimension, self.dimension - 1)):
-            rows = np.sort(np.vstack([block.corners for block in blocks] or [[0]]), axis=1)
+            rows = np.sort(np.vstack([block.corners for block in blocks] or [np.zeros(1, dtype=int)]), axis=1)
             if any(len(block.groups) > 1 for block in blocks) or len(np.unique(rows, axis=0)) < len(rows):
                 return True
         return False
@@ -76,7 +76,9 @@ class Description:
         failed = comm.bcast(any(-1 in points for points in joined))
         for label, owners, members in ((internals.CELL_LABEL, blocks, parts), (internals.FACET_LABEL, facets, joined)):
             for marker in sorted({group for block in owners for group in block.groups}) if not failed else ():
-                points = [own for block, own in zip(owners, members, strict=False) if marker in block.groups]
+                points = [
+                    np.asarray(own) for block, own in zip(owners, members, strict=False) if marker in block.groups
+                ]
                 internals.label(plex, label, marker, np.unique(np.concatenate(points)) if not comm.rank else [])
         if failed:
             raise InputError(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
+import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
@@ -14,7 +15,7 @@ from mlsc_firedrake.spatial.kinds import Comm, Mesh
 from mlsc_firedrake.spatial.reading.asking import ask_mesh
 
 from . import gmsh
-from .curving import straighten
+from .curving import Curving, straighten
 from .nested import BisectedMesh, NestedMesh, PlexMesh
 from .round import annulus, is_faceted, true_shape
 
@@ -49,6 +50,7 @@ def first_mesh(problem: Problem, comm: Comm, refinement: str, hierarchy: bool) -
 def nest(mesh: Mesh, *, refinement: str = "bisection", hierarchy: bool = False, as_given: bool = False) -> NestedMesh:
     """Make a mesh refinable, or say why it is not. One that is ``as_given`` is not taken for a round one."""
     flipped = internals.orientations(mesh)
+    curving: Curving | None
     if mesh.extruded:
         if not (ring := annulus(mesh)):
             raise InputError("an extruded mesh cannot be refined locally; use triangles or tetrahedra")
@@ -68,6 +70,8 @@ def nest(mesh: Mesh, *, refinement: str = "bisection", hierarchy: bool = False, 
     if refinement == "bisection" and straight.comm.size == 1 and is_simplex:
         nested = BisectedMesh.of(straight)
     else:
+        if internals.has_radius(straight):  # its refinements would be moved onto the sphere, and not be nested
+            straight = fd.Mesh(straight.coordinates.copy(deepcopy=True))
         internals.copy_coordinates_to_plex(straight)
         nested = PlexMesh(straight)
     nested.roots, nested.curving = np.arange(straight.cell_set.size), curving

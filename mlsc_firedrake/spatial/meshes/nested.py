@@ -16,6 +16,8 @@ from mlsc_firedrake.spatial.reading.elements import cell_values
 
 from .curving import Curving
 
+COSTLY_CELLS = 10_000  # a first mesh of more is not built a second time
+
 
 class NestedMesh(ABC):
     """A straight mesh that can be refined. Arrays over cells follow Firedrake's numbering of the owned cells.
@@ -83,7 +85,10 @@ class BisectedMesh(NestedMesh):
             "cells": {marker: np.isin(points[:, -1], marked) for marker, marked in on_cells.items()},
             "facets": {marker: np.intersect1d(facets, marked) for marker, marked in on_facets.items()},
         }
-        return cls(simplices, markers, mesh.comm)
+        first = cls(simplices, markers, mesh.comm)
+        if len(points) > COSTLY_CELLS:  # another geometry on the same topology
+            first.mesh = fd.Mesh(mesh.coordinates.copy(deepcopy=True))
+        return first
 
     @cached_property
     def mesh(self) -> Mesh:

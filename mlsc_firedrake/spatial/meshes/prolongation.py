@@ -5,7 +5,7 @@ from __future__ import annotations
 import firedrake as fd
 import numpy as np
 
-from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.numerics import Array, unique_rows
 from mlsc_firedrake.spatial.kinds import Space
 from mlsc_firedrake.spatial.reading.elements import NODAL, cell_values, pulled_back, reference_points, tabulated
 
@@ -31,9 +31,15 @@ class Prolongation:
         self.element = fine.mesh.coordinates.ufl_element()
         self.parents = np.arange(len(fine.roots)) if fine is coarse else fine.parents
         corners, outer = cell_values(fine.mesh.coordinates), cell_values(coarse.mesh.coordinates)[self.parents]
-        local = np.stack([pulled_back(self.element, outer, corners[:, n]) for n in range(corners.shape[1])], axis=1)
+        local, changed = (
+            np.tile(reference_points(self.element), (len(corners), 1, 1)),
+            np.any(corners != outer, axis=(1, 2)),
+        )
+        for n in range(corners.shape[1]):
+            local[changed, n] = pulled_back(self.element, outer[changed], corners[changed, n])
         # Children lie in their parents in few ways, at exact binary fractions.
-        self.places, self.which = np.unique(np.round(local * 2**30) / 2**30 + 0.0, axis=0, return_inverse=True)
+        places, self.which = unique_rows(np.round(local.reshape(len(local), -1) * 2**30) / 2**30)
+        self.places = places.reshape(-1, *local.shape[1:])
 
     def __call__(self, source: Snapshot, target: fd.Function) -> fd.Function:
         for (element, values), part in zip(source, target.subfunctions, strict=True):

@@ -11,8 +11,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from mlsc_firedrake.numerics import Array, ratio
+from mlsc_firedrake.numerics import Array, ratio, unique_rows
 from mlsc_firedrake.spatial import internals
 from mlsc_firedrake.spatial.kinds import Comm, Mesh
 from mlsc_firedrake.spatial.reading.elements import cell_values
@@ -108,6 +109,8 @@ def annulus(mesh: Mesh) -> tuple[Mesh, Curving] | None:
     if not (mesh.extruded_periodic and mesh.geometric_dimension == mesh.topological_dimension == 2):
         return None
     points = _gathered(mesh.comm, mesh.coordinates.dat.data_ro)
+    twins = KDTree(points).query_pairs(ON_SHAPE * np.ptp(points), output_type="ndarray")  # along the seam
+    points = np.delete(points, twins[:, 1], axis=0)
     centre, sectors = points.mean(axis=0), mesh.layers - 1
     offsets = (points - centre) @ [1, 1j]
     if len(points) % sectors or np.ptp(rings := np.sort(np.abs(offsets)).reshape(-1, sectors), axis=1).max() > (
@@ -138,7 +141,7 @@ def is_faceted(mesh: Mesh) -> bool:
     marked = {marker: np.isin(own, cells) for marker, cells in internals.strata(mesh, internals.CELL_LABEL).items()}
     shares = mesh.comm.allgather((cell_values(mesh.coordinates), marked))
     corners = np.vstack([part for part, _ in shares])
-    points, cells = _numbered(corners.reshape(-1, corners.shape[-1]))
+    points, cells = unique_rows(corners.reshape(-1, corners.shape[-1]))
     cells = cells.reshape(corners.shape[:2])
     if mesh.topological_dimension < mesh.geometric_dimension:
         return _gentle_turns(points, cells) >= LEAST_TURNS
@@ -146,19 +149,10 @@ def is_faceted(mesh: Mesh) -> bool:
     for marker in {marker for _, masks in shares for marker in masks}:
         parts.append(np.concatenate([masks.get(marker, np.zeros(len(part), dtype=bool)) for part, masks in shares]))
     for part in parts:
-        sides, which = _numbered(_sides(cells[part])[0])
+        sides, which = unique_rows(_sides(cells[part])[0])
         if _gentle_turns(points, sides[np.bincount(which) == 1]) >= LEAST_TURNS:
             return True
     return False
-
-
-def _numbered(rows: Array) -> tuple[Array, Array]:
-    """As ``np.unique`` of rows with its inverse, but several times faster."""
-    order = np.lexsort(rows.T)
-    is_new = np.append(True, np.any(np.diff(rows[order], axis=0) != 0, axis=1))[: len(rows)]
-    which = np.empty(len(rows), dtype=int)
-    which[order] = np.cumsum(is_new) - 1
-    return rows[order[is_new]], which
 
 
 def _sides(simplices: Array) -> tuple[Array, Array]:
@@ -175,7 +169,7 @@ def _gentle_turns(points: Array, surface: Array) -> int:
         along = points[ridges[:, 1]] - points[ridges[:, 0]]
         across -= along * (np.sum(across * along, axis=1) / np.sum(along**2, axis=1))[:, None]
     across /= np.linalg.norm(across, axis=1, keepdims=True)
-    which = _numbered(ridges)[1]
+    which = unique_rows(ridges)[1]
     order = np.argsort(which, kind="stable")
     pairs = np.flatnonzero(np.diff(which[order]) == 0)
     cosines = -np.sum(across[order[pairs]] * across[order[pairs + 1]], axis=1)

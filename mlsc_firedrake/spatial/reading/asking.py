@@ -70,7 +70,7 @@ def ask_space(problem: Problem, mesh: Mesh, degree: int) -> Space:
 def ask_restricted_space(problem: Problem, mesh: Mesh, degree: int) -> tuple[Space, list[fd.DirichletBC]]:
     """A ``RestrictedFunctionSpace`` comes back as the whole space, and the conditions that it stands for."""
     space = ask(problem, "function_space", mesh, degree)
-    if not isinstance(space, Space):
+    if not isinstance(space, fd.functionspaceimpl.WithGeometry):
         raise InputError(f"function_space() must return a Firedrake function space, not {type(space).__name__}")
     if any(part.mesh() is not mesh for part in space):
         raise InputError("function_space() must use the mesh that it is given")

@@ -66,7 +66,7 @@ class Assembly:
         parts, loops = list(result.dat), []
         for kernel in kernels:
             (i,) = kernel.parts
-            nodes = _nodes(space[i], kernel.entities)  # None for a Real space
+            nodes = _nodes(space[i], kernel.entities)
             loops.append(self._loop(kernel, parts[i](op2.INC, nodes) if nodes else parts[i](op2.INC)))
         run = internals.runner(loops, parts)
 
@@ -102,5 +102,6 @@ class Assembly:
         return kernel.loop(self._outline, self.inputs, output)
 
 
-def _nodes(space: Space, entities: str) -> op2.Map | None:
+def _nodes(space: Space, entities: str) -> op2.Map:
+    """Or None, for a Real space."""
     return getattr(space, f"{entities}_node_map")()

@@ -10,7 +10,7 @@ from .multigrid import Multigrid
 from .variational import Variational
 
 KEPT_FROM = 2_000  # dofs in 3D from which a factorisation costs more than iterating with another sample's
-CYCLE_FROM = {2: 500_000, 3: 20_000}  # and from which p-multigrid beats it
+CYCLE_FROM = {2: 500_000, 3: 50_000}  # and from which p-multigrid beats it
 
 
 def _automatic(system: System) -> LinearSolver:

@@ -61,11 +61,12 @@ class Cycle(PetscSolver):
         self.matrix = lowest = matrix
         if self.is_two_level:
             self._galerkin = matrix.ptap(self.prolongation, result=self._galerkin)
-            diagonal = self._galerkin.getDiagonal()
-            diagonal.array[diagonal.array_r == 0] = 1  # where the fine dofs are all fixed
-            lowest = self._galerkin.copy()
-            lowest.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-            lowest.setDiagonal(diagonal)
+            fixed = self._galerkin.getDiagonal()
+            fixed.array[:] = fixed.array_r == 0
+            lowest = PETSc.Mat().createAIJ(self._galerkin.sizes, bsize=self.coarse.block_size, nnz=1, comm=matrix.comm)
+            lowest.setDiagonal(fixed)
+            lowest.assemble()
+            lowest.axpy(1, self._galerkin, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
             self.ksp.pc.getMGCoarseSolve().setOperators(lowest)
         if self.is_algebraic:
             lowest.setNearNullSpace(self._motions)
@@ -108,12 +109,12 @@ class Iterative(LinearSolver):
 
     def solve(self, right: Array, transpose: bool = False) -> Array:
         self._count += 1
+        solution = None
         if isinstance(self.inner, Direct) and not self.is_kept:
             solution, self.iterations = self.inner.solve(right), 1
-        elif (
-            self._fallback
-            or (solution := self._iterate(right, self.starts.get(self._count) if self.is_kept else None)) is None
-        ):
+        elif not self._fallback:
+            solution = self._iterate(right, self.starts.get(self._count) if self.is_kept else None)
+        if solution is None:
             solution = self._solve_directly(right)
         if not self.is_kept:
             self.starts[self._count] = solution

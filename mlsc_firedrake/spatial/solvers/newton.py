@@ -74,7 +74,7 @@ class Newton:
 
     def _correct(self, u: Array, offset: Array | float, data: Array, accuracy: float) -> tuple[Array | None, float]:
         """Solve F(u) = offset. Also returns how the first step contracted."""
-        equations, gap, first, contraction = self.equations, np.where(self.free, 0, u - data), [], math.inf
+        equations, gap, first, contraction = self.equations, np.where(self.free, 0, u - data), list[Any](), math.inf
         with suppress(SampleError), np.errstate(all="ignore"):
             right = equations.residual_at(u) - offset - equations.tangent_at(u, gap)
             equations.linearise_at(u)

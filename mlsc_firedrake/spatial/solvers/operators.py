@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
@@ -56,8 +56,7 @@ class Operators:
         return fd.FunctionSpace(self.mesh, "DG", 0)
 
     def values(self) -> Array:
-        pairs = zip(self.of_goals, self.forms.goals, strict=True)
-        return np.array([assembly.scalar("value", lambda goal=goal: goal) for assembly, goal in pairs])  # type: ignore[misc]
+        return np.array([own.scalar("value", partial(self._goal, n)) for n, own in enumerate(self.of_goals)])
 
     def residual(self) -> fd.Cofunction:
         return self.of_residual.vector("residual", lambda: self.forms.residual, self.space)
@@ -77,10 +76,8 @@ class Operators:
         for dat in self._sum.dat:
             dat.data_wo[...] = 0
         for n in np.flatnonzero(weights):
-            self._add(
-                weights[n],
-                self.of_goals[n].vector("derivative", self._slope(lambda n=n: self.forms.goals[n]), self.space),
-            )  # type: ignore[misc]
+            slope = self._slope(partial(self._goal, n))
+            self._add(weights[n], self.of_goals[n].vector("derivative", slope, self.space))
         return self._sum
 
     def dual_residual(self, weights: Array) -> fd.Cofunction:
@@ -97,7 +94,7 @@ class Operators:
         """On each cell."""
         total = -self.weighted_residuals(check)
         for n in np.flatnonzero(weights):
-            total += weights[n] * self._by_cell(self.of_goals[n], lambda n=n: self.forms.goals[n], check)  # type: ignore[misc]
+            total += weights[n] * self._by_cell(self.of_goals[n], partial(self._goal, n), check)
         return total
 
     def dot(self, left: Vector, right: Vector) -> float:
@@ -116,6 +113,9 @@ class Operators:
             return self._checked(form) if check else form
 
         return assembly.vector("checked by cell" if check else "by cell", derive, self.cell_space).dat.data_ro
+
+    def _goal(self, n: int | np.integer) -> ufl.Form:
+        return self.forms.goals[n]
 
     def _checked(self, form: ufl.Form) -> ufl.Form:
         return self.stand_ins.checked(form, self.check_degree)

@@ -143,7 +143,7 @@ class StandIns:
 
     def _first_fill(self, rule: Rule) -> list[Callable[[], None]]:
         """Fill what stays, and return the functions that fill what varies with y."""
-        places, made, varying = self._places(rule), self.made[rule], []
+        places, made, varying = self._places(rule), self.made[rule], list[Callable[[], None]]()
         probed = self.sampler(self.mesh, places.xi) if not self.numbers.keys().isdisjoint(made) else []
         for datum, stand_in in made.items():
             if not isinstance(datum, Known):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -35,6 +37,7 @@ from .data import Data, study_data
 from .dependence import study_dependence
 
 DEGREES = {1: 5, 2: 4, 3: 3}  # by dimension
+LARGE = 30_000  # nodes, from which on a first mesh starts at a lower degree and is not refined merely to calibrate
 
 
 @dataclass
@@ -74,7 +77,15 @@ class Model:
         for _ in range(settings.first_refinements):
             self.first = self.first.refine_uniformly()
         self.writer = Writer(problem, parameters, self.first.mesh, field)
-        self.degree = settings.degree or DEGREES[self.first.dimension]
+        self.degree = self.top_degree = settings.degree or DEGREES[self.first.dimension]
+        self.is_large = self._nodes() > LARGE and settings.estimator == "decay" and settings.keep_meshes
+        while (
+            self.is_large
+            and not (settings.degree or field)
+            and self._nodes() > LARGE
+            and self.has_degree(self.degree - 2)
+        ):
+            self.degree -= 1
         self.curved = self.first.curving is not None
         self.compiled: dict[Any, Any] = {}  # kernels, by the signature of the form that they come from
         self.details = cache(self._details)
@@ -99,6 +110,19 @@ class Model:
         self.curved = self.curved or self._bends(geometry)
         self.planner = Planner(self.curved, any(map(has_jump, forms.expressions())), not self.dependence.rewrites)
         self._study_features(forms, geometry)
+
+    def _nodes(self) -> float:
+        """Of a scalar space on the first mesh, roughly."""
+        mesh = self.first
+        in_cube = math.factorial(mesh.dimension) if mesh.mesh.ufl_cell().is_simplex else 1
+        return mesh.cell_count() * self.degree**mesh.dimension / in_cube
+
+    def has_degree(self, degree: int) -> bool:
+        """Does the user's method give a space of this degree, with none of its parts constant on cells?"""
+        with suppress(InputError):
+            parts = elements(ask_space(self.problem, self.first.mesh, degree)) if degree > 0 else []
+            return bool(parts) and all(part.embedded_superdegree > 0 for part in parts)
+        return False
 
     def geometry(self, mesh: NestedMesh, degree: int) -> Geometry:
         """At the present y. Classical estimators have no part for the boundary's shape, so they get a finer one."""

@@ -28,7 +28,7 @@ class Modes:
     def table(self, points: Array) -> Array:
         """Shape (points, modes)."""
         factors = [basis(x) for basis, x in zip(self.bases, points.T, strict=False)]
-        if sparse.issparse(self.coefficients):  # each mode is a single product
+        if not isinstance(self.coefficients, np.ndarray):  # each mode is a single product
             places = np.unravel_index(self.coefficients.indices, [factor.shape[1] for factor in factors])
             table = np.tile(self.coefficients.data, (len(points), 1))
             for factor, place in zip(factors, places, strict=True):

@@ -41,7 +41,7 @@ class Joint:
             raise InputError("the distribution is empty; give at least one law, such as chaospy.Uniform(0, 1)")
         users = Counter(source for variable in variables for source in variable.sources)
         self.variables = [_simplest(v) if all(users[source] == 1 for source in v.sources) else v for v in variables]
-        self.places, self.laws = {}, []
+        self.places, self.laws = {}, list[Any]()
         for source in dict.fromkeys(source for variable in self.variables for source in variable.sources):
             self.places[source] = range(len(self.laws), len(self.laws) + len(source.laws))
             self.laws += source.laws

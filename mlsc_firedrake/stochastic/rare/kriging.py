@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg, optimize
 from scipy.spatial.distance import cdist
 
-from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.numerics import Array, total
 
 DIRECTIONS = 4
 REACH = 4.0  # in scores: the unit of length
@@ -40,7 +40,7 @@ class Kriging:
             optimize.minimize(self._misfit, start, jac=True, bounds=bounds, options={"maxiter": STEPS})
             for start in starts
         ]
-        self.settings = min(fits, key=lambda fit: fit.fun).x
+        self.settings: Array = min(fits, key=lambda fit: fit.fun).x
         root = self._factor(self._kernel(self.settings, self.x, self._fixed))
         self._inverse_root = linalg.solve_triangular(root, np.eye(len(root)), lower=True)
         self._weights = self._inverse_root.T @ (self._inverse_root @ self.values)
@@ -74,7 +74,7 @@ class Kriging:
 
     def _kernel(self, settings: Array, x: Array, fixed: tuple[Array, Array, Array]) -> Array:
         ridge = _matern(cdist(self._projected(settings, x), self._projected(settings, self.x)))[0]
-        return sum(
+        return total(
             np.exp(logarithm) * part
             for logarithm, part in zip(settings[:4], (*fixed[:2], ridge, fixed[2]), strict=True)
         )
@@ -87,7 +87,7 @@ class Kriging:
         projected, amplitudes = self._projected(settings, self.x), np.exp(settings[:4])
         ridge, slope = _matern(cdist(projected, projected))
         parts = (*self._fixed[:2], ridge, self._fixed[2])
-        root = self._factor(sum(amplitude * part for amplitude, part in zip(amplitudes, parts, strict=True)))
+        root = self._factor(total(amplitude * part for amplitude, part in zip(amplitudes, parts, strict=True)))
         inverse = linalg.cho_solve((root, True), np.eye(len(root)))
         weights = inverse @ self.values
         pull = (inverse - np.outer(weights, weights)) / 2

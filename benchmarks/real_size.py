@@ -1,0 +1,81 @@
+"""Problems of real size beside hand-tuned scripts, on one core. Run it twice on an idle machine: once fills the caches.
+
+Arguments: sections (default: all). The beam's peer needs `scripts/setup peers`.
+"""
+
+from typing import Any
+
+from .common import markdown, run_json, sections
+
+HEADING = ["", "seconds", "MB", "relative error", "solves"]
+DARCY = 1.10063  # ± 1e-4, by multilevel scrambled Sobol points in plain Firedrake
+CYLINDER = {"drag": 5.5896, "lift": 0.010, "pressure difference": 0.1178}
+
+
+def ours(problem: str, share: Any, *options: str) -> dict[str, Any]:
+    words = ("run", problem, "--relative-tolerance", str(share), "--json", "--quiet", *options)
+    run = run_json("-m", "mlsc_firedrake", *words)
+    assert run["converged"], run["stop_reason"]
+    return run
+
+
+def script(*words: Any) -> dict[str, Any]:
+    return run_json("-m", "benchmarks.peers.fixed_mesh", *map(str, words))
+
+
+def table(runs: dict[str, dict[str, Any]], exact: float) -> str:
+    rows = [
+        [name, run["seconds"], round(run["megabytes"]), abs(run["mean"] / exact - 1), run.get("solves", "")]
+        for name, run in runs.items()
+    ]
+    return markdown(HEADING, rows)
+
+
+def beam() -> str:
+    from .cases.large import Block
+
+    runs = {"auto at 0.1%": ours("benchmarks/cases/large.py:Block", 1e-3)}
+    return table(runs | {"NGSolve script": run_json("-m", "benchmarks.peers.ngsolve_beam")}, Block.mean)
+
+
+def cube() -> str:
+    from .cases.large import FineCube
+
+    problem = "benchmarks/cases/large.py:FineCube"
+    runs = {"auto at 1%, 48,000 cells": ours(problem, 1e-2), "Firedrake script": script("cube")}
+    return table(runs | {"auto at 1%, 384,000 cells": ours(problem, 1e-2, "--set", "cells=40")}, FineCube.mean)
+
+
+def darcy() -> str:
+    def field(terms: int, share: float) -> dict[str, Any]:
+        return ours(
+            "darcy", share, "--set", f"terms={terms}", "--set", "correlation_length=0.3", "--set", "deviation=1"
+        )
+
+    runs = {"auto at 1%": field(100, 1e-2), "Firedrake script for 1%": script("darcy")}
+    runs |= {"auto at 0.1%": field(100, 1e-3), "Firedrake script for 0.1%": script("darcy", 16, 3, 2048)}
+    return table(runs, DARCY) + f"1,000 terms at 1%: {field(1000, 1e-2)['seconds']:.3g} s"
+
+
+def cylinder() -> str:
+    program = (
+        "import json, mlsc_firedrake as mlsc; from mlsc_firedrake.problems.cylinder import Cylinder\n"
+        "r = mlsc.solve(Cylinder(), relative_tolerance={'drag': 1e-3, 'lift': 1e-2, 'pressure difference': 1e-3})\n"
+        "assert r.converged; print(json.dumps({'mean': r.mean, 'seconds': r.seconds}))"
+    )
+    runs = {"auto": run_json("-c", program), "Firedrake script": script("cylinder")}
+    rows = [
+        [name, run["seconds"], *(abs(run["mean"][goal] / exact - 1) for goal, exact in CYLINDER.items())]
+        for name, run in runs.items()
+    ]
+    return markdown(["", "seconds", *(f"relative error of {goal}" for goal in CYLINDER)], rows)
+
+
+def sample() -> str:
+    runs = [run_json("-m", "benchmarks.one_sample", str(cells)) for cells in (14, 26, 42)]
+    rows = [[f"{r['dofs']:,}", r["iterations"], r["error"], r["seconds"], round(r["megabytes"])] for r in runs]
+    return markdown(["dofs", "iterations", "estimate", "seconds", "MB"], rows)
+
+
+if __name__ == "__main__":
+    sections(beam, cube, darcy, cylinder, sample)

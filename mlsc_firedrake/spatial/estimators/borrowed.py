@@ -1,0 +1,34 @@
+"""The estimator of degree 1, which has no lower degree to compare with."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mlsc_firedrake.errors import SampleError
+from mlsc_firedrake.numerics import Array, ratio
+from mlsc_firedrake.spatial.solvers.discretisation import Discretisation
+from mlsc_firedrake.spatial.study.model import Model
+
+from .estimate import Estimate, Part
+from .estimator import NOT_FINITE
+
+VARIES = 3.0  # relative to its size, the error may vary with y this many times more than the value does
+
+
+class BorrowedEstimator:
+    """Borrows the error at one y from a ``better`` solve there, and lets it vary as the value does.
+
+    That serves a coarsest level only: finer levels measure the error itself, at the centre and at random points.
+    """
+
+    def __init__(self, model: Model, problem: Discretisation, value: Array, better: Estimate) -> None:
+        self.model, self.problem, self.value = model, problem, value
+        self.drift, self.error = better.value - value, np.abs(better.value - value) + better.error
+
+    def __call__(self) -> Estimate:
+        if not np.isfinite(value := self.problem.operators.values()).all():
+            raise SampleError(f"the goal {NOT_FINITE}")
+        change = VARIES * ratio(value - self.value, np.maximum(np.abs(self.value), self.error))
+        parts, cells = {Part.APPROXIMATION: self.error * (1 + np.abs(change))}, len(self.problem.mesh.roots)
+        drift = self.drift + self.error * change
+        return Estimate(value, drift, parts, np.zeros((1, cells)), np.ones((len(value), 1)), np.zeros(cells))

@@ -1,0 +1,100 @@
+"""What real sizes bring in, on small problems: the thresholds are lowered."""
+
+import math
+
+import firedrake as fd
+import numpy as np
+import pytest
+from helpers import Loaded, assert_right, position, spatial, variant
+
+import mlsc_firedrake as mlsc
+from benchmarks.cases.large import Block
+from mlsc_firedrake.spatial.adaptivity import loop
+from mlsc_firedrake.spatial.solvers import choice, iterative, linear
+from mlsc_firedrake.spatial.study import model
+
+
+@pytest.fixture
+def cycles(monkeypatch):
+    monkeypatch.setattr(choice, "CYCLE_FROM", {2: 0, 3: 0})
+
+
+@pytest.mark.parametrize("coarse_direct", [0, 10**6], ids=["algebraic", "factored"])
+def test_iterations_stay_flat_in_elasticity(cycles, monkeypatch, coarse_direct):
+    monkeypatch.setattr(iterative, "COARSE_DIRECT", {3: coarse_direct})
+    y, counts, mesh = [0.5, -0.5, 0.3], [], None
+    for _ in range(2):
+        solution = mlsc.spatial.solve(Block(), y, mesh=mesh, method=spatial(degree=2))
+        direct = mlsc.spatial.solve(Block(), y, mesh=mesh, method=spatial(degree=2, linear_solver="direct"))
+        assert solution.value == pytest.approx(direct.value, rel=1e-8)
+        counts, mesh = [*counts, solution.iterations], mlsc.spatial.refine(solution.mesh)
+    assert 1 < counts[1] < 1.5 * counts[0] < 70
+
+
+def test_a_stalled_iteration_falls_back_on_a_factorisation(cycles, monkeypatch):
+    direct = mlsc.spatial.solve(Block(), [0, 0, 0.3], method=spatial(linear_solver="direct")).value
+    monkeypatch.setattr(iterative, "MOST_ITERATIONS", {False: 2, True: 2})
+    assert mlsc.spatial.solve(Block(), [0, 0, 0.3]).value == pytest.approx(direct, rel=1e-10)
+
+
+def test_samples_share_factors(monkeypatch):
+    updates, update = [], linear.Direct.update
+    monkeypatch.setattr(linear.Direct, "update", lambda self: updates.append(1) or update(self))
+    result = mlsc.solve(Block(), relative_tolerance=5e-3)
+    assert_right(result, Block.mean)
+    assert len(updates) < result.solves / 4
+
+
+def test_a_negative_coefficient_is_found_by_an_iteration_too(cycles):
+    def residual(self, u, v, y):
+        return ((y[0] - 1.5 * position(u)[0]) * fd.inner(fd.grad(u), fd.grad(v)) - v) * fd.dx
+
+    problem = variant(Loaded, mesh=lambda s, comm: fd.UnitSquareMesh(4, 4, comm=comm), residual=residual)
+    with pytest.raises(mlsc.SampleError, match="positive definite"):
+        mlsc.solve(problem, tolerance=1e-4)
+
+
+class Fine(Loaded):
+    def mesh(self, comm):
+        return fd.UnitSquareMesh(16, 16, comm=comm)
+
+    def load(self, u, y):
+        return y[0] ** 2 * math.pi**4 / 2 * math.prod(fd.sin(math.pi * x) for x in position(u))
+
+
+@pytest.mark.parametrize(("tolerance", "degree"), [(1e-2, 2), (1e-6, 4)])
+def test_a_fine_first_mesh_has_its_degree_raised_and_is_not_refined(monkeypatch, tolerance, degree):
+    monkeypatch.setattr(model, "LARGE", 500)
+    result = mlsc.solve(Fine(), relative_tolerance=tolerance)
+    assert_right(result, 13 / 3)
+    assert result.levels[0].dofs == 17**2 < result.levels[-1].dofs <= (16 * degree + 1) ** 2
+
+
+def test_a_singularity_on_a_fine_first_mesh_is_still_refined(monkeypatch):
+    from benchmarks.cases import CASES
+
+    monkeypatch.setattr(model, "LARGE", 0)
+    case = CASES["checkerboard"]
+    for tolerance in case.tolerances[:2]:
+        assert_right(mlsc.solve(case.problem(), tolerance=tolerance, method=spatial(first_refinements=3)), case.mean)
+
+
+def test_a_run_stops_with_its_best_answer_before_the_memory_is_full(monkeypatch):
+    monkeypatch.setattr(loop, "memory_of_rank", lambda: 1e7)
+    problem = variant(Loaded, mesh=lambda s, comm: fd.UnitSquareMesh(2, 2, comm=comm))
+    result = mlsc.solve(problem, tolerance=1e-12, max_points=np.int64(1000))
+    assert not result.converged and "memory" in result.stop_reason
+    assert result.mean == pytest.approx(2 * 0.0351442537, abs=1e-6)
+
+
+def test_running_out_of_memory_is_called_that(monkeypatch):
+    update = linear.Direct.update
+
+    def scarce(self):
+        if len(self.system.free) > 3000:
+            raise MemoryError
+        update(self)
+
+    monkeypatch.setattr(linear.Direct, "update", scarce)
+    result = mlsc.solve(variant(Loaded, mesh=lambda s, comm: fd.UnitSquareMesh(2, 2, comm=comm)), tolerance=1e-12)
+    assert not result.converged and "memory" in result.stop_reason

@@ -1,0 +1,75 @@
+"""A field's modes reproduce its covariance, and their number does not reach the form compiler."""
+
+import math
+
+import firedrake as fd
+import numpy as np
+import pytest
+from helpers import Loaded, assert_right, position
+from scipy.integrate import quad
+
+import mlsc_firedrake as mlsc
+from mlsc_firedrake.spatial import internals
+
+COVARIANCES = {
+    "exponential": ({"covariance": "exponential"}, lambda r: np.exp(-r)),
+    "gaussian": ({"covariance": "gaussian"}, lambda r: np.exp(-(r**2))),
+    "matern": (
+        {"covariance": "matern", "smoothness": 2.5},
+        lambda r: (1 + 5**0.5 * r + 5 * r**2 / 3) * np.exp(-(5**0.5) * r),
+    ),
+    "a function": ({"covariance": lambda r: 1 / (1 + r**2)}, lambda r: 1 / (1 + r**2)),
+}
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+@pytest.mark.parametrize("name", COVARIANCES)
+def test_the_covariance_comes_back(name, dimension):
+    options, correlation = COVARIANCES[name]
+    box, lengths = [(0, 2), (-1, 0), (5, 6)][:dimension], np.array([3, 1, 2][:dimension])
+    field = mlsc.KarhunenLoeve(80, box=box, correlation_length=lengths, deviation=2, **options)
+    a, b = np.array([0.4, -0.7, 5.3][:dimension]), np.array([1.7, -0.2, 5.6][:dimension])
+    at_a, at_b = (np.array([field.field(x, y) for y in np.eye(80)]) for x in (a, b))
+    assert at_a @ at_b == pytest.approx(4 * correlation(np.linalg.norm((a - b) / lengths)), abs=0.04)
+    assert at_a @ at_a == pytest.approx(4 * field.captured_variance, rel=0.02)
+
+
+def test_a_covariance_that_is_not_positive_is_refused():
+    with pytest.raises(mlsc.InputError, match="positive"):
+        mlsc.KarhunenLoeve(5, box=[(0, 1)], correlation_length=0.3, covariance=lambda r: 1.0 * (r < 1))
+
+
+class Layered(Loaded):
+    """A unit flux through a lognormal conductivity: the goal is the integral of exp(-field)."""
+
+    def __init__(self, terms):
+        self.field = mlsc.KarhunenLoeve(terms, box=[(0, 1)], correlation_length=0.2, deviation=0.5)
+        self.distribution = self.field.distribution
+
+    def residual(self, u, v, y):
+        return fd.exp(self.field.field(position(u), y)) * u.dx(0) * v.dx(0) * fd.dx - v * fd.ds(2)
+
+    def boundary_conditions(self, V, y):
+        return [fd.DirichletBC(V, 0, 1)]
+
+    def goal(self, u, y):
+        return u * fd.ds(2)
+
+
+def test_a_mean_over_many_terms_and_the_variance_left_out():
+    result = mlsc.solve(problem := Layered(60), relative_tolerance=3e-3)
+    variance = lambda x: sum(problem.field.field([x], y) ** 2 for y in np.eye(60))  # noqa: E731
+    assert_right(result, quad(lambda x: math.exp(variance(x) / 2), 0, 1, epsabs=1e-4)[0])
+    assert result.provenance["variance_left_out"] == [pytest.approx(1 - problem.field.captured_variance)]
+    assert "leave out" in result.notes[0]
+
+
+def test_the_compiled_forms_do_not_grow_with_the_terms(monkeypatch):
+    sizes, compile_kernels = [], internals.compile_kernels
+    monkeypatch.setattr(internals, "compile_kernels", lambda f, i: sizes.append(len(str(f))) or compile_kernels(f, i))
+    largest = []
+    for terms in (10, 300):
+        sizes.clear()
+        mlsc.spatial.solve(Layered(terms), np.zeros(terms))
+        largest.append(max(sizes))
+    assert largest[1] < 1.2 * largest[0]

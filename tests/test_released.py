@@ -1,0 +1,56 @@
+"""The two promises: programs keep working, and what was stored opens whole."""
+
+import json
+import runpy
+import shutil
+import sys
+
+import pytest
+from firedrake import CheckpointFile, assemble, dx
+from helpers import ROOT, execute, python
+
+import mlsc_firedrake as mlsc
+
+RELEASED = ROOT / "tests" / "released"
+FIGURES = json.loads((RELEASED / "format1" / "figures.json").read_text())
+
+
+@pytest.fixture
+def program(monkeypatch, tmp_path):
+    shutil.copytree(RELEASED / "format1", tmp_path, dirs_exist_ok=True)
+    monkeypatch.setattr(sys, "argv", ["first_release.py", str(tmp_path)])
+    return runpy.run_path(str(RELEASED / "first_release.py"))
+
+
+def leaves(tree, path=()):
+    if not isinstance(tree, (dict, list)):
+        return {path: tree}
+    pairs = tree.items() if isinstance(tree, dict) else enumerate(tree)
+    return {where: leaf for key, branch in pairs for where, leaf in leaves(branch, (*path, key)).items()}
+
+
+def test_a_program_for_the_first_release_runs(tmp_path):
+    done = execute(python(RELEASED / "first_release.py", tmp_path))
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.filterwarnings("ignore:this quantile")
+@pytest.mark.parametrize("kind", FIGURES)
+def test_a_store_of_format_1_opens_whole(program, tmp_path, kind):
+    assert leaves(program["figures"](tmp_path / kind)) == pytest.approx(leaves(FIGURES[kind]), rel=1e-12, nan_ok=True)
+    mlsc.load(tmp_path / kind).save(tmp_path / "again" / kind)
+    assert str(mlsc.load(tmp_path / "again" / kind)) == str(mlsc.load(tmp_path / kind))
+
+
+def test_the_field_of_format_1_opens(program, tmp_path):
+    with CheckpointFile(str(tmp_path / "field" / "field.h5"), "r") as file:
+        mean = file.load_function(file.load_mesh(), "mean")
+    assert assemble(mean * dx) == pytest.approx(program["EXACT"], abs=1e-2)
+
+
+def test_samples_of_format_1_are_kept_but_not_used(program, tmp_path):
+    old = {path: path.read_bytes() for path in (tmp_path / "auto" / "samples").iterdir()}
+    result = mlsc.solve(program["Wire"](), tolerance=1e-4, store=tmp_path / "auto")
+    assert result.solves > 0 and "kept but not used" in result.notes[0]
+    assert {path: path.read_bytes() for path in old} == old
+    assert mlsc.load(tmp_path / "auto" / "previous" / "1").mean == FIGURES["auto"]["mean"]

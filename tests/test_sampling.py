@@ -1,0 +1,120 @@
+"""Many parameters, rough goals, variances and small probabilities."""
+
+import math
+
+import chaospy as cp
+import firedrake as fd
+import numpy as np
+import pytest
+from helpers import Loaded, answer, assert_right, variant
+from scipy.stats import norm
+
+import mlsc_firedrake as mlsc
+
+NORMAL = cp.Iid(cp.Normal(0, 1), 4)
+WEIGHTS = np.array([0.4, 0.2, -0.2, 0.1])  # of length 1/2
+
+
+class Lognormal(Loaded):
+    """The goal is exp(z / 2), with z standard normal."""
+
+    distribution = NORMAL
+
+    def load(self, u, y):
+        return 12 * fd.exp(sum(float(w) * y[n] for n, w in enumerate(WEIGHTS)))
+
+
+def test_auto_samples_where_many_parameters_matter():
+    weights = 0.3 / np.arange(1, 151) ** 0.5
+    result = mlsc.collocate(lambda y: math.exp(weights @ y), cp.Iid(cp.Normal(0, 1), 150), relative_tolerance=1e-2)
+    assert_right(result, math.exp(weights @ weights / 2))
+    assert "quasi-Monte Carlo" in result.levels[0].rule and result.solves < 10_000
+
+
+def test_auto_keeps_to_sparse_grids_where_they_converge():
+    result = mlsc.solve(Lognormal(), relative_tolerance=1e-3)
+    assert_right(result, math.exp(1 / 8))
+    assert {level.rule for level in result.levels} == {"sparse grid"}
+
+
+@pytest.mark.parametrize(
+    ("f", "exact"),
+    [
+        (lambda z: abs(z - 0.1), norm.pdf(0.2) + 0.1 * (2 * norm.cdf(0.2) - 1)),
+        (lambda z: 1.0 * (z > 0.3), norm.sf(0.6)),
+    ],
+    ids=["kink", "jump"],
+)
+def test_a_rough_goal_converges_under_auto(f, exact):
+    assert_right(mlsc.collocate(lambda y: f(WEIGHTS @ y), NORMAL, tolerance=5e-3), exact)
+
+
+def test_sobol_points_beat_random_ones_and_give_statistics():
+    quasi, plain = (
+        mlsc.collocate(lambda y: math.exp(WEIGHTS @ y), NORMAL, tolerance=1e-2, method=m) for m in ("mlqmc", "mlmc")
+    )
+    assert quasi.solves < plain.solves / 3
+    for result in (quasi, plain):
+        assert_right(result, math.exp(1 / 8))
+        assert result.variance == pytest.approx(math.exp(0.25) * math.expm1(0.25), abs=result.variance_error)
+        assert result.quantile(0.8) == pytest.approx(math.exp(norm.ppf(0.8) / 2), rel=0.03)
+    assert quasi.sobol_total[0] == pytest.approx(0.67, abs=0.05)
+
+
+def test_sampling_is_seeded_and_resumes(tmp_path):
+    first, again, other = (
+        mlsc.solve(Lognormal(), tolerance=3e-2, method="mlqmc", seed=seed, store=tmp_path) for seed in (1, 1, 2)
+    )
+    assert_right(first, math.exp(1 / 8))
+    assert again.solves == 0 and again.mean == first.mean != other.mean
+
+
+@pytest.mark.parametrize(("method", "share"), [("auto", 1e-3), ("mlqmc", 0.1)])
+def test_the_variance_to_a_tolerance(method, share):
+    result = mlsc.collocate(
+        lambda y: math.exp(WEIGHTS @ y), NORMAL, relative_tolerance=share, control="variance", method=method
+    )
+    assert result.converged and result.variance_error <= result.tolerance
+    assert result.variance == pytest.approx(math.exp(0.25) * math.expm1(0.25), rel=share)
+
+
+@pytest.mark.parametrize(("side", "score"), [("above", 4.5), ("below", -2.5)])
+def test_a_small_probability(side, score, tmp_path):
+    request = {side: math.exp(score / 2), "relative_tolerance": 0.05, "store": tmp_path}
+    result = mlsc.solve_probability(Lognormal(), **request)
+    assert_right(result, norm.sf(abs(score)))
+    assert result.solves < 1000 and mlsc.solve_probability(Lognormal(), **request).solves == 0
+    mlsc.output.write_report(mlsc.load(tmp_path), tmp_path / "report.html")
+    assert "probability" in (tmp_path / "report.html").read_text()
+
+
+def test_two_failure_regions():
+    problem = variant(Loaded, distribution=NORMAL, load=lambda s, u, y: 12 * fd.max_value(y[0], 0.3 - y[1] - y[0] / 9))
+    far = (4 - 0.3) / math.hypot(1, 1 / 9)
+    assert_right(mlsc.solve_probability(problem, above=4, relative_tolerance=0.05), norm.sf(4) + norm.sf(far))
+
+
+def test_no_failure_is_no_converged_zero():
+    result = mlsc.solve_probability(Loaded(), above=1, relative_tolerance=0.05)
+    assert not result.converged and "no failure" in result.stop_reason
+    assert result.mean == 0 < result.error_estimate < 1e-3
+
+
+def test_statistics_beyond_the_run_warn():
+    result = mlsc.collocate(lambda y: math.exp(WEIGHTS @ y), NORMAL, relative_tolerance=1e-2)
+    for ask in (lambda: result.exceedance(10), lambda: result.quantile(1 - 1e-5)):
+        with pytest.warns(UserWarning, match="solve_probability"):
+            ask()
+
+
+def test_the_command_gives_one_probability_on_any_number_of_ranks():
+    words = ("run", f"{__file__}:Lognormal", "--above", "4", "--relative-tolerance", "0.05")
+    serial, spread = answer(*words), answer(*words, ranks=2)
+    assert serial["mean"] == pytest.approx(norm.sf(2 * math.log(4)), rel=0.05)
+    assert spread["mean"] == pytest.approx(serial["mean"], rel=1e-9)
+
+
+@pytest.mark.parametrize("request_", [{}, {"above": 1, "below": 0}, {"above": math.nan}])
+def test_a_bad_threshold_is_refused(request_):
+    with pytest.raises(mlsc.InputError, match="above"):
+        mlsc.solve_probability(Lognormal(), relative_tolerance=0.1, **request_)
