@@ -14,5 +14,5 @@ if __name__ == "__main__":
     sample = mlsc.solve_sample(Bracket(), [1000, 500] + [0] * 12, tolerance=result.tolerance)
     mlsc.output.plot_solution(sample.solution, left)
     mlsc.output.plot_density(result, middle)
-    mlsc.output.plot_sobol(result, right)
+    mlsc.output.plot_budget(result, right)
     figure.savefig(ROOT / "docs" / "bracket.png", dpi=110)

@@ -35,7 +35,7 @@ SENSOR = (90, 20, 10)  # mm: the middle of the tip's upper edge
 class Bracket(mlsc.Problem):
     """It is fixed to a wall, and a pin in its hole pulls down and outwards. The goal is in millimetres."""
 
-    default_tolerance = 4e-3
+    default_tolerance = 3.9e-3  # 1%
 
     def __init__(self, terms: int = 12) -> None:
         self.part = mlsc.MeshFile(Path(__file__).with_name("bracket.msh"))

@@ -2,7 +2,6 @@
 
 import math
 
-import chaospy as cp
 import firedrake as fd
 import numpy as np
 import pytest
@@ -119,13 +118,13 @@ def test_y_in_a_function_that_matters_in_a_tail_alone():
 def test_the_audit_repairs_what_the_study_of_the_problem_missed(monkeypatch):
     study = model.study_dependence
     monkeypatch.setattr(model, "study_dependence", lambda *a: model.replace(study(*a), rewrites=False))
-    problem = variant(Loaded, load=lambda s, u, y: held(u, y[0] ** 2, "DG", 0) * fd.assemble(y[0] * dx(u.ufl_domain())))
+    problem = variant(Loaded, load=lambda s, u, y: fd.Constant(float(y[0]) ** 3))
     result = mlsc.solve(problem, tolerance=1e-3)
     assert_right(result, 10 / 12)
     assert WARY in result.notes
 
 
-def test_methods_that_give_another_problem_each_time_never_converge():
-    calls = iter(range(10**9))
-    problem = variant(Loaded, distribution=cp.Uniform(1, 1.1), load=lambda s, u, y: fd.Constant(next(calls) % 7) + y[0])
-    assert not mlsc.solve(problem, tolerance=1e-3, max_dofs=2000, max_points=100, max_seconds=20).converged
+def test_methods_that_give_another_problem_each_time_are_refused():
+    problem = variant(Loaded, load=lambda s, u, y: fd.Constant(np.random.random()) + y[0])
+    with pytest.raises(mlsc.InputError, match="random"):
+        mlsc.solve(problem, tolerance=1e-3)

@@ -3,7 +3,7 @@
 import re
 
 import pytest
-from helpers import ROOT, execute, python
+from helpers import ROOT, answer, execute, python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -23,3 +23,9 @@ def test_the_code_runs(page, tmp_path):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\(([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_plain_firedrake_confirms_the_aquifer():
+    folder = ROOT / "docs" / "aquifer"
+    ours = answer("run", f"{folder}/aquifer.py:Aquifer", "--relative-tolerance", "0.01")
+    assert ours["mean"] == pytest.approx(float(execute(python(folder / "plain.py")).stdout), rel=0.01)

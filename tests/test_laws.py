@@ -34,7 +34,7 @@ def test_a_mean_and_the_saved_surrogate(name, tmp_path):
     assert_right(result, exact)
     assert result.solves < 600
     result.save(tmp_path)
-    assert mlsc.load(tmp_path).quantile(0.5) == result.quantile(0.5)
+    assert np.array_equal(mlsc.load(tmp_path).sample(9), result.sample(9))
 
 
 @pytest.mark.parametrize("name", ["cut on both sides", "scipy, discrete", "correlated", "a sum", "a density from data"])

@@ -37,7 +37,8 @@ def test_a_program_for_the_first_release_runs(tmp_path):
 @pytest.mark.filterwarnings("ignore:this quantile")
 @pytest.mark.parametrize("kind", FIGURES)
 def test_a_store_of_format_1_opens_whole(program, tmp_path, kind):
-    assert leaves(program["figures"](tmp_path / kind)) == pytest.approx(leaves(FIGURES[kind]), rel=1e-12, nan_ok=True)
+    found, stored = leaves(program["figures"](tmp_path / kind)), leaves(FIGURES[kind])
+    assert found == {k: pytest.approx(v, rel=1e-12, nan_ok=True) if type(v) is float else v for k, v in stored.items()}
     mlsc.load(tmp_path / kind).save(tmp_path / "again" / kind)
     assert str(mlsc.load(tmp_path / "again" / kind)) == str(mlsc.load(tmp_path / kind))
 

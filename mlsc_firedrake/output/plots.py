@@ -13,6 +13,7 @@ from mlsc_firedrake.numerics import ratio
 from mlsc_firedrake.result import Result
 from mlsc_firedrake.result.tables import headline_entries
 
+ROUND_OFF = 1e-12  # of the mean: a smaller change would only stretch the axis
 BLUE, ORANGE, GREY = "#1f6fb2", "#e08a1e", "#555555"
 MOST_BARS = 16
 
@@ -71,9 +72,8 @@ def plot_convergence(result: Result, ax: Axes, *, goal: str | None = None) -> Ax
     ax.plot(points, np.where(errors > 0, errors, np.nan), "o-", color=BLUE, label="error estimate")
     if len(points) > 1 and not result.provenance.get("field"):
         distance = np.abs(means - means[-1])
-        ax.plot(
-            points, np.where(distance > 0, distance, np.nan), "s", color=ORANGE, label="distance from the final mean"
-        )
+        distance[distance <= ROUND_OFF * abs(means[-1])] = np.nan
+        ax.plot(points, distance, "s", color=ORANGE, label="distance from the final mean")
     if result.control != "variance":
         ax.axhline(result._rows("tolerance")[g], color="black", linestyle="--", linewidth=1, label="tolerance")
     ax.set(yscale="log", xlabel="points on all levels", ylabel="error", title="Convergence")

@@ -116,7 +116,7 @@ def _sample_figures(result: Result, problem: Problem, settings: Settings) -> Ite
         except (InputError, SampleError) as error:  # the answer stands, and must not be lost over a picture
             yield f"<p>No picture of the {which} sample: {html.escape(str(error))}</p>"
             continue
-        y = ", ".join(f"{value:.3g}" for value in np.round(row["y"][:16], 12)) + ", …" * (len(row["y"]) > 16)
+        y = ", ".join(f"{value:.3g}" for value in np.round(row["y"][:16], 12) + 0.0) + ", …" * (len(row["y"]) > 16)
         name = layout.labels("goal")[0]
         caption = f"The {which} {name}, {layout.rows(sample.value)[0]:.5g}, with {sample.dofs:,} dofs at y = ({y})."
         yield _figure(partial(plot_solution, sample.solution), caption, (5.6, 4.6))

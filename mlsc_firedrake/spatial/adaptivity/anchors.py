@@ -24,7 +24,7 @@ from .station import Stage, Station
 
 OFF = os.environ.get("OFF", "").split(",")
 STEP = 12.0  # the reduction of the estimate that one step aims at
-OPENING_STEPS = 2  # no estimate is believed on a single mesh
+OPENING_STEPS, CHEAP = 2, 5_000  # one step is made whatever the tolerance, and another from below so many dofs
 FOLLOWS = 0.1  # degree 1 is of no use if it errs by more than this share of the goal, as it does where it locks
 EXACT = 1e-11  # no step aims below this share of the value
 
@@ -70,12 +70,7 @@ class Anchors:
             return self._of[accuracy]
         wanted, chain = np.array(accuracy.tolerance) / accuracy.slack, list(self.opening or self._open(checkpoint))
         anchor = next((stage for stage in chain if np.all(stage.bound <= wanted)), None)
-        if (
-            anchor is chain[-1]
-            and len(chain) > OPENING_STEPS
-            and np.all(4 * anchor.bound < wanted)
-            and "smaller" not in OFF
-        ):
+        if anchor is chain[-1] and len(chain) > 2 and np.all(4 * anchor.bound < wanted) and "smaller" not in OFF:
             anchor, chain = None, chain[:-1]  # that one is needlessly fine, so take a smaller step instead
         while anchor is None:
             stage = chain[-1]
@@ -97,7 +92,7 @@ class Anchors:
             chain[0].factor = unproven(chain[0])
             self.opening = [*self._cheapest(chain[0]), *chain]
             return self.opening
-        for _ in range(OPENING_STEPS):
+        while len(chain) == 1 or (len(chain) <= OPENING_STEPS and chain[-1].dofs < CHEAP):
             estimate = chain[-1].estimate
             target = np.maximum(estimate.error / STEP, EXACT * estimate.size() + TINY)
             if (stage := self._step(chain, target, np.full_like(target, np.inf), checkpoint)) is None:

@@ -5,6 +5,7 @@ At a strong singularity any estimate on a single mesh sees only a fixed share of
 
 from __future__ import annotations
 
+import itertools
 import os
 from collections.abc import Sequence
 
@@ -25,6 +26,7 @@ SINGULAR = 0.1  # a solution is, if rough cells hold this share of the estimate
 LEAST_FALL = {True: 0.1, False: 0.6}  # only at a singularity may a slowly falling estimate mean a long way to go
 RELIEF = 0.3  # on smooth solutions the decay estimate is far too large; two steps that both say so earn this factor
 TELLING = 3.0  # a step that divides the estimate by this needs no support from the one before
+STAGNANT, ENDLESS = 0.85, 1e3  # an estimate that keeps this share is of an infinite goal, which gets this factor
 UNSEEN = 100.0  # at the strongest singularities, the error over what one mesh shows of it
 MEMORY = 0.8  # a step that left the singularity alone says nothing about it, so the factor fades no faster
 
@@ -37,6 +39,7 @@ def calibrate(settings: Spatial, earlier: Sequence[Stage], last: Stage) -> Array
         return np.maximum(1, ratio(moved, 4 * new.error))
     is_field, rough = not isinstance(new.value, np.ndarray), rough_share(last)
     singular, factor = bool(np.any(rough > SINGULAR)), np.zeros_like(new.error)
+    endless = _diverges([*earlier, last])
     if len(earlier) > 1 and np.all(TELLING * new.error < earlier[-1].estimate.error) and "telling" not in OFF:
         earlier = [earlier[-1]] * 2
     for old in (stage.estimate for stage in earlier):
@@ -58,7 +61,16 @@ def calibrate(settings: Spatial, earlier: Sequence[Stage], last: Stage) -> Array
     if singular and len(earlier) > 1 and "memory" not in OFF:
         left = ratio(rough * new.error, rough_share(earlier[-1]) * earlier[-1].estimate.error)
         factor = np.maximum(factor, np.minimum(MEMORY, 1 if "left" in OFF else left) * earlier[-1].factor)
-    return factor
+    return np.where(endless, ENDLESS, factor)
+
+
+def _diverges(stages: Sequence[Stage]) -> Array:
+    """For each figure: did two steps in a row move it, and leave its estimate at a singularity as it was?"""
+    found = np.full(len(stages[-1].factor), len(stages) > 2)
+    for old, new in itertools.pairwise(stages if len(stages) > 2 else ()):
+        moved, error = old.estimate.distance(new.estimate), new.estimate.error
+        found &= (rough_share(new) > STAGNANT) & (error > STAGNANT * old.estimate.error) & (moved > SINGULAR * error)
+    return found
 
 
 def unproven(stage: Stage) -> Array:

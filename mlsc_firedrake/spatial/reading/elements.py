@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from functools import cache
+from functools import cache, reduce
 
 import FIAT
 import firedrake as fd
 import numpy as np
+from FIAT.tensor_product import FlattenedDimensions
 from finat.element_factory import create_element
 
 from mlsc_firedrake.numerics import Array
@@ -49,7 +50,10 @@ def node_positions(space: Space) -> Array:
 def reference_element(element: Element) -> FIAT.FiniteElement:
     """The FIAT element of one component."""
     finat_element = create_element(element)
-    return getattr(finat_element, "base_element", finat_element).fiat_equivalent
+    scalar = getattr(finat_element, "base_element", finat_element)
+    if len(factors := getattr(getattr(scalar, "product", None), "factors", ())) == 3:  # FInAT converts only pairs
+        return FlattenedDimensions(reduce(FIAT.TensorProductElement, (factor.fiat_equivalent for factor in factors)))
+    return scalar.fiat_equivalent
 
 
 @cache

@@ -37,6 +37,7 @@ from .data import Data, study_data
 from .dependence import study_dependence
 
 DEGREES = {1: 5, 2: 4, 3: 3}  # by dimension
+STABLE = 3  # the usual stabilisation parameters are too large for higher degrees, and spoil them
 LARGE = 30_000  # nodes, from which on a first mesh starts at a lower degree and is not refined merely to calibrate
 
 
@@ -90,12 +91,14 @@ class Model:
         self.compiled: dict[Any, Any] = {}  # kernels, by the signature of the form that they come from
         self.details = cache(self._details)
         with refusing_wide_data(comm):
-            geometry = self.geometry(self.first, self.degree)
-            forms = self.writer.forms(geometry.mesh, self.degree)
+            geometry, forms = self._first_forms()
+        self.is_stabilised = uses_cell_size(forms.residual)
+        if self.is_stabilised and not settings.degree and self.degree > STABLE and self.has_degree(STABLE - 1):
+            self.degree = self.top_degree = STABLE
+            geometry, forms = self._first_forms()
         refuse_slips(forms, geometry.mesh)
         self.goals, self.equation = Goals(problem, parameters, forms.layout, field), _equation(forms, options)
         self.facts = _facts(forms, self.notes)
-        self.is_stabilised = uses_cell_size(forms.residual)
         # A goal can be corrected for the solver's error only by a dual of its own.
         self.corrects_solver = settings.estimator == "decay" and not field and len(self.goals.duals) == len(forms.goals)
         markers = markers_of(forms)
@@ -110,6 +113,10 @@ class Model:
         self.curved = self.curved or self._bends(geometry)
         self.planner = Planner(self.curved, any(map(has_jump, forms.expressions())), not self.dependence.rewrites)
         self._study_features(forms, geometry)
+
+    def _first_forms(self) -> tuple[Geometry, Forms]:
+        geometry = self.geometry(self.first, self.degree)
+        return geometry, self.writer.forms(geometry.mesh, self.degree)
 
     def _nodes(self) -> float:
         """Of a scalar space on the first mesh, roughly."""
