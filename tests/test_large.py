@@ -62,7 +62,7 @@ class Fine(Loaded):
         return y[0] ** 2 * math.pi**4 / 2 * math.prod(fd.sin(math.pi * x) for x in position(u))
 
 
-@pytest.mark.parametrize(("tolerance", "degree"), [(1e-2, 2), (1e-6, 4)])
+@pytest.mark.parametrize(("tolerance", "degree"), [(1e-2, 3), (2e-5, 4)])
 def test_a_fine_first_mesh_has_its_degree_raised_and_is_not_refined(monkeypatch, tolerance, degree):
     monkeypatch.setattr(model, "LARGE", 500)
     result = mlsc.solve(Fine(), relative_tolerance=tolerance)

@@ -1,12 +1,9 @@
 """A field's modes reproduce its covariance, and their number does not reach the form compiler."""
 
-import math
-
 import firedrake as fd
 import numpy as np
 import pytest
 from helpers import Loaded, assert_right, position
-from scipy.integrate import quad
 
 import mlsc_firedrake as mlsc
 from mlsc_firedrake.spatial import internals
@@ -58,8 +55,9 @@ class Layered(Loaded):
 
 def test_a_mean_over_many_terms_and_the_variance_left_out():
     result = mlsc.solve(problem := Layered(60), relative_tolerance=3e-3)
-    variance = lambda x: sum(problem.field.field([x], y) ** 2 for y in np.eye(60))  # noqa: E731
-    assert_right(result, quad(lambda x: math.exp(variance(x) / 2), 0, 1, epsabs=1e-4)[0])
+    nodes, weights = np.polynomial.legendre.leggauss(60)
+    variances = np.sum(problem.field._modes.table((nodes[:, None] + 1) / 2) ** 2, axis=1)
+    assert_right(result, weights @ np.exp(variances / 2) / 2)
     assert result.provenance["variance_left_out"] == [pytest.approx(1 - problem.field.captured_variance)]
     assert "leave out" in result.notes[0]
 

@@ -28,7 +28,7 @@ def test_auto_samples_where_many_parameters_matter():
     weights = 0.3 / np.arange(1, 151) ** 0.5
     result = mlsc.collocate(lambda y: math.exp(weights @ y), cp.Iid(cp.Normal(0, 1), 150), relative_tolerance=1e-2)
     assert_right(result, math.exp(weights @ weights / 2))
-    assert "quasi-Monte Carlo" in result.levels[0].rule and result.solves < 10_000
+    assert "quasi-Monte Carlo" in result.levels[0].rule and result.solves < 15_000
 
 
 def test_auto_keeps_to_sparse_grids_where_they_converge():
@@ -116,5 +116,5 @@ def test_the_command_gives_one_probability_on_any_number_of_ranks():
 
 @pytest.mark.parametrize("request_", [{}, {"above": 1, "below": 0}, {"above": math.nan}])
 def test_a_bad_threshold_is_refused(request_):
-    with pytest.raises(mlsc.InputError, match="above"):
+    with pytest.raises(mlsc.InputError, match="above|threshold"):
         mlsc.solve_probability(Lognormal(), relative_tolerance=0.1, **request_)

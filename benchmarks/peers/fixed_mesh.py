@@ -71,7 +71,7 @@ def darcy(cells: int = 16, degree: int = 2, points: int = 128) -> float:
     return float(np.mean(rates))
 
 
-def cylinder(degree: int = 4, cells: int = 4, points: int = 2) -> dict[str, float]:
+def cylinder(degree: int = 5, cells: int = 6, points: int = 2) -> dict[str, float]:
     """Curved Taylor-Hood cells, so many across the channel, and a Gauss grid. Newton starts from the last sample."""
     from netgen.geom2d import SplineGeometry
 
@@ -86,7 +86,8 @@ def cylinder(degree: int = 4, cells: int = 4, points: int = 2) -> dict[str, floa
     options = {"snes_rtol": 1e-7, "ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "umfpack"}
     w, solve = solver(problem, problem.function_space(mesh, degree), y, 2 * degree + 2, options)
     forces = {name: form for name, form in problem.goal(w, y).items() if name != "pressure difference"}
-    sensors = fd.PointEvaluator(mesh, [(CENTRE[0] - RADIUS, CENTRE[1]), (CENTRE[0] + RADIUS, CENTRE[1])])
+    nodes = fd.Function(fd.VectorFunctionSpace(mesh, "Lagrange", degree - 1)).interpolate(fd.SpatialCoordinate(mesh))
+    sensors = [np.linalg.norm(nodes.dat.data_ro - CENTRE - (x, 0), axis=1).argmin() for x in (-RADIUS, RADIUS)]
     means = dict.fromkeys([*forces, "pressure difference"], 0.0)
     for (a, first), (b, second) in product(zip(*np.polynomial.legendre.leggauss(points), strict=True), repeat=2):
         y["viscosity"].assign(1e-3 + 1e-4 * a), y["inflow"].assign(0.3 + 0.03 * b)
@@ -94,7 +95,7 @@ def cylinder(degree: int = 4, cells: int = 4, points: int = 2) -> dict[str, floa
         for name, form in forces.items():
             value = fd.assemble(form, form_compiler_parameters={"quadrature_degree": 2 * degree + 2})
             means[name] += first * second / 4 * value
-        means["pressure difference"] -= first * second / 4 * float(np.diff(sensors.evaluate(w.subfunctions[1]))[0])
+        means["pressure difference"] -= first * second / 4 * float(np.diff(w.subfunctions[1].dat.data_ro[sensors])[0])
     return means
 
 

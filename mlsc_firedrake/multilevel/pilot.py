@@ -68,7 +68,7 @@ def ladder(task: Task, pilot: Pilot, finest: Array, K: int | None, seed: int) ->
     if K is not None:
         return [Accuracy(tuple(finest * float(LEVEL_RATIO) ** (K - k)), COARSE_SLACK) for k in range(K)] + [top]
     if np.all(FINE_SLACK * pilot.error <= finest):
-        return [top]
+        return _distinct(task, [first_mesh(task), top])
     shape = 2.0 ** np.round(np.log2(finest / finest.max()))
     tolerance = shape * 2.0 ** np.ceil(np.log2(2 * COARSE_SLACK * np.max(pilot.error / shape)))
     levels = [Accuracy(tuple(tolerance), COARSE_SLACK)]

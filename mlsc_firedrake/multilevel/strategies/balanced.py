@@ -17,7 +17,7 @@ import numpy as np
 from mlsc_firedrake.errors import StopRun
 from mlsc_firedrake.multilevel.budget import Accountant, Budget
 from mlsc_firedrake.multilevel.checks.probes import Check, Prober
-from mlsc_firedrake.multilevel.pilot import FINE_SLACK, first_mesh, ladder, pilot_points, run_pilot
+from mlsc_firedrake.multilevel.pilot import FINE_SLACK, LEVEL_RATIO, first_mesh, ladder, pilot_points, run_pilot
 from mlsc_firedrake.multilevel.strategy import LevelOutcome, Outcome, Stalled, Strategy, Task, progress, variance_error
 from mlsc_firedrake.multilevel.telescope import Telescope
 from mlsc_firedrake.numerics import Array, ratio
@@ -28,6 +28,7 @@ from mlsc_firedrake.vocabulary import Accuracy, goal_values
 
 SPATIAL_SHARE = {"mean": 0.7, "l2": 0.4}  # of the tolerance, for the finest level to start with
 NEW_LEVEL = 8  # what its shared mesh and its random checks cost, in samples
+LEAST_STEP = 3.0  # a new level is at least this many times more accurate, and aims as far below the tolerance
 STUBBORN = 6  # mismatches of the random check, after which its usual cure is doubted
 ROUGH = "the goal seems rough in y, or its variance infinite"
 
@@ -141,8 +142,8 @@ class BalancedStrategy(Strategy):
         promote = {move.where: self.accountant.level(move.where) + 1 for move in chosen if move.promote}
         if len(self.telescope.terms) in promote.values():
             top = [row for row, index in enumerate(budget.indices) if index in self.telescope.terms[-1]]
-            excess = np.max(budget.spatial[top].sum(axis=0) * weights)
-            self._add_level(float(np.clip(3 * excess, 3, 32)))
+            excess = budget.spatial[top].sum(axis=0) * weights
+            self._add_level(np.where(weights > 0, np.clip(LEAST_STEP * excess, LEAST_STEP, LEVEL_RATIO), 1))
         self._apply(list(dict.fromkeys(move.where for move in chosen if not move.promote)), promote)
 
     def _moves(self, budget: Budget, weights: Array) -> tuple[list[Move], float, str]:
@@ -172,11 +173,11 @@ class BalancedStrategy(Strategy):
                 moves.append(Move(truncation, 2 * points * costs[level], where, False))
         return moves, stuck, reason
 
-    def _add_level(self, reduction: float) -> None:
-        """A new finest level, measured against what the present one really achieves."""
+    def _add_level(self, reduction: Array) -> None:
+        """A new finest level, measured against what the present one really achieves. Each goal has its own step."""
         last = np.array(self.telescope.accuracies[-1].tolerance)
         reached = np.mean([s.bound for term in self.telescope.terms[-1].values() for s in term.samples], axis=0)
-        factor = float(np.clip(FINE_SLACK * np.max(reached / last), 0.05, 1)) / reduction
+        factor = np.clip(FINE_SLACK * np.max(reached / last * (reduction > 1)), 0.05, 1) ** (reduction > 1) / reduction
         self.telescope.add_level(Accuracy(tuple(last * factor), FINE_SLACK))
 
     def _apply(self, expand: list[Index], promote: dict[Index, int]) -> None:
@@ -202,7 +203,9 @@ class BalancedStrategy(Strategy):
         )
         finest = self.accountant.level(ROOT)
         if stubborn and check.own_meshes and not self.accountant.term(ROOT).samples[0].limit:
-            self._add_level(4)  # more points have not helped, so the meshes' noise may be underestimated
+            self._add_level(
+                np.full_like(check.residual, LEAST_STEP + 1)
+            )  # more points have not helped, so the meshes' noise may be underestimated
             self._apply([], {ROOT: finest + 1})
             return
         if check.between_levels:

@@ -6,7 +6,6 @@ accuracy, so all ranks arrive at the same one.
 
 from __future__ import annotations
 
-import os
 from contextlib import suppress
 from functools import cached_property
 
@@ -22,9 +21,10 @@ from .calibration import calibrate, unproven
 from .loop import AIM, Loop, Obstacle
 from .station import Stage, Station
 
-OFF = os.environ.get("OFF", "").split(",")
 STEP = 12.0  # the reduction of the estimate that one step aims at
 OPENING_STEPS, CHEAP = 2, 5_000  # one step is made whatever the tolerance, and another from below so many dofs
+DEAR, NEAR = 20_000, 1.25  # from so many dofs on, a mesh that misses its aim by no more than this is not made again
+COARSE = 8.0  # a level with more slack is never the finest, so its error may be a borrowed one
 FOLLOWS = 0.1  # degree 1 is of no use if it errs by more than this share of the goal, as it does where it locks
 EXACT = 1e-11  # no step aims below this share of the value
 
@@ -69,16 +69,21 @@ class Anchors:
         if (accuracy := accuracy._replace(bare=False)) in self._of:
             return self._of[accuracy]
         wanted, chain = np.array(accuracy.tolerance) / accuracy.slack, list(self.opening or self._open(checkpoint))
-        anchor = next((stage for stage in chain if np.all(stage.bound <= wanted)), None)
-        if anchor is chain[-1] and len(chain) > 2 and np.all(4 * anchor.bound < wanted) and "smaller" not in OFF:
-            anchor, chain = None, chain[:-1]  # that one is needlessly fine, so take a smaller step instead
+
+        def will_do(stage: Stage) -> bool:
+            allowed = np.minimum(NEAR * wanted, accuracy.tolerance) if stage.dofs > DEAR else wanted
+            return bool(np.all(stage.bound <= allowed)) and (
+                stage.degree >= self.first.degree or accuracy.slack > COARSE
+            )
+
+        anchor = next(filter(will_do, chain), None)
         while anchor is None:
             stage = chain[-1]
             target = np.maximum(stage.estimate.error / STEP, AIM * wanted / stage.factor)
             if (key := (stage, target.tobytes())) not in self._next:
                 self._next[key] = self._step(chain, target, wanted, checkpoint)
             chain.append(self._next[key] or stage)
-            if chain[-1] is stage or np.all(chain[-1].bound <= wanted):
+            if chain[-1] is stage or will_do(chain[-1]):
                 anchor = chain[-1]
         self._of[accuracy] = anchor
         return anchor
@@ -119,7 +124,7 @@ class Anchors:
         value = station.value()
         if value is None or np.any(np.abs(value - first.estimate.value) > FOLLOWS * first.estimate.size().max()):
             return []
-        station.estimator = BorrowedEstimator(model, station.problem, value, first.estimate)
+        station.estimator = BorrowedEstimator(model, station.problem, value, first.estimate.value, first.bound)
         self._latest = {(stage := station.solve()): station}
         self.station(stage)
         return [stage]

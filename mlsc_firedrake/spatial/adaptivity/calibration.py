@@ -6,7 +6,6 @@ At a strong singularity any estimate on a single mesh sees only a fixed share of
 from __future__ import annotations
 
 import itertools
-import os
 from collections.abc import Sequence
 
 import numpy as np
@@ -19,7 +18,6 @@ from mlsc_firedrake.spatial.estimators.estimate import Part
 from .refinement import ROUGH, can_grade
 from .station import Stage
 
-OFF = os.environ.get("OFF", "").split(",")
 MARGIN, FIELD_MARGIN = 2.0, 1.2  # on a change of the value
 ROUND_OFF = 1e-13  # a change of this share of the value is none
 SINGULAR = 0.1  # a solution is, if rough cells hold this share of the estimate
@@ -27,8 +25,10 @@ LEAST_FALL = {True: 0.1, False: 0.6}  # only at a singularity may a slowly falli
 RELIEF = 0.3  # on smooth solutions the decay estimate is far too large; two steps that both say so earn this factor
 TELLING = 3.0  # a step that divides the estimate by this needs no support from the one before
 STAGNANT, ENDLESS = 0.85, 1e3  # an estimate that keeps this share is of an infinite goal, which gets this factor
-UNSEEN = 100.0  # at the strongest singularities, the error over what one mesh shows of it
-MEMORY = 0.8  # a step that left the singularity alone says nothing about it, so the factor fades no faster
+RECOVERY = 10.0  # until the estimate has been divided by this
+PEAK = 30.0  # times the mean of the indicators
+UNSEEN = 2.5  # at a singularity like r^(1/8), the error over what the top degree gained
+UNGRADED = 0.8  # without grading, a step leaves this much of a singularity's error for each unit that it removes
 
 
 def calibrate(settings: Spatial, earlier: Sequence[Stage], last: Stage) -> Array:
@@ -39,8 +39,9 @@ def calibrate(settings: Spatial, earlier: Sequence[Stage], last: Stage) -> Array
         return np.maximum(1, ratio(moved, 4 * new.error))
     is_field, rough = not isinstance(new.value, np.ndarray), rough_share(last)
     singular, factor = bool(np.any(rough > SINGULAR)), np.zeros_like(new.error)
-    endless = _diverges([*earlier, last])
-    if len(earlier) > 1 and np.all(TELLING * new.error < earlier[-1].estimate.error) and "telling" not in OFF:
+    is_stuck = new.error > earlier[-1].plateau / RECOVERY
+    last.plateau = np.where(is_stuck, earlier[-1].plateau, np.where(_diverges([*earlier, last]), new.error, np.inf))
+    if len(earlier) > 1 and np.all(TELLING * new.error < earlier[-1].estimate.error):
         earlier = [earlier[-1]] * 2
     for old in (stage.estimate for stage in earlier):
         if is_field:  # errors in the energy norm fall in squares
@@ -50,18 +51,14 @@ def calibrate(settings: Spatial, earlier: Sequence[Stage], last: Stage) -> Array
         fall = np.maximum(before - after, LEAST_FALL[singular] * np.maximum(before, after))
         factor = np.maximum(factor, ratio(np.maximum(change, 0), fall) ** (0.5 if is_field else 1))
     least: Array | float = 1.0
-    if len(earlier) > 1 and settings.estimator == "decay" and not is_field and "relief" not in OFF:
+    if len(earlier) > 1 and settings.estimator == "decay" and not is_field:
         least = RELIEF + 1.4 * rough + 2 * ratio(new.of(Part.DATA, Part.GEOMETRY, Part.ALGEBRA), new.error)
     factor = np.maximum(factor, np.minimum(1, np.maximum(MARGIN * factor, least)))
-    if singular and not is_field and not can_grade(last.mesh) and "ungraded" not in OFF:
-        # Without grading, one step leaves much of a singularity's error, however far the estimate fell.
-        factor = np.maximum(factor, MEMORY * ratio(moved, new.error))
+    if singular and not is_field and not can_grade(last.mesh):
+        factor = np.maximum(factor, UNGRADED * ratio(moved, new.error))
     if singular and len(earlier) == 1 and not settings.keep_meshes:  # a single step proves little
         factor = np.maximum(factor, MARGIN)
-    if singular and len(earlier) > 1 and "memory" not in OFF:
-        left = ratio(rough * new.error, rough_share(earlier[-1]) * earlier[-1].estimate.error)
-        factor = np.maximum(factor, np.minimum(MEMORY, 1 if "left" in OFF else left) * earlier[-1].factor)
-    return np.where(endless, ENDLESS, factor)
+    return np.where(np.isfinite(last.plateau), ENDLESS, factor)
 
 
 def _diverges(stages: Sequence[Stage]) -> Array:
@@ -74,9 +71,13 @@ def _diverges(stages: Sequence[Stage]) -> Array:
 
 
 def unproven(stage: Stage) -> Array:
-    """For a stage that no other has been compared with: 1 if its degrees' gains fall fast, and large if they do not."""
-    fall = np.minimum(1, ratio(1.0, _share(stage, 1 / (stage.estimate.roughness + LEAST))))
-    return 1 + UNSEEN * rough_share(stage) * fall**2
+    """For a stage that no other has been compared with.
+
+    At degree 2 a singularity may show only in that a few cells stand out. So their discount is taken back.
+    """
+    estimate, mesh = stage.estimate, stage.mesh
+    means = mesh.comm.allreduce(estimate.indicators.sum(axis=1, keepdims=True)) / mesh.cell_count()
+    return 1 + _share(stage, (estimate.indicators > PEAK * means) * UNSEEN / (estimate.roughness + LEAST))
 
 
 def rough_share(stage: Stage) -> Array:
@@ -86,6 +87,6 @@ def rough_share(stage: Stage) -> Array:
 def _share(stage: Stage, weights: Array) -> Array:
     """Of each figure's estimate, with these weights on the cells."""
     estimate = stage.estimate
-    sums = np.array([estimate.indicators @ weights, estimate.indicators.sum(axis=1)])
+    sums = np.array([np.sum(estimate.indicators * weights, axis=1), estimate.indicators.sum(axis=1)])
     part, total = stage.mesh.comm.allreduce(sums) @ estimate.mix.T
     return ratio(part, total)

@@ -17,7 +17,7 @@ from mlsc_firedrake.spatial.solvers.newton import NotConverged
 from mlsc_firedrake.spatial.study.model import Model
 from mlsc_firedrake.vocabulary import Checkpoint
 
-from .calibration import SINGULAR, calibrate, rough_share
+from .calibration import calibrate, unproven
 from .memory import bytes_needed, memory_of_rank
 from .refinement import refine
 from .station import Stage, Station
@@ -26,6 +26,7 @@ MAX_STEPS = 120
 AIM = 0.8  # of the tolerance, so that a step that falls a little short still arrives
 LARGEST_STEP = 300.0  # the most that one step of a sample's own loop aims to divide the estimate by
 SECOND_LOOK = 4.0  # and the least for a step that is made only to calibrate
+SMOOTH = 3.0  # a higher degree pays unless a singularity could hide so many times the estimate
 RETRIES, RETRIED_DOFS = 3, 20_000  # uniform refinements of a small mesh on which Newton's method fails
 GARBAGE, MESH_DOFS = 120_000, 12_000  # dofs between garbage collections, and what a mesh itself counts for
 SHARE_OF_MEMORY = 0.5  # for the largest sample; the coarser levels and the meshes take theirs
@@ -83,7 +84,7 @@ class Loop:
         """Raise the last stage's degree, or MARK and REFINE it towards ``target``; SOLVE, ESTIMATE and calibrate."""
         stage = earlier[-1]
         self._refuse_futile_step(stage, tolerance, count)
-        if stage.degree < self.model.top_degree and np.all(rough_share(stage) < SINGULAR):
+        if stage.degree < self.model.top_degree and np.all(unproven(stage) < SMOOTH):
             mesh, suspects, degree = stage.mesh, stage.suspects, stage.degree + 1
         else:
             (mesh, suspects), degree = refine(self.model.settings, stage, target), stage.degree

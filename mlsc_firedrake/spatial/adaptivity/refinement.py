@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable
 from functools import partial
 
@@ -15,7 +14,6 @@ from mlsc_firedrake.spatial.meshes.nested import BisectedMesh, NestedMesh
 from . import marking
 from .station import Stage
 
-OFF = os.environ.get("OFF", "").split(",")
 ROUGH = 0.3  # cells at a re-entrant corner show about 0.7, and resolved smooth ones below 0.1
 SMOOTH_ORDER, ROUGH_ORDER = 1.7, 2.5  # halving h divides a cell's error by 2^(1.7 degree), or by 2^2.5 if it is rough
 LEAST_GAIN = 0.7  # a step aims to leave at most this share of the estimate
@@ -76,7 +74,7 @@ def _graded(mesh: BisectedMesh, stage: Stage, indicators: Array, shrink: Array, 
     grading, rest = np.zeros(len(patch), dtype=int), indicators * ~(np.isin(peak, singular) & rough)
     if len(singular):  # grading costs so few cells that these errors can all be made small
         needed = np.log2(patch[singular] * len(singular) / (GRADED_SHARE * aim)) * dimension / GRADED_ORDER
-        most = dimension * np.where(np.isin(singular, stage.suspects), HALVINGS["suspects" not in OFF], HALVINGS[False])
+        most = dimension * np.where(np.isin(singular, stage.suspects), HALVINGS[True], HALVINGS[False])
         grading[singular], aim = np.clip(np.ceil(needed), 0, most), (1 - GRADED_SHARE) * aim
     wanted, counts = ratio(aim, rest.sum()), np.zeros(len(cells), dtype=int)
     if wanted < 1 or not grading.any():

@@ -18,14 +18,13 @@ from mlsc_firedrake.numerics import Array
 from mlsc_firedrake.spatial.study.model import Model
 from mlsc_firedrake.vocabulary import Accuracy, Checkpoint, Point, Request, Sample
 
-from .anchors import Anchors
+from .anchors import DEAR, Anchors
 from .audit import Auditor
 from .loop import MESH_DOFS, Loop, Run
 from .station import Stage
 
 SOLVE_WORK = 1000  # Python's overhead on a solve, in dofs
-STAY = 4.0  # times its anchor's error may a sample have on the shared mesh, where the budget counts each sample's own
-DEAR = 20_000  # dofs from which that pays; it makes the values jump more where samples do leave
+STAY = 4.0  # times its anchor's error may a sample have on a dear mesh. On a cheap one, smaller jumps are worth more
 BARE_WORK = 0.35  # of a solve without an estimate
 
 

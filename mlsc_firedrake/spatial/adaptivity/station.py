@@ -41,6 +41,7 @@ class Stage:
     solution: Snapshot | None  # of a nonlinear problem, for the next solve to start from
     is_on_path: bool
     suspects: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # vertices that looked singular before
+    plateau: Array | float = np.inf  # the estimate at which the goal began to look infinite
 
     @property
     def bound(self) -> Array:

@@ -16,14 +16,14 @@ VARIES = 3.0  # relative to its size, the error may vary with y this many times 
 
 
 class BorrowedEstimator:
-    """Borrows the error at one y from a ``better`` solve there, and lets it vary as the value does.
+    """Borrows the error at one y from a ``better`` value there, with its ``bound``, and lets it vary as the value does.
 
     That serves a coarsest level only: finer levels measure the error itself, at the centre and at random points.
     """
 
-    def __init__(self, model: Model, problem: Discretisation, value: Array, better: Estimate) -> None:
+    def __init__(self, model: Model, problem: Discretisation, value: Array, better: Array, bound: Array) -> None:
         self.model, self.problem, self.value = model, problem, value
-        self.drift, self.error = better.value - value, np.abs(better.value - value) + better.error
+        self.drift, self.error = better - value, np.abs(better - value) + bound
 
     def __call__(self) -> Estimate:
         if not np.isfinite(value := self.problem.operators.values()).all():

@@ -18,6 +18,7 @@ from mlsc_firedrake.spatial import internals
 from .assembly import Assembly, Derive
 
 MOST_ENTRIES = 6e6  # of the element matrices on a rank; the sorted pattern takes 60 bytes for each
+BLOCKS = 4  # Firedrake inserts a vector space's entries in blocks, which pays this many times sooner
 
 
 def matrix_assembler(assembly: Assembly, derive: Derive, free: fd.Function) -> Callable[[], PETSc.Mat]:
@@ -31,13 +32,9 @@ def matrix_assembler(assembly: Assembly, derive: Derive, free: fd.Function) -> C
         vector.array_w = np.where(fixed, -1, own)
 
     space = free.function_space()
-    count = (
-        space.mesh().comm.allreduce(space.mesh().cell_set.size)
-        / free.comm.size
-        * space.finat_element.space_dimension() ** 2
-        if len(space) == 1
-        else 0
-    )
+    cells = free.comm.allreduce(space[0].mesh().cell_set.size) / free.comm.size
+    width = sum(part.finat_element.space_dimension() for part in space)
+    count = cells * width**2 * (BLOCKS if len(space) == 1 and space.block_size > 2 else 1)
     if count > MOST_ENTRIES or (elements := assembly.element_matrices(derive, free.function_space())) is None:
         return _by_firedrake(derive(), own[fixed])
     fill, blocks = elements

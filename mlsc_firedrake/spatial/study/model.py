@@ -38,6 +38,7 @@ from .dependence import study_dependence
 
 DEGREES = {1: 5, 2: 4, 3: 3}  # by dimension
 STABLE = 3  # the usual stabilisation parameters are too large for higher degrees, and spoil them
+LOWEST = {1: 3, 2: 3, 3: 2}  # degree 2 hardly shows where to grade a mesh, which is not done in 3D anyway
 LARGE = 30_000  # nodes, from which on a first mesh starts at a lower degree and is not refined merely to calibrate
 
 
@@ -80,12 +81,8 @@ class Model:
         self.writer = Writer(problem, parameters, self.first.mesh, field)
         self.degree = self.top_degree = settings.degree or DEGREES[self.first.dimension]
         self.is_large = self._nodes() > LARGE and settings.estimator == "decay" and settings.keep_meshes
-        while (
-            self.is_large
-            and not (settings.degree or field)
-            and self._nodes() > LARGE
-            and self.has_degree(self.degree - 2)
-        ):
+        lowest = LOWEST[self.first.dimension] if self.is_large and not (settings.degree or field) else self.degree
+        while self.degree > lowest and self._nodes() > LARGE and self.has_degree(self.degree - 2):
             self.degree -= 1
         self.curved = self.first.curving is not None
         self.compiled: dict[Any, Any] = {}  # kernels, by the signature of the form that they come from
