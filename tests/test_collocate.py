@@ -42,7 +42,7 @@ def test_rough_genz_families_are_right_or_say_so(family, dimension):
             result = mlsc.collocate(
                 f, cp.Iid(cp.Uniform(), dimension), tolerance=tolerance, method=limited(max_points=1200)
             )
-            assert abs(result.mean - exact) <= tolerance if result.converged else "mlmc" in result.stop_reason
+            assert abs(result.mean - exact) <= tolerance if result.converged else "limit" in result.stop_reason
 
 
 @pytest.mark.parametrize(

@@ -88,7 +88,7 @@ def test_a_solid_is_drawn_as_shaded_faces():
     mesh = UnitCubeMesh(2, 2, 2)
     function = Function(VectorFunctionSpace(mesh, "Lagrange", 2)).interpolate(SpatialCoordinate(mesh))
     ax = output.plot_solution(function, Figure().subplots())
-    assert max(len(np.unique(faces.get_facecolor(), axis=0)) for faces in ax.collections) > 50
+    assert len(np.unique(np.reshape(ax.images[0].get_array(), (-1, 4)), axis=0)) > 500
 
 
 @pytest.mark.parametrize("make", [lambda: UnitIntervalMesh(3), lambda: UnitSquareMesh(2, 2)])

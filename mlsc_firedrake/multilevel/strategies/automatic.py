@@ -18,6 +18,7 @@ from .sampling import SamplingStrategy
 
 WORTH_A_LOOK = 600  # points that a grid must be heading for, before any are spent on a trial of sampling
 ADVANTAGE = 2.0  # that sampling must promise, since a grid also yields the better surrogate
+STAKE = 0.03  # of what sampling would cost goes to the grid first, whose error may yet collapse
 SLOWEST = 0.2  # the rate at which a grid's error is taken to fall, at least
 GUIDE_DEGREE = 4  # higher polynomials have their weight in tails that no sample reaches
 
@@ -59,7 +60,8 @@ class AutomaticStrategy(Strategy):
             return
         sampling = self._sampling()
         work = sampling.outlook() + sampling.levels[0].stream.least[1] * last * (not self.task.exact)
-        if ADVANTAGE * work < heading_for * first or (points > self.task.limits.max_points / 2 > work / first):
+        is_cheaper = ADVANTAGE * work < heading_for * first and points * first > STAKE * work
+        if is_cheaper or (points > self.task.limits.max_points / 2 > work / first):
             raise Stalled("sparse grids converge slowly here")
 
     def _ends(self) -> tuple[dict, dict]:
