@@ -11,6 +11,7 @@ import numpy as np
 
 from .numerics import Array
 
+BARE_WORK = 0.35  # of a sample without an error estimate
 Checkpoint = Callable[[], None]  # called between steps; it raises if the run is over
 
 # Called after each call into the user's problem, so that a team of ranks can see whether all came through.

@@ -81,7 +81,9 @@ def test_the_pilot_finds_the_constants():
 @pytest.mark.parametrize("budget", [APriori(K=0), Balanced(K=0), APriori(K=1, q=0.1, C_X=2, C_Y=1, s=0.3, mu=4)])
 def test_constants_given_by_hand(budget):
     result = check(Plate(), PLATE, 1e-6, mlsc.Settings(budget=budget))
-    assert len(result.levels) == budget.K + 1
+    # Balanced starts with K + 1 levels, and adds one where that is the cheapest move.
+    planned = [level.spatial_tolerance <= 1e-6 for level in result.levels].index(True) + 1
+    assert (planned if isinstance(budget, Balanced) else len(result.levels)) == budget.K + 1
     if getattr(budget, "C_X", None):
         assert [level.spatial_tolerance for level in result.levels] == pytest.approx([2.5e-6, 2.5e-7])
 
@@ -138,3 +140,8 @@ def test_limits_return_the_best_value(tolerance, method, reason):
 def test_bad_settings(make, message):
     with pytest.raises(mlsc.InputError, match=message):
         make()
+
+
+def test_auto_does_not_give_up_a_grid_that_is_about_to_converge():
+    result = check(TwoHole(), TWO_HOLE, 2.5e-4, "auto")
+    assert result.solves < 1000 and {level.rule for level in result.levels} == {"sparse grid"}

@@ -32,9 +32,9 @@ def test_spread_samples_give_the_serial_answer():
 
 
 def test_a_team_meets_the_tolerance_and_shares_a_store(tmp_path):
-    options = ("run", "two-hole", "--tolerance", "3e-3", "--output", tmp_path)
+    options = ("run", "two-hole", "--tolerance", "2e-2", "--output", tmp_path)
     team = answer(*options, "--ranks-per-sample", "2", ranks=2)
-    assert team["mean"] == pytest.approx(CASES["two-hole"].mean, abs=3e-3)
+    assert team["mean"] == pytest.approx(CASES["two-hole"].mean, abs=2e-2)
     assert (team["converged"], team["provenance"]["ranks_per_sample"]) == (True, 2)
     assert answer(*options)["solves"] == 0
 

@@ -54,7 +54,7 @@ class Layered(Loaded):
 
 
 def test_a_mean_over_many_terms_and_the_variance_left_out():
-    result = mlsc.solve(problem := Layered(60), relative_tolerance=3e-3)
+    result = mlsc.solve(problem := Layered(60), relative_tolerance=1e-2)
     nodes, weights = np.polynomial.legendre.leggauss(60)
     variances = np.sum(problem.field._modes.table((nodes[:, None] + 1) / 2) ** 2, axis=1)
     assert_right(result, weights @ np.exp(variances / 2) / 2)

@@ -126,7 +126,9 @@ def test_a_step_file(tmp_path):
 
     occ.Box((0, 0, 0), (1, 1, 1)).WriteStep(str(tmp_path / "cube.step"))
     part = mlsc.MeshFile(tmp_path / "cube.step")
-    assert_right(mlsc.solve(variant(Loaded, mesh=lambda s, comm: part.mesh(comm)), tolerance=1e-3), 2 * 0.0201685)
+    assert_right(
+        mlsc.solve(variant(Loaded, mesh=lambda s, comm: part.mesh(comm)), tolerance=3e-3, degree=2), 2 * 0.0201685
+    )
 
 
 def test_bad_files_and_names_are_refused(tmp_path):

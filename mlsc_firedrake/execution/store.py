@@ -69,7 +69,7 @@ class Store:
                 yield (
                     record["point"],
                     record["y"],
-                    Accuracy(tuple(record["tolerance"]), record["slack"], record["bare"]),
+                    Accuracy(tuple(record["tolerance"]), record["slack"], record.get("bare", False)),
                     sample,
                 )
 

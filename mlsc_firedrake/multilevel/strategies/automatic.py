@@ -9,16 +9,19 @@ import numpy as np
 from mlsc_firedrake.multilevel.strategy import Outcome, Stalled, Strategy, Task, progress
 from mlsc_firedrake.numerics import Array, ratio
 from mlsc_firedrake.settings import Balanced, QuasiMonteCarlo
+from mlsc_firedrake.stochastic.sampling.streams import Sobol
 from mlsc_firedrake.stochastic.sparse.expansion import Expansion
 from mlsc_firedrake.stochastic.sparse.indices import order
-from mlsc_firedrake.vocabulary import Accuracy, goal_values
+from mlsc_firedrake.vocabulary import BARE_WORK, Accuracy, goal_values
 
 from .balanced import BalancedStrategy
 from .sampling import SamplingStrategy
 
 WORTH_A_LOOK = 600  # points that a grid must be heading for, before any are spent on a trial of sampling
 ADVANTAGE = 2.0  # that sampling must promise, since a grid also yields the better surrogate
-STAKE = 0.03  # of what sampling would cost goes to the grid first, whose error may yet collapse
+# A grid's estimate stays flat until the couplings are explored, and may then collapse. So it first gets nearly as
+# much work as sampling would take, up to so many points, and in any case a small share.
+EVEN, PATIENCE, STAKE = 0.9, 2000, 0.03
 SLOWEST = 0.2  # the rate at which a grid's error is taken to fall, at least
 GUIDE_DEGREE = 4  # higher polynomials have their weight in tails that no sample reaches
 
@@ -49,19 +52,18 @@ class AutomaticStrategy(Strategy):
     def _before_growing(self, points: int, excess: float) -> None:
         """The grid is about to have so many points; its error is ``excess`` times the tolerance."""
         heading_for = max(points, self._extrapolated(excess))
-        if (
-            self.task.target.control == "l2"
-            or heading_for < WORTH_A_LOOK
-            or (self.trial is None and heading_for < self._fewest_draws())
-        ):
+        if self.task.target.control == "l2" or heading_for < WORTH_A_LOOK or points < WORTH_A_LOOK / 4:
             return
         first, last = (np.mean([s.work for term in terms.values() for s in term.samples]) for terms in self._ends())
-        if points < WORTH_A_LOOK / 4 and self.trial is None:  # too early to tell its rate
+        finest = Sobol.least[1] * last / first * (not self.task.exact)  # like all work here, in points of the grid
+
+        def beats_grid(work: float) -> bool:
+            return ADVANTAGE * work < heading_for and points > max(STAKE * work, min(EVEN * work, PATIENCE))
+
+        if self.trial is None and not beats_grid(self._fewest_draws() * (BARE_WORK if self.task.bare else 1) + finest):
             return
-        sampling = self._sampling()
-        work = sampling.outlook() + sampling.levels[0].stream.least[1] * last * (not self.task.exact)
-        is_cheaper = ADVANTAGE * work < heading_for * first and points * first > STAKE * work
-        if is_cheaper or (points > self.task.limits.max_points / 2 > work / first):
+        work = self._sampling().outlook() / first + finest
+        if beats_grid(work) or points > self.task.limits.max_points / 2 > work:
             raise Stalled("sparse grids converge slowly here")
 
     def _ends(self) -> tuple[dict, dict]:

@@ -16,7 +16,7 @@ from mlsc_firedrake.errors import SampleError
 from mlsc_firedrake.layout import Layout
 from mlsc_firedrake.numerics import Array
 from mlsc_firedrake.spatial.study.model import Model
-from mlsc_firedrake.vocabulary import Accuracy, Checkpoint, Point, Request, Sample
+from mlsc_firedrake.vocabulary import BARE_WORK, Accuracy, Checkpoint, Point, Request, Sample
 
 from .anchors import DEAR, Anchors
 from .audit import Auditor
@@ -25,7 +25,6 @@ from .station import Stage
 
 SOLVE_WORK = 1000  # Python's overhead on a solve, in dofs
 STAY = 4.0  # times its anchor's error may a sample have on a dear mesh. On a cheap one, smaller jumps are worth more
-BARE_WORK = 0.35  # of a solve without an estimate
 
 
 class SpatialSampler:
