@@ -9,7 +9,7 @@ from .common import markdown, run_json, sections
 
 HEADING = ["", "seconds", "MB", "relative error", "solves"]
 DARCY = 1.10063  # ± 1e-4, by multilevel scrambled Sobol points in plain Firedrake
-CYLINDER = {"drag": 5.588157, "lift": 0.010906, "pressure difference": 0.117820}  # by this package, to 6e-5 or better
+CYLINDER = {"drag": 5.588157, "lift": 0.010906, "pressure difference": 0.117820}  # by this package, to 9e-5, 6e-5, 3e-6
 
 
 def ours(problem: str, share: Any, *options: str) -> dict[str, Any]:

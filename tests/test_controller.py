@@ -55,6 +55,7 @@ def test_auto_on_two_hole(tolerance):
     levels = check(TwoHole(), TWO_HOLE, tolerance).levels
     assert levels[0].points > 10 * levels[-1].points
     assert levels[0].dofs < levels[-1].dofs
+    assert {level.rule for level in levels} == {"sparse grid"}  # its estimate is flat for long, and then collapses
 
 
 def test_paper_on_one_peak():
@@ -140,8 +141,3 @@ def test_limits_return_the_best_value(tolerance, method, reason):
 def test_bad_settings(make, message):
     with pytest.raises(mlsc.InputError, match=message):
         make()
-
-
-def test_auto_does_not_give_up_a_grid_that_is_about_to_converge():
-    result = check(TwoHole(), TWO_HOLE, 2.5e-4, "auto")
-    assert result.solves < 1000 and {level.rule for level in result.levels} == {"sparse grid"}

@@ -26,6 +26,9 @@ def test_converged_is_true(name):
         ("front", 103),  # its worst cell lies at a vertex that looks singular, but is not rough itself
         ("layers", 2000),  # in these two, the mean of an error on the coarse level is 0.3 of its L2 norm or more
         ("spot", 2005),
+        ("spot", 52007),  # two quadrature rules of like size agree on a wrong integral
+        ("spot", 52012),  # the width matters only where the source comes near the sensor
+        ("waves", 52004),  # the coarse mesh errs by far more than the goal varies
         *((name, 0) for name in FAMILIES),
     ],
 )

@@ -37,7 +37,7 @@ class FineCube(mlsc.Problem):
     """Diffusion in a cube whose first mesh has 6 cells³ tetrahedra."""
 
     distribution = cp.Iid(cp.Uniform(-1, 1), 3)
-    mean = 0.020486  # ± 5e-6, from a run of this package at 1e-4, relative, on a coarse first mesh
+    mean = 0.020488  # ± 4e-6, from a run of this package on a coarse first mesh
 
     def __init__(self, cells: int = 20) -> None:
         self.cells = cells

@@ -19,6 +19,7 @@ from .truncation import Truncation, in_squares
 
 # The mean of a surplus's spatial error may be this share of its L2 norm, which falls with each further parameter.
 MEAN_SHARE, FALL = 1 / 3, 5
+DROWNED = 3.0  # where a mesh errs by so many standard deviations of the goal, its signed estimates say nothing of y
 
 
 class SpatialPart(NamedTuple):
@@ -135,6 +136,9 @@ class Accountant:
                 if order(index) <= 1:  # the signed estimates may cancel; the unsigned ones cannot
                     surplus = grid.surplus(index, bounds)
                     smooth = np.maximum(smooth, np.linalg.norm(surplus[: 1 if control == "mean" else None], axis=0))
+                if index and np.any(is_drowned := bounds.min(axis=0) > DROWNED * self.spread()):
+                    unsigned = np.linalg.norm(grid.surplus(index, bounds), axis=0)
+                    smooth = np.maximum(smooth, is_drowned * MEAN_SHARE * unsigned)
                 part = SpatialPart(smooth, zero, zero)
             self._parts[index, level, control] = part
         return self._parts[index, level, control]

@@ -27,6 +27,7 @@ from .forms import Forms
 # UFL sorts integrals by the text of their metadata, and warns for any rule. See CheckRule.__str__.
 warnings.filterwarnings("ignore", "Applying str.* of type CheckRule")
 INSET = 1e-4  # the check rule comes this close to a cell's sides, but stays off jumps that follow them
+CHECK_FACTORS = {1: 3, 2: 1, 3: 1}  # in 1D a narrow feature lies in one cell, where like rules may agree by chance
 JUMP_CHECK_DEGREES = {1: 100, 2: 36, 3: 16}  # at a jump, two rules of like size often err alike
 
 
@@ -52,7 +53,7 @@ class Planner:
         return replace(forms, residual=residual if sign > 0 else -residual, goals=goals), exact
 
     def check_degree(self, degree: int, dimension: int) -> int:
-        return JUMP_CHECK_DEGREES[dimension] if self.jumps else degree_cap(degree)
+        return JUMP_CHECK_DEGREES[dimension] if self.jumps else degree_cap(degree) * CHECK_FACTORS[dimension]
 
 
 def plan(form: ufl.Form, cap: int, extra: int) -> tuple[list[int], bool]:
