@@ -32,7 +32,7 @@ DRAWS = (20_000, 4_000_000)  # on the model
 MOST_LEARNT = 500  # points that the model is fitted to
 PATIENCE = 6  # rounds of looking for a first failure
 UNSEEN = 1e-9  # the model is not believed below this
-RUNG, SLACK = 8.0, 4.0  # between the levels' tolerances; samples in a tail err more than the typical one
+RUNG, SLACK = 8.0, 2.0  # between the levels' tolerances; samples in a tail err more than the typical one
 
 
 @dataclass
@@ -175,7 +175,8 @@ class ImportanceStrategy(Strategy):
             / math.sqrt(count)
         )
         bounds = np.array([sample.bound[0] for sample in self.samples[-count:]])
-        blur = float(np.mean(bounds[bounds <= self.finest] if np.any(bounds <= self.finest) else bounds)) / self._unit()
+        is_near = bounds <= SLACK * self.finest  # a sample may miss by that much rather than leave a dear mesh
+        blur = float(np.mean(bounds[is_near] if is_near.any() else bounds)) / self._unit()
         spatial = (forecast.probability(blur) - forecast.probability(-blur)) / 2
         self._record(probability, spatial, math.hypot(correction, _noise(weights * chances)))
         if spatial > 2 * SHARES["mesh"] * tolerance and (limit := next((s.limit for s in self.samples if s.limit), "")):

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mlsc_firedrake.numerics import TINY, Array
+from mlsc_firedrake.numerics import TINY, Array, ratio
 from mlsc_firedrake.spatial.estimators.borrowed import BorrowedEstimator
 from mlsc_firedrake.spatial.solvers.iterative import Iterative
 from mlsc_firedrake.spatial.solvers.structure import first_discretisation, refuse_free_goals
@@ -104,7 +104,9 @@ class Anchors:
                 break
             chain.append(stage)
         for stage in chain[:-1]:
-            stage.factor = np.maximum(stage.factor, calibrate(self.model.settings, [stage], chain[-1]))
+            last = chain[-1].estimate  # whose error may have shown only there, as it does at a jump inside a cell
+            at_least = ratio(stage.estimate.distance(last) + last.error, stage.estimate.error)
+            stage.factor = np.max([stage.factor, calibrate(self.model.settings, [stage], chain[-1]), at_least], axis=0)
         self.opening = chain
         return chain
 

@@ -120,9 +120,9 @@ class StandIns:
     def _element(self, check: bool, degree: int) -> fd.FiniteElement:
         cell = self.mesh.ufl_cell()
         if not degree:
-            return fd.FiniteElement(
-                "DG" if cell.is_simplex else "DQ", cell, self.degree + 2 * check, variant="equispaced"
-            )
+            # At the solution's own nodes, so that boundary values are interpolated once only.
+            family, variant = ("DG", "gll") if cell.is_simplex else ("DQ", "equispaced")
+            return fd.FiniteElement(family, cell, self.degree + 2 * check, variant=variant)
         if check:
             degree = 2 + max(
                 degree, self.jump_degree, DATA_CHECK_DEGREES[cell.topological_dimension] if self.numbers else 0
