@@ -29,7 +29,7 @@ from mlsc_firedrake.vocabulary import Accuracy, goal_values
 SPATIAL_SHARE = {"mean": 0.7, "l2": 0.4}  # of the tolerance, for the finest level to start with
 NEW_LEVEL = 8  # what its shared mesh and its random checks cost, in samples
 LEAST_STEP = 3.0  # a new level is at least this many times more accurate, and aims as far below the tolerance
-DEEP, FEW = 3, 4  # an axis of so many levels is tried together with the others, if no more than so many are idle
+FEW = 3  # idle axes, that are tried together with the others in any case
 STUBBORN = 6  # mismatches of the random check, after which its usual cure is doubted
 ROUGH = "the goal seems rough in y, or its variance infinite"
 
@@ -62,7 +62,7 @@ class BalancedStrategy(Strategy):
         for mismatches in itertools.count(1):
             while not self._fits(budget := self.accountant.budget(self.control)):
                 self._improve(budget, self.tolerance)
-            if idle := self._idle_beside_deep_axis():
+            if idle := self._idle_axes():
                 self._apply(idle, {})
                 continue
             if scouts := self._scouts(self.tolerance):
@@ -98,11 +98,11 @@ class BalancedStrategy(Strategy):
         self._record(budget)
         return bool(np.all(error <= self.tolerance))
 
-    def _idle_beside_deep_axis(self) -> list[Index]:
-        """An axis that needs many nodes has a narrow feature. Other parameters may matter there alone."""
+    def _idle_axes(self) -> list[Index]:
+        """A parameter that does little at the centre may matter where another is extreme. Few can all be tried."""
         idle = [index for index in self.indices.margin if order(index) == 1 and not self.indices.exhausted(index)]
-        is_deep = any(len(index) == 1 and order(index) >= DEEP for index in self.indices.accepted)
-        return idle if is_deep and len(idle) <= FEW else []
+        is_curved = any(order(index) > 1 for index in self.telescope.terms[0])
+        return idle if is_curved and len(idle) <= FEW else []
 
     def _scouts(self, tolerance: Array) -> list[Index]:
         """The second level of each axis that is about to be left at its first although the goal varies along it.
