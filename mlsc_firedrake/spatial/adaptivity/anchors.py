@@ -126,7 +126,9 @@ class Anchors:
         value = station.value()
         if value is None or np.any(np.abs(value - first.estimate.value) > FOLLOWS * first.estimate.size().max()):
             return []
-        station.estimator = BorrowedEstimator(model, station.problem, value, first.estimate.value, first.bound)
+        station.estimator = BorrowedEstimator(
+            model, station.problem, value, np.asarray(first.estimate.value), first.bound
+        )
         self._latest = {(stage := station.solve()): station}
         self.station(stage)
         return [stage]
