@@ -29,6 +29,7 @@ def test_converged_is_true(name):
         ("spot", 52007),  # two quadrature rules of like size agree on a wrong integral
         ("spot", 52012),  # the width matters only where the source comes near the sensor
         ("spot", 61004),  # and here in one corner alone
+        ("laws", 61012),  # a lumpy law, under which a surplus's mean is small by chance
         ("waves", 52004),  # the coarse mesh errs by far more than the goal varies
         ("smooth", 61001),  # boundary values that are interpolated twice lose an order
         ("jump", 61014),  # the estimate rises as the mesh is refined

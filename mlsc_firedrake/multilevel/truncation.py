@@ -58,6 +58,9 @@ class Truncation:
                 continue
             # A surplus's mean can be small by chance, and at a kink it often is; its L2 norm cannot.
             guard = np.minimum(2 * axial_decay**2, 1) if order(index) > 1 else 0.1 * (own.l2 / (size + TINY)) ** 3
+            if len(index) == 1:  # under a lopsided law, what lies beyond an axis does not average out
+                ((n, depth),) = index
+                guard = np.maximum(guard, 2 * axial_decay * self.telescope.grid.rules[n].lopsidedness(depth))
             means[row], norms[row] = own.mean_norm, np.maximum(guard * own.l2 - own.mean_norm, 0)
             for dip in (dips[pair] for pair in index if pair in dips and len(index) > 1):
                 means[row] = np.maximum(means[row], 2 * dip.behind(own))

@@ -30,12 +30,23 @@ class Rule:
     leeway: Array  # one over the root of each node's relative density, which is how little it weighs in L2
     complete: bool = False  # the last level has every value of a discrete law, so nothing lies beyond it
     _differences: dict[int, Array] = field(default_factory=dict)
+    _lopsided: dict[int, float] = field(default_factory=dict)
 
     def _interpolation(self, level: int) -> Array:
         size = self.sizes[level]
         vandermonde = self.marginal.polynomials(self.t[:size], size).T
         scale = 1 / np.linalg.norm(vandermonde, axis=1)  # far nodes of unbounded laws have huge rows
         return np.linalg.inv(scale[:, None] * vandermonde) * scale
+
+    def lopsidedness(self, level: int) -> float:
+        """The mean over the norm of what a level misses of the next polynomial. It is 0 for a symmetric law."""
+        if level not in self._lopsided:
+            size, share = self.sizes[level], 0.0
+            if level + 1 < len(self.sizes):
+                seen = self._interpolation(level) @ self.marginal.polynomials(self.t[:size], size + 1)[-1]
+                share = float(abs(seen[0]) / np.sqrt(1 + seen @ seen))
+            self._lopsided[level] = share
+        return self._lopsided[level]
 
     def difference(self, level: int) -> Array:
         """The matrix from nodal values to the orthonormal coefficients of I_level - I_(level-1)."""
