@@ -99,8 +99,8 @@ class AutomaticStrategy(Strategy):
         """The coordinates by weight, if the grid has tried them all."""
         weights, terms = np.zeros(self.task.parameters.dimension), self.grids.telescope.terms[0]
         spread = self.grids.accountant.spread()
-        for index, term in terms.items():
-            weights[[n for n, _ in index]] += np.max(ratio(term.own.l2, spread)) ** 2
+        for index in filter(None, terms):
+            weights[[n for n, _ in index]] += np.max(ratio(terms[index].own.l2, spread)) ** 2
         return np.argsort(-np.round(np.log(weights + 1e-30)), kind="stable") if len(terms) > 1 else None
 
     def _interpolant(self, levels: int) -> Expansion:
