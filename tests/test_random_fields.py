@@ -71,3 +71,13 @@ def test_the_compiled_forms_do_not_grow_with_the_terms(monkeypatch):
         mlsc.spatial.solve(Layered(terms), np.zeros(terms))
         largest.append(max(sizes))
     assert largest[1] < 1.2 * largest[0]
+
+
+@pytest.mark.parametrize("covariance", ["separable-exponential", "gaussian"])
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+@pytest.mark.parametrize("count", [0, 30, 8000])
+def test_sums_without_a_table_are_those_of_the_modes(covariance, dimension, count):
+    box, random = np.array([(0, 2), (-1, 0), (5, 6)][:dimension]), np.random.default_rng(0)
+    modes = mlsc.KarhunenLoeve(150, box=box, correlation_length=0.4, covariance=covariance)._modes
+    points, weights = random.uniform(*box.T, (count, dimension)), random.standard_normal(150)
+    assert modes._without_table(points)(weights) == pytest.approx(modes.table(points) @ weights, abs=2e-8)

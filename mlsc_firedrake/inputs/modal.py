@@ -99,7 +99,7 @@ def _places(vector: ParameterVector, entries: list[Expr]) -> Array | None:
 
 def _position(modes: Modes, box: Array, x: Sequence[Expr]) -> Callable[..., Array] | None:
     x = [ufl.algorithms.expand_derivatives(ufl.as_ufl(coordinate)) for coordinate in x]
-    found, has_formula = terminals(x), not isinstance(modes.coefficients, np.ndarray)
+    found = terminals(x)
     if not any(isinstance(t, ufl.SpatialCoordinate) for t in found) or any(
         isinstance(t, ParameterVector) for t in found
     ):
@@ -109,7 +109,7 @@ def _position(modes: Modes, box: Array, x: Sequence[Expr]) -> Callable[..., Arra
         evaluate = Pointwise(points.T)
         inside = np.column_stack([evaluate(coordinate) + 0 * points[:, 0] for coordinate in x])
         slack = OUTSIDE * np.diff(box).ravel()
-        if checked and not has_formula and np.any((inside < box[:, 0] - slack) | (inside > box[:, 1] + slack)):
+        if checked and modes.ends_with_box and np.any((inside < box[:, 0] - slack) | (inside > box[:, 1] + slack)):
             raise InputError(f"the domain reaches beyond the random field's box {box.tolist()}; enlarge the box")
         return inside
 

@@ -14,7 +14,7 @@ import numpy as np
 from mlsc_firedrake.errors import InputError, unknown_name
 from mlsc_firedrake.numerics import Array
 from mlsc_firedrake.stochastic.fields.modes import Modes
-from mlsc_firedrake.stochastic.fields.separable import largest_products, separable_modes
+from mlsc_firedrake.stochastic.fields.separable import WaveModes, largest_products
 from mlsc_firedrake.stochastic.fields.stationary import CORRELATIONS, Correlation, matern, stationary_modes
 
 SEPARABLE = "separable-exponential"
@@ -64,7 +64,7 @@ class KarhunenLoeve:
         self._box, self._waves, variance = sides, [], deviation**2
         if covariance == SEPARABLE:
             self._waves = largest_products(int(terms), sides, lengths)
-            self._modes = separable_modes(self._waves, deviation)
+            self._modes = WaveModes(self._waves, deviation)
         else:
             correlation = partial(matern, smoothness) if smoothness else _correlation(covariance)
             self._modes = stationary_modes(correlation, int(terms), sides, lengths, deviation)

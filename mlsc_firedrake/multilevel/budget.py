@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlsc_firedrake.numerics import TINY, Array
+from mlsc_firedrake.numerics import TINY, Array, in_squares
 from mlsc_firedrake.stochastic.sparse.indices import ROOT, Index, IndexSet, order, parents
 
 from .telescope import Telescope, Term
-from .truncation import Truncation, in_squares
+from .truncation import Truncation
 
 # The mean of a surplus's spatial error may be this share of its L2 norm, which falls with each further parameter.
 MEAN_SHARE, FALL = 1 / 3, 5

@@ -8,17 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlsc_firedrake.numerics import TINY, Array
+from mlsc_firedrake.numerics import TINY, Array, in_squares
 from mlsc_firedrake.stochastic.sparse.indices import ROOT, Index, order, parents, step
 
 from .telescope import Surplus, Telescope
 
 Margin = Mapping[Index, int]  # the indices that have not been expanded, and the level on which to look at each
-
-
-def in_squares(parts: Array) -> Array:
-    """Shares that sum to the root of the sum of squares."""
-    return parts**2 / np.maximum(np.linalg.norm(parts, axis=0), TINY)
 
 
 class Dip(NamedTuple):

@@ -5,16 +5,18 @@ from __future__ import annotations
 import heapq
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import brentq
 
-from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.numerics import Array, total, unique_rows
 
-from .modes import Modes
+from .modes import Modes, Summer
+
+# A sum of waves along one axis is interpolated from a grid, to 1e-8 of the last wave's amplitude at worst.
+STENCIL, NODES_A_WAVE, LEAST_NODES = 8, 14, 1000
 
 
 class Wave(NamedTuple):
@@ -49,16 +51,75 @@ def largest_products(terms: int, box: Array, lengths: Array) -> list[tuple[Wave,
     return products
 
 
-def separable_modes(products: Sequence[tuple[Wave, ...]], deviation: float) -> Modes:
-    eigenvalues = deviation**2 * np.array([math.prod(w.eigenvalue for w in product) for product in products])
-    axes = [np.array(sorted(set(waves), key=lambda wave: wave.number)) for waves in zip(*products, strict=True)]
-    places = np.ravel_multi_index(
-        [[w.number for w in waves] for waves in zip(*products, strict=True)], list(map(len, axes))
-    )
-    shape = len(products), math.prod(map(len, axes))
-    coefficients = sparse.csr_array((np.sqrt(eigenvalues), places, np.arange(len(products) + 1)), shape=shape)
-    return Modes(eigenvalues, coefficients, [partial(_cosines, waves) for waves in axes])
+class Bundle(NamedTuple):
+    """The modes whose fastest wave runs along one axis. They fall into few groups that share all their other waves."""
+
+    modes: Array
+    waves: Array  # for each mode, its wave on that axis
+    groups: Array  # and its group
+    shared: Array  # for each group, its wave on every axis; -1 on the bundle's own
+
+
+class WaveModes(Modes):
+    """Each is a product of one wave on each axis. Of a thousand modes in 2D, a point needs about 25 groups."""
+
+    ends_with_box = False
+
+    def __init__(self, products: Sequence[tuple[Wave, ...]], deviation: float) -> None:
+        self.eigenvalues = deviation**2 * np.array([math.prod(w.eigenvalue for w in product) for product in products])
+        self.axes = [np.array(sorted(set(own), key=lambda wave: wave.number)) for own in zip(*products, strict=True)]
+        self.numbers = np.array([[wave.number for wave in product] for product in products])
+        self.bundles: dict[int, Bundle] = {}
+        for axis in np.unique(fastest := self.numbers.argmax(axis=1)).tolist():
+            modes = np.flatnonzero(fastest == axis)
+            shared, groups = unique_rows(np.where(np.arange(len(self.axes)) == axis, -1, self.numbers[modes]))
+            self.bundles[axis] = Bundle(modes, self.numbers[modes, axis], groups, shared)
+
+    def table(self, points: Array) -> Array:
+        return self._products(points, self.numbers) * np.sqrt(self.eigenvalues)
+
+    def _products(self, points: Array, numbers: Array) -> Array:
+        """A column for each row of waves' numbers."""
+        table = np.ones((len(points), len(numbers)))
+        for waves, x, own in zip(self.axes, points.T, numbers.T, strict=False):
+            if own.max() >= 0:
+                table *= _cosines(waves[: own.max() + 1], x).take(own, axis=1)
+        return table
+
+    @property
+    def _cost(self) -> float:
+        return STENCIL * sum(len(bundle.shared) for bundle in self.bundles.values()) / 2
+
+    def _without_table(self, points: Array) -> Summer:
+        parts = [self._bundle_summer(points, axis) for axis in self.bundles]
+        return lambda weights: total(part(weights * np.sqrt(self.eigenvalues)) for part in parts)
+
+    def _bundle_summer(self, points: Array, axis: int) -> Summer:
+        bundle, waves = self.bundles[axis], self.axes[axis]
+        nodes, spread = _from_grid(points[:, axis], waves[-1, 2])
+        along, across = _cosines(waves, nodes), self._products(points, bundle.shared)
+
+        def part(weights: Array) -> Array:
+            matrix = np.zeros((len(waves), len(bundle.shared)))
+            matrix[bundle.waves, bundle.groups] = weights[bundle.modes]
+            return np.einsum("pg,pg->p", across, spread @ (along @ matrix))
+
+        return part
 
 
 def _cosines(waves: Array, x: Array) -> Array:
     return waves[:, 1] * np.cos(np.outer(x, waves[:, 2]) - waves[:, 3])
+
+
+def _from_grid(x: Array, frequency: float) -> tuple[Array, sparse.csr_array]:
+    """Nodes, and the matrix that takes a sum of waves up to this frequency from them to x."""
+    distinct, which = np.unique(x, return_inverse=True)
+    span = float(np.ptp(x)) if len(x) else 0.0
+    if len(distinct) <= (steps := max(LEAST_NODES, math.ceil(NODES_A_WAVE * span * frequency / math.pi))):
+        return distinct, sparse.eye_array(len(distinct), format="csr")[which]
+    first, inside = np.divmod((distinct - distinct[0]) / span * steps, 1)
+    offsets = np.arange(STENCIL) + 1 - STENCIL // 2
+    weights = np.vander(inside, STENCIL) @ np.linalg.inv(np.vander(offsets))
+    columns, pointers = first.astype(int)[:, None] + np.arange(STENCIL), STENCIL * np.arange(len(distinct) + 1)
+    matrix = sparse.csr_array((weights.ravel(), columns.ravel(), pointers), shape=(len(distinct), steps + STENCIL))
+    return distinct[0] + span / steps * (np.arange(steps + STENCIL) + offsets[0]), matrix[which]

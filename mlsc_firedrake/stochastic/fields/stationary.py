@@ -20,6 +20,7 @@ from mlsc_firedrake.errors import InputError
 from mlsc_firedrake.numerics import Array
 
 from .modes import Modes
+from .tensor import TensorModes
 
 Correlation = Callable[[Array], Array]
 PER_WAVE, SPARE = math.pi / 2, {1: 14, 2: 8, 3: 4}  # polynomials for each half wave of the last mode, and some more
@@ -71,7 +72,7 @@ def stationary_modes(correlation: Correlation, terms: int, box: Array, lengths: 
     for row, share, (_, own, vector) in zip(coefficients, shares, found, strict=False):
         row[own] = deviation * math.sqrt(share) * vector * np.sign(vector @ np.cos(np.arange(len(own))))
     bases = [partial(_legendre, lower, upper, count) for (lower, upper), count in zip(box, counts, strict=True)]
-    return Modes(deviation**2 * shares * np.prod(np.diff(box)), coefficients, bases)
+    return TensorModes(deviation**2 * shares * np.prod(np.diff(box)), coefficients, bases)
 
 
 def _basis_sizes(terms: int, spans: Array) -> list[int]:
