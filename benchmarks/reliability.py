@@ -7,6 +7,8 @@ import statistics
 import sys
 from typing import Any
 
+import numpy as np
+
 import mlsc_firedrake as mlsc
 
 from .common import markdown
@@ -15,14 +17,21 @@ NAMES = sys.argv[1:]
 del sys.argv[1:]  # Firedrake would hand them to PETSc
 
 
+def entries(figure: Any) -> Any:
+    return np.hstack(list(figure.values()) if isinstance(figure, dict) else [figure])
+
+
 def one_run(case: Any, tolerance: float) -> dict[str, Any]:
     """``margin`` is tolerance / true error, for the goal that does worst."""
     request: dict[str, Any] = {"relative_tolerance" if case.relative else "tolerance": tolerance}
     result = mlsc.solve(case.problem(), max_seconds=300, **request)
     pairs = [(result.mean[n], case.mean[n]) for n in case.mean] if result.goals else [(result.mean, case.mean)]
     error = max(abs(mean - exact) / (abs(exact) if case.relative else 1) for mean, exact in pairs)
+    shares = "of the tolerance, estimated {:.2f} in space and {:.2f} in y".format(
+        *(np.max(entries(part) / entries(result.tolerance)) for part in (result.spatial_error, result.stochastic_error))
+    )
     print(
-        f"{case.name:14} {tolerance:7.1e}: error {error:7.1e}, {result.seconds:5.1f} s, "
+        f"{case.name:14} {tolerance:7.1e}: error {error:7.1e}, {shares}, {result.seconds:5.1f} s, "
         f"points {[level.points for level in result.levels]}, dofs {[level.dofs for level in result.levels]}, "
         f"{result.stop_reason}",
         file=sys.stderr,

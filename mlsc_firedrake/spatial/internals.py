@@ -120,6 +120,11 @@ def empty_matrix(form: ufl.Form) -> fd.Matrix:
     return get_assembler(form, mat_type="aij").allocate()
 
 
+def array_of(dat: op2.Dat) -> Array:
+    """Its own, which stays writable."""
+    return dat._data
+
+
 def runner(loops: Sequence[Parloop], outputs: Sequence[op2.Dat]) -> Callable[[], list[Array]]:
     """A function that zeroes the PyOP2 data ``outputs``, runs the loops that add to them, and returns their arrays."""
     serial = outputs[0].comm.size == 1 if outputs else True

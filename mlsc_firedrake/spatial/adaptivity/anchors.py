@@ -13,6 +13,7 @@ import numpy as np
 
 from mlsc_firedrake.numerics import TINY, Array, ratio
 from mlsc_firedrake.spatial.estimators.borrowed import BorrowedEstimator
+from mlsc_firedrake.spatial.estimators.estimate import Part
 from mlsc_firedrake.spatial.solvers.iterative import Iterative
 from mlsc_firedrake.spatial.solvers.structure import first_discretisation, refuse_free_goals
 from mlsc_firedrake.vocabulary import Accuracy, Checkpoint
@@ -26,6 +27,7 @@ OPENING_STEPS, CHEAP = 2, 5_000  # one step is made whatever the tolerance, and 
 DEAR, NEAR = 20_000, 1.25  # from so many dofs on, a mesh that misses its aim by no more than this is not made again
 COARSE = 8.0  # a level with more slack is never the finest, so its error may be a borrowed one
 FOLLOWS = 0.1  # degree 1 is of no use if it errs by more than this share of the goal, as it does where it locks
+THRIFTY = 0.1  # of the first estimate, that may be due to thrifty quadrature
 EXACT = 1e-11  # no step aims below this share of the value
 
 
@@ -41,6 +43,7 @@ class Anchors:
     @cached_property
     def first(self) -> Station:
         model = self.model
+        model.planner.thrifty = model.may_be_thrifty
         station = Station(model, model.first, model.degree, first_discretisation(model, model.degree))
         if station.problem.motions:
             solved, _ = self.loop.begin(station)
@@ -90,9 +93,7 @@ class Anchors:
 
     def _open(self, checkpoint: Checkpoint) -> list[Stage]:
         """The first mesh and, unless that is large, a few more, whatever the tolerance."""
-        first = self.first
-        self.model.writer.set(self.model.parameters.typical())
-        chain = [self.loop.begin(first)[1]]
+        chain = [self._first_stage()]
         if self.model.is_large:
             chain[0].factor = unproven(chain[0])
             self.opening = [*self._cheapest(chain[0]), *chain]
@@ -109,6 +110,17 @@ class Anchors:
             stage.factor = np.max([stage.factor, calibrate(self.model.settings, [stage], chain[-1]), at_least], axis=0)
         self.opening = chain
         return chain
+
+    def _first_stage(self) -> Stage:
+        """It also shows whether thrifty quadrature will do."""
+        model, first = self.model, self.first
+        model.writer.set(model.parameters.typical())
+        estimate = (stage := self.loop.begin(first)[1]).estimate
+        if not model.planner.thrifty or np.all(estimate.of(Part.DATA) <= THRIFTY * estimate.error):
+            return stage
+        model.planner.thrifty = False
+        self.first = Station(model, model.first, model.degree)
+        return self.loop.begin(self.first)[1]
 
     def _cheapest(self, first: Stage) -> list[Stage]:
         """Degree 1 on the first mesh, if the goal is nearly the same there."""

@@ -7,15 +7,18 @@ quadrature and geometry. The discretisation error drops out, so even a coarse sa
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import firedrake as fd
 import numpy as np
 
+from mlsc_firedrake.errors import InputError
 from mlsc_firedrake.numerics import Array, ratio
 from mlsc_firedrake.spatial.estimators.estimate import Part
 from mlsc_firedrake.spatial.kinds import Mesh
 from mlsc_firedrake.spatial.meshes.nested import NestedMesh
 from mlsc_firedrake.spatial.meshes.prolongation import Prolongation, can_prolong, snapshot
-from mlsc_firedrake.spatial.meshes.sampling import DataSampler, sample_cells
+from mlsc_firedrake.spatial.meshes.sampling import DataSampler, corners_of, sample_cells
 from mlsc_firedrake.spatial.reading.forms import Forms
 from mlsc_firedrake.spatial.reading.quadrature import degree_cap, even_points, with_default_degree
 from mlsc_firedrake.spatial.solvers.discretisation import Discretisation
@@ -33,7 +36,7 @@ FINER_CELLS = 5_000  # of a larger mesh only so many cells are bisected, chosen 
 class Auditor:
     def __init__(self, model: Model) -> None:
         self.model = model
-        self._last: tuple[NestedMesh, NestedMesh, Prolongation] | None = None
+        self._last: tuple[NestedMesh, NestedMesh, Prolongation | None] | None = None
 
     def __call__(self, station: Station, stage: Stage) -> Array:
         """For the sample that the station has just solved: the mismatch beyond what its estimate allows."""
@@ -42,11 +45,7 @@ class Auditor:
         forms = self._written_afresh(self._domain(fine, problem), problem.degree)
         if forms is None:
             return np.full_like(estimate.error, np.inf)
-        move = (
-            (lambda f: flat(prolong(snapshot(f), fd.Function(forms.u.function_space()))))
-            if can_prolong(problem.space)
-            else flat
-        )
+        move = (lambda f: flat(prolong(snapshot(f), fd.Function(forms.u.function_space())))) if prolong else flat
         assign(forms.u, move(problem.u))
         for bc in forms.bcs:
             bc.apply(forms.u)
@@ -67,14 +66,25 @@ class Auditor:
             mismatch += np.maximum(estimate.distance(station.estimator()) - estimate.error, 0)
         return mismatch
 
-    def _finer(self, problem: Discretisation) -> tuple[NestedMesh, Prolongation]:
-        """The same mesh, for elements that cannot be prolonged by their nodal values."""
+    def _finer(self, problem: Discretisation) -> tuple[NestedMesh, Prolongation | None]:
+        """The same mesh for elements that cannot be prolonged, and for a large one that the forms ignore."""
         mesh = problem.mesh
         if self._last is None or self._last[0] is not mesh:
             chosen = np.random.default_rng(0).random(len(mesh.roots)) * mesh.cell_count() < FINER_CELLS
-            fine = mesh.refine(chosen.astype(int)) if can_prolong(problem.space) else mesh
-            self._last = mesh, fine, Prolongation(mesh, fine)
+            stays = not can_prolong(problem.space) or (not chosen.all() and self._ignores_mesh(problem))
+            fine = mesh if stays else mesh.refine(chosen.astype(int))
+            self._last = mesh, fine, None if stays else Prolongation(mesh, fine)
         return self._last[1:]
+
+    def _ignores_mesh(self, problem: Discretisation) -> bool:
+        """Are the forms made of formulas alone, with the same numbers on quite another mesh?"""
+        model, mesh = self.model, problem.geometry.mesh
+        if model.dependence.rewrites or model.data.unsettled or model.data.probed or mesh is not problem.mesh.mesh:
+            return False
+        with suppress(InputError):
+            here, there = model.writer.forms(mesh, problem.degree), model.probe.forms_near(corners_of(mesh))
+            return here.numbers() == there.numbers()
+        return False
 
     def _domain(self, fine: NestedMesh, problem: Discretisation) -> Mesh:
         nominal = fine.nominal(problem.geometry.degree)

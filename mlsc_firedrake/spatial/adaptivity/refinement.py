@@ -20,6 +20,9 @@ LEAST_GAIN = 0.7  # a step aims to leave at most this share of the estimate
 GRADED_SHARE = 0.4  # of a step's aim, that is left to singular vertices
 GRADED_ORDER = 4 / 3  # as at a re-entrant corner of 270 degrees
 HALVINGS = {False: 2, True: 5}  # at a singular vertex in one step, by whether it looked singular before
+# Along a singular edge no prediction holds, and a long step is mostly wasted. So a mesh that is not cheap, and whose
+# estimate has proved too small, grows by no more than this.
+MOST_GROWTH, CHEAP, UNFORESEEN = 2.0, 3_000, 1.3
 Step = tuple[NestedMesh, Array]  # the next mesh, and the vertices where it suspects a singularity
 
 
@@ -59,8 +62,13 @@ def _predictive(settings: Spatial, stage: Stage, indicators: Array, fraction: fl
     if isinstance(mesh, BisectedMesh) and can_grade(mesh):
         return _graded(mesh, stage, indicators, shrink, fraction)
     most = mesh.dimension + 2 if isinstance(mesh, BisectedMesh) else 2 * mesh.dimension
-    rule = partial(marking.predictive, fraction=fraction, most=most)
-    return mesh.refine(marking.over_team(mesh.comm, rule, indicators, shrink)), stage.suspects
+    is_wary = isinstance(mesh, BisectedMesh) and stage.dofs > CHEAP and bool(np.any(stage.factor > UNFORESEEN))
+    while True:
+        rule = partial(marking.predictive, fraction=fraction, most=most)
+        fine = mesh.refine(marking.over_team(mesh.comm, rule, indicators, shrink))
+        if not is_wary or fraction > LEAST_GAIN or fine.cell_count() <= MOST_GROWTH * mesh.cell_count():
+            return fine, stage.suspects
+        fraction **= 0.8
 
 
 def _graded(mesh: BisectedMesh, stage: Stage, indicators: Array, shrink: Array, fraction: float) -> Step:

@@ -83,7 +83,7 @@ class BisectedMesh(NestedMesh):
         on_cells, on_facets = (internals.strata(mesh, name) for name in (internals.CELL_LABEL, internals.FACET_LABEL))
         markers = {
             "cells": {marker: np.isin(points[:, -1], marked) for marker, marked in on_cells.items()},
-            "facets": {marker: np.intersect1d(facets, marked) for marker, marked in on_facets.items()},
+            "facets": on_facets,
         }
         first = cls(simplices, markers, mesh.comm)
         if len(points) > COSTLY_CELLS:  # another geometry on the same topology

@@ -21,7 +21,7 @@ from mlsc_firedrake.forest.simplices import collapse
 from mlsc_firedrake.numerics import Array
 from mlsc_firedrake.spatial.kinds import Expr
 
-from .expressions import is_polynomial
+from .expressions import is_polynomial, terminals
 from .forms import Forms
 
 # UFL sorts integrals by the text of their metadata, and warns for any rule. See CheckRule.__str__.
@@ -37,26 +37,34 @@ def degree_cap(degree: int) -> int:
 
 
 class Planner:
-    """Chooses the rules for one problem. If its forms are ``alike`` for every y, they are planned once."""
+    """Chooses the rules for one problem. If its forms are ``alike`` for every y, they are planned once.
+
+    ``thrifty`` rules take the data for linear on a cell. That keeps the order, with a third of the points in 3D.
+    """
+
+    thrifty = False
 
     def __init__(self, curved: bool, jumps: bool, alike: bool) -> None:
         self.curved, self.jumps, self.alike = curved, jumps, alike
-        self._plans: dict[int, list[tuple[list[int], bool]]] = {}
+        self._plans: dict[tuple[int, bool], list[tuple[list[int], bool]]] = {}
 
     def bounded(self, forms: Forms, degree: int, sign: int) -> tuple[Forms, bool]:
         """The forms to solve with, with the residual times the ``sign``; and whether their rules are exact."""
         every = [forms.residual, *forms.goals]
-        if degree not in self._plans or not self.alike:
-            self._plans[degree] = [plan(form, degree_cap(degree), 2 * self.curved) for form in every]
-        residual, *goals = (with_degrees(form, own) for form, (own, _) in zip(every, self._plans[degree], strict=True))
-        exact = all(exact for _, exact in self._plans[degree])
+        if (key := (degree, self.thrifty)) not in self._plans or not self.alike:
+            self._plans[key] = [plan(form, degree_cap(degree), 2 * self.curved, self.thrifty) for form in every]
+        residual, *goals = (with_degrees(form, own) for form, (own, _) in zip(every, self._plans[key], strict=True))
+        exact = all(exact for _, exact in self._plans[key])
         return replace(forms, residual=residual if sign > 0 else -residual, goals=goals), exact
 
     def check_degree(self, degree: int, dimension: int) -> int:
+        """0 leaves each integral a plain rule a few degrees above its own."""
+        if self.thrifty:
+            return 0
         return JUMP_CHECK_DEGREES[dimension] if self.jumps else degree_cap(degree) * CHECK_FACTORS[dimension]
 
 
-def plan(form: ufl.Form, cap: int, extra: int) -> tuple[list[int], bool]:
+def plan(form: ufl.Form, cap: int, extra: int, thrifty: bool = False) -> tuple[list[int], bool]:
     """A degree for each integral, and whether all of them are then exact.
 
     UFL's guess grows with every factor and every function call, so it is capped; the check rule
@@ -68,9 +76,19 @@ def plan(form: ufl.Form, cap: int, extra: int) -> tuple[list[int], bool]:
         guess = int(np.max(estimate_total_polynomial_degree(integrand)))
         polynomial = is_polynomial(integrand)
         own = min(guess + extra, cap) if polynomial else cap
+        if thrifty and not polynomial:
+            own = min(own, _degree_without_formulas(integrand) + 1 + extra)
         degrees.append(integral.metadata().get("quadrature_degree", next(_tied_degrees(integral), own)))
         exact = exact and polynomial and guess <= degrees[-1]
     return degrees, exact
+
+
+def _degree_without_formulas(integrand: Expr) -> int:
+    positions = [t for t in terminals([integrand]) if isinstance(t, ufl.SpatialCoordinate)]
+    frozen = ufl.replace(
+        integrand, {x: ufl.Constant(ufl.domain.extract_unique_domain(x), x.ufl_shape) for x in positions}
+    )
+    return int(np.max(estimate_total_polynomial_degree(frozen)))
 
 
 def _tied_degrees(integral: ufl.Integral) -> Iterator[int]:
@@ -94,6 +112,8 @@ def with_check_rule(integral: ufl.Integral, degree: int) -> ufl.Integral:
     """With a rule of a degree above this and its own, whose outer points see a jump that merely clips a cell."""
     if next(_tied_degrees(integral), None) is not None:
         return integral
+    if not degree:
+        return integral.reconstruct(metadata={"quadrature_degree": integral.metadata()["quadrature_degree"] + 2})
     cell = integral.ufl_domain().ufl_cell()
     wanted = max(degree, integral.metadata()["quadrature_degree"]) + 2
     rule = check_rule(cell, wanted, integral.integral_type() != "cell")

@@ -6,10 +6,12 @@ is compiled once, and on later meshes its kernels are given that mesh's Function
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
 from pyop2 import op2
 
@@ -17,17 +19,11 @@ from mlsc_firedrake.numerics import Array
 from mlsc_firedrake.spatial import internals
 from mlsc_firedrake.spatial.kinds import Datum, Mesh, Space
 
+from .pattern import Coupling
+
 Derive = Callable[[], ufl.Form]  # makes a form; it is not called if the form's kernels are known
 Compiled = dict[str, list[internals.Kernel] | None]  # by name; None if Firedrake must assemble the form itself
 Assembler = Callable[[], fd.Cofunction]
-
-
-class ElementMatrices(NamedTuple):
-    """Of one block of a mixed space, over cells or facets. Each side has its part of the space, and its nodes."""
-
-    values: Array  # shape (entities, rows, columns)
-    rows: tuple[int, Array]
-    columns: tuple[int, Array]
 
 
 class Assembly:
@@ -76,22 +72,30 @@ class Assembly:
 
         return assemble
 
-    def element_matrices(
-        self, derive: Derive, space: Space
-    ) -> tuple[Callable[[], object], list[ElementMatrices]] | None:
-        """For the 2-form: a function that computes them, and the arrays that it writes to. None if it has none."""
+    def couplings(self, derive: Derive, space: Space) -> list[Coupling] | None:
+        """Of a 2-form's blocks, with the parts' nodes numbered in a row. None if it has no element matrices."""
         if (kernels := self._kernels("matrix", derive)) is None:
             return None
-        loops, outputs, blocks = [], {}, []
-        for kernel in kernels:
-            if (key := (kernel.parts, kernel.entities)) not in outputs:
-                maps = [_nodes(space[i], kernel.entities) for i in kernel.parts]
-                shape = tuple(nodes.arity * space[i].block_size for i, nodes in zip(kernel.parts, maps, strict=True))
-                outputs[key] = op2.Dat(maps[0].iterset ** shape, dtype=float)
-                sides = zip(kernel.parts, (nodes.values for nodes in maps), strict=True)
-                blocks.append(ElementMatrices(outputs[key].data_ro.reshape(-1, *shape), *sides))
-            loops.append(self._loop(kernel, outputs[key](op2.INC)))
-        return internals.runner(loops, list(outputs.values())), blocks
+        first = np.cumsum([0, *(part.node_set.total_size for part in space)]).tolist()
+        return [
+            (_nodes(space[i], entities).values + first[i], _nodes(space[j], entities).values + first[j])
+            for (i, j), entities in _blocks(kernels)
+        ]
+
+    def summing(
+        self, derive: Derive, space: Space, places: Sequence[Array], count: int
+    ) -> tuple[Callable[[], object], Array]:
+        """A function that adds each coupling's element matrices at its ``places`` of an array, and that array."""
+        kernels, entries = self._kernels("matrix", derive) or [], op2.Set(count, comm=self.mesh.comm)
+        values, maps = op2.Dat(entries, dtype=float), {}
+        for (parts, entities), own in zip(_blocks(kernels), places, strict=True):
+            where = _nodes(space[parts[0]], entities).iterset
+            arity = math.prod(_nodes(space[i], entities).arity * space[i].block_size for i in parts)
+            own = own.reshape(-1, arity)
+            padded = np.pad(own, ((0, halo), (0, 0))) if (halo := where.total_size - len(own)) else own
+            maps[parts, entities] = op2.Map(where, entries, arity, padded)
+        loops = [self._loop(kernel, values(op2.INC, maps[kernel.parts, kernel.entities])) for kernel in kernels]
+        return internals.runner(loops, [values]), internals.array_of(values)
 
     def _kernels(self, name: str, derive: Derive) -> list[internals.Kernel] | None:
         if name not in self.compiled:
@@ -100,6 +104,10 @@ class Assembly:
 
     def _loop(self, kernel: internals.Kernel, output: Any) -> op2.Parloop:
         return kernel.loop(self._outline, self.inputs, output)
+
+
+def _blocks(kernels: list[internals.Kernel]) -> list[tuple[tuple[int, ...], str]]:
+    return list(dict.fromkeys((kernel.parts, kernel.entities) for kernel in kernels))
 
 
 def _nodes(space: Space, entities: str) -> op2.Map:

@@ -59,6 +59,7 @@ class Discretisation:
         self.motions = None if combinations is None else FreeMotions(self.operators, combinations)
         self.is_definite, self.is_factored = self.equation.definite, False  # for the present y and u
         self.is_on_path = True  # did Newton's method reach u without a jump?
+        self._spare: list[Callable[[], PETSc.Mat]] = []
         self._solvers: dict[bool, LinearSolver] = {}
 
     @cached_property
@@ -68,16 +69,23 @@ class Discretisation:
         mask[self.motions.pinned if self.motions else []] = False
         return mask
 
-    def matrix_on(self, mask: Array) -> Callable[[], PETSc.Mat]:
-        """A new matrix for the Jacobian among these dofs, as the function that fills it."""
+    def _new_matrix(self) -> Callable[[], PETSc.Mat]:
+        """For the Jacobian among the dofs that are solved for, as the function that fills it."""
+        if self._spare:
+            return self._spare.pop()
         free = fd.Function(self.space)
-        assign(free, mask)
+        assign(free, self.solved_for)
         return matrix_assembler(self.operators.of_residual, self.forms.jacobian, free)
+
+    def matrix(self) -> PETSc.Mat:
+        """At the present y and u, to look at. The first solver takes it over."""
+        self._spare = [self._new_matrix()]
+        return self._spare[0]()
 
     @property
     def solver(self) -> LinearSolver:
         if self.is_definite not in self._solvers:
-            assembler, is_linear = partial(self.matrix_on, self.solved_for), self.equation.linear
+            assembler, is_linear = self._new_matrix, self.equation.linear
             system = System(
                 self.operators, self.mesh, assembler, self.solved_for, self.is_definite, is_linear, self.options
             )

@@ -18,6 +18,7 @@ from .vectors import assign, flat
 
 MOST_ITERATIONS = {False: 300, True: 60}  # by whether the preconditioner is another sample's
 COARSE_DIRECT = {2: 300_000, 3: 30_000}  # dofs of degree 1 up to which that level is factored
+INDEPENDENT = 1e-10  # a vector with less than this share of its energy outside the known ones adds only round-off
 WIDE = 28  # from so many dofs a cell on, a solve's products with the form cost less than assembling its matrix
 
 
@@ -95,7 +96,7 @@ class Iterative(LinearSolver):
         self._fallback: Direct | None = None
 
     def update(self) -> None:
-        self._count, self._fallback = 0, None
+        self._count, self._fallback, self._known = 0, None, list[tuple[Array, Array]]()
         if not self.is_kept:
             self.starts = {}
             self.inner.update()
@@ -135,19 +136,32 @@ class Iterative(LinearSolver):
         self.inner.matrix.mult(vector, result)
         return result.array_r.copy()
 
-    def _iterate(self, right: Array, start: Array | None) -> Array | None:
-        def dot(a: Array, b: Array) -> float:
-            return float(self.comm.allreduce(a @ b))
+    def _dot(self, a: Array, b: Array) -> float:
+        return float(self.comm.allreduce(a @ b))
 
-        x, residual, direction, before = 0 * right, right.copy(), 0 * right, 1.0
-        if start is not None and (energy := dot(start, image := self._times(start))) > 0:
-            scale = dot(start, right) / energy
-            x, residual = scale * start, right - scale * image
+    def _learn(self, vector: Array, image: Array) -> None:
+        """Add to the vectors whose images are known. They are kept orthonormal in energy."""
+        size = self._dot(vector, image)
+        for known, its_image in self._known:
+            share = self._dot(known, image)
+            vector, image = vector - share * known, image - share * its_image
+        if (energy := self._dot(vector, image)) > INDEPENDENT * abs(size):
+            self._known.append((vector / np.sqrt(energy), image / np.sqrt(energy)))
+
+    def _iterate(self, right: Array, start: Array | None) -> Array | None:
+        """From the best sum of ``start`` and this sample's earlier solutions: a dual often resembles its primal."""
+        dot, x, residual, direction, before = self._dot, 0 * right, right.copy(), 0 * right, 1.0
+        if start is not None:
+            self._learn(start, self._times(start))
+        for known, image in self._known:
+            x, residual = x + (share := dot(known, right)) * known, residual - share * image
         for self.iterations in range(MOST_ITERATIONS[self.is_kept]):  # noqa: B020
             smoothed = self.inner.solve(residual)
             if not (left := dot(residual, smoothed)) >= 0:
                 break
             if left <= self.accuracy**2 * dot(x, right):
+                if self._count == 1:
+                    self._learn(x, right - residual)
                 return x
             direction = smoothed + left / before * direction
             if not (energy := dot(direction, image := self._times(direction))) > 0:

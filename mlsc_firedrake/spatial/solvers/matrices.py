@@ -1,4 +1,4 @@
-"""The Jacobian as a PETSc matrix, summed from element matrices along a pattern that is sorted once.
+"""The Jacobian as a PETSc matrix, into whose own array the element matrices are summed.
 
 Firedrake's own assembly finds the pattern with a hash table, and then searches it for every entry of every
 sample. On the meshes of an adaptive run that costs more than the factorisation.
@@ -16,9 +16,9 @@ from mlsc_firedrake.numerics import Array
 from mlsc_firedrake.spatial import internals
 
 from .assembly import Assembly, Derive
+from .pattern import Pattern
 
-MOST_ENTRIES = 6e6  # of the element matrices on a rank; the sorted pattern takes 60 bytes for each
-BLOCKS = 4  # Firedrake inserts a vector space's entries in blocks, which pays this many times sooner
+MOST_PAIRS = 5e7  # of nodes in the elements of a rank; placing them takes 20 bytes for each
 
 
 def matrix_assembler(assembly: Assembly, derive: Derive, free: fd.Function) -> Callable[[], PETSc.Mat]:
@@ -26,37 +26,43 @@ def matrix_assembler(assembly: Assembly, derive: Derive, free: fd.Function) -> C
 
     The other rows and columns are those of the identity.
     """
-    numbers = fd.Function(free.function_space())  # the row of each dof, or -1 if it is not free
+    space, numbers = free.function_space(), fd.Function(free.function_space())
     with free.dat.vec_ro as mask, numbers.dat.vec_wo as vector:
-        own, fixed = np.arange(*mask.getOwnershipRange(), dtype=PETSc.IntType), mask.array_r == 0
-        vector.array_w = np.where(fixed, -1, own)
-
-    space = free.function_space()
+        own, is_fixed = np.arange(*mask.getOwnershipRange(), dtype=PETSc.IntType), mask.array_r == 0
+        vector.array_w = own
     cells = free.comm.allreduce(space[0].mesh().cell_set.size) / free.comm.size
-    width = sum(part.finat_element.space_dimension() for part in space)
-    count = cells * width**2 * (BLOCKS if len(space) == 1 and space.block_size > 2 else 1)
-    if count > MOST_ENTRIES or (elements := assembly.element_matrices(derive, free.function_space())) is None:
-        return _by_firedrake(derive(), own[fixed])
-    fill, blocks = elements
-    parts = [dat.data_ro_with_halos.astype(PETSc.IntType) for dat in numbers.dat]
-    # The whole diagonal is stored, also where a saddle point leaves it zero: factorisations need that.
-    rows, columns, entries = [own], [own], [(fixed.astype(float), np.arange(len(own)))]
-    for values, (i, row_nodes), (j, column_nodes) in blocks:
-        count, height, width = values.shape
-        row, column = parts[i][row_nodes].reshape(count, height, 1), parts[j][column_nodes].reshape(count, 1, width)
-        kept = (row >= 0) & (column >= 0)
-        rows.append(np.broadcast_to(row, values.shape)[kept])
-        columns.append(np.broadcast_to(column, values.shape)[kept])
-        entries.append((values, np.flatnonzero(kept)))
-    matrix = PETSc.Mat().create(comm=free.comm)
-    matrix.setSizes([(len(own), None)] * 2)
-    matrix.setBlockSize(space.block_size if len(space) == 1 else 1)
-    matrix.setType("aij")
-    matrix.setPreallocationCOO(np.concatenate(rows), np.concatenate(columns))
+    width = sum(part.finat_element.space_dimension() / part.block_size for part in space)
+    if cells * width**2 > MOST_PAIRS or (couplings := assembly.couplings(derive, space)) is None:
+        return _by_firedrake(derive(), own[is_fixed])
+    masks = [dat.data_ro_with_halos.reshape(-1, part.block_size) > 0 for dat, part in zip(free.dat, space, strict=True)]
+    sizes = np.concatenate([np.full(*mask.shape) for mask in masks])
+    pattern = Pattern(couplings, sizes, np.concatenate([mask.any(axis=1) for mask in masks]))
+    places = [pattern.places(coupling, PETSc.IntType) for coupling in couplings]
+    fill, values = assembly.summing(derive, space, places, pattern.spare + len(pattern.columns))
+    values, is_free = values[pattern.spare :], np.concatenate([mask.ravel() for mask in masks])
+    rows, columns, block = (
+        pattern.rows(),
+        pattern.columns.astype(PETSc.IntType),
+        space.block_size if len(space) == 1 else 1,
+    )
+    zeros = np.flatnonzero(~(is_free[rows] & is_free[columns]))
+    ones = zeros[rows[zeros] == columns[zeros]]
+    matrix, shape = PETSc.Mat(), [(len(own), None)] * 2
+    if is_serial := free.comm.size == 1:
+        matrix.createAIJWithArrays(
+            shape, (pattern.pointers.astype(PETSc.IntType), columns, values), bsize=block, comm=free.comm
+        )
+    else:
+        number = np.concatenate([dat.data_ro_with_halos.ravel() for dat in numbers.dat]).astype(PETSc.IntType)
+        ones = ones[np.isin(number[rows[ones]], own)]
+        matrix.create(comm=free.comm).setSizes(shape, bsize=block)
+        matrix.setType("aij")
+        matrix.setPreallocationCOO(number[rows], number[columns])
 
     def assemble() -> PETSc.Mat:
         fill()
-        matrix.setValuesCOO(np.concatenate([values.take(kept) for values, kept in entries]))
+        values[zeros], values[ones] = 0, 1
+        matrix.assemble() if is_serial else matrix.setValuesCOO(values)
         return matrix
 
     return assemble

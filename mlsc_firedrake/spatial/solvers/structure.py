@@ -35,11 +35,9 @@ def first_discretisation(model: Model, degree: int) -> Discretisation:
     if not equation.linear:  # a generic state: at rest, a Jacobian is often more special than elsewhere
         first.forms.start()
         assign(first.u, flat(first.u) + 0.01 + 1e-4 * np.random.default_rng(0).random(len(first.free)))
-    matrix = first.matrix_on(first.free)()
+    matrix = first.matrix()
     equation.free_motions = find_free_motions(matrix, first.space)
-    skew = matrix.copy().transpose()
-    skew.axpy(-1, matrix)
-    is_symmetric = skew.norm() <= SYMMETRIC * matrix.norm()
+    is_symmetric = _is_symmetric(matrix)
     if is_symmetric and model.comm.allreduce(matrix.getDiagonal().array_r @ first.free) < 0:
         equation.sign = -1
     if equation.sign < 0 or equation.free_motions is not None:
@@ -51,6 +49,14 @@ def first_discretisation(model: Model, degree: int) -> Discretisation:
             _refuse_imbalance(model, first, y)
     model.writer.set(typical)
     return first
+
+
+def _is_symmetric(matrix: PETSc.Mat) -> bool:
+    (x, there), back = matrix.createVecs(), matrix.createVecLeft()
+    x.array_w = np.random.default_rng(matrix.comm.rank).standard_normal(x.local_size)
+    matrix.mult(x, there)
+    matrix.multTranspose(x, back)
+    return bool((there - back).norm() <= SYMMETRIC * there.norm())
 
 
 def stays_definite(model: Model, mesh: NestedMesh, degree: int) -> bool:

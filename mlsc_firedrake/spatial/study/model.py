@@ -95,7 +95,7 @@ class Model:
             geometry, forms = self._first_forms()
         refuse_slips(forms, geometry.mesh)
         self.goals, self.equation = Goals(problem, parameters, forms.layout, field), _equation(forms, options)
-        self.facts = _facts(forms, self.notes)
+        self.facts, self._has_tables = _facts(forms, self.notes), any(known.varies for known in forms.known())
         # A goal can be corrected for the solver's error only by a dual of its own.
         self.corrects_solver = settings.estimator == "decay" and not field and len(self.goals.duals) == len(forms.goals)
         markers = markers_of(forms)
@@ -110,6 +110,13 @@ class Model:
         self.curved = self.curved or self._bends(geometry)
         self.planner = Planner(self.curved, any(map(has_jump, forms.expressions())), not self.dependence.rewrites)
         self._study_features(forms, geometry)
+
+    @property
+    def may_be_thrifty(self) -> bool:
+        """Are the data formulas without jumps or moving features, in a problem where quadrature is the main cost?"""
+        is_plain = not (self.planner.jumps or self._moving or any(self.data.probed) or self.dependence.rewrites)
+        is_auto = self.settings.estimator == "decay" and self.settings.keep_meshes
+        return is_plain and is_auto and self.first.dimension == 3 and self.equation.linear and not self._has_tables
 
     def _first_forms(self) -> tuple[Geometry, Forms]:
         geometry = self.geometry(self.first, self.degree)

@@ -1,0 +1,55 @@
+"""Where the entries of element matrices go in a matrix of compressed rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from mlsc_firedrake.numerics import Array
+
+Coupling = tuple[Array, Array]  # the nodes of the rows and of the columns, each of shape (entities, nodes)
+
+
+class Pattern:
+    """Node n has ``sizes[n]`` dofs in a row. Nodes that are not ``live`` are coupled to themselves alone.
+
+    The whole diagonal is stored, also where a saddle point leaves it zero: factorisations need that.
+    """
+
+    def __init__(self, couplings: Sequence[Coupling], sizes: Array, live: Array) -> None:
+        pairs, self._sizes = sparse.eye_array(len(sizes), dtype=bool, format="csr"), sizes
+        for rows, columns in couplings:
+            pairs = pairs + (_incidence(columns, live).T.tocsr() @ _incidence(rows, live)).T.tocsr()
+        pairs.sort_indices()
+        ends, first = np.append(0, np.cumsum(widths := sizes[pairs.indices])), np.cumsum(sizes) - sizes
+        indices, starts = np.repeat(first[pairs.indices] - ends[:-1], widths) + np.arange(ends[-1]), ends[pairs.indptr]
+        by_node = sparse.csr_array((np.ones(len(indices), dtype=bool), indices, starts), (len(sizes), sizes.sum()))
+        by_dof = by_node[np.repeat(np.arange(len(sizes)), sizes)]
+        self.pointers, self.columns, self._lengths = by_dof.indptr, by_dof.indices, np.diff(starts)
+        self.spare = int(sizes.max(initial=1))  # places before the first entry, which take what is left out
+        corners = self.spare + ends[:-1] + np.repeat(self.pointers[first] - starts[:-1], np.diff(pairs.indptr))
+        self._corners = sparse.csr_array((corners, pairs.indices, pairs.indptr), pairs.shape)
+
+    def rows(self) -> Array:
+        return np.repeat(np.arange(len(self.pointers) - 1), np.diff(self.pointers))
+
+    def places(self, coupling: Coupling, integer: type) -> Array:
+        """Of the element matrices' entries, in their order."""
+        rows, columns = coupling
+        if not len(rows):
+            return np.zeros(0, dtype=integer)
+        pairs = np.repeat(rows, columns.shape[1], axis=1).ravel(), np.tile(columns, rows.shape[1]).ravel()
+        heads = self._corners[pairs].astype(integer).reshape(*rows.shape, 1, -1)
+        height, width = self._sizes[rows.flat[0]], self._sizes[columns.flat[0]]
+        if height > 1:
+            heads = heads + (heads > 0) * (self._lengths[rows][..., None] * np.arange(height))[..., None].astype(
+                integer
+            )
+        return np.stack([heads + n for n in range(width)], axis=-1) if width > 1 else heads
+
+
+def _incidence(nodes: Array, live: Array) -> sparse.csr_array:
+    pointers = np.arange(len(nodes) + 1, dtype=nodes.dtype) * nodes.shape[1]
+    return sparse.csr_array((live[nodes].ravel(), nodes.ravel(), pointers), (len(nodes), len(live)))
