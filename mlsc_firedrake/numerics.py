@@ -16,7 +16,7 @@ TINY = 1e-300  # positive, and smaller than any figure that means something
 def ratio(top: Any, bottom: Any) -> Any:
     """For a ``bottom`` that is not negative: 0 / 0 is 0, and anything else over 0 is huge."""
     with np.errstate(over="ignore"):
-        return np.clip(top / (bottom + TINY), -1 / TINY, 1 / TINY)
+        return np.minimum(np.maximum(top / (bottom + TINY), -1 / TINY), 1 / TINY)
 
 
 def in_squares(parts: Array) -> Array:

@@ -45,13 +45,15 @@ def tabulated(modes: Modes, box: Array, captured: float, x: Sequence[Expr], y: A
     """None unless a run is writing its forms, and x is a formula of the position alone."""
     vector = next((t for t in terminals([ufl.as_ufl(y[0])]) if isinstance(t, ParameterVector)), None)
     position = _position(modes, box, x)
-    if vector is None or not vector.tabulates or position is None:
+    if vector is None or vector.tables is None or position is None:
         return None
     count, mesh = len(modes.eigenvalues), ufl.domain.extract_unique_domain(ufl.as_vector(x))
     places = np.arange(count) if y is vector else _places(vector, [ufl.as_ufl(y[n]) for n in range(count)])
     if places is None:
         return None
-    field = ModalField(_space(mesh, ()))
+    if (key := (id(modes), places.tobytes(), repr(x))) in vector.tables:
+        return vector.tables[key]
+    field = vector.tables[key] = ModalField(_space(mesh, ()))
     field.modes, field.position, field.weights = modes, position, lambda: vector.present[places]
     points, generic = position(node_positions(field.function_space())), np.cos(np.arange(count))
     field.dat.data_wo[:] = modes.summer(points, often=False)(field.weights())

@@ -29,6 +29,7 @@ from mlsc_firedrake.problem import Problem
 from mlsc_firedrake.result import Result
 from mlsc_firedrake.settings import Settings
 from mlsc_firedrake.spatial.adaptivity.sampler import SpatialSampler
+from mlsc_firedrake.spatial.internals import remembering_compiler
 from mlsc_firedrake.spatial.reading.asking import checked_parameters
 from mlsc_firedrake.spatial.study.fingerprint import fingerprint
 from mlsc_firedrake.spatial.study.model import Model
@@ -117,7 +118,7 @@ def process_settings(comm: Comm) -> Iterator[None]:
     if freeze:
         gc.freeze()
     try:
-        with one_thread():
+        with one_thread(), remembering_compiler():
             yield
     finally:
         sys.setrecursionlimit(depth)

@@ -16,7 +16,7 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 from numpy.typing import ArrayLike
-from pyop2 import op2
+from pyop2 import compilation, op2
 
 from mlsc_firedrake.errors import InputError
 from mlsc_firedrake.numerics import Array
@@ -39,6 +39,7 @@ from tsfc.ufl_utils import extract_firedrake_constants  # noqa: E402
 
 CELL_LABEL, FACET_LABEL = dmcommon.CELL_SETS_LABEL, dmcommon.FACE_SETS_LABEL
 EVERYWHERE = 1_000_000_007  # a marker that no user has
+_compilers: dict[str, Any] = {}
 
 
 @dataclass(frozen=True)
@@ -240,6 +241,23 @@ def reading_gmsh(reader: Callable[[str, Comm], PETSc.DMPlex | None]) -> Iterator
         yield
     finally:
         module._from_gmsh = own  # type: ignore[attr-defined]
+
+
+@contextmanager
+def remembering_compiler() -> Iterator[None]:
+    """PyOP2 runs the compiler twice to learn its name, even for a kernel from its cache. Once is enough on one rank."""
+    own = compilation.sniff_compiler
+
+    def sniff(exe: str, comm: Comm = fd.COMM_WORLD) -> Any:
+        if comm.size == 1 and exe not in _compilers:
+            _compilers[exe] = own(exe, comm)
+        return _compilers[exe] if comm.size == 1 else own(exe, comm)
+
+    compilation.sniff_compiler = sniff
+    try:
+        yield
+    finally:
+        compilation.sniff_compiler = own
 
 
 def has_radius(mesh: Mesh) -> bool:

@@ -81,6 +81,7 @@ class BalancedStrategy(Strategy):
         task, seed = self.task, self.settings.seed
         self.telescope.include([(ROOT, 0)])
         self.pilot = pilot = run_pilot(task, pilot_points(task, seed))
+        self.before_growing(2 * task.parameters.dimension + 1, self.excess)  # the axes alone may be too many
         finest = SPATIAL_SHARE[self.control] * pilot.attainable(task.target.at(pilot.guess(task.target)))
         telescope = Telescope(self.telescope.grid, task.evaluate, ladder(task, pilot, finest, self.settings.K, seed))
         telescope.include([(ROOT, 0)])  # until this is there, the pilot's value is the best one

@@ -20,7 +20,7 @@ from mlsc_firedrake.vocabulary import Accuracy
 
 STREAMS: dict[type, type[Stream]] = {MonteCarlo: Independent, QuasiMonteCarlo: Sobol}
 BIAS_SHARE, MOST_BIAS = 0.25, 0.5  # of the tolerance: small, since sampling's cost grows fast as its share shrinks
-TOP_SLACK = 3.0  # few samples of the finest level then need a mesh of their own
+TOP_SLACK = 8.0  # only the average error of the finest level counts, so few of its samples need a mesh of their own
 NEW_LEVEL = 4.0  # times more accurate than the last
 MOST_GROWTH = 4  # in a round: better errors then correct the plan, and every limit finds an answer
 FLAT_POINTS = 4096  # before equal values are believed

@@ -114,7 +114,7 @@ class Anchors:
     def _first_stage(self) -> Stage:
         """It also shows whether thrifty quadrature will do."""
         model, first = self.model, self.first
-        model.writer.set(model.parameters.typical())
+        model.writer.set(model.parameters.representative)
         estimate = (stage := self.loop.begin(first)[1]).estimate
         if not model.planner.thrifty or np.all(estimate.of(Part.DATA) <= THRIFTY * estimate.error):
             return stage
@@ -147,7 +147,7 @@ class Anchors:
 
     def _step(self, chain: list[Stage], target: Array, wanted: Array, checkpoint: Checkpoint) -> Stage | None:
         checkpoint()
-        self.model.writer.set(self.model.parameters.typical())
+        self.model.writer.set(self.model.parameters.representative)
         self._latest = {}
         with suppress(Obstacle):
             station, stage = self.loop.step(

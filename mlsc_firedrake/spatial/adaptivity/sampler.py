@@ -93,6 +93,8 @@ class SpatialSampler:
         self.loop.deadline = deadline
         is_dear = anchor and anchor.dofs > DEAR and accuracy.slack > 1 and not self.model.field
         stay = max(1.0, STAY / accuracy.slack) if is_dear else 1.0
+        if accuracy.slack > STAY and anchor and not self.model.field:
+            tolerance, stay = tolerance * STAY / accuracy.slack, accuracy.slack / STAY
         return self.loop.adapt(station, tolerance, anchor.factor if anchor else None, checkpoint, stay)
 
     def _serves(self, run: Run, anchor: Stage | None, accuracy: Accuracy) -> tuple[float, float]:

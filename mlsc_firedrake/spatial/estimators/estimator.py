@@ -60,7 +60,7 @@ class Estimator(ABC):
     def error_function(self) -> ErrorFunction: ...
 
     def total(self, values: Array) -> float:
-        return float(self.comm.allreduce(values.sum()))
+        return self.comm.allreduce(float(values.sum()))
 
     def __call__(self) -> Estimate:
         self.prepare()

@@ -25,7 +25,9 @@ GRADED_FAMILIES = (
 def cell_values(function: fd.Function) -> Array:
     """A Function's values on each owned cell, shape (cells, nodes, components)."""
     values = function.dat.data_ro_with_halos
-    return values.reshape(len(values), function.function_space().block_size)[function.cell_node_map().values]
+    return values.reshape(len(values), function.function_space().block_size).take(
+        function.cell_node_map().values, axis=0
+    )
 
 
 def tabulated(element: Element, xi: Array) -> Array:
@@ -103,12 +105,16 @@ class CellView:
 
     def __init__(self, space: Space, cells: int) -> None:
         self.owned = cells
-        self.maps = {i: part.cell_node_map().values_with_halo for i, part in enumerate(space) if part.cell_node_map()}
+        self.maps = {
+            i: part.cell_node_map().values_with_halo.astype(np.intp)
+            for i, part in enumerate(space)
+            if part.cell_node_map()
+        }
         self.shares = {i: 1 / np.bincount(nodes.ravel())[nodes] for i, nodes in self.maps.items()}
 
     def gather(self, function: Vector) -> Parts:
         values = [dat.data_ro_with_halos for dat in function.dat]
-        return {i: values[i].reshape(len(values[i]), -1)[nodes] for i, nodes in self.maps.items()}
+        return {i: values[i].reshape(len(values[i]), -1).take(nodes, axis=0) for i, nodes in self.maps.items()}
 
     def scatter(self, parts: Parts, function: Vector) -> None:
         for i, dat in enumerate(function.dat):
@@ -122,6 +128,8 @@ class CellView:
 
 
 def on_cells(matrix: Array, values: Array) -> Array:
+    if values.shape[2] == 1:
+        return (values[..., 0] @ matrix.T)[..., None]
     return (
         (values.transpose(0, 2, 1).reshape(-1, values.shape[1]) @ matrix.T)
         .reshape(len(values), -1, len(matrix))

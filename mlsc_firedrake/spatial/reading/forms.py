@@ -105,11 +105,11 @@ class Writer:
         u = fd.Function(space, name="u")
         for dat in u.dat if nonzero else ():
             dat.data_wo[...] = 2 + np.cos(np.arange(dat.data_ro.size)).reshape(dat.data_ro.shape)
-        self.y.tabulates = True
+        self.y.tables = {}
         try:
             residual, (goals, layout), bcs = self._residual(u), self._goals(u), held + self._conditions(u)
         finally:
-            self.y.tabulates = False
+            self.y.tables = None
         for form in (residual, *goals):
             _check_mesh(form, mesh)
         forms = Forms(u, residual, goals, layout, bcs, ask(self.problem, "initial_guess", space, self.y))

@@ -25,7 +25,7 @@ class ParameterVector(fd.Constant):
     """
 
     was_read = False
-    tabulates = False  # may a random field be handed over as a table, and not as a formula?
+    tables: dict[Any, Any] | None = None  # the random fields of the forms that are being written, if any are
 
     def __init__(self, values: ArrayLike, keys: Mapping[str, int | slice] | None = None) -> None:
         super().__init__(values)

@@ -107,7 +107,7 @@ class Discretisation:
         if self.equation.linear:
             load = self.residual_at(data)
             self.remainder = self.residual_at(data - self.solve_linearised(load))
-            left, given = self.comm.allreduce(np.array([self.remainder @ self.remainder, load @ load]))
+            left, given = (self.comm.allreduce(float(vector @ vector)) for vector in (self.remainder, load))
             if left > UNSOLVED**2 * given > 0 and not self.options and self.solver.iterations == 1:
                 raise SampleError(SINGULAR)
         else:

@@ -137,7 +137,7 @@ class Iterative(LinearSolver):
         return result.array_r.copy()
 
     def _dot(self, a: Array, b: Array) -> float:
-        return float(self.comm.allreduce(a @ b))
+        return self.comm.allreduce(float(a @ b))
 
     def _learn(self, vector: Array, image: Array) -> None:
         """Add to the vectors whose images are known. They are kept orthonormal in energy."""

@@ -98,7 +98,7 @@ class Newton:
         return None, first[0] if first and np.isfinite(first[0]) else math.inf
 
     def _norm(self, vector: Array) -> float:
-        return math.sqrt(self.equations.comm.allreduce(vector @ vector))
+        return math.sqrt(self.equations.comm.allreduce(float(vector @ vector)))
 
     def by_line_search(self, start: Array, options: dict[str, Any]) -> Array:
         """PETSc's SNES, which may jump to another branch. The user's options, if any, choose its kind."""

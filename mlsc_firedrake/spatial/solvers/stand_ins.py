@@ -149,16 +149,21 @@ class StandIns:
             if not isinstance(datum, Known):
                 _write(stand_in, probed[self.numbers[datum]])
             elif datum.varies:
-                varying.append(partial(_refill, stand_in, datum.sampler(places, self.moves)))
+                varying.append(
+                    partial(_refill, stand_in, _nodes(stand_in).astype(np.intp), datum.sampler(places, self.moves))
+                )
             else:
                 _write(stand_in, datum.sampler(places, self.moves)())
         return varying
 
 
-def _refill(function: fd.Function, values: Callable[[], Array]) -> None:
-    _write(function, values())
+def _refill(function: fd.Function, nodes: Array, values: Callable[[], Array]) -> None:
+    function.dat.data_wo[nodes] = values()
 
 
 def _write(function: fd.Function, values: Array) -> None:
-    cells = slice(None) if function.support is None else function.support
-    function.dat.data_wo[function.cell_node_map().values[cells]] = np.asarray(values)
+    function.dat.data_wo[_nodes(function)] = np.asarray(values)
+
+
+def _nodes(function: fd.Function) -> Array:
+    return function.cell_node_map().values[slice(None) if function.support is None else function.support]

@@ -8,6 +8,7 @@ from __future__ import annotations
 from contextlib import suppress
 
 import numpy as np
+from firedrake.petsc import PETSc
 
 from mlsc_firedrake.errors import InputError, SampleError
 from mlsc_firedrake.numerics import Array

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from pyop2 import op2
 
 from mlsc_firedrake.numerics import Array
 from mlsc_firedrake.spatial.kinds import Vector
@@ -10,6 +11,8 @@ from mlsc_firedrake.spatial.kinds import Vector
 
 def flat(vector: Vector) -> Array:
     """A copy."""
+    if isinstance(vector.dat, op2.Dat):
+        return vector.dat.data_ro.flatten()
     return np.concatenate([dat.data_ro.ravel() for dat in vector.dat])
 
 

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import polynomial
 from scipy import sparse
 from scipy.optimize import brentq
 
@@ -16,7 +17,7 @@ from mlsc_firedrake.numerics import Array, total, unique_rows
 from .modes import Modes, Summer
 
 # A sum of waves along one axis is interpolated from a grid, to 1e-8 of the last wave's amplitude at worst.
-STENCIL, NODES_A_WAVE, LEAST_NODES = 8, 14, 1000
+STENCIL, LEFT, NODES_A_WAVE, LEAST_NODES = 8, 3, 14, 1000
 
 
 class Wave(NamedTuple):
@@ -76,14 +77,9 @@ class WaveModes(Modes):
             self.bundles[axis] = Bundle(modes, self.numbers[modes, axis], groups, shared)
 
     def table(self, points: Array) -> Array:
-        return self._products(points, self.numbers) * np.sqrt(self.eigenvalues)
-
-    def _products(self, points: Array, numbers: Array) -> Array:
-        """A column for each row of waves' numbers."""
-        table = np.ones((len(points), len(numbers)))
-        for waves, x, own in zip(self.axes, points.T, numbers.T, strict=False):
-            if own.max() >= 0:
-                table *= _cosines(waves[: own.max() + 1], x).take(own, axis=1)
+        table = np.tile(np.sqrt(self.eigenvalues), (len(points), 1))
+        for waves, x, numbers in zip(self.axes, points.T, self.numbers.T, strict=False):
+            table *= _cosines(waves, x).take(numbers, axis=1)
         return table
 
     @property
@@ -91,35 +87,45 @@ class WaveModes(Modes):
         return STENCIL * sum(len(bundle.shared) for bundle in self.bundles.values()) / 2
 
     def _without_table(self, points: Array) -> Summer:
-        parts = [self._bundle_summer(points, axis) for axis in self.bundles]
+        grids = [_from_grid(waves, x) for waves, x in zip(self.axes, points.T, strict=False)]
+        parts = [_bundle_summer(bundle, axis, grids) for axis, bundle in self.bundles.items()]
         return lambda weights: total(part(weights * np.sqrt(self.eigenvalues)) for part in parts)
 
-    def _bundle_summer(self, points: Array, axis: int) -> Summer:
-        bundle, waves = self.bundles[axis], self.axes[axis]
-        nodes, spread = _from_grid(points[:, axis], waves[-1, 2])
-        along, across = _cosines(waves, nodes), self._products(points, bundle.shared)
 
-        def part(weights: Array) -> Array:
-            matrix = np.zeros((len(waves), len(bundle.shared)))
-            matrix[bundle.waves, bundle.groups] = weights[bundle.modes]
-            return np.einsum("pg,pg->p", across, spread @ (along @ matrix))
+class Grid(NamedTuple):
+    """The waves of one axis at some nodes, and the matrix that takes a sum of them from there to the points."""
 
-        return part
+    waves: Array
+    spread: sparse.csr_array
+
+
+def _bundle_summer(bundle: Bundle, axis: int, grids: list[Grid]) -> Summer:
+    along, others = grids[axis], [n for n in range(len(grids)) if n != axis]
+    factors = (grids[n].spread @ grids[n].waves[:, bundle.shared[:, n]] for n in others)
+    across = math.prod(factors, start=np.ones((along.spread.shape[0], 1)))
+
+    def part(weights: Array) -> Array:
+        matrix = np.zeros((along.waves.shape[1], len(bundle.shared)))
+        matrix[bundle.waves, bundle.groups] = weights[bundle.modes]
+        return np.einsum("pg,pg->p", across, along.spread @ (along.waves @ matrix))
+
+    return part
 
 
 def _cosines(waves: Array, x: Array) -> Array:
     return waves[:, 1] * np.cos(np.outer(x, waves[:, 2]) - waves[:, 3])
 
 
-def _from_grid(x: Array, frequency: float) -> tuple[Array, sparse.csr_array]:
-    """Nodes, and the matrix that takes a sum of waves up to this frequency from them to x."""
-    distinct, which = np.unique(x, return_inverse=True)
+def _from_grid(waves: Array, x: Array) -> Grid:
     span = float(np.ptp(x)) if len(x) else 0.0
-    if len(distinct) <= (steps := max(LEAST_NODES, math.ceil(NODES_A_WAVE * span * frequency / math.pi))):
-        return distinct, sparse.eye_array(len(distinct), format="csr")[which]
-    first, inside = np.divmod((distinct - distinct[0]) / span * steps, 1)
-    offsets = np.arange(STENCIL) + 1 - STENCIL // 2
-    weights = np.vander(inside, STENCIL) @ np.linalg.inv(np.vander(offsets))
-    columns, pointers = first.astype(int)[:, None] + np.arange(STENCIL), STENCIL * np.arange(len(distinct) + 1)
-    matrix = sparse.csr_array((weights.ravel(), columns.ravel(), pointers), shape=(len(distinct), steps + STENCIL))
-    return distinct[0] + span / steps * (np.arange(steps + STENCIL) + offsets[0]), matrix[which]
+    steps = max(LEAST_NODES, math.ceil(NODES_A_WAVE * span * waves[-1, 2] / math.pi))
+    if len(x) <= steps or not span:
+        return Grid(_cosines(waves, x), sparse.eye_array(len(x), format="csr"))
+    first, inside = np.divmod((x - x.min()) / span * steps, 1)
+    offsets = np.arange(STENCIL, dtype=np.int32)
+    weights = polynomial.polyvander(inside, STENCIL - 1) @ np.linalg.inv(
+        polynomial.polyvander(offsets - LEFT, STENCIL - 1)
+    )
+    columns, pointers = first.astype(np.int32)[:, None] + offsets, STENCIL * np.arange(len(x) + 1, dtype=np.int32)
+    spread = sparse.csr_array((weights.ravel(), columns.ravel(), pointers), shape=(len(x), steps + STENCIL))
+    return Grid(_cosines(waves, x.min() + span / steps * (np.arange(steps + STENCIL) - LEFT)), spread)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from .law import Law
 from .nodes import Rule
 from .rules import CORE, choose_rule
 
+MANY = 24
 TAIL = 2.5  # the normal score at which a point probes a law's tail
 
 
@@ -93,6 +95,11 @@ class Parameters:
     def typical(self, number: int = 0) -> Array:
         """One of two points near the centre but on none of its axes, where no term vanishes by symmetry."""
         return self._typical[number].y
+
+    @cached_property
+    def representative(self) -> Array:
+        """Where to adapt a shared mesh. Of many parameters some are always far out, so no sample is near the centre."""
+        return self.typical() if self.dimension <= MANY else self.random(0, 0, 0, 1)[0].y
 
     def random(self, seed: int, stream: int, start: int, stop: int) -> list[Point]:
         """Points ``start`` to ``stop`` of a stream of independent draws; each depends on its label alone."""

@@ -14,6 +14,7 @@ from mlsc_firedrake.vocabulary import Point
 
 SCRAMBLINGS = 16
 BITS = 30
+SCRAMBLED = 128  # dimensions; a scrambling takes long to draw, so the others get a random digital shift
 FASTEST = 2**1.5  # the most that twice the points can divide a scrambled net's error by
 
 
@@ -61,17 +62,22 @@ class Sobol(Stream):
 
     def points(self, start: int, stop: int) -> list[Point]:
         dimension = self.parameters.dimension
-        self._engines = self._engines or tuple(
-            stats.qmc.Sobol(dimension, bits=BITS, seed=np.random.default_rng([3, self.seed, self.number, n]))
-            for n in range(SCRAMBLINGS)
+        seeds = ([3, self.seed, self.number, n] for n in range(SCRAMBLINGS))
+        self._engines = self._engines or (
+            stats.qmc.Sobol(dimension, bits=BITS, scramble=False),
+            *(
+                stats.qmc.Sobol(min(dimension, SCRAMBLED), bits=BITS, seed=np.random.default_rng(seed))
+                for seed in seeds
+            ),
         )
         if stop <= start:
             return []
-        scores = np.empty(((stop - start) // SCRAMBLINGS, SCRAMBLINGS, dimension))
-        for n, engine in enumerate(self._engines):
-            if engine.num_generated != start // SCRAMBLINGS:
-                engine.reset().fast_forward(start // SCRAMBLINGS) if start else engine.reset()
-            scores[:, n, self.order] = special.ndtri(engine.random(len(scores)) + 0.5 ** (BITS + 1))
+        plain, *scrambled = (_rows(engine, start // SCRAMBLINGS, stop // SCRAMBLINGS) for engine in self._engines)
+        shifts = np.random.default_rng([5, self.seed, self.number]).integers(2**BITS, size=(SCRAMBLINGS, dimension))
+        cube = ((plain[:, None] * 2**BITS).astype(int) ^ shifts) / 2**BITS
+        cube[..., :SCRAMBLED] = np.stack(scrambled, axis=1)
+        scores = np.empty_like(cube)
+        scores[..., self.order] = special.ndtri(cube + 0.5 ** (BITS + 1))
         tag = f"sobol {self.seed} {self.number}"
         return self.parameters.at_scores((f"{tag} {i}" for i in range(start, stop)), scores.reshape(-1, dimension))
 
@@ -89,3 +95,9 @@ class Sobol(Stream):
 
     def rounded(self, count: float) -> int:
         return SCRAMBLINGS << max(0, math.ceil(math.log2(count / SCRAMBLINGS)))
+
+
+def _rows(engine: stats.qmc.Sobol, start: int, stop: int) -> Array:
+    if engine.num_generated != start:
+        engine.reset().fast_forward(start) if start else engine.reset()
+    return engine.random(stop - start)
