@@ -11,6 +11,7 @@ import numpy as np
 
 from .numerics import Array
 
+COARSE_SLACK = 16.0  # of a level that is never the finest. It must stay on its shared mesh: a jump there is costly
 BARE_WORK = 0.35  # of a sample without an error estimate
 Checkpoint = Callable[[], None]  # called between steps; it raises if the run is over
 

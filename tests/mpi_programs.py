@@ -17,6 +17,7 @@ from benchmarks.cases.forms import Ellipse, Kirchhoff  # noqa: E402
 from mlsc_firedrake.execution import team  # noqa: E402
 from mlsc_firedrake.problems.one_peak import OnePeak  # noqa: E402
 from mlsc_firedrake.spatial.adaptivity.sampler import SpatialSampler  # noqa: E402
+from mlsc_firedrake.spatial.meshes import nested  # noqa: E402
 
 RANK = MPI.COMM_WORLD.rank
 solved, call = [], SpatialSampler.__call__
@@ -38,6 +39,22 @@ def kinds():
         (Ellipse(), "auto", 1e-6),
     ]
     return [mlsc.solve(p, tolerance=t, method=m, ranks_per_sample=TEAM).mean for p, m, t in runs]
+
+
+def uneven():
+    """A load near one corner, with a marked side and a term on the inner facets; the last mesh's cells on this rank."""
+
+    def residual(self, u, v, y):
+        x = fd.SpatialCoordinate(u.ufl_function_space().mesh())
+        peak = fd.exp(-2000 * ((x[0] - 0.1) ** 2 + (x[1] - 0.2) ** 2))
+        return (fd.inner(fd.grad(u), fd.grad(v)) - 1e3 * peak * v) * dx + u * v * fd.ds(1) + fd.jump(u) * v("+") * fd.dS
+
+    nested.FEW_CELLS = 10
+    problem = variant(Plate, residual=residual, boundary_conditions=lambda s, V, y: [fd.DirichletBC(V, 0, 2)])
+    samples = [
+        mlsc.solve_sample(problem, [0, 0], tolerance=1e-9, comm=comm) for comm in (MPI.COMM_WORLD, MPI.COMM_SELF)
+    ]
+    return [sample.value for sample in samples], int(samples[0].solution.function_space().mesh().cell_set.size)
 
 
 def field():

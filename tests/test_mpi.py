@@ -67,6 +67,12 @@ def test_files_sensors_free_constants_and_sampling(team):
     assert sampled == pytest.approx(mlsc.solve(Lognormal(), tolerance=3e-2, method="mlqmc").mean, abs=1e-10)
 
 
+def test_a_team_spreads_a_refined_mesh_anew():
+    ((team, alone), first), (_, second) = on_two_ranks("uneven", 2)
+    assert team == pytest.approx(alone, abs=2e-9)
+    assert max(first, second) <= 1.25 * (first + second) / 2
+
+
 def test_every_rank_gets_the_field():
     first, second = on_two_ranks("field")
     assert first == second == pytest.approx(STRING, abs=1e-5)

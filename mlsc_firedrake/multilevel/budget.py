@@ -53,16 +53,24 @@ class Accountant:
     def __init__(self, telescope: Telescope, indices: IndexSet) -> None:
         self.telescope, self.indices = telescope, indices
         self._parts: dict[tuple[Index, int, str], SpatialPart] = {}
-        self.truncation = Truncation(telescope)
+        self.truncation, self._count = Truncation(telescope), -1
+        self._budgets: dict[tuple[str, int, int], Budget] = {}
 
     def level(self, index: Index) -> int:
         """The finest level that the index has reached, or -1."""
-        return sum(index in terms for terms in self.telescope.terms) - 1
+        self._refresh()
+        return self._levels.get(index, -1)
 
     def term(self, index: Index) -> Term:
         return self.telescope.terms[self.level(index)][index]
 
     def budget(self, control: str) -> Budget:
+        self._refresh()
+        if (key := (control, len(self.indices.accepted), len(self.telescope.terms))) not in self._budgets:
+            self._budgets[key] = self._budget(control)
+        return self._budgets[key]
+
+    def _budget(self, control: str) -> Budget:
         indices = list(self.telescope.terms[0])
         levels = [self.level(index) for index in indices]
         factors = self._calibration(control)[levels]
@@ -120,8 +128,16 @@ class Accountant:
 
     def spread(self) -> Array:
         """Roughly the standard deviation."""
-        zero = 0 * self.term(ROOT).own.l2
-        return np.sqrt(sum((self.term(index).own.l2 ** 2 for index in self.telescope.terms[0] if index), zero))
+        self._refresh()
+        return self._spread
+
+    def _refresh(self) -> None:
+        """Terms are only ever added."""
+        if (count := sum(map(len, self.telescope.terms))) != self._count:
+            self._count, self._budgets = count, {}
+            self._levels = {index: k for k, terms in enumerate(self.telescope.terms) for index in terms}
+            norms = [self.telescope.terms[k][index].own.l2 * bool(index) for index, k in self._levels.items()]
+            self._spread = np.linalg.norm(norms, axis=0)
 
     def _spatial(self, index: Index, level: int, control: str) -> SpatialPart:
         if (index, level, control) not in self._parts:

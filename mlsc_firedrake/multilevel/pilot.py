@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlsc_firedrake.numerics import TINY, Array
-from mlsc_firedrake.vocabulary import Accuracy, Point, Request, distance, magnitude
+from mlsc_firedrake.vocabulary import COARSE_SLACK, Accuracy, Point, Request, distance, magnitude
 
 from .strategy import Task
 from .target import Target
 
 ANY_ERROR = 2.0**300  # a tolerance that the first mesh meets
 LEVEL_RATIO = 32  # with high degrees, a 32 times smaller error costs only about three times the dofs
-COARSE_SLACK, FINE_SLACK = 16.0, 1.25  # coarse levels must stay on their shared mesh: a jump there is costly
+FINE_SLACK = 1.25
 ROUND_OFF = {True: 2e-15, False: 1e-13}  # relative to the answer, for exact samples and for solves
 FALLBACK = {True: 1e-11, False: 1e-6}  # the relative accuracy to settle for if the tolerance is below that
 

@@ -16,6 +16,7 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 from numpy.typing import ArrayLike
+from petsctools import get_external_packages
 from pyop2 import compilation, op2
 
 from mlsc_firedrake.errors import InputError
@@ -314,6 +315,17 @@ def parent_cells(coarse: Mesh, fine: Mesh) -> Array:
     """For each owned cell of a mesh made by ``refine_marked_elements``, its cell of the mesh before."""
     _, parents = mgimpl.coarse_to_fine_cells(coarse, fine, fine._adaptive_fine_to_coarse_points)
     return parents[: fine.cell_set.size, 0]
+
+
+def repartitioned(mesh: Mesh) -> Mesh:
+    """A copy whose cells are spread evenly over the ranks."""
+    plex = mesh.topology_dm.clone()
+    for name in ("pyop2_core", "pyop2_owned", "pyop2_ghost"):
+        plex.removeLabel(name)
+    partitioner = plex.getPartitioner()
+    partitioner.setType(next((name for name in ("parmetis", "ptscotch") if name in get_external_packages()), "simple"))
+    plex.distribute(overlap=0)
+    return fd.Mesh(plex, dim=mesh.geometric_dimension, distribution_parameters={"partition": False}, comm=mesh.comm)
 
 
 def forget_parent(mesh: Mesh) -> None:

@@ -11,21 +11,21 @@ from functools import cached_property
 
 import numpy as np
 
-from mlsc_firedrake.numerics import TINY, Array, ratio
+from mlsc_firedrake.numerics import TINY, Array
 from mlsc_firedrake.spatial.estimators.borrowed import BorrowedEstimator
 from mlsc_firedrake.spatial.estimators.estimate import Part
 from mlsc_firedrake.spatial.solvers.iterative import Iterative
 from mlsc_firedrake.spatial.solvers.structure import first_discretisation, refuse_free_goals
-from mlsc_firedrake.vocabulary import Accuracy, Checkpoint
+from mlsc_firedrake.vocabulary import COARSE_SLACK, Accuracy, Checkpoint
 
-from .calibration import calibrate, unproven
+from .calibration import in_hindsight, unproven
 from .loop import AIM, Loop, Obstacle
+from .refinement import takes_short_steps
 from .station import Stage, Station
 
 STEP = 12.0  # the reduction of the estimate that one step aims at
 OPENING_STEPS, CHEAP = 2, 5_000  # one step is made whatever the tolerance, and another from below so many dofs
-DEAR, NEAR = 20_000, 1.25  # from so many dofs on, a mesh that misses its aim by no more than this is not made again
-COARSE = 8.0  # a level with more slack is never the finest, so its error may be a borrowed one
+NEAR = 1.25  # a dear mesh that misses its aim by no more than this is not made again
 FOLLOWS = 0.1  # degree 1 is of no use if it errs by more than this share of the goal, as it does where it locks
 THRIFTY = 0.1  # of the first estimate, that may be due to thrifty quadrature
 EXACT = 1e-11  # no step aims below this share of the value
@@ -74,15 +74,15 @@ class Anchors:
         wanted, chain = np.array(accuracy.tolerance) / accuracy.slack, list(self.opening or self._open(checkpoint))
 
         def will_do(stage: Stage) -> bool:
-            allowed = np.minimum(NEAR * wanted, accuracy.tolerance) if stage.dofs > DEAR else wanted
-            return bool(np.all(stage.bound <= allowed)) and (
-                stage.degree >= self.first.degree or accuracy.slack > COARSE
-            )
+            allowed = np.minimum(NEAR * wanted, accuracy.tolerance) if stage.is_dear else wanted
+            return bool(np.all(stage.bound <= allowed)) and (accuracy.slack >= COARSE_SLACK or not stage.is_borrowed)
 
         anchor = next(filter(will_do, chain), None)
         while anchor is None:
             stage = chain[-1]
-            target = np.maximum(stage.estimate.error / STEP, AIM * wanted / stage.factor)
+            target = np.maximum(
+                stage.estimate.error / STEP, AIM * wanted / stage.factor * (not takes_short_steps(stage))
+            )
             if (key := (stage, target.tobytes())) not in self._next:
                 self._next[key] = self._step(chain, target, wanted, checkpoint)
             chain.append(self._next[key] or stage)
@@ -105,9 +105,7 @@ class Anchors:
                 break
             chain.append(stage)
         for stage in chain[:-1]:
-            last = chain[-1].estimate  # whose error may have shown only there, as it does at a jump inside a cell
-            at_least = ratio(stage.estimate.distance(last) + last.error, stage.estimate.error)
-            stage.factor = np.max([stage.factor, calibrate(self.model.settings, [stage], chain[-1]), at_least], axis=0)
+            stage.factor = in_hindsight(self.model.settings, stage, chain[-1])
         self.opening = chain
         return chain
 
@@ -142,6 +140,7 @@ class Anchors:
             model, station.problem, value, np.asarray(first.estimate.value), first.bound
         )
         self._latest = {(stage := station.solve()): station}
+        stage.is_borrowed = True
         self.station(stage)
         return [stage]
 
@@ -151,7 +150,7 @@ class Anchors:
         self._latest = {}
         with suppress(Obstacle):
             station, stage = self.loop.step(
-                [s for s in chain[-2:-1] if s.degree >= self.first.degree] + chain[-1:], target, wanted, len(chain)
+                [stage for stage in chain[-2:] if not stage.is_borrowed], target, wanted, len(chain)
             )
             stage.is_on_path &= chain[-1].is_on_path
             self._latest = {stage: station}

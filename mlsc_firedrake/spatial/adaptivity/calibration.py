@@ -39,11 +39,8 @@ def calibrate(settings: Spatial, earlier: Sequence[Stage], last: Stage) -> Array
         return np.maximum(1, ratio(moved, 4 * new.error))
     is_field, rough = not isinstance(new.value, np.ndarray), rough_share(last)
     singular, factor = bool(np.any(rough > SINGULAR)), np.zeros_like(new.error)
-    is_stuck = new.error > earlier[-1].plateau / RECOVERY
-    last.plateau = np.where(is_stuck, earlier[-1].plateau, np.where(_diverges([*earlier, last]), new.error, np.inf))
-    if len(earlier) > 1 and np.all(TELLING * new.error < earlier[-1].estimate.error):
-        earlier = [earlier[-1]] * 2
-    for old in (stage.estimate for stage in earlier):
+    is_telling = np.all(TELLING * new.error < earlier[-1].estimate.error)
+    for old in (stage.estimate for stage in (earlier[-1:] if is_telling else earlier)):
         if is_field:  # errors in the energy norm fall in squares
             change, before, after = (FIELD_MARGIN * old.distance(new)) ** 2, old.error**2, new.error**2
         else:
@@ -59,6 +56,18 @@ def calibrate(settings: Spatial, earlier: Sequence[Stage], last: Stage) -> Array
     if singular and len(earlier) == 1 and not settings.keep_meshes:  # a single step proves little
         factor = np.maximum(factor, MARGIN)
     return np.where(np.isfinite(last.plateau), ENDLESS, factor)
+
+
+def in_hindsight(settings: Spatial, stage: Stage, later: Stage) -> Array:
+    """For an early stage, whose error may have shown only later, as it does at a jump inside a cell."""
+    at_least = ratio(stage.estimate.distance(later.estimate) + later.estimate.error, stage.estimate.error)
+    return np.max([stage.factor, calibrate(settings, [stage], later), at_least], axis=0)
+
+
+def plateau(earlier: Sequence[Stage], last: Stage) -> Array:
+    """The estimate at which the goal began to look infinite, while it does."""
+    error, before = last.estimate.error, earlier[-1].plateau
+    return np.where(error > before / RECOVERY, before, np.where(_diverges([*earlier, last]), error, np.inf))
 
 
 def _diverges(stages: Sequence[Stage]) -> Array:

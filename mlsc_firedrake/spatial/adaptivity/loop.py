@@ -17,7 +17,7 @@ from mlsc_firedrake.spatial.solvers.newton import NotConverged
 from mlsc_firedrake.spatial.study.model import Model
 from mlsc_firedrake.vocabulary import Checkpoint
 
-from .calibration import calibrate, unproven
+from .calibration import calibrate, plateau, unproven
 from .memory import bytes_needed, memory_of_rank
 from .refinement import refine
 from .station import Stage, Station
@@ -90,8 +90,11 @@ class Loop:
             (mesh, suspects), degree = refine(self.model.settings, stage, target), stage.degree
         self._refuse_mesh(stage, mesh, degree)
         self._release(stage.dofs)
+        if stage.solution is None and mesh is not stage.mesh:  # nothing is handed down from cell to cell
+            mesh = mesh.balanced()
         station, new = self._solve(Station(self.model, mesh, degree).start_from(stage))
-        new.factor, new.suspects = calibrate(self.model.settings, earlier, new), suspects
+        new.suspects, new.plateau = suspects, plateau(earlier, new)
+        new.factor = calibrate(self.model.settings, earlier, new)
         return station, new
 
     def begin(self, station: Station) -> tuple[Station, Stage]:

@@ -22,13 +22,18 @@ GRADED_ORDER = 4 / 3  # as at a re-entrant corner of 270 degrees
 HALVINGS = {False: 2, True: 5}  # at a singular vertex in one step, by whether it looked singular before
 # Along a singular edge no prediction holds, and a long step is mostly wasted. So a mesh that is not cheap, and whose
 # estimate has proved too small, grows by no more than this.
-MOST_GROWTH, CHEAP, UNFORESEEN = 2.0, 3_000, 1.3
+MOST_GROWTH, CHEAP, UNFORESEEN = 1.4, 3_000, 1.3
 Step = tuple[NestedMesh, Array]  # the next mesh, and the vertices where it suspects a singularity
 
 
 def can_grade(mesh: NestedMesh) -> bool:
     """In 3D, singularities mostly run along edges, where grading at a vertex does not help."""
     return isinstance(mesh, BisectedMesh) and mesh.dimension < 3
+
+
+def takes_short_steps(stage: Stage) -> bool:
+    is_ungraded = isinstance(stage.mesh, BisectedMesh) and not can_grade(stage.mesh)
+    return is_ungraded and stage.dofs > CHEAP and bool(np.any(stage.factor > UNFORESEEN))
 
 
 def refine(settings: Spatial, stage: Stage, target: Array) -> Step:
@@ -62,11 +67,14 @@ def _predictive(settings: Spatial, stage: Stage, indicators: Array, fraction: fl
     if isinstance(mesh, BisectedMesh) and can_grade(mesh):
         return _graded(mesh, stage, indicators, shrink, fraction)
     most = mesh.dimension + 2 if isinstance(mesh, BisectedMesh) else 2 * mesh.dimension
-    is_wary = isinstance(mesh, BisectedMesh) and stage.dofs > CHEAP and bool(np.any(stage.factor > UNFORESEEN))
     while True:
         rule = partial(marking.predictive, fraction=fraction, most=most)
         fine = mesh.refine(marking.over_team(mesh.comm, rule, indicators, shrink))
-        if not is_wary or fraction > LEAST_GAIN or fine.cell_count() <= MOST_GROWTH * mesh.cell_count():
+        if (
+            not takes_short_steps(stage)
+            or fraction > LEAST_GAIN
+            or fine.cell_count() <= MOST_GROWTH * mesh.cell_count()
+        ):
             return fine, stage.suspects
         fraction **= 0.8
 

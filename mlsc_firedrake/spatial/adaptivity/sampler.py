@@ -18,7 +18,7 @@ from mlsc_firedrake.numerics import Array
 from mlsc_firedrake.spatial.study.model import Model
 from mlsc_firedrake.vocabulary import BARE_WORK, Accuracy, Checkpoint, Point, Request, Sample
 
-from .anchors import DEAR, Anchors
+from .anchors import Anchors
 from .audit import Auditor
 from .loop import MESH_DOFS, Loop, Run
 from .station import Stage
@@ -91,10 +91,12 @@ class SpatialSampler:
         station = self.anchors.station(anchor) if anchor else self.anchors.first
         self.model.writer.set(point.y)
         self.loop.deadline = deadline
-        is_dear = anchor and anchor.dofs > DEAR and accuracy.slack > 1 and not self.model.field
-        stay = max(1.0, STAY / accuracy.slack) if is_dear else 1.0
-        if accuracy.slack > STAY and anchor and not self.model.field:
-            tolerance, stay = tolerance * STAY / accuracy.slack, accuracy.slack / STAY
+        # A sample stays while it is within its tolerance, or within STAY times a dear mesh's aim. One that leaves
+        # refines until it is within both.
+        stay = 1.0
+        if anchor and accuracy.slack > 1 and not self.model.field:
+            room = STAY / accuracy.slack
+            tolerance, stay = (tolerance, room if anchor.is_dear else 1.0) if room > 1 else (room * tolerance, 1 / room)
         return self.loop.adapt(station, tolerance, anchor.factor if anchor else None, checkpoint, stay)
 
     def _serves(self, run: Run, anchor: Stage | None, accuracy: Accuracy) -> tuple[float, float]:

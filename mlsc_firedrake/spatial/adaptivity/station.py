@@ -26,6 +26,7 @@ from mlsc_firedrake.spatial.study.model import Model
 OPENING_ACCURACY = 1e-5  # before there is an estimate
 SOLVER_SHARE, LOOSEST = 3e-3, 1e-4  # of the root of the relative estimate, but no more than this
 BARE_ACCURACY = 1e-7  # with no dual to correct the goal by
+DEAR = {1: 20_000, 2: 20_000, 3: 6_000}  # dofs from which another mesh is worth avoiding
 FIRST_ORDER = 3.0  # data that converge at first order err by twice what halving the cells changes; and a margin
 
 
@@ -41,11 +42,16 @@ class Stage:
     solution: Snapshot | None  # of a nonlinear problem, for the next solve to start from
     is_on_path: bool
     suspects: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # vertices that looked singular before
+    is_borrowed: bool = False  # its estimate is another stage's
     plateau: Array | float = np.inf  # the estimate at which the goal began to look infinite
 
     @property
     def bound(self) -> Array:
         return self.factor * self.estimate.error
+
+    @property
+    def is_dear(self) -> bool:
+        return self.dofs > DEAR[self.mesh.dimension]
 
 
 class Station:

@@ -17,6 +17,7 @@ from mlsc_firedrake.spatial.reading.elements import cell_values
 from .curving import Curving
 
 COSTLY_CELLS = 10_000  # a first mesh of more is not built a second time
+UNEVEN, FEW_CELLS = 1.25, 500  # a rank may have so many times the average, and in any case so many cells
 
 
 class NestedMesh(ABC):
@@ -49,6 +50,10 @@ class NestedMesh(ABC):
 
     def refine_uniformly(self) -> NestedMesh:
         return self.refine(np.full(len(self.roots), self.dimension))
+
+    def balanced(self) -> NestedMesh:
+        """The same cells, spread anew if one rank has far too many. It then knows nothing of their parents."""
+        return self
 
     def nominal(self, degree: int) -> Mesh:
         """The Firedrake mesh, with cells of this degree if the first mesh was curved."""
@@ -128,6 +133,16 @@ class PlexMesh(NestedMesh):
 
     def cell_count(self) -> int:
         return int(self.mesh.comm.allreduce(self.mesh.cell_set.size))
+
+    def balanced(self) -> PlexMesh:
+        """Curves, orientations and multigrid's levels are kept by rank, and so tie the cells down."""
+        most = max(self.comm.allgather(self.mesh.cell_set.size))
+        is_tied = self.curving is not None or self.normals is not None or self.hierarchy
+        if is_tied or most < FEW_CELLS or most * self.comm.size <= UNEVEN * self.cell_count():
+            return self
+        even = PlexMesh(internals.repartitioned(self.mesh))
+        even.roots = np.zeros(even.mesh.cell_set.size, dtype=int)
+        return even
 
     def refine(self, counts: Array, grading: Array | None = None) -> PlexMesh:
         if self.mesh.ufl_cell().is_simplex:

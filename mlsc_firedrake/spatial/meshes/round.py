@@ -139,15 +139,13 @@ def is_faceted(mesh: Mesh) -> bool:
         return False
     own = internals.plex_points(mesh)[: mesh.cell_set.size, -1]
     marked = {marker: np.isin(own, cells) for marker, cells in internals.strata(mesh, internals.CELL_LABEL).items()}
-    shares = mesh.comm.allgather((cell_values(mesh.coordinates), marked))
-    corners = np.vstack([part for part, _ in shares])
-    points, cells = unique_rows(corners.reshape(-1, corners.shape[-1]))
-    cells = cells.reshape(corners.shape[:2])
+    numbers = mesh.coordinates.function_space().dof_dset.scalar_lgmap.indices[mesh.coordinates.cell_node_map().values]
+    points, cells = (np.vstack(mesh.comm.allgather(rows)) for rows in (mesh.coordinates.dat.data_ro, numbers))
     if mesh.topological_dimension < mesh.geometric_dimension:
         return _gentle_turns(points, cells) >= LEAST_TURNS
     parts = [np.ones(len(cells), dtype=bool)]
-    for marker in {marker for _, masks in shares for marker in masks}:
-        parts.append(np.concatenate([masks.get(marker, np.zeros(len(part), dtype=bool)) for part, masks in shares]))
+    for marker in sorted(set().union(*mesh.comm.allgather(set(marked)))):
+        parts.append(np.concatenate(mesh.comm.allgather(marked.get(marker, np.zeros(len(own), dtype=bool)))))
     for part in parts:
         sides, which = unique_rows(_sides(cells[part])[0])
         if _gentle_turns(points, sides[np.bincount(which) == 1]) >= LEAST_TURNS:

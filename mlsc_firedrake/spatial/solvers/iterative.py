@@ -84,7 +84,7 @@ class Cycle(PetscSolver):
 
 
 class Iterative(LinearSolver):
-    """Once it is told to ``keep`` its preconditioner, a sample assembles no matrix, and starts from the kept solution.
+    """Once it is told to ``keep`` its preconditioner, samples only use it, and start from the kept solution.
 
     If it stalls, a factorisation of the true matrix takes over.
     """
@@ -93,6 +93,7 @@ class Iterative(LinearSolver):
         super().__init__(system)
         self.inner, self.comm, self.is_kept = preconditioner(system), system.operators.mesh.comm, False
         self.starts: dict[int, Array] = {}  # by the solve's place in a sample: the primal one, then the duals
+        self._is_wide = sum(part.finat_element.space_dimension() for part in system.operators.space) >= WIDE
         self._fallback: Direct | None = None
 
     def update(self) -> None:
@@ -100,13 +101,14 @@ class Iterative(LinearSolver):
         if not self.is_kept:
             self.starts = {}
             self.inner.update()
+        elif not self._is_wide:
+            self.inner.update_matrix()
 
     def aim(self, accuracy: float) -> None:
         self.accuracy = accuracy
 
     def keep(self) -> None:
-        space = self.system.operators.space
-        self.is_kept = isinstance(self.inner, Direct) or space.finat_element.space_dimension() >= WIDE
+        self.is_kept = True
 
     def solve(self, right: Array, transpose: bool = False) -> Array:
         self._count += 1
@@ -128,7 +130,7 @@ class Iterative(LinearSolver):
         return self._fallback.solve(right)
 
     def _times(self, x: Array) -> Array:
-        if self.is_kept:
+        if self.is_kept and self._is_wide:
             assign(self.system.operators.z, x)
             return flat(self.system.operators.tangent()) * self.system.free
         vector, result = self.inner.vectors

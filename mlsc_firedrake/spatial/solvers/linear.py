@@ -101,6 +101,11 @@ class PetscSolver(LinearSolver):
             raise
         self.is_set_up = True
 
+    def update_matrix(self) -> None:
+        """And leave the preconditioner as it is."""
+        self.ksp.pc.setReusePreconditioner(True)
+        self.assemble()
+
     def solve(self, right: Array, transpose: bool = False) -> Array:
         self._b.array_w = right
         self._solve(transpose and not self.system.definite)
