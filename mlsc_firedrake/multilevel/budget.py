@@ -19,6 +19,11 @@ from .truncation import Truncation
 
 # The mean of a surplus's spatial error may be this share of its L2 norm, which falls with each further parameter.
 MEAN_SHARE, FALL = 1 / 3, 5
+MARGIN, RELIEF = (
+    1.5,
+    0.3,
+)  # on what a finer level has shown of a level's error; the least share of its estimates to count
+MOST_INHERITED = 4.0  # of the factor of the level before, by the finest
 DROWNED = 3.0  # where a mesh errs by so many standard deviations of the goal, its signed estimates say nothing of y
 
 
@@ -84,7 +89,7 @@ class Accountant:
             return Budget(indices, in_squares(doubt), truncation, doubt)
         doubt = smooth + noise
         bias_shares = np.abs(bias) * np.abs(bias.sum(axis=0)) / np.maximum(np.abs(bias).sum(axis=0), TINY)
-        noise = np.maximum(noise, self._unseen_means(indices, levels) - smooth)
+        noise = np.maximum(noise, self._unseen_means(indices, levels, np.minimum(factors, 1)) - smooth)
         return Budget(indices, smooth + in_squares(noise) + bias_shares, truncation, doubt)
 
     def tail(self, level: int) -> Array:
@@ -92,14 +97,14 @@ class Accountant:
         levels = {index: min(level, self.level(index)) for index in self.telescope.terms[0]}
         return self.truncation.tail({i: k for i, k in levels.items() if i not in self.indices.accepted}, levels)
 
-    def _unseen_means(self, indices: list[Index], levels: list[int]) -> Array:
+    def _unseen_means(self, indices: list[Index], levels: list[int], relief: Array) -> Array:
         """The mean that each surplus's spatial error may have although its signed estimates show none.
 
         A mesh that misses a thin layer also misses how the error bends with y. So the L2 norm of the error
         counts in part, and is at least what the promotion of a parent changed beyond its own estimate.
         """
         terms = self.telescope.terms
-        sizes = np.array([terms[k][index].drift.l2 for index, k in zip(indices, levels, strict=True)])
+        sizes = relief * np.array([terms[k][index].drift.l2 for index, k in zip(indices, levels, strict=True)])
         surprises = {
             (index, k): excess
             for k, finer in enumerate(terms[1:])
@@ -160,7 +165,10 @@ class Accountant:
         return self._parts[index, level, control]
 
     def _calibration(self, control: str) -> Array:
-        """C_X of each level: what the next level changed, over what this one's estimates foretold."""
+        """C_X of each level: what the next level changed, over what this one's estimates foretold.
+
+        It is below 1 only if the next level's own error leaves room for that.
+        """
         terms = self.telescope.terms
         factors = np.ones((len(terms), len(self.telescope.accuracies[0].tolerance)))
         for k, finer in enumerate(terms[1:]):
@@ -168,9 +176,11 @@ class Accountant:
                 changed = sum(term.change.size(control) for term in finer.values())
                 foretold = sum(sum(self._spatial(index, k, control)[:2]) for index in finer)
                 round_off = 1e-13 * terms[k][ROOT].own.l2 + TINY
-                factors[k] = np.maximum(1, 1.5 * changed / (foretold + round_off))
+                left = sum(sum(self._spatial(index, k + 1, control)[:2]) for index in finer)
+                seen, at_most = (MARGIN * part / (foretold + round_off) for part in (changed, changed + left))
+                factors[k] = np.maximum(seen, np.clip(at_most, RELIEF, 1))
             elif k:
-                factors[k] = factors[k - 1]
+                factors[k] = np.maximum(1, factors[k - 1])
         if len(terms) > 2:  # the first mesh is too coarse to speak for the finest level
-            factors[-1] = np.minimum(factors[-2], 4)
+            factors[-1] = np.clip(factors[-2], 1, MOST_INHERITED)
         return factors

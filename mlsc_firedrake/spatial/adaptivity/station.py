@@ -24,7 +24,7 @@ from mlsc_firedrake.spatial.study.model import Model
 
 # Where an iterative solver stops, relative, in the energy norm:
 OPENING_ACCURACY = 1e-5  # before there is an estimate
-SOLVER_SHARE, LOOSEST = 3e-3, 1e-4  # of the root of the relative estimate, but no more than this
+SOLVER_SHARE, LOOSEST = 1.5e-2, 1e-3  # of the root of the relative estimate, but no more than this
 BARE_ACCURACY = 1e-7  # with no dual to correct the goal by
 DEAR = {1: 20_000, 2: 20_000, 3: 6_000}  # dofs from which another mesh is worth avoiding
 FIRST_ORDER = 3.0  # data that converge at first order err by twice what halving the cells changes; and a margin

@@ -93,7 +93,8 @@ class Iterative(LinearSolver):
         super().__init__(system)
         self.inner, self.comm, self.is_kept = preconditioner(system), system.operators.mesh.comm, False
         self.starts: dict[int, Array] = {}  # by the solve's place in a sample: the primal one, then the duals
-        self._is_wide = sum(part.finat_element.space_dimension() for part in system.operators.space) >= WIDE
+        widths = (part.finat_element.space_dimension() * part.block_size for part in system.operators.space)
+        self._is_wide = sum(widths) >= WIDE
         self._fallback: Direct | None = None
 
     def update(self) -> None:

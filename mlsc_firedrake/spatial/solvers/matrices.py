@@ -31,7 +31,7 @@ def matrix_assembler(assembly: Assembly, derive: Derive, free: fd.Function) -> C
         own, is_fixed = np.arange(*mask.getOwnershipRange(), dtype=PETSc.IntType), mask.array_r == 0
         vector.array_w = own
     cells = free.comm.allreduce(space[0].mesh().cell_set.size) / free.comm.size
-    width = sum(part.finat_element.space_dimension() / part.block_size for part in space)
+    width = sum(part.finat_element.space_dimension() for part in space)
     if cells * width**2 > MOST_PAIRS or (couplings := assembly.couplings(derive, space)) is None:
         return _by_firedrake(derive(), own[is_fixed])
     masks = [dat.data_ro_with_halos.reshape(-1, part.block_size) > 0 for dat, part in zip(free.dat, space, strict=True)]
