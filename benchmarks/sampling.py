@@ -6,11 +6,15 @@ The comparison with subset sampling needs `scripts/setup peers`.
 import math
 from collections import defaultdict
 from collections.abc import Callable
-from typing import Any
+from itertools import product
+from typing import Any, NamedTuple
 
 import chaospy as cp
 import numpy as np
-from scipy.stats import norm
+from scipy import special
+from scipy.integrate import quad
+from scipy.optimize import brentq
+from scipy.stats import chi2, norm
 
 import mlsc_firedrake as mlsc
 
@@ -52,22 +56,56 @@ def means() -> str:
     )
 
 
-def limit_state(count: int, regions: int) -> tuple[Any, Callable[[Any], float]]:
-    """-Lap u = load on a square, whose goal is proportional to exp(z / 3) or cosh(z / 3); and that function of y."""
+class Shape(NamedTuple):
+    """A load of standard normal parameters, written for NumPy and UFL alike, and the chance that it passes a value."""
+
+    count: int
+    load: Callable[[Any], Any]
+    chance: Callable[[float], float]
+
+
+def along(count: int, y: Any) -> Any:
+    weights = np.arange(1.0, count + 1) ** -0.5
+    return sum(float(weight) * y[n] for n, weight in enumerate(weights / np.linalg.norm(weights)))
+
+
+def bent(bend: float) -> Shape:
+    def chance(t: float) -> float:
+        return chi2(9).expect(lambda square: norm.sf(t - bend * square), epsabs=1e-13)
+
+    return Shape(10, lambda y: y[0] + bend * sum(y[n] ** 2 for n in range(1, 10)), chance)
+
+
+def larger(a: Any, b: Any) -> Any:
+    return (a + b + abs(a - b)) / 2
+
+
+SHAPES = {
+    "a plane": Shape(10, lambda y: math.e ** (along(10, y) / 3), lambda t: norm.sf(3 * math.log(t))),
+    "two opposite planes": Shape(10, lambda y: along(10, y) ** 2, chi2(1).sf),
+    "two planes at a right angle": Shape(
+        6,
+        lambda y: larger(along(5, y), 0.9 * y[5]),
+        lambda t: 1 - norm.cdf(t) * norm.cdf(t / 0.9),
+    ),
+    "two hyperbolas": Shape(2, lambda y: y[0] * y[1], lambda t: quad(special.k0, t, np.inf)[0] / math.pi),
+    "a paraboloid, bent inwards": bent(0.1),
+    "a paraboloid, bent outwards": bent(-0.1),
+}
+
+
+def plate(shape: Shape) -> Any:
+    """-Lap u = load on a square, scaled so that the goal is the load."""
     import firedrake as fd
 
-    weights = np.arange(1.0, count + 1) ** -0.5
-    weights /= 3 * np.linalg.norm(weights)
-
     class Plate(mlsc.Problem):
-        distribution = cp.Iid(cp.Normal(), count)
+        distribution = cp.Iid(cp.Normal(), shape.count)
 
         def mesh(self, comm: Any) -> Any:
             return fd.UnitSquareMesh(3, 3, comm=comm)
 
         def residual(self, u: Any, v: Any, y: Any) -> Any:
-            load = (fd.exp, fd.cosh)[regions - 1](sum(float(w) * y[n] for n, w in enumerate(weights)))
-            return (fd.inner(fd.grad(u), fd.grad(v)) - load / 0.03514425373878843 * v) * fd.dx
+            return (fd.inner(fd.grad(u), fd.grad(v)) - shape.load(y) / 0.03514425373878843 * v) * fd.dx
 
         def boundary_conditions(self, V: Any, y: Any) -> list[Any]:
             return [fd.DirichletBC(V, 0, "on_boundary")]
@@ -75,7 +113,7 @@ def limit_state(count: int, regions: int) -> tuple[Any, Callable[[Any], float]]:
         def goal(self, u: Any, y: Any) -> Any:
             return u * fd.dx
 
-    return Plate(), lambda y: (np.exp, np.cosh)[regions - 1](np.asarray(y) @ weights)
+    return Plate()
 
 
 def subset_sampling(f: Callable[[Any], Any], count: int, threshold: float) -> int:
@@ -84,7 +122,7 @@ def subset_sampling(f: Callable[[Any], Any], count: int, threshold: float) -> in
     import openturns as ot
 
     ot.RandomGenerator.SetSeed(0)
-    model = ot.PythonFunction(count, 1, func_sample=lambda y: f(y)[:, None])
+    model = ot.PythonFunction(count, 1, func_sample=lambda y: f(np.asarray(y).T)[:, None])
     event = ot.ThresholdEvent(
         ot.CompositeRandomVector(model, ot.RandomVector(ot.Normal(count))), ot.Greater(), threshold
     )
@@ -98,13 +136,14 @@ def subset_sampling(f: Callable[[Any], Any], count: int, threshold: float) -> in
 
 def probabilities() -> str:
     rows = []
-    for count, regions, exact in [(n, r, p) for n, r in ((2, 1), (10, 1), (3, 2), (10, 2)) for p in (1e-2, 1e-4, 1e-6)]:
-        problem, f = limit_state(count, regions)
-        threshold = (math.exp, math.cosh)[regions - 1](norm.isf(exact / regions) / 3)
-        result = mlsc.solve_probability(problem, above=threshold, relative_tolerance=0.05)
+    for (name, shape), exact in product(SHAPES.items(), (1e-2, 1e-4, 1e-6)):
+        threshold = brentq(lambda t, shape=shape, exact=exact: shape.chance(t) - exact, 0.1, 30)
+        result = mlsc.solve_probability(plate(shape), above=threshold, relative_tolerance=0.05)
         figures = [result.converged, f"{result.mean / exact - 1:+.1%}", result.solves]
-        rows.append([count, regions, exact, *figures, f"{subset_sampling(f, count, threshold):,}"])
-    return markdown(["parameters", "regions", "probability", "converged", "error", "solves", "subset sampling"], rows)
+        rows.append([name, shape.count, exact, *figures, f"{subset_sampling(shape.load, shape.count, threshold):,}"])
+    return markdown(
+        ["fails beyond", "parameters", "probability", "converged", "error", "solves", "subset sampling"], rows
+    )
 
 
 if __name__ == "__main__":

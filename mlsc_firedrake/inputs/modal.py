@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import firedrake as fd
@@ -17,28 +18,37 @@ from mlsc_firedrake.spatial.reading.elements import node_positions
 from mlsc_firedrake.spatial.reading.expressions import Pointwise, Unsupported, terminals
 from mlsc_firedrake.spatial.reading.known import Known, Places
 from mlsc_firedrake.spatial.reading.parameter_vector import ParameterVector
-from mlsc_firedrake.stochastic.fields.modes import Modes
+from mlsc_firedrake.stochastic.fields.modes import Modes, Summer
 
 DEGREES = {1: 4, 2: 3, 3: 2}  # of the interpolants that plain Firedrake sees
+POINTS_A_MODE, LEAST_MODES = 8, 32  # a sketch leaves out the modes that quadrature would turn into noise
 OUTSIDE = 1e-3  # of the box's size: how far the mesh may reach beyond it, as curved cells do
 _interpolants: weakref.WeakKeyDictionary[Mesh, dict[Any, tuple[Modes, Array, Array]]] = weakref.WeakKeyDictionary()
 
 
 class ModalField(Known):
-    """``position`` maps points of the mesh to those of the box, and ``weights`` gives the modes' present ones."""
+    """``position`` maps points of the mesh to those of the box. The weights are these ``entries`` of y."""
 
     varies = True
     modes: Modes
     position: Callable[[Array], Array]
-    weights: Callable[[], Array]
+    vector: ParameterVector
+    entries: Array
+
+    def weights(self) -> Array:
+        return self.vector.present[self.entries]
 
     def sampler(self, places: Places, moves: bool) -> Callable[[], Array]:
-        def summer() -> Callable[[Array], Array]:
-            points = places.positions()
-            return self.modes.summer(self.position(points.reshape(-1, points.shape[-1])), often=not moves)
+        mesh = self.function_space().mesh()
+        resolved = max(LEAST_MODES, mesh.comm.allreduce(mesh.cell_set.size) * len(places.xi) // POINTS_A_MODE)
 
-        kept = None if moves else summer()
-        return lambda: (kept or summer())(self.weights()).reshape(-1, len(places.xi))
+        def summer(is_sketch: bool) -> Summer:
+            points = places.positions()
+            inside = self.position(points.reshape(-1, points.shape[-1]))
+            return self.modes.summer(inside, not moves, resolved if is_sketch else None)
+
+        kept, is_long = summer if moves else cache(summer), resolved < len(self.modes.eigenvalues)
+        return lambda: kept(is_long and self.vector.is_sketch)(self.weights()).reshape(-1, len(places.xi))
 
 
 def tabulated(modes: Modes, box: Array, captured: float, x: Sequence[Expr], y: Any) -> ModalField | None:
@@ -54,7 +64,7 @@ def tabulated(modes: Modes, box: Array, captured: float, x: Sequence[Expr], y: A
     if (key := (id(modes), places.tobytes(), repr(x))) in vector.tables:
         return vector.tables[key]
     field = vector.tables[key] = ModalField(_space(mesh, ()))
-    field.modes, field.position, field.weights = modes, position, lambda: vector.present[places]
+    field.modes, field.position, field.vector, field.entries = modes, position, vector, places
     points, generic = position(node_positions(field.function_space())), np.cos(np.arange(count))
     field.dat.data_wo[:] = modes.summer(points, often=False)(field.weights())
     trial = position(np.random.default_rng(0).random((4, mesh.geometric_dimension)), checked=False)

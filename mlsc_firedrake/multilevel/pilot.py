@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +17,21 @@ from .target import Target
 ANY_ERROR = 2.0**300  # a tolerance that the first mesh meets
 LEVEL_RATIO = 32  # with high degrees, a 32 times smaller error costs only about three times the dofs
 FINE_SLACK = 1.25
+MOVING = 1000.0  # a level that is so many times more accurate than the first shows whether meshes can be shared
 ROUND_OFF = {True: 2e-15, False: 1e-13}  # relative to the answer, for exact samples and for solves
 FALLBACK = {True: 1e-11, False: 1e-6}  # the relative accuracy to settle for if the tolerance is below that
+
+
+class Spacing(NamedTuple):
+    """Of successive levels."""
+
+    error: float
+    last: float  # the same, at least, down to the finest
+    dofs: float  # at least
+
+
+GRIDS = Spacing(LEVEL_RATIO, 4, 1.5)
+SAMPLING = Spacing(8, 2, 2.5)  # a level's points fall only as fast as its variance, so more levels pay
 
 
 @dataclass(frozen=True)
@@ -57,7 +72,9 @@ def run_pilot(task: Task, points: list[Point]) -> Pilot:
     return Pilot(size, error, task.exact, np.max([distance(s, samples[0]) for s in samples], axis=0))
 
 
-def ladder(task: Task, pilot: Pilot, finest: Array, K: int | None, seed: int) -> list[Accuracy]:
+def ladder(
+    task: Task, pilot: Pilot, finest: Array, K: int | None, seed: int, spacing: Spacing = GRIDS
+) -> list[Accuracy]:
     """Levels from the first mesh down to the tolerance ``finest``.
 
     The coarse ones do not depend on the tolerance, so a tighter run finds their samples in the store.
@@ -68,26 +85,26 @@ def ladder(task: Task, pilot: Pilot, finest: Array, K: int | None, seed: int) ->
     if K is not None:
         return [Accuracy(tuple(finest * float(LEVEL_RATIO) ** (K - k)), COARSE_SLACK) for k in range(K)] + [top]
     if np.all(FINE_SLACK * pilot.error <= finest):
-        return _distinct(task, [first_mesh(task), top])
+        return _distinct(task, [first_mesh(task), top], spacing)
     shape = 2.0 ** np.round(np.log2(finest / finest.max()))
     tolerance = shape * 2.0 ** np.ceil(np.log2(2 * COARSE_SLACK * np.max(pilot.error / shape)))
     levels = [Accuracy(tuple(tolerance), COARSE_SLACK)]
-    while np.all((tolerance := tolerance / LEVEL_RATIO) / COARSE_SLACK >= 4 * finest):
+    while np.all((tolerance := tolerance / spacing.error) / COARSE_SLACK >= spacing.last * finest):
         levels.append(Accuracy(tuple(tolerance), COARSE_SLACK))
     if len(levels) > 1:
         # If a feature moves with y, no mesh can be shared, and middle levels would only add noise.
-        k = min(2, len(levels) - 1)
+        k = min(round(math.log(MOVING, spacing.error)), len(levels) - 1)
         samples = task.evaluate([Request(point, levels[k], k) for point in pilot_points(task, seed)[:3]])
         if sum(sample.own_mesh for sample in samples) >= 2:
             return [levels[0], Accuracy(tuple(finest * 0.6), FINE_SLACK)]
-    return _distinct(task, [*levels, top])
+    return _distinct(task, [*levels, top], spacing)
 
 
-def _distinct(task: Task, levels: list[Accuracy]) -> list[Accuracy]:
+def _distinct(task: Task, levels: list[Accuracy], spacing: Spacing) -> list[Accuracy]:
     """Drop each level whose mesh is hardly cheaper than the next one's."""
     samples = task.evaluate([Request(task.parameters.centre, accuracy, k) for k, accuracy in enumerate(levels)])
     kept = [len(levels) - 1]
     for k in reversed(range(len(levels) - 1)):
-        if 1.5 * samples[k].dofs <= samples[kept[-1]].dofs:
+        if spacing.dofs * samples[k].dofs <= samples[kept[-1]].dofs:
             kept.append(k)
     return [levels[k] for k in reversed(kept)]

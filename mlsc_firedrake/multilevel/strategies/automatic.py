@@ -71,11 +71,12 @@ class AutomaticStrategy(Strategy):
         return used[0], used[-1]
 
     def _extrapolated(self, excess: float) -> float:
-        """From how the error has fallen since the grid had a quarter of its points."""
+        """From how the error has fallen since the grid had a quarter of its points, or began with half."""
         if not (history := self.grids.history):
             return 0.0
         points, _, error = history[-1]
         earlier = [(n, before) for n, _, before in history if 4 * n <= points]
+        earlier = earlier or [(n, before) for n, _, before in history[:1] if 2 * n <= points]
         if not earlier or points < WORTH_A_LOOK / 4:
             return 0.0
         fall = float(np.max(ratio(earlier[-1][1], error)))

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from mlsc_firedrake.errors import InputError, StopRun
-from mlsc_firedrake.multilevel.pilot import Pilot, ladder, pilot_points, run_pilot
+from mlsc_firedrake.multilevel.pilot import SAMPLING, Pilot, ladder, pilot_points, run_pilot
 from mlsc_firedrake.multilevel.sampled import SampledLevel
 from mlsc_firedrake.multilevel.strategy import LevelOutcome, Outcome, Strategy, Task, progress, variance_error
 from mlsc_firedrake.numerics import Array, ratio
@@ -53,7 +53,7 @@ class SamplingStrategy(Strategy):
         """Draw the first points of the coarsest level. Without an ``order`` of the coordinates, they show one."""
         task = self.task
         finest = BIAS_SHARE * pilot.attainable(task.target.at(pilot.guess(task.target)))
-        *coarse, top = ladder(task, pilot, finest, self.settings.K, self.settings.seed)
+        *coarse, top = ladder(task, pilot, finest, self.settings.K, self.settings.seed, SAMPLING)
         if not task.exact:
             coarse = coarse if coarse or self.settings.K == 0 else [top]
             coarse = [accuracy._replace(bare=task.bare) for accuracy in coarse]

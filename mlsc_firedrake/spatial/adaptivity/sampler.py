@@ -75,7 +75,7 @@ class SpatialSampler:
     def _bare(self, point: Point, anchor: Stage | None, start: float) -> Sample | None:
         """None if the shared mesh will not do for this point."""
         station = self.anchors.station(anchor) if anchor else self.anchors.first
-        self.model.writer.set(point.y)
+        self.model.writer.set(point.y, is_sketch=True)
         if self.model.prepare(station.mesh) is not station.mesh or (value := station.value()) is None:
             return None
         dofs = station.problem.space.dim()

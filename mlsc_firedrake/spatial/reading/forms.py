@@ -87,8 +87,8 @@ class Writer:
         self.problem, self.field, self._overlapping = problem, field, internals.overlapping(first)
         self.y = ParameterVector(parameters.typical(), parameters.keys)
 
-    def set(self, y: ArrayLike) -> None:
-        self.y.present[:] = y
+    def set(self, y: ArrayLike, is_sketch: bool = False) -> None:
+        self.y.present[:], self.y.is_sketch = y, is_sketch
 
     def deformation(self, mesh: Mesh) -> Expr | None:
         x = fd.SpatialCoordinate(mesh)

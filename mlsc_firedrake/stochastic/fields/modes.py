@@ -5,6 +5,8 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
+import numpy as np
+
 from mlsc_firedrake.numerics import Array
 
 Summer = Callable[[Array], Array]  # from the modes' weights to the field at some points
@@ -30,9 +32,11 @@ class Modes(ABC):
     def _cost(self) -> float:
         """Of a point without a table, in a table's entries."""
 
-    def summer(self, points: Array, often: bool) -> Summer:
-        count = len(self.eigenvalues)
-        largest = LARGE_TABLE if count < self._cost else SMALL_TABLE
-        if len(points) * count <= largest * often:
-            return self.table(points).__matmul__
-        return self._without_table(points)
+    def summer(self, points: Array, often: bool, count: int | None = None) -> Summer:
+        """Of the first ``count`` modes, or of all."""
+        is_kept = np.arange(len(self.eigenvalues)) < (len(self.eigenvalues) if count is None else count)
+        if len(points) * len(is_kept) <= (LARGE_TABLE if len(is_kept) < self._cost else SMALL_TABLE) * often:
+            table = np.ascontiguousarray(self.table(points)[:, :count])
+            return lambda weights: table @ weights[:count]
+        whole = self._without_table(points)
+        return lambda weights: whole(weights * is_kept)

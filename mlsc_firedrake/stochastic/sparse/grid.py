@@ -24,6 +24,7 @@ class SparseGrid:
     def __init__(self, parameters: Parameters) -> None:
         self.parameters = parameters
         self.rules = parameters.rules
+        self._entries: dict[Index, list[Index]] = {}
         self._points: dict[Index, Point] = {}
 
     def top_levels(self) -> list[int]:
@@ -44,8 +45,10 @@ class SparseGrid:
 
     def entries(self, index: Index) -> list[Index]:
         """The node numbers of the index's points, which are also the degrees of its polynomials."""
-        axes = ([()] + [((n, j),) for j in range(1, self.rules[n].sizes[level])] for n, level in index)
-        return [sum(pairs, ()) for pairs in itertools.product(*axes)]
+        if index not in self._entries:
+            axes = ([()] + [((n, j),) for j in range(1, self.rules[n].sizes[level])] for n, level in index)
+            self._entries[index] = [sum(pairs, ()) for pairs in itertools.product(*axes)]
+        return self._entries[index]
 
     def points(self, index: Index) -> list[Point]:
         return [self._points.get(nodes) or self._point(nodes) for nodes in self.entries(index)]
