@@ -4,6 +4,7 @@ The comparison with subset sampling needs `scripts/setup peers`.
 """
 
 import math
+import sys
 from collections import defaultdict
 from collections.abc import Callable
 from itertools import product
@@ -43,6 +44,8 @@ def means() -> str:
         kind, f, count, mean = ridge(seed)
         tolerance, method = 10 ** np.random.default_rng([seed, 1]).uniform(-2.3, -1.5), ("auto", "mlqmc")[seed // 3 % 2]
         result = mlsc.collocate(f, cp.Iid(cp.Normal(), count), tolerance=tolerance, method=method, seed=seed)
+        if result.converged and abs(result.mean - mean) > tolerance:
+            print(f"seed {seed} misses, with {count} parameters: {result.levels[0]}", file=sys.stderr)
         found[kind, method].append((result.converged, abs(result.mean - mean) / tolerance, result.solves))
     rows = []
     for (kind, method), runs in sorted(found.items()):

@@ -69,13 +69,14 @@ class Discretisation:
         mask[self.motions.pinned if self.motions else []] = False
         return mask
 
-    def _new_matrix(self) -> Callable[[], PETSc.Mat]:
-        """For the Jacobian among the dofs that are solved for, as the function that fills it."""
-        if self._spare:
-            return self._spare.pop()
+    def matrix_on(self, mask: Array) -> Callable[[], PETSc.Mat]:
+        """A new matrix for the Jacobian among these dofs, as the function that fills it."""
         free = fd.Function(self.space)
-        assign(free, self.solved_for)
+        assign(free, mask)
         return matrix_assembler(self.operators.of_residual, self.forms.jacobian, free)
+
+    def _new_matrix(self) -> Callable[[], PETSc.Mat]:
+        return self._spare.pop() if self._spare else self.matrix_on(self.solved_for)
 
     def matrix(self) -> PETSc.Mat:
         """At the present y and u, to look at. The first solver takes it over."""

@@ -94,7 +94,9 @@ class Sobol(Stream):
         )
 
     def rounded(self, count: float) -> int:
-        return SCRAMBLINGS << max(0, math.ceil(math.log2(count / SCRAMBLINGS)))
+        """Each scrambling stops after one whole net, or after three."""
+        net = 1 << max(0, math.ceil(math.log2(count / SCRAMBLINGS)))
+        return SCRAMBLINGS * (net * 3 // 4 if net >= 4 and count <= SCRAMBLINGS * net * 3 / 4 else net)
 
 
 def _rows(engine: stats.qmc.Sobol, start: int, stop: int) -> Array:
