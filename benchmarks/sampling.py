@@ -21,7 +21,7 @@ import mlsc_firedrake as mlsc
 
 from .common import markdown, sections
 
-FIRST_SEED, RUNS = 7000, 210
+FIRST_SEED, RUNS = 11000, 210
 
 
 def ridge(seed: int) -> tuple[str, Callable[[Any], float], int, float]:
@@ -38,11 +38,15 @@ def ridge(seed: int) -> tuple[str, Callable[[Any], float], int, float]:
     return kind, lambda y: shape(weights @ y), count, mean
 
 
+def ridge_tolerance(seed: int) -> float:
+    return 10 ** np.random.default_rng([seed, 1]).uniform(-2.3, -1.5)
+
+
 def means() -> str:
     found = defaultdict(list)
     for seed in range(FIRST_SEED, FIRST_SEED + RUNS):
         kind, f, count, mean = ridge(seed)
-        tolerance, method = 10 ** np.random.default_rng([seed, 1]).uniform(-2.3, -1.5), ("auto", "mlqmc")[seed // 3 % 2]
+        tolerance, method = ridge_tolerance(seed), ("auto", "mlqmc")[seed // 3 % 2]
         result = mlsc.collocate(f, cp.Iid(cp.Normal(), count), tolerance=tolerance, method=method, seed=seed)
         if result.converged and abs(result.mean - mean) > tolerance:
             print(f"seed {seed} misses, with {count} parameters: {result.levels[0]}", file=sys.stderr)

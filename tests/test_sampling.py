@@ -10,6 +10,7 @@ from helpers import Loaded, answer, assert_right, variant
 from scipy.stats import norm
 
 import mlsc_firedrake as mlsc
+from benchmarks.sampling import ridge, ridge_tolerance
 
 NORMAL = cp.Iid(cp.Normal(0, 1), 4)
 WEIGHTS = np.array([0.4, 0.2, -0.2, 0.1])  # of length 1/2
@@ -47,6 +48,13 @@ def test_auto_keeps_to_sparse_grids_where_they_converge():
 )
 def test_a_rough_goal_converges_under_auto(f, exact):
     assert_right(mlsc.collocate(lambda y: f(WEIGHTS @ y), NORMAL, tolerance=5e-3), exact)
+
+
+@pytest.mark.parametrize("seed", [7063, 7195, 9037, 9199])
+def test_a_kink_beside_the_centre_does_not_pass_for_smooth(seed):
+    """The grid sees a plateau along most axes, and surpluses whose means vanish with the nodes of a normal law."""
+    _, f, count, mean = ridge(seed)
+    assert_right(mlsc.collocate(f, cp.Iid(cp.Normal(), count), tolerance=ridge_tolerance(seed), seed=seed), mean)
 
 
 def test_sobol_points_beat_random_ones_and_give_statistics():

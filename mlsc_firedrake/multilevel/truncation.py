@@ -13,6 +13,7 @@ from mlsc_firedrake.stochastic.sparse.indices import ROOT, Index, order, parents
 
 from .telescope import Surplus, Telescope
 
+BLIND = 4.0  # times the guard, for a level whose mean says nothing
 Margin = Mapping[Index, int]  # the indices that have not been expanded, and the level on which to look at each
 
 
@@ -55,7 +56,9 @@ class Truncation:
             guard = np.minimum(2 * axial_decay**2, 1) if order(index) > 1 else 0.1 * (own.l2 / (size + TINY)) ** 3
             if len(index) == 1:  # under a lopsided law, what lies beyond an axis does not average out
                 ((n, depth),) = index
-                guard = np.maximum(guard, 2 * axial_decay * self.telescope.grid.rules[n].lopsidedness(depth))
+                rule = self.telescope.grid.rules[n]
+                guard = np.maximum(guard, 2 * axial_decay * rule.lopsidedness(depth))
+                guard = np.minimum(BLIND * guard, 1) if depth > 1 and rule.is_blind(depth) else guard
             means[row], norms[row] = own.mean_norm, np.maximum(guard * own.l2 - own.mean_norm, 0)
             for dip in (dips[pair] for pair in index if pair in dips and len(index) > 1):
                 means[row] = np.maximum(means[row], 2 * dip.behind(own))

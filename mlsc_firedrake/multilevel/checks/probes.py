@@ -14,9 +14,11 @@ from mlsc_firedrake.multilevel.budget import Accountant
 from mlsc_firedrake.multilevel.strategy import Task
 from mlsc_firedrake.numerics import Array, ratio
 from mlsc_firedrake.stochastic.sparse.indices import ROOT, Index
-from mlsc_firedrake.vocabulary import Point
+from mlsc_firedrake.vocabulary import Point, Sample
 
 FINE_POINTS = 3
+SKEWED = 64  # points, before their average says anything of a residual that a plateau makes lopsided
+PLATEAU = 0.1  # the share of the points on it; fewer may agree by round-off
 
 
 @dataclass(frozen=True)
@@ -73,9 +75,10 @@ class Prober:
         residuals, probes = self.telescope.residuals(self.telescope.terms[: level + 1], points)
         residual = np.sqrt(np.mean(residuals**2, axis=0))
         own_meshes = self._own_meshes(level) or any(probe.own_mesh for probe in probes)
-        allowed = tolerance / 2 + 2 * self.accountant.tail(level)
+        allowed, has_plateau = tolerance / 2 + 2 * self.accountant.tail(level), _has_plateau(probes)
         if self.task.target.norm == "mean":
             allowed = np.minimum(allowed, self._harmless(level, tolerance / 2))
+            allowed = np.where(has_plateau, tolerance / 2, allowed)
         mixed = any(self.accountant.level(index) < level for index in self.telescope.terms[0])
         spatial = self.accountant.budget("l2").spatial.sum(axis=0)
         if mixed or own_meshes:
@@ -84,7 +87,8 @@ class Prober:
             allowed = np.minimum(allowed, np.maximum(tolerance - spatial, tolerance / 4) / 1.3)
         elif not mixed and not own_meshes:  # the points also give a Monte Carlo estimate of the mean's error
             bias, noise = np.abs(residuals.mean(axis=0)), 3 * residual / np.sqrt(len(points))
-            allowed = np.where(bias + noise <= 0.75 * tolerance, np.maximum(allowed, residual), allowed)
+            is_small = (bias + noise <= 0.75 * tolerance) & ((len(points) >= SKEWED) | ~has_plateau)
+            allowed = np.where(is_small, np.maximum(allowed, residual), allowed)
             allowed = np.where(bias - noise > tolerance / 2, np.minimum(allowed, tolerance / 2), allowed)
         goal = int(np.argmax(residual / allowed))
         return Check(level, residual, allowed, points[int(np.argmax(np.abs(residuals[:, goal])))], goal, own_meshes)
@@ -139,3 +143,11 @@ class Prober:
             return []
         ranking = np.argsort(-squares, kind="stable")
         return [margin[i] for i in ranking[: np.searchsorted(np.cumsum(squares[ranking]), squares.sum() / 2) + 1]]
+
+
+def _has_plateau(probes: list[Sample]) -> Array:
+    """For each goal: do some random points share a value, but not all? Then it has a kink, and no decay counts."""
+    if not isinstance(probes[0].value, np.ndarray):
+        return np.zeros(1, dtype=bool)
+    ties = np.diff(np.sort([probe.value for probe in probes], axis=0), axis=0) == 0
+    return (ties.mean(axis=0) >= PLATEAU) & ~ties.all(axis=0)

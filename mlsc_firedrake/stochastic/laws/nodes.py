@@ -15,6 +15,7 @@ from .marginal import MOST_POLYNOMIALS, Marginal, lanczos
 CLENSHAW_CURTIS_SIZES = (1, *(2**level + 1 for level in range(1, 11)))
 LEJA_SIZES = (1, 3, 5, 9, 13, 19, 27, 39, 55, 77, MOST_POLYNOMIALS)
 SUMMED_AT_ONCE = 32  # a discrete law with no more values than this has them all on its first level
+BLIND = 0.01  # the sum of the sizes of a level's weights
 TABLE_STRIDE = 8  # every eighth score goes into the saved quantile table
 
 
@@ -47,6 +48,10 @@ class Rule:
                 share = float(abs(seen[0]) / np.sqrt(1 + seen @ seen))
             self._lopsided[level] = share
         return self._lopsided[level]
+
+    def is_blind(self, level: int) -> bool:
+        """Does the level leave every mean as it was? Two more nodes do, beside the three of Gauss's rule."""
+        return bool(np.abs(self.difference(level)[0]).sum() < BLIND)
 
     def difference(self, level: int) -> Array:
         """The matrix from nodal values to the orthonormal coefficients of I_level - I_(level-1)."""
