@@ -51,6 +51,11 @@ def run_json(*arguments: str, ranks: int = 1) -> dict[str, Any]:
     return json.loads(output.splitlines()[-1]) | {"megabytes": usage.ru_maxrss / 1024}
 
 
+def middle(run: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+    """Of three runs, by time. The first may have to fill the kernel cache."""
+    return sorted((run() for _ in range(3)), key=lambda found: found["seconds"])[1]
+
+
 def mlsc_run(problem: str, tolerance: float, *options: str, ranks: int = 1) -> dict[str, Any]:
     return run_json(
         "-m",

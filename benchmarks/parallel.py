@@ -5,17 +5,18 @@ Arguments: sections (default: all).
 
 import heapq
 import json
+from functools import partial
 from typing import Any
 
 from mlsc_firedrake.execution.scheduler import Scheduler
 
-from .common import markdown, mlsc_run, run_json, sections
+from .common import markdown, middle, mlsc_run, run_json, sections
 
 LATENCY = 1e-3  # seconds that the first rank spends on each result, with its write to the store
 HOUR = 3600
 LONG_JOB = (
     "import json, mlsc_firedrake as mlsc; from mlsc_firedrake.problems.darcy import Darcy; from mpi4py import MPI\n"
-    "r = mlsc.solve(Darcy(100, 0.3, 1.0), relative_tolerance=1e-3)\n"
+    "r = mlsc.solve(Darcy(100, 0.3, 1.0), relative_tolerance=6e-4)\n"
     "MPI.COMM_WORLD.rank or print(json.dumps({'mean': r.mean, 'seconds': r.seconds, 'batches': r._batches}))"
 )
 
@@ -47,8 +48,7 @@ def compared(name: str, one: dict[str, Any], two: dict[str, Any], figure: str = 
 
 
 def short() -> str:
-    mlsc_run("two-hole", 1e-2, ranks=2)  # fills the kernel cache
-    return compared("two-hole at 1e-5", *(mlsc_run("two-hole", 1e-5, ranks=ranks) for ranks in (1, 2)))
+    return compared("two-hole at 1e-5", *(middle(partial(mlsc_run, "two-hole", 1e-5, ranks=n)) for n in (1, 2)))
 
 
 def long() -> str:
@@ -66,7 +66,7 @@ def long() -> str:
         rows.append([name, *(f"{HOUR / time / n:.0%}" for n, time in zip((2, 8, 32, 128), times, strict=True))])
     facts = {"samples": sum(map(len, batches)), "batches": len(batches), "seconds outside samples": round(outside, 1)}
     table = markdown(["efficiency of that job as one of an hour", "2 ranks", "8", "32", "128"], rows)
-    return f"{compared('darcy, 100 terms, at 0.1%', one, two)}{json.dumps(facts)}\n{table}"
+    return f"{compared('darcy, 100 terms, at 0.06%', one, two)}{json.dumps(facts)}\n{table}"
 
 
 def team() -> str:

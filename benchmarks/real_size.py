@@ -1,11 +1,11 @@
-"""Problems of real size beside hand-tuned scripts, on one core. Run it twice on an idle machine: once fills the caches.
+"""Problems of real size beside hand-tuned scripts, on one core. Run it on an idle machine.
 
 Arguments: sections (default: all). The beam's peer needs `scripts/setup peers`.
 """
 
 from typing import Any
 
-from .common import markdown, run_json, sections
+from .common import markdown, middle, run_json, sections
 
 HEADING = ["", "seconds", "MB", "relative error", "solves"]
 DARCY = 1.10063  # ± 1e-4, by multilevel scrambled Sobol points in plain Firedrake
@@ -34,15 +34,19 @@ def table(runs: dict[str, dict[str, Any]], exact: float) -> str:
 def beam() -> str:
     from .cases.large import Block
 
-    runs = {"auto at 0.1%": ours("benchmarks/cases/large.py:Block", 1e-3)}
-    return table(runs | {"NGSolve script": run_json("-m", "benchmarks.peers.ngsolve_beam")}, Block.mean)
+    runs = {
+        "auto at 0.1%": middle(lambda: ours("benchmarks/cases/large.py:Block", 1e-3)),
+        "NGSolve script": middle(lambda: run_json("-m", "benchmarks.peers.ngsolve_beam")),
+    }
+    return table(runs, Block.mean)
 
 
 def cube() -> str:
     from .cases.large import FineCube
 
     problem = "benchmarks/cases/large.py:FineCube"
-    runs = {"auto at 1%, 48,000 cells": ours(problem, 1e-2), "Firedrake script": script("cube")}
+    runs = {"auto at 1%, 48,000 cells": middle(lambda: ours(problem, 1e-2))}
+    runs["Firedrake script"] = middle(lambda: script("cube"))
     return table(runs | {"auto at 1%, 384,000 cells": ours(problem, 1e-2, "--set", "cells=40")}, FineCube.mean)
 
 
@@ -52,11 +56,9 @@ def darcy() -> str:
             "darcy", share, "--set", f"terms={terms}", "--set", "correlation_length=0.3", "--set", "deviation=1"
         )
 
-    runs = {"auto at 1%": field(100, 1e-2), "Firedrake script for 1%": script("darcy")}
-    runs["auto at 0.1%"], tuned = field(100, 1e-3), script("darcy", 16, 3, 256)
-    # The same confidence at 0.1% takes 4,096 points a scrambling, as it does on the coarsest level of `auto`.
-    runs["Firedrake script for 0.1%, scaled from a 16th of its points"] = tuned | {"seconds": 16 * tuned["seconds"]}
-    return table(runs, DARCY) + f"1,000 terms at 1%: {field(1000, 1e-2)['seconds']:.3g} s"
+    runs = {"auto at 1%": middle(lambda: field(100, 1e-2)), "Firedrake script for 1%": middle(lambda: script("darcy"))}
+    runs["auto at 0.1%"], runs["Firedrake script for 0.1%"] = field(100, 1e-3), script("darcy", 16, 3, 2048)
+    return table(runs, DARCY) + f"1,000 terms at 1%: {middle(lambda: field(1000, 1e-2))['seconds']:.3g} s"
 
 
 def cylinder() -> str:
@@ -65,7 +67,7 @@ def cylinder() -> str:
         "r = mlsc.solve(Cylinder(), relative_tolerance={'drag': 1e-3, 'lift': 1e-2, 'pressure difference': 1e-3})\n"
         "assert r.converged; print(json.dumps({'mean': r.mean, 'seconds': r.seconds}))"
     )
-    runs = {"auto": run_json("-c", program), "Firedrake script": script("cylinder")}
+    runs = {"auto": middle(lambda: run_json("-c", program)), "Firedrake script": middle(lambda: script("cylinder"))}
     rows = [
         [name, run["seconds"], *(abs(run["mean"][goal] / exact - 1) for goal, exact in CYLINDER.items())]
         for name, run in runs.items()

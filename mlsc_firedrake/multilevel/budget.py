@@ -101,7 +101,8 @@ class Accountant:
         """The mean that each surplus's spatial error may have although its signed estimates show none.
 
         A mesh that misses a thin layer also misses how the error bends with y. So the L2 norm of the error
-        counts in part, and is at least what the promotion of a parent changed beyond its own estimate.
+        counts in part, and is at least what the promotion of a parent changed beyond its own estimate, or beyond
+        all that the coarser mesh had seen of it.
         """
         terms = self.telescope.terms
         sizes = relief * np.array([terms[k][index].drift.l2 for index, k in zip(indices, levels, strict=True)])
@@ -109,7 +110,8 @@ class Accountant:
             (index, k): excess
             for k, finer in enumerate(terms[1:])
             for index, term in finer.items()
-            if index and np.any((excess := term.change.l2 - 2 * terms[k][index].drift.l2) > 0)
+            for coarse in [terms[k][index]]
+            if index and np.any((excess := term.change.l2 - np.minimum(2 * coarse.drift.l2, coarse.own.l2)) > 0)
         }
         for row, (index, k) in enumerate(zip(indices, levels, strict=True) if surprises else ()):
             sizes[row] = np.max([sizes[row], *(surprises.get((p, k), sizes[row]) for p in parents(index))], axis=0)

@@ -17,7 +17,7 @@ from mlsc_firedrake.stochastic.sparse.indices import ROOT, Index
 from mlsc_firedrake.vocabulary import Point, Sample
 
 FINE_POINTS = 3
-SKEWED = 64  # points, before their average says anything of a residual that a plateau makes lopsided
+SKEWED = 128  # points, where most may lie on a plateau
 PLATEAU = 0.1  # the share of the points on it; fewer may agree by round-off
 
 
@@ -73,9 +73,12 @@ class Prober:
     def _check(self, level: int, count: int, tolerance: Array) -> Check:
         points = self.task.parameters.random(self.seed, 0, 0, min(count, 4096))
         residuals, probes = self.telescope.residuals(self.telescope.terms[: level + 1], points)
+        has_plateau = _has_plateau(probes) & (self.accountant.spread() > tolerance)
+        if has_plateau.any() and FINE_POINTS < count < SKEWED:
+            return self._check(level, SKEWED, tolerance)
         residual = np.sqrt(np.mean(residuals**2, axis=0))
         own_meshes = self._own_meshes(level) or any(probe.own_mesh for probe in probes)
-        allowed, has_plateau = tolerance / 2 + 2 * self.accountant.tail(level), _has_plateau(probes)
+        allowed = tolerance / 2 + 2 * self.accountant.tail(level)
         if self.task.target.norm == "mean":
             allowed = np.minimum(allowed, self._harmless(level, tolerance / 2))
             allowed = np.where(has_plateau, tolerance / 2, allowed)
@@ -87,8 +90,7 @@ class Prober:
             allowed = np.minimum(allowed, np.maximum(tolerance - spatial, tolerance / 4) / 1.3)
         elif not mixed and not own_meshes:  # the points also give a Monte Carlo estimate of the mean's error
             bias, noise = np.abs(residuals.mean(axis=0)), 3 * residual / np.sqrt(len(points))
-            is_small = (bias + noise <= 0.75 * tolerance) & ((len(points) >= SKEWED) | ~has_plateau)
-            allowed = np.where(is_small, np.maximum(allowed, residual), allowed)
+            allowed = np.where(bias + noise <= 0.75 * tolerance, np.maximum(allowed, residual), allowed)
             allowed = np.where(bias - noise > tolerance / 2, np.minimum(allowed, tolerance / 2), allowed)
         goal = int(np.argmax(residual / allowed))
         return Check(level, residual, allowed, points[int(np.argmax(np.abs(residuals[:, goal])))], goal, own_meshes)
@@ -146,8 +148,8 @@ class Prober:
 
 
 def _has_plateau(probes: list[Sample]) -> Array:
-    """For each goal: do some random points share a value, but not all? Then it has a kink, and no decay counts."""
+    """For each goal: do some random points share a value? Then it is constant or has a kink, and no decay counts."""
     if not isinstance(probes[0].value, np.ndarray):
         return np.zeros(1, dtype=bool)
     ties = np.diff(np.sort([probe.value for probe in probes], axis=0), axis=0) == 0
-    return (ties.mean(axis=0) >= PLATEAU) & ~ties.all(axis=0)
+    return ties.mean(axis=0) >= PLATEAU

@@ -51,7 +51,7 @@ class AutomaticStrategy(Strategy):
 
     def _before_growing(self, points: int, excess: float) -> None:
         """The grid is about to have so many points; its error is ``excess`` times the tolerance."""
-        heading_for = max(points, self._extrapolated(excess))
+        heading_for = max(points, self._extrapolated(points, excess))
         if self.task.target.control == "l2" or heading_for < WORTH_A_LOOK or points < WORTH_A_LOOK / 4:
             return
         first, last = (np.mean([s.work for term in terms.values() for s in term.samples]) for terms in self._ends())
@@ -70,18 +70,14 @@ class AutomaticStrategy(Strategy):
         used = [terms for terms in self.grids.telescope.terms if terms]
         return used[0], used[-1]
 
-    def _extrapolated(self, excess: float) -> float:
-        """From how the error has fallen since the grid had a quarter of its points, or began with half."""
-        if not (history := self.grids.history):
+    def _extrapolated(self, points: int, excess: float) -> float:
+        """From the error's fall since the grid had a quarter of these points, if they halve it as they should."""
+        history = self.grids.history
+        if not (earlier := [(n, before) for n, _, before in history if 4 * n <= points]):
             return 0.0
-        points, _, error = history[-1]
-        earlier = [(n, before) for n, _, before in history if 4 * n <= points]
-        earlier = earlier or [(n, before) for n, _, before in history[:1] if 2 * n <= points]
-        if not earlier or points < WORTH_A_LOOK / 4:
-            return 0.0
-        fall = float(np.max(ratio(earlier[-1][1], error)))
+        fall = 2 * float(np.max(ratio(earlier[-1][1], history[-1][2])))
         rate = max(math.log(max(fall, 1.0)) / math.log(points / earlier[-1][0]), SLOWEST)
-        return points * min(excess, 1e12) ** (1 / rate)
+        return points * min(excess / 2, 1e12) ** (1 / rate)
 
     def _fewest_draws(self) -> float:
         """Sampling does not beat the rate 1/n by much, whatever the goal."""

@@ -30,6 +30,7 @@ SPATIAL_SHARE = {"mean": 0.7, "l2": 0.4}  # of the tolerance, for the finest lev
 NEW_LEVEL = 8  # what its shared mesh and its random checks cost, in samples
 LEAST_STEP = 3.0  # a new level is at least this many times more accurate, and aims as far below the tolerance
 FEW = 3  # idle axes, that are tried together with the others in any case
+MASKED = 3.0  # times the mean on the axis and the tolerance, that a mixed surplus must have to reopen the axis
 STUBBORN = 6  # mismatches of the random check, after which its usual cure is doubted
 ROUGH = "the goal seems rough in y, or its variance infinite"
 
@@ -62,7 +63,7 @@ class BalancedStrategy(Strategy):
         for mismatches in itertools.count(1):
             while not self._fits(budget := self.accountant.budget(self.control)):
                 self._improve(budget, self.tolerance)
-            if idle := self._idle_axes():
+            if idle := self._idle_axes() or self._masked_axes():
                 self._apply(idle, {})
                 continue
             if scouts := self._scouts(self.tolerance):
@@ -104,6 +105,19 @@ class BalancedStrategy(Strategy):
         idle = [index for index in self.indices.margin if order(index) == 1 and not self.indices.exhausted(index)]
         is_curved = any(order(index) > 1 for index in self.telescope.terms[0])
         return idle if is_curved and len(idle) <= FEW else []
+
+    def _masked_axes(self) -> list[Index]:
+        """The goal may be straight along an axis at the centre and bend elsewhere, as mixed surpluses show."""
+        terms, largest = self.telescope.terms[0], dict[tuple[int, int], Array]()
+        for index, term in terms.items():
+            for pair in index if len(index) > 1 else ():
+                largest[pair] = np.maximum(largest.get(pair, 0), term.own.mean_norm)
+        masked = (
+            ((n, depth + 1),)
+            for (n, depth), mean in largest.items()
+            if np.any(mean > MASKED * np.maximum(terms[((n, depth),)].own.mean_norm, self.tolerance))
+        )
+        return [index for index in masked if index in self.indices.margin and not self.indices.exhausted(index)]
 
     def _scouts(self, tolerance: Array) -> list[Index]:
         """The second level of each axis that is about to be left at its first although the goal varies along it.
