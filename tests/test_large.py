@@ -2,6 +2,7 @@
 
 import math
 
+import chaospy as cp
 import firedrake as fd
 import numpy as np
 import pytest
@@ -43,6 +44,31 @@ def test_samples_share_factors(monkeypatch):
     result = mlsc.solve(Block(), relative_tolerance=5e-3)
     assert_right(result, Block.mean)
     assert len(updates) < result.solves / 4
+
+
+class Slab(Block):
+    """Clamped at both ends. Two steps take away the error of its bending, and leave that of its edges unseen."""
+
+    distribution = cp.Uniform(0.29, 0.31)
+    mean = 0.32473  # ± 3e-5, by NGSolve at degrees 4 and 5 on geometrically graded meshes
+
+    def mesh(self, comm):
+        return fd.BoxMesh(6, 6, 1, 3, 3, 0.5, comm=comm)
+
+    def residual(self, u, v, y):
+        strains = fd.inner(fd.sym(fd.grad(u)), fd.grad(v)) + y[0] / (1 - 2 * y[0]) * fd.div(u) * fd.div(v)
+        return 200 / (1 + y[0]) * strains * fd.dx + v[2] * fd.ds(6)
+
+    def boundary_conditions(self, V, y):
+        return [fd.DirichletBC(V, 0, (1, 2))]
+
+    def goal(self, u, y):
+        return -u[2] * fd.dx
+
+
+def test_an_edge_that_looks_smooth_is_not_believed():
+    result = mlsc.solve(Slab(), tolerance=2.6e-3)
+    assert result.converged and abs(result.mean - Slab.mean) < result.error_estimate
 
 
 def test_a_negative_coefficient_is_found_by_an_iteration_too(cycles):

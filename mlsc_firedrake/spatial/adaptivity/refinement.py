@@ -20,9 +20,9 @@ LEAST_GAIN = 0.7  # a step aims to leave at most this share of the estimate
 GRADED_SHARE = 0.4  # of a step's aim, that is left to singular vertices
 GRADED_ORDER = 4 / 3  # as at a re-entrant corner of 270 degrees
 HALVINGS = {False: 2, True: 5}  # at a singular vertex in one step, by whether it looked singular before
-# Along a singular edge no prediction holds, and a long step is mostly wasted. So a mesh that is not cheap, and whose
-# estimate has proved too small, grows by no more than this.
-MOST_GROWTH, CHEAP, UNFORESEEN = 1.4, 3_000, 1.3
+# Along a singular edge no prediction holds, and a long step is mostly wasted. So a 3D mesh that is not cheap grows by
+# no more than this, by whether its estimate has proved too small.
+MOST_GROWTH, CHEAP, UNFORESEEN = {False: 2.5, True: 1.4}, 3_000, 1.3
 Step = tuple[NestedMesh, Array]  # the next mesh, and the vertices where it suspects a singularity
 
 
@@ -32,8 +32,11 @@ def can_grade(mesh: NestedMesh) -> bool:
 
 
 def takes_short_steps(stage: Stage) -> bool:
-    is_ungraded = isinstance(stage.mesh, BisectedMesh) and not can_grade(stage.mesh)
-    return is_ungraded and stage.dofs > CHEAP and bool(np.any(stage.factor > UNFORESEEN))
+    return _is_limited(stage) and bool(np.any(stage.factor > UNFORESEEN))
+
+
+def _is_limited(stage: Stage) -> bool:
+    return isinstance(stage.mesh, BisectedMesh) and not can_grade(stage.mesh) and stage.dofs > CHEAP
 
 
 def refine(settings: Spatial, stage: Stage, target: Array) -> Step:
@@ -67,14 +70,11 @@ def _predictive(settings: Spatial, stage: Stage, indicators: Array, fraction: fl
     if isinstance(mesh, BisectedMesh) and can_grade(mesh):
         return _graded(mesh, stage, indicators, shrink, fraction)
     most = mesh.dimension + 2 if isinstance(mesh, BisectedMesh) else 2 * mesh.dimension
+    largest = MOST_GROWTH[takes_short_steps(stage)] * mesh.cell_count() if _is_limited(stage) else np.inf
     while True:
         rule = partial(marking.predictive, fraction=fraction, most=most)
         fine = mesh.refine(marking.over_team(mesh.comm, rule, indicators, shrink))
-        if (
-            not takes_short_steps(stage)
-            or fraction > LEAST_GAIN
-            or fine.cell_count() <= MOST_GROWTH * mesh.cell_count()
-        ):
+        if fraction > LEAST_GAIN or fine.cell_count() <= largest:
             return fine, stage.suspects
         fraction **= 0.8
 
