@@ -5,23 +5,41 @@ Arguments: sections (default: all).
 
 import heapq
 import json
+import pickle
+import tempfile
+import time
 from functools import partial
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from mlsc_firedrake.execution.scheduler import Scheduler
+from mlsc_firedrake.execution.store import Store
+from mlsc_firedrake.vocabulary import Accuracy, Point, Sample
 
-from .common import markdown, middle, mlsc_run, run_json, sections
+from .common import ROOT, markdown, middle, mlsc_run, run_json, sections
 
-LATENCY = 1e-3  # seconds that the first rank spends on each result, with its write to the store
 HOUR = 3600
 LONG_JOB = (
     "import json, mlsc_firedrake as mlsc; from mlsc_firedrake.problems.darcy import Darcy; from mpi4py import MPI\n"
-    "r = mlsc.solve(Darcy(100, 0.3, 1.0), relative_tolerance=6e-4)\n"
+    "r = mlsc.solve(Darcy(100, 0.3, 1.0), relative_tolerance=7e-4)\n"
     "MPI.COMM_WORLD.rank or print(json.dumps({'mean': r.mean, 'seconds': r.seconds, 'batches': r._batches}))"
 )
 
 
-def replay(batch: list[list[float]], ranks: int) -> float:
+def latency() -> float:
+    """The seconds that the first rank spends on a result of a hundred parameters: it unpacks it, and stores it."""
+    y, count = np.random.default_rng(0).random(100), 2000
+    message = pickle.dumps((Point("label", y, y), Accuracy((1.0,)), Sample(y[:1], y[:1], y[:1])))
+    with tempfile.TemporaryDirectory(dir=ROOT) as directory:
+        store, start = Store(Path(directory), "0"), time.perf_counter()
+        for _ in range(count):
+            store.append(*pickle.loads(pickle.dumps(pickle.loads(message))), None)
+        return (time.perf_counter() - start) / count
+
+
+def replay(batch: list[list[float]], ranks: int, delay: float) -> float:
     """The time for one batch of (expected cost, seconds) pairs. The scheduler sees the expected costs alone."""
     scheduler, now = Scheduler([cost for cost, _ in batch], range(ranks)), 0.0
     free, events = dict.fromkeys(range(1, ranks), 0.0), list[tuple[float, int, int]]()
@@ -38,7 +56,7 @@ def replay(batch: list[list[float]], ranks: int) -> float:
             scheduler.finish(0, own)
         while events and events[0][0] <= now:
             scheduler.finish(*heapq.heappop(events)[1:])
-            now += LATENCY
+            now += delay
     return now
 
 
@@ -56,17 +74,18 @@ def long() -> str:
     one, two = (run_json("-c", LONG_JOB, ranks=ranks) for ranks in (1, 2))
     batches = one["batches"]
     inside = sum(seconds for batch in batches for _, seconds in batch)
-    outside, rows = one["seconds"] - inside, []
+    outside, delay, rows = one["seconds"] - inside, latency(), []
     for name, scale, serial in (
         ("stretched as a whole", HOUR / one["seconds"], outside * HOUR / one["seconds"]),
         ("only its samples stretched", (HOUR - outside) / inside, outside),
     ):
         stretched = [[[cost, scale * seconds] for cost, seconds in batch] for batch in batches]
-        times = [serial + sum(replay(batch, n) for batch in stretched) for n in (2, 8, 32, 128)]
-        rows.append([name, *(f"{HOUR / time / n:.0%}" for n, time in zip((2, 8, 32, 128), times, strict=True))])
+        times = [serial + sum(replay(batch, n, delay) for batch in stretched) for n in (2, 8, 32, 128)]
+        rows.append([name, *(f"{HOUR / seconds / n:.0%}" for n, seconds in zip((2, 8, 32, 128), times, strict=True))])
     facts = {"samples": sum(map(len, batches)), "batches": len(batches), "seconds outside samples": round(outside, 1)}
+    facts["milliseconds a result"] = round(1e3 * delay, 2)
     table = markdown(["efficiency of that job as one of an hour", "2 ranks", "8", "32", "128"], rows)
-    return f"{compared('darcy, 100 terms, at 0.06%', one, two)}{json.dumps(facts)}\n{table}"
+    return f"{compared('darcy, 100 terms, at 0.07%', one, two)}{json.dumps(facts)}\n{table}"
 
 
 def team() -> str:

@@ -26,7 +26,9 @@ def in_squares(parts: Array) -> Array:
 
 def unique_rows(rows: Array) -> tuple[Array, Array]:
     """As ``np.unique`` of rows with its inverse, but several times faster."""
-    order = np.lexsort(rows.T)
+    base = int(rows.max()) + 1 if rows.dtype.kind == "i" and rows.size and rows.min() >= 0 else 2**63
+    is_small = base ** rows.shape[1] < 2**63  # then each row makes one number
+    order = np.argsort(rows @ base ** np.arange(rows.shape[1])) if is_small else np.lexsort(rows.T)
     is_new = np.append(True, np.any(np.diff(rows[order], axis=0) != 0, axis=1))[: len(rows)]
     which = np.empty(len(rows), dtype=int)
     which[order] = np.cumsum(is_new) - 1

@@ -11,8 +11,11 @@ from helpers import Loaded, assert_right, position, spatial, variant
 import mlsc_firedrake as mlsc
 from benchmarks.cases.large import Block
 from mlsc_firedrake.spatial.adaptivity import loop
+from mlsc_firedrake.spatial.adaptivity.sampler import SpatialSampler
+from mlsc_firedrake.spatial.reading.asking import checked_parameters
 from mlsc_firedrake.spatial.solvers import choice, iterative, linear
 from mlsc_firedrake.spatial.study import model
+from mlsc_firedrake.vocabulary import Accuracy, Request
 
 
 @pytest.fixture
@@ -36,6 +39,41 @@ def test_a_stalled_iteration_falls_back_on_a_factorisation(cycles, monkeypatch):
     direct = mlsc.spatial.solve(Block(), [0, 0, 0.3], method=spatial(linear_solver="direct")).value
     monkeypatch.setattr(iterative, "MOST_ITERATIONS", {False: 2, True: 2})
     assert mlsc.spatial.solve(Block(), [0, 0, 0.3]).value == pytest.approx(direct, rel=1e-10)
+
+
+@pytest.mark.parametrize("space", [fd.FunctionSpace, fd.VectorFunctionSpace], ids=["assembled", "matrix-free"])
+def test_an_iterated_sample_does_not_depend_on_what_came_before(cycles, space):
+    def residual(self, u, v, y):
+        stiffness, load = fd.exp(y[0] * position(u)[0] / 3), fd.Constant(np.ones(u.ufl_shape))
+        return (stiffness * fd.inner(fd.grad(u), fd.grad(v)) - fd.inner(load, v)) * fd.dx
+
+    problem = variant(
+        Loaded,
+        mesh=lambda s, comm: fd.UnitSquareMesh(2, 2, comm=comm),
+        function_space=lambda s, mesh, degree: space(mesh, "CG", degree),
+        residual=residual,
+        goal=lambda s, u, y: fd.inner(u, u) * fd.dx,
+    )
+    parameters, values = checked_parameters(problem), []
+    requests = [Request(parameters.centre, Accuracy((tolerance,), 2.0), 0) for tolerance in (1e-10, 1e-12)]
+    for order in (requests, requests[::-1]):
+        sampler = SpatialSampler(model.Model(problem, parameters, spatial().spatial, fd.COMM_SELF), None)
+        for request in order:
+            sampler.anchors(request.accuracy, lambda: None)
+        values.append([sampler(request, lambda: None).value[0] for request in requests])
+    assert values[0] == values[1]
+
+
+@pytest.mark.parametrize(("waves", "is_thrifty"), [(1, True), (12, False)])
+def test_quadrature_in_3d_is_thrifty_unless_the_data_object(waves, is_thrifty):
+    problem = variant(
+        Loaded,
+        mesh=lambda s, comm: fd.UnitCubeMesh(2, 2, 2, comm=comm),
+        load=lambda s, u, y: y[0] * fd.sin(waves * math.pi * position(u)[0]) ** 2,
+    )
+    study = model.Model(problem, checked_parameters(problem), spatial().spatial, fd.COMM_SELF)
+    SpatialSampler(study, None).prepare(Accuracy((1.0,), 16.0), lambda: None)
+    assert study.planner.thrifty == is_thrifty
 
 
 def test_samples_share_factors(monkeypatch):

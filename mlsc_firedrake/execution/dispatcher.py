@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from mlsc_firedrake.vocabulary import Accuracy, Request, Sample
 
 from .halt import Halt
-from .scheduler import Scheduler
+from .scheduler import Scheduler, bundles
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -29,8 +29,9 @@ class Dispatcher:
         costs: Sequence[float],
         done: Done,
     ) -> None:
-        self.comm, self.halt, self.requests, self.done = comm, halt, requests, done
-        self.scheduler = Scheduler(costs, [0, *leaders])
+        self.comm, self.halt, self.done, self.bundles = comm, halt, done, bundles(costs, 1 + len(leaders))
+        self.jobs = [[requests[sample] for sample in bundle] for bundle in self.bundles]
+        self.scheduler = Scheduler([sum(costs[sample] for sample in bundle) for bundle in self.bundles], [0, *leaders])
         self.sends: list[MPI.Request] = []  # a blocking send of a long y could wait for a team's solve
         self.cancelled = False
 
@@ -39,19 +40,20 @@ class Dispatcher:
         return not (self.scheduler.in_flight() or (self.scheduler.queue and self.halt.reason is None))
 
     def announce(self, accuracy: Accuracy) -> None:
-        self.sends += [self.comm.isend([(None, accuracy)], leader, JOB) for leader in self.scheduler.others]
+        self.sends += [self.comm.isend([(None, [accuracy])], leader, JOB) for leader in self.scheduler.others]
 
     def own_job(self) -> int | None:
         job = None if self.halt.check() else self.scheduler.own_job()
         self.poll()
         return job
 
-    def finish(self, team: int, job: int, outcome: Sample | Exception) -> None:
+    def finish(self, team: int, job: int, outcomes: Sequence[Sample | Exception]) -> None:
         self.scheduler.finish(team, job)
         try:
-            if isinstance(outcome, Exception):
-                raise outcome
-            self.done(job, outcome)
+            for sample, outcome in zip(self.bundles[job], outcomes, strict=False):
+                if isinstance(outcome, Exception):
+                    raise outcome
+                self.done(sample, outcome)
         except Exception as error:
             self.halt.report(error)
 
@@ -64,7 +66,7 @@ class Dispatcher:
             self.finish(*message.recv())
         if self.halt.check() is None:
             for leader, jobs in self.scheduler.parcels():
-                self.sends.append(self.comm.isend([(job, self.requests[job]) for job in jobs], leader, JOB))
+                self.sends.append(self.comm.isend([(job, self.jobs[job]) for job in jobs], leader, JOB))
         elif not self.cancelled:
             self.cancelled = True
             for leader in self.scheduler.others:

@@ -107,8 +107,7 @@ class Farm:
                     self._prepared.add(request.accuracy)
                     dispatcher.announce(request.accuracy)
             while (job := dispatcher.own_job()) is not None:
-                self._share(requests[job])
-                dispatcher.finish(0, job, self._solve(requests[job], dispatcher.poll))
+                dispatcher.finish(0, job, self._solve_all(dispatcher.jobs[job], dispatcher.poll))
             _wait(dispatcher.is_finished)
             for send in dispatcher.sends:
                 send.Wait()
@@ -118,6 +117,16 @@ class Farm:
 
     def _share(self, request: Job | None) -> Job | None:
         return self.team.comm.bcast(request) if self.team.size > 1 else request
+
+    def _solve_all(self, requests: Sequence[Job], poll: Callable[[], None]) -> list[Any]:
+        """As a team's leader, up to the first that fails."""
+        outcomes = []
+        for request in requests:
+            self._share(request)
+            outcomes.append(self._solve(request, poll if len(requests) == 1 else lambda: None))
+            if isinstance(outcomes[-1], Exception):
+                break
+        return outcomes
 
     def _solve(self, request: Job, poll: Callable[[], None]) -> Any:
         """The sample, or the exception that it ended in."""
@@ -162,11 +171,11 @@ class Farm:
             parcel = self.comm.recv(source=0, tag=JOB)
             if isinstance(parcel, bool):  # the end, and whether a cancellation is left to collect
                 break
-            for job, request in parcel:
-                self._share(request)
-                outcome = self._solve(request, poll)
+            for job, requests in parcel:
+                poll()
+                outcomes = self._solve_all(requests, poll)
                 if job is not None:
-                    sends.append(self.comm.isend((self.rank, job, outcome), 0, RESULT))
+                    sends.append(self.comm.isend((self.rank, job, outcomes), 0, RESULT))
             sends = [send for send in sends if not send.Test()]
         for send in sends:
             send.Wait()

@@ -57,13 +57,14 @@ class Anchors:
             model.writer.set(model.parameters.typical())
             is_first = anchor.mesh is model.first and anchor.degree == self.first.degree
             station = self.first if is_first else self._latest.get(anchor) or Station(model, anchor.mesh, anchor.degree)
+            if isinstance(station.problem.solver, Iterative) and not model.dependence.rewrites:
+                if not np.array_equal(station.solved_at, model.writer.y.present):
+                    station.accuracy = anchor.accuracy  # so that what is kept is the same however it came about
+                    station.solve()
+                station.problem.solver.keep()
             station.start_from(anchor)
             if not anchor.is_on_path or station.problem.forms.guess is not None or model.wary:
                 station.nearby = None
-            if isinstance(station.problem.solver, Iterative) and not model.dependence.rewrites:
-                if not np.array_equal(station.solved_at, model.writer.y.present):
-                    station.solve()
-                station.problem.solver.keep()
             self._stations[anchor] = station
         return self._stations[anchor]
 
@@ -80,9 +81,8 @@ class Anchors:
         anchor = next(filter(will_do, chain), None)
         while anchor is None:
             stage = chain[-1]
-            target = np.maximum(
-                stage.estimate.error / STEP, AIM * wanted / stage.factor * (not takes_short_steps(stage))
-            )
+            enough = 0 if takes_short_steps(stage) else AIM * wanted / stage.factor  # levels share their short steps
+            target = np.maximum(stage.estimate.error / STEP, enough)
             if (key := (stage, target.tobytes())) not in self._next:
                 self._next[key] = self._step(chain, target, wanted, checkpoint)
             chain.append(self._next[key] or stage)

@@ -29,7 +29,6 @@ RECOVERY = 10.0  # until the estimate has been divided by this
 PEAK = 30.0  # times the mean of the indicators
 UNSEEN = 2.5  # at a singularity like r^(1/8), the error over what the top degree gained
 UNGRADED = 0.8  # without grading, a step leaves this much of a singularity's error for each unit that it removes
-# or more if it is short: cells along a singular edge look smooth, and show about half of their error
 
 
 def calibrate(settings: Spatial, earlier: Sequence[Stage], last: Stage) -> Array:
@@ -53,6 +52,7 @@ def calibrate(settings: Spatial, earlier: Sequence[Stage], last: Stage) -> Array
         least = RELIEF + 1.4 * rough + 2 * ratio(new.of(Part.DATA, Part.GEOMETRY, Part.ALGEBRA), new.error)
     factor = np.maximum(factor, np.minimum(1, np.maximum(MARGIN * factor, least)))
     if singular and not is_field and not can_grade(last.mesh):
+        # Cells along a singular edge look smooth, and show about half of their error. So a short step counts double.
         removed = ratio(moved, new.error)
         factor = np.max([factor, UNGRADED * removed, np.minimum(MARGIN * removed, UNSEEN)], axis=0)
     if singular and len(earlier) == 1 and not settings.keep_meshes:  # a single step proves little

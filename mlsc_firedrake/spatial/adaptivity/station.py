@@ -41,6 +41,7 @@ class Stage:
     factor: Array
     solution: Snapshot | None  # of a nonlinear problem, for the next solve to start from
     is_on_path: bool
+    accuracy: float  # that its linear solver was asked for
     suspects: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # vertices that looked singular before
     is_borrowed: bool = False  # its estimate is another stage's
     plateau: Array | float = np.inf  # the estimate at which the goal began to look infinite
@@ -121,6 +122,7 @@ class Station:
             np.ones_like(estimate.error),
             solution,
             problem.is_on_path,
+            self.accuracy,
         )
         return self._with_unsettled_data(stage) if problem.unsettled and look_finer else stage
 

@@ -107,9 +107,11 @@ class Discretisation:
         data = self.boundary_values()
         if self.equation.linear:
             load = self.residual_at(data)
-            self.remainder = self.residual_at(data - self.solve_linearised(load))
+            assign(self.u, u := data - self.solve_linearised(load))
+            known = None if self.motions else self.solver.residual
+            self.remainder = self.residual_at(u) if known is None else known
             left, given = (self.comm.allreduce(float(vector @ vector)) for vector in (self.remainder, load))
-            if left > UNSOLVED**2 * given > 0 and not self.options and self.solver.iterations == 1:
+            if left > UNSOLVED**2 * given > 0 and self.solver.was_direct:
                 raise SampleError(SINGULAR)
         else:
             self.remainder = self.residual_at(self._solve_nonlinear(data, nearby))

@@ -112,14 +112,13 @@ class Iterative(LinearSolver):
         self.is_kept = True
 
     def solve(self, right: Array, transpose: bool = False) -> Array:
-        self._count += 1
-        solution = None
+        self._count, self.residual = self._count + 1, None
         if isinstance(self.inner, Direct) and not self.is_kept:
-            solution, self.iterations = self.inner.solve(right), 1
-        elif not self._fallback:
-            solution = self._iterate(right, self.starts.get(self._count) if self.is_kept else None)
-        if solution is None:
-            solution = self._solve_directly(right)
+            solution, self.iterations, self.was_direct = self.inner.solve(right), 1, True
+        else:
+            start = self.starts.get(self._count) if self.is_kept else None
+            found = None if self._fallback else self._iterate(right, start)
+            solution, self.was_direct = self._solve_directly(right) if found is None else found, found is None
         if not self.is_kept:
             self.starts[self._count] = solution
         return solution
@@ -165,6 +164,7 @@ class Iterative(LinearSolver):
             if left <= self.accuracy**2 * dot(x, right):
                 if self._count == 1:
                     self._learn(x, right - residual)
+                self.residual = residual
                 return x
             direction = smoothed + left / before * direction
             if not (energy := dot(direction, image := self._times(direction))) > 0:

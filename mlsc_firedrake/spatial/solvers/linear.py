@@ -47,6 +47,8 @@ class System:
 
 class LinearSolver(ABC):
     iterations = 0
+    was_direct = False  # the last solve
+    residual: Array | None = None  # that it left, if it knows
     accuracy = EXACT  # at which it stops, in the energy norm
 
     def __init__(self, system: System) -> None:
@@ -120,6 +122,8 @@ class PetscSolver(LinearSolver):
 
 class Direct(PetscSolver):
     """CHOLMOD, UMFPACK or MUMPS. The symbolic factorisation is kept."""
+
+    was_direct = True
 
     def __init__(self, system: System) -> None:
         mesh, options = system.operators.mesh, dict[str, Any]()

@@ -40,18 +40,13 @@ def matrix_assembler(assembly: Assembly, derive: Derive, free: fd.Function) -> C
     places = [pattern.places(coupling, PETSc.IntType) for coupling in couplings]
     fill, values = assembly.summing(derive, space, places, pattern.spare + len(pattern.columns))
     values, is_free = values[pattern.spare :], np.concatenate([mask.ravel() for mask in masks])
-    rows, columns, block = (
-        pattern.rows(),
-        pattern.columns.astype(PETSc.IntType),
-        space.block_size if len(space) == 1 else 1,
-    )
+    pointers, columns = (array.astype(PETSc.IntType) for array in (pattern.pointers, pattern.columns))
+    rows, block = pattern.rows(), space.block_size if len(space) == 1 else 1
     zeros = np.flatnonzero(~(is_free[rows] & is_free[columns]))
     ones = zeros[rows[zeros] == columns[zeros]]
     matrix, shape = PETSc.Mat(), [(len(own), None)] * 2
     if is_serial := free.comm.size == 1:
-        matrix.createAIJWithArrays(
-            shape, (pattern.pointers.astype(PETSc.IntType), columns, values), bsize=block, comm=free.comm
-        )
+        matrix.createAIJWithArrays(shape, (pointers, columns, values), bsize=block, comm=free.comm)
     else:
         number = np.concatenate([dat.data_ro_with_halos.ravel() for dat in numbers.dat]).astype(PETSc.IntType)
         ones = ones[np.isin(number[rows[ones]], own)]

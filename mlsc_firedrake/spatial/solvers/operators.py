@@ -42,7 +42,7 @@ class Operators:
                 if isinstance(datum, fd.Function) and datum in stand_ins.for_check
             ]
             roles = tuple((datum is self.u, getattr(datum, "support", None) is None) for datum in own)
-            key = (form.signature(), roles, len(checks), self.space.ufl_element())
+            key = (form.signature(), roles, len(checks), check_degree, self.space.ufl_element())
             return Assembly(mesh, [self.z, self.u, *own, *checks], compiled.setdefault(key, {}))
 
         self.of_residual, self.of_goals = assembly(forms.residual), list(map(assembly, forms.goals))

@@ -44,9 +44,8 @@ class Pattern:
         heads = self._corners[pairs].astype(integer).reshape(*rows.shape, 1, -1)
         height, width = self._sizes[rows.flat[0]], self._sizes[columns.flat[0]]
         if height > 1:
-            heads = heads + (heads > 0) * (self._lengths[rows][..., None] * np.arange(height))[..., None].astype(
-                integer
-            )
+            down = (self._lengths[rows][..., None] * np.arange(height)).astype(integer)
+            heads = heads + (heads > 0) * down[..., None]
         return np.stack([heads + n for n in range(width)], axis=-1) if width > 1 else heads
 
 

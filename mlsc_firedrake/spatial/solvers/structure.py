@@ -61,12 +61,12 @@ def _is_symmetric(matrix: PETSc.Mat) -> bool:
 
 
 def stays_definite(model: Model, mesh: NestedMesh, degree: int) -> bool:
-    """Is the operator definite at the centre on this mesh too, or on a finer one if this is the first?
+    """Is the operator definite at the centre on this mesh too, or on a finer one if this is the first, and small?
 
     If not, the first mesh misled, as it does when it cannot carry a Helmholtz problem's waves.
     """
     if model.equation.definite:
-        finer = mesh.refine_uniformly() if mesh is model.first else mesh
+        finer = mesh.refine_uniformly() if mesh is model.first and not model.is_large else mesh
         model.equation.definite = _is_definite_at_centre(model, Discretisation(model, finer, degree))
     return model.equation.definite
 
