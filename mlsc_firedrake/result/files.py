@@ -27,6 +27,8 @@ def plain(value: Any) -> Any:
     """Strict JSON: arrays become lists, and figures that are unknown or infinite become null."""
     if isinstance(value, dict):
         return {key: plain(entry) for key, entry in value.items()}
+    if isinstance(value, np.ndarray) and value.dtype == float and np.isfinite(value).all():
+        return value.tolist()
     if isinstance(value, (list, tuple, np.ndarray)):
         return [plain(entry) for entry in value]
     if isinstance(value, np.generic):
@@ -105,7 +107,14 @@ def _csv(result: Figures) -> str:
     writer = csv.writer(text)
     writer.writerow(map(_text, heading + own[2:]))
     for row in result._samples:
-        figures = [*row["y"], *row["value"], *row["error_estimate"], row["dofs"], int(row["own_mesh"]), row["seconds"]]
+        figures = [
+            *plain(row["y"]),
+            *row["value"],
+            *row["error_estimate"],
+            row["dofs"],
+            int(row["own_mesh"]),
+            row["seconds"],
+        ]
         writer.writerow([row["point"], row["level"], *figures])
     return text.getvalue()
 

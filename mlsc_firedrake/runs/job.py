@@ -138,7 +138,7 @@ def _sample_rows(book: SampleBook, outcome: Outcome, is_field: bool) -> list[dic
         rows[id(sample), level] = {
             "point": request.point.label,
             "level": level,
-            "y": request.point.y.tolist(),
+            "y": request.point.y,
             "value": (magnitude(sample) if is_field else sample.value).tolist(),
             "error_estimate": sample.bound.tolist(),
             "dofs": int(sample.dofs),
