@@ -15,7 +15,8 @@ PARCELS = 4  # a team's reserve is at most this part of its fair share of what i
 
 def bundles(costs: Sequence[float], teams: int) -> list[list[int]]:
     """The jobs of a batch. Samples that are cheap beside a message go together, if there are enough for all."""
-    most, found, load = min(BUNDLE_WORK, sum(costs) / (2 * PARCELS * teams)) * (teams > 1), list[list[int]](), math.inf
+    most = min(BUNDLE_WORK, sum(costs) / (2 * PARCELS * teams)) if teams > 1 else 0
+    found, load = list[list[int]](), math.inf
     for sample in sorted(range(len(costs)), key=lambda sample: -costs[sample]):
         if (load := load + costs[sample]) > most or costs[sample] < KNOWN or len(found[-1]) == MOST_BUNDLED:
             found.append([])

@@ -47,7 +47,8 @@ class ModalField(Known):
             inside = self.position(points.reshape(-1, points.shape[-1]))
             return self.modes.summer(inside, not moves, resolved if is_sketch else None)
 
-        kept, is_long = summer if moves else cache(summer), resolved < len(self.modes.eigenvalues)
+        kept = summer if moves else cache(summer)
+        is_long = resolved < len(self.modes.eigenvalues)
         return lambda: kept(is_long and self.vector.is_sketch)(self.weights()).reshape(-1, len(places.xi))
 
 

@@ -19,10 +19,8 @@ from .truncation import Truncation
 
 # The mean of a surplus's spatial error may be this share of its L2 norm, which falls with each further parameter.
 MEAN_SHARE, FALL = 1 / 3, 5
-MARGIN, RELIEF = (
-    1.5,
-    0.3,
-)  # on what a finer level has shown of a level's error; the least share of its estimates to count
+MARGIN = 1.5  # on what a finer level has shown of a level's error
+RELIEF = 0.3  # the least share of a level's own estimates that counts
 MOST_INHERITED = 4.0  # of the factor of the level before, by the finest
 DROWNED = 3.0  # where a mesh errs by so many standard deviations of the goal, its signed estimates say nothing of y
 

@@ -16,7 +16,7 @@ from mlsc_firedrake.errors import SampleError
 from mlsc_firedrake.layout import Layout
 from mlsc_firedrake.numerics import Array
 from mlsc_firedrake.spatial.study.model import Model
-from mlsc_firedrake.vocabulary import BARE_WORK, Accuracy, Checkpoint, Point, Request, Sample
+from mlsc_firedrake.vocabulary import BARE_WORK, COARSE_SLACK, Accuracy, Checkpoint, Point, Request, Sample
 
 from .anchors import Anchors
 from .audit import Auditor
@@ -91,12 +91,12 @@ class SpatialSampler:
         station = self.anchors.station(anchor) if anchor else self.anchors.first
         self.model.writer.set(point.y)
         self.loop.deadline = deadline
-        # A sample stays while it is within its tolerance, or within STAY times a dear mesh's aim. One that leaves
-        # refines until it is within both.
-        stay = 1.0
-        if anchor and accuracy.slack > 1 and not self.model.field:
-            room = STAY / accuracy.slack
-            tolerance, stay = (tolerance, room if anchor.is_dear else 1.0) if room > 1 else (room * tolerance, 1 / room)
+        stay = 1.0  # times the tolerance, within which the sample keeps to the shared mesh
+        if anchor and 1 < accuracy.slack < COARSE_SLACK and not self.model.field:
+            if accuracy.slack > STAY:  # one that does leave must not spoil the level's average
+                tolerance, stay = tolerance * STAY / accuracy.slack, accuracy.slack / STAY
+            elif anchor.is_dear:
+                stay = STAY / accuracy.slack
         return self.loop.adapt(station, tolerance, anchor.factor if anchor else None, checkpoint, stay)
 
     def _serves(self, run: Run, anchor: Stage | None, accuracy: Accuracy) -> tuple[float, float]:
