@@ -10,7 +10,7 @@ import tempfile
 import time
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,18 +28,28 @@ LONG_JOB = (
 )
 
 
-def latency() -> float:
-    """The seconds that the first rank spends on a result of a hundred parameters: it unpacks it, and stores it."""
-    y, count = np.random.default_rng(0).random(100), 2000
-    message = pickle.dumps((Point("label", y, y), Accuracy((1.0,)), Sample(y[:1], y[:1], y[:1])))
+class Delays(NamedTuple):
+    """Of the first rank, in seconds."""
+
+    result: float  # to unpack and store one of a hundred parameters
+    sync: float  # for all that have arrived together
+
+
+def measured_delays(count: int = 500) -> Delays:
+    y, laps = np.random.default_rng(0).random(100), []
+    record = Point("label", y, y), Accuracy((1.0,)), Sample(y[:1], y[:1], y[:1])
     with tempfile.TemporaryDirectory(dir=ROOT) as directory:
-        store, start = Store(Path(directory), "0"), time.perf_counter()
+        store = Store(Path(directory), "0")
         for _ in range(count):
-            store.append(*pickle.loads(pickle.dumps(pickle.loads(message))), None)
-        return (time.perf_counter() - start) / count
+            start = time.perf_counter()
+            store.append(*pickle.loads(pickle.dumps(record)), None)
+            written = time.perf_counter()
+            store.sync()
+            laps.append((written - start, time.perf_counter() - written))
+    return Delays(*np.mean(laps, axis=0))
 
 
-def replay(batch: list[list[float]], ranks: int, delay: float) -> float:
+def replay(batch: list[list[float]], ranks: int, delays: Delays) -> float:
     """The time for one batch of (expected cost, seconds) pairs. The scheduler sees the expected costs alone."""
     scheduler, now = Scheduler([cost for cost, _ in batch], range(ranks)), 0.0
     free, events = dict.fromkeys(range(1, ranks), 0.0), list[tuple[float, int, int]]()
@@ -56,7 +66,8 @@ def replay(batch: list[list[float]], ranks: int, delay: float) -> float:
             scheduler.finish(0, own)
         while events and events[0][0] <= now:
             scheduler.finish(*heapq.heappop(events)[1:])
-            now += delay
+            now += delays.result
+        now += delays.sync
     return now
 
 
@@ -74,16 +85,16 @@ def long() -> str:
     one, two = (run_json("-c", LONG_JOB, ranks=ranks) for ranks in (1, 2))
     batches = one["batches"]
     inside = sum(seconds for batch in batches for _, seconds in batch)
-    outside, delay, rows = one["seconds"] - inside, latency(), []
+    outside, delays, rows = one["seconds"] - inside, measured_delays(), []
     for name, scale, serial in (
         ("stretched as a whole", HOUR / one["seconds"], outside * HOUR / one["seconds"]),
         ("only its samples stretched", (HOUR - outside) / inside, outside),
     ):
         stretched = [[[cost, scale * seconds] for cost, seconds in batch] for batch in batches]
-        times = [serial + sum(replay(batch, n, delay) for batch in stretched) for n in (2, 8, 32, 128)]
+        times = [serial + sum(replay(batch, n, delays) for batch in stretched) for n in (2, 8, 32, 128)]
         rows.append([name, *(f"{HOUR / seconds / n:.0%}" for n, seconds in zip((2, 8, 32, 128), times, strict=True))])
     facts = {"samples": sum(map(len, batches)), "batches": len(batches), "seconds outside samples": round(outside, 1)}
-    facts["milliseconds a result"] = round(1e3 * delay, 2)
+    facts |= {f"milliseconds a {name}": round(1e3 * delay, 2) for name, delay in delays._asdict().items()}
     table = markdown(["efficiency of that job as one of an hour", "2 ranks", "8", "32", "128"], rows)
     return f"{compared('darcy, 100 terms, at 0.07%', one, two)}{json.dumps(facts)}\n{table}"
 

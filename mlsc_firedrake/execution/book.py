@@ -37,7 +37,7 @@ class SampleBook:
     def __call__(self, requests: Sequence[Request]) -> list[Sample]:
         if requests and requests[0].audit:  # never from the store, which is one of the things to audit
             found: dict[int, Sample] = {}
-            self.farm.compute(requests, [1.0] * len(requests), found.__setitem__)
+            self.farm.compute(requests, [1.0] * len(requests), found.update)
             return [found[job] for job in range(len(requests))]
         keys = [(request.point.label, request.accuracy) for request in requests]
         new = {key: request for key, request in zip(keys, requests, strict=True) if key not in self.used}
@@ -83,11 +83,14 @@ class SampleBook:
         costs = [self._work.get(request.accuracy, dearest * (1 + request.level)) for request in requests]
         self.batches.append([])
 
-        def done(job: int, sample: Sample) -> None:
-            point, accuracy = requests[job][:2]
-            if self.store:
-                self.store.append(point, accuracy, sample, self.limits.max_dofs)
-            self._known.setdefault(point.label, []).append((point.y, accuracy, sample))
-            self.batches[-1].append((costs[job], sample.seconds))
+        def done(samples: list[tuple[int, Sample]]) -> None:
+            for place, sample in samples:
+                point, accuracy = requests[place][:2]
+                if self.store:
+                    self.store.append(point, accuracy, sample, self.limits.max_dofs)
+                self._known.setdefault(point.label, []).append((point.y, accuracy, sample))
+                self.batches[-1].append((costs[place], sample.seconds))
+            if self.store:  # once for all, since it takes longer than a cheap sample
+                self.store.sync()
 
         self.farm.compute(requests, costs, done)

@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 JOB, RESULT, CANCEL = 1, 2, 3  # message tags
-Done = Callable[[int, Sample], None]
+Done = Callable[[list[tuple[int, Sample]]], None]  # is given the samples that have arrived together, by their places
+Report = tuple[int, int, Sequence[Sample | Exception]]  # the team, its job, and the outcomes up to the first failure
 
 
 class Dispatcher:
@@ -47,23 +48,29 @@ class Dispatcher:
         self.poll()
         return job
 
-    def finish(self, team: int, job: int, outcomes: Sequence[Sample | Exception]) -> None:
-        self.scheduler.finish(team, job)
+    def finish(self, reports: Sequence[Report]) -> None:
+        outcomes: list[tuple[int, Sample | Exception]] = []
+        for team, job, own in reports:
+            self.scheduler.finish(team, job)
+            outcomes += zip(self.bundles[job], own, strict=False)
+        errors = [outcome for _, outcome in outcomes if isinstance(outcome, Exception)]
         try:
-            for sample, outcome in zip(self.bundles[job], outcomes, strict=False):
-                if isinstance(outcome, Exception):
-                    raise outcome
-                self.done(sample, outcome)
+            if samples := [(place, outcome) for place, outcome in outcomes if isinstance(outcome, Sample)]:
+                self.done(samples)
         except Exception as error:
-            self.halt.report(error)
+            errors.append(error)
+        for failure in errors:
+            self.halt.report(failure)
 
     def poll(self) -> None:
         """Collect results and hand out jobs."""
         if not self.scheduler.others:
             return
+        reports = []
         # Open MPI makes progress after a probe fails, so only a second one sees what has arrived.
         while message := self.comm.improbe(tag=RESULT) or self.comm.improbe(tag=RESULT):
-            self.finish(*message.recv())
+            reports.append(message.recv())
+        self.finish(reports)
         if self.halt.check() is None:
             for leader, jobs in self.scheduler.parcels():
                 self.sends.append(self.comm.isend([(job, self.jobs[job]) for job in jobs], leader, JOB))

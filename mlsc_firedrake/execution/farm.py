@@ -99,7 +99,7 @@ class Farm:
         return outcome
 
     def compute(self, requests: Sequence[Request], costs: Sequence[float], done: Done) -> None:
-        """On rank 0: compute a batch, and call ``done`` for each sample as soon as it is there."""
+        """On rank 0: compute a batch, and call ``done`` as soon as samples are there."""
         if self.halt.reason is None:
             dispatcher = Dispatcher(self.comm, self.leaders, self.halt, requests, costs, done)
             for request in requests:  # all teams build a level's mesh at once, so none waits for it a second time
@@ -107,7 +107,7 @@ class Farm:
                     self._prepared.add(request.accuracy)
                     dispatcher.announce(request.accuracy)
             while (job := dispatcher.own_job()) is not None:
-                dispatcher.finish(0, job, self._solve_all(dispatcher.jobs[job], dispatcher.poll))
+                dispatcher.finish([(0, job, self._solve_all(dispatcher.jobs[job], dispatcher.poll))])
             _wait(dispatcher.is_finished)
             for send in dispatcher.sends:
                 send.Wait()

@@ -9,7 +9,6 @@ import base64
 import json
 import math
 import os
-import time
 import zlib
 from collections.abc import Iterator
 from dataclasses import fields
@@ -24,7 +23,6 @@ from mlsc_firedrake.forest.fields import PiecewiseField
 from mlsc_firedrake.vocabulary import Accuracy, Point, Sample
 
 FORMAT = 2
-SYNC_SECONDS = 1.0  # a sync takes longer than a cheap sample
 
 
 class Store:
@@ -45,7 +43,7 @@ class Store:
             raise StoreError(f"{self.path} has format {header['format']}, from a newer mlsc-firedrake; upgrade")
         if header.get("fingerprint") != fingerprint:
             raise StoreError(f"{self.path} is not this problem's sample file, or is damaged; move it away")
-        self.notes, self._synced = [], -math.inf
+        self.notes = []
         if old := [path.name for path in sorted(self.path.parent.glob("*.jsonl")) if _format(path) < FORMAT]:
             self.notes = [
                 f"the samples in {', '.join(old)} are kept but not used: the release that stored them could not "
@@ -76,7 +74,7 @@ class Store:
                 )
 
     def append(self, point: Point, accuracy: Accuracy, sample: Sample, max_dofs: int | None) -> None:
-        """On return, the sample outlives this process. It is synced too, unless another has just been."""
+        """On return, the sample outlives this process. After ``sync`` it outlives the machine's failure too."""
         record = {
             "point": point.label,
             "y": point.y.tolist(),
@@ -97,10 +95,11 @@ class Store:
         separator, self._separator = self._separator, b"\n"
         with writing_to(self.directory), self.path.open("ab") as file:
             file.write(separator + _line(record))
-            if time.monotonic() > self._synced + SYNC_SECONDS:
-                sync(file)
-                self._synced = time.monotonic()
         self._separator = b""
+
+    def sync(self) -> None:
+        with writing_to(self.directory), self.path.open("ab") as file:
+            sync(file)
 
 
 def _format(path: Path) -> int:
