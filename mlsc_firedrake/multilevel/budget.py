@@ -20,7 +20,7 @@ from .truncation import Truncation
 # The mean of a surplus's spatial error may be this share of its L2 norm, which falls with each further parameter.
 MEAN_SHARE, FALL = 1 / 3, 5
 MARGIN = 1.5  # on what a finer level has shown of a level's error
-RELIEF = 0.3  # the least share of a level's own estimates that counts
+RELIEF = 0.6  # the least share of a level's own estimates that counts
 MOST_INHERITED = 4.0  # of the factor of the level before, by the finest
 DROWNED = 3.0  # where a mesh errs by so many standard deviations of the goal, its signed estimates say nothing of y
 
@@ -48,6 +48,10 @@ class Budget:
 
     def total(self) -> Array:
         return self.spatial.sum(axis=0) + self.truncation.sum(axis=0)
+
+
+def _surprise(coarse: Term, fine: Term) -> Array:
+    return fine.change.l2 - np.minimum(2 * coarse.drift.l2, coarse.own.l2)
 
 
 class Accountant:
@@ -108,8 +112,7 @@ class Accountant:
             (index, k): excess
             for k, finer in enumerate(terms[1:])
             for index, term in finer.items()
-            for coarse in [terms[k][index]]
-            if index and np.any((excess := term.change.l2 - np.minimum(2 * coarse.drift.l2, coarse.own.l2)) > 0)
+            if index and np.any((excess := _surprise(terms[k][index], term)) > 0)
         }
         for row, (index, k) in enumerate(zip(indices, levels, strict=True) if surprises else ()):
             sizes[row] = np.max([sizes[row], *(surprises.get((p, k), sizes[row]) for p in parents(index))], axis=0)
