@@ -20,7 +20,7 @@ from mlsc_firedrake.spatial.reading.reach import reach
 
 from .model import Model
 
-ALGORITHM = 2  # raise it when a change makes stored samples wrong, or their shared meshes other ones
+ALGORITHM = 3  # raise it when a change makes stored samples wrong, or their shared meshes other ones
 DIGITS = 12  # that count of each number, because another processor may differ in the last bits
 METHODS = ("residual", "goal", "boundary_conditions", "deformation", "initial_guess")
 
