@@ -12,14 +12,20 @@ from helpers import ROOT, execute, python
 import mlsc_firedrake as mlsc
 
 RELEASED = ROOT / "tests" / "released"
-FIGURES = json.loads((RELEASED / "format1" / "figures.json").read_text())
+PROGRAMS = {"format1": "first_release.py", "format2": "second_release.py"}
+FIGURES = {stores: json.loads((RELEASED / stores / "figures.json").read_text()) for stores in PROGRAMS}
+
+
+@pytest.fixture(params=PROGRAMS)
+def stores(request):
+    return request.param
 
 
 @pytest.fixture
-def program(monkeypatch, tmp_path):
-    shutil.copytree(RELEASED / "format1", tmp_path, dirs_exist_ok=True)
-    monkeypatch.setattr(sys, "argv", ["first_release.py", str(tmp_path)])
-    return runpy.run_path(str(RELEASED / "first_release.py"))
+def program(stores, monkeypatch, tmp_path):
+    shutil.copytree(RELEASED / stores, tmp_path, dirs_exist_ok=True)
+    monkeypatch.setattr(sys, "argv", [PROGRAMS[stores], str(tmp_path)])
+    return runpy.run_path(str(RELEASED / PROGRAMS[stores]))
 
 
 def leaves(tree, path=()):
@@ -29,29 +35,38 @@ def leaves(tree, path=()):
     return {where: leaf for key, branch in pairs for where, leaf in leaves(branch, (*path, key)).items()}
 
 
-def test_a_program_for_the_first_release_runs(tmp_path):
-    done = execute(python(RELEASED / "first_release.py", tmp_path))
+def test_a_program_for_a_release_runs(stores, tmp_path):
+    done = execute(python(RELEASED / PROGRAMS[stores], tmp_path))
     assert done.returncode == 0, done.stderr
 
 
 @pytest.mark.filterwarnings("ignore:this quantile")
-@pytest.mark.parametrize("kind", FIGURES)
-def test_a_store_of_format_1_opens_whole(program, tmp_path, kind):
-    found, stored = leaves(program["figures"](tmp_path / kind)), leaves(FIGURES[kind])
+@pytest.mark.parametrize(("stores", "kind"), [(stores, kind) for stores in FIGURES for kind in FIGURES[stores]])
+def test_a_store_opens_whole(program, tmp_path, stores, kind):
+    found, stored = leaves(program["figures"](tmp_path / kind)), leaves(FIGURES[stores][kind])
     assert found == {k: pytest.approx(v, rel=1e-12, nan_ok=True) if type(v) is float else v for k, v in stored.items()}
     mlsc.load(tmp_path / kind).save(tmp_path / "again" / kind)
     assert str(mlsc.load(tmp_path / "again" / kind)) == str(mlsc.load(tmp_path / kind))
 
 
-def test_the_field_of_format_1_opens(program, tmp_path):
+def test_a_stored_field_opens(program, tmp_path):
     with CheckpointFile(str(tmp_path / "field" / "field.h5"), "r") as file:
         mean = file.load_function(file.load_mesh(), "mean")
     assert assemble(mean * dx) == pytest.approx(program["EXACT"], abs=1e-2)
 
 
+@pytest.mark.parametrize("stores", ["format1"])
 def test_samples_of_format_1_are_kept_but_not_used(program, tmp_path):
     old = {path: path.read_bytes() for path in (tmp_path / "auto" / "samples").iterdir()}
     result = mlsc.solve(program["Wire"](), tolerance=1e-4, store=tmp_path / "auto")
     assert result.solves > 0 and "kept but not used" in result.notes[0]
     assert {path: path.read_bytes() for path in old} == old
-    assert mlsc.load(tmp_path / "auto" / "previous" / "1").mean == FIGURES["auto"]["mean"]
+    assert mlsc.load(tmp_path / "auto" / "previous" / "1").mean == FIGURES["format1"]["auto"]["mean"]
+
+
+@pytest.mark.parametrize("stores", ["format2"])
+def test_a_run_in_a_store_of_format_2_loses_no_sample(program, tmp_path):
+    old = {path: path.read_bytes() for path in (tmp_path / "auto" / "samples").iterdir()}
+    result = mlsc.solve(program["Wire"](), tolerance=1e-4, store=tmp_path / "auto")
+    assert result.converged and result.mean == pytest.approx(program["EXACT"], abs=1e-4)
+    assert all(path.read_bytes().startswith(content) for path, content in old.items())
