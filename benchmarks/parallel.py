@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlsc_firedrake.execution.scheduler import Scheduler
+from mlsc_firedrake.execution.scheduler import Cost, Scheduler, bundles
 from mlsc_firedrake.execution.store import Store
 from mlsc_firedrake.vocabulary import Accuracy, Point, Sample
 
@@ -35,38 +35,41 @@ class Delays(NamedTuple):
     sync: float  # for all that have arrived together
 
 
-def measured_delays(count: int = 500) -> Delays:
+def measured_delays(count: int = 200, many: int = 33) -> Delays:
     y, laps = np.random.default_rng(0).random(100), []
-    record = Point("label", y, y), Accuracy((1.0,)), Sample(y[:1], y[:1], y[:1])
+    record = pickle.dumps((Point("label", y, y), Accuracy((1.0,)), Sample(y[:1], y[:1], y[:1])))
     with tempfile.TemporaryDirectory(dir=ROOT) as directory:
         store = Store(Path(directory), "0")
-        for _ in range(count):
+        for together in (1, many):
             start = time.perf_counter()
-            store.append(*pickle.loads(pickle.dumps(record)), None)
-            written = time.perf_counter()
-            store.sync()
-            laps.append((written - start, time.perf_counter() - written))
-    return Delays(*np.mean(laps, axis=0))
+            for _ in range(count):
+                store.append([pickle.loads(record) for _ in range(together)], None)
+            laps.append((time.perf_counter() - start) / count)
+    result = (laps[1] - laps[0]) / (many - 1)
+    return Delays(result, laps[0] - result)
 
 
-def replay(batch: list[list[float]], ranks: int, delays: Delays) -> float:
+def replay(batch: list[list[Any]], ranks: int, delays: Delays) -> float:
     """The time for one batch of (expected cost, seconds) pairs. The scheduler sees the expected costs alone."""
-    scheduler, now = Scheduler([cost for cost, _ in batch], range(ranks)), 0.0
+    samples, works = bundles([Cost(*cost) for cost, _ in batch], ranks)
+    scheduler, now = Scheduler(works, range(ranks)), 0.0
+    seconds = [sum(batch[sample][1] for sample in job) for job in samples]
     free, events = dict.fromkeys(range(1, ranks), 0.0), list[tuple[float, int, int]]()
     while scheduler.queue or scheduler.in_flight():
         own = scheduler.own_job()
         for team, jobs in scheduler.parcels():
             for job in jobs:
-                free[team] = max(free[team], now) + batch[job][1]
+                free[team] = max(free[team], now) + seconds[job]
                 heapq.heappush(events, (free[team], team, job))
         if own is None:
             now = max(now, events[0][0])
         else:
-            now += batch[own][1]
+            now += seconds[own]
             scheduler.finish(0, own)
         while events and events[0][0] <= now:
-            scheduler.finish(*heapq.heappop(events)[1:])
-            now += delays.result
+            _, team, job = heapq.heappop(events)
+            scheduler.finish(team, job)
+            now += delays.result * len(samples[job])
         now += delays.sync
     return now
 

@@ -23,7 +23,8 @@ class Point(NamedTuple):
     """A parameter vector. The label, made of integers, identifies it; the floats never do.
 
     ``x`` holds its independent coordinates, which are y itself unless parameters depend on each other.
-    Far in the tail of a law a node has almost no weight, so its sample may err ``leeway`` times more.
+    Far in the tail of a law a node has almost no weight, so its sample may err ``leeway`` times more. With
+    infinite leeway it stays on its level's shared mesh, and need have no error estimate.
     """
 
     label: str
@@ -44,12 +45,16 @@ class Accuracy(NamedTuple):
 
 
 class Request(NamedTuple):
-    """Asks for one sample, or for its ``audit``. ``level`` serves messages and tables alone."""
+    """Asks for one sample, or for its ``audit``. ``level`` serves messages and tables alone.
+
+    If it ``may_fail``, an error in it is an answer, and not the end of the run.
+    """
 
     point: Point
     accuracy: Accuracy
     level: int
     audit: bool = False
+    may_fail: bool = False
 
 
 @dataclass(frozen=True)
@@ -71,6 +76,14 @@ class Sample:
     serves: tuple[float, float] = (1.0, 1.0)  # multiples of the tolerance that give this same sample
     seconds: float = 0.0
     mismatch: Array | None = None  # of an audit: what plain Firedrake finds beyond the estimate, per goal
+
+    @classmethod
+    def failure(cls, cause: str) -> Sample:
+        return cls(None, None, np.zeros(0), limit=cause)
+
+    @property
+    def has_failed(self) -> bool:
+        return self.value is None
 
 
 class Sampler(Protocol):

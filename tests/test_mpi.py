@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import mlsc_firedrake as mlsc
 from benchmarks.cases import CASES
-from mlsc_firedrake.execution.scheduler import Scheduler, bundles
+from mlsc_firedrake.execution.scheduler import Cost, Scheduler, bundles
 from mlsc_firedrake.problems.one_peak import OnePeak
 
 PROGRAMS = ROOT / "tests" / "mpi_programs.py"
@@ -117,10 +117,11 @@ def test_blas_runs_on_one_thread():
 
 
 def test_only_many_cheap_samples_are_bundled():
-    jobs = bundles([1e5] * 2 + [500] * 1000, teams=2)
+    jobs, works = bundles([Cost(1e5, True)] * 2 + [Cost(500, True)] * 1000, teams=2)
     assert sorted(sum(jobs, [])) == list(range(1002)) and [len(job) for job in jobs[:3]] == [1, 1, 30]
-    for costs, teams in (([500] * 10, 2), ([500] * 1000, 1), ([1] * 1000, 2)):
-        assert len(bundles(costs, teams)) == len(costs)
+    assert works[:3] == [1e5, 1e5, 15_000]
+    for cost, count, teams in ((Cost(500, True), 10, 2), (Cost(500, True), 1000, 1), (Cost(500), 1000, 2)):
+        assert len(bundles([cost] * count, teams)[0]) == count
 
 
 def test_the_scheduler_starts_with_the_longest_job_and_hoards_none_at_the_end():

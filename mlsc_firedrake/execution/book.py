@@ -7,12 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mlsc_firedrake.errors import StopRun
+from mlsc_firedrake.errors import SampleError, StopRun
 from mlsc_firedrake.numerics import ratio
 from mlsc_firedrake.settings import Limits
 from mlsc_firedrake.vocabulary import Accuracy, Request, Sample
 
 from .farm import Farm
+from .scheduler import Cost
 from .store import Store
 
 SAME = 1e-9  # the relative difference up to which two processors may disagree on a node
@@ -24,9 +25,9 @@ class SampleBook:
     def __init__(self, farm: Farm, limits: Limits, store: Store | None, started: float) -> None:
         self.farm, self.limits, self.store, self.started = farm, limits, store, started
         self.used: dict[tuple[str, Accuracy], tuple[Request, Sample]] = {}
-        self.batches: list[list[tuple[float, float]]] = []  # the expected cost and the seconds of each solve
+        self.batches: list[list[tuple[Cost, float]]] = []  # the expected cost and the seconds of each solve
         self._known: dict[str, list[tuple[ArrayLike, Accuracy, Sample]]] = {}
-        self._work: dict[Accuracy, float] = {}
+        self._work: dict[Accuracy, Cost] = {}
         for label, y, accuracy, sample in store.read(limits.max_dofs) if store else ():
             self._known.setdefault(label, []).append((y, accuracy, sample))
 
@@ -37,7 +38,7 @@ class SampleBook:
     def __call__(self, requests: Sequence[Request]) -> list[Sample]:
         if requests and requests[0].audit:  # never from the store, which is one of the things to audit
             found: dict[int, Sample] = {}
-            self.farm.compute(requests, [1.0] * len(requests), found.update)
+            self.farm.compute(requests, [Cost(1.0)] * len(requests), found.update)
             return [found[job] for job in range(len(requests))]
         keys = [(request.point.label, request.accuracy) for request in requests]
         new = {key: request for key, request in zip(keys, requests, strict=True) if key not in self.used}
@@ -53,9 +54,14 @@ class SampleBook:
                 sample = self._find(request)
                 assert sample is not None
                 self.used[key] = request, sample
-                self._work[request.accuracy] = sample.work
+                if not sample.has_failed:
+                    self._work[request.accuracy] = Cost(sample.work, sample.dofs > 0)
             self.farm.halt.deadline = self.started + self.limits.max_seconds  # the first batch gives the first answer
-        return [self.used[key][1] for key in keys]
+        samples = [self.used[key][1] for key in keys]
+        for request, sample in zip(requests, samples, strict=True):
+            if sample.has_failed and not request.may_fail:
+                raise SampleError(sample.limit, tuple(request.point.y.tolist()), request.level)
+        return samples
 
     def _find(self, request: Request) -> Sample | None:
         """The sample itself, or one computed for another tolerance by the very same steps."""
@@ -79,18 +85,17 @@ class SampleBook:
     def _compute(self, requests: list[Request]) -> None:
         if not requests:
             return
-        dearest = max(self._work.values(), default=1.0)
-        costs = [self._work.get(request.accuracy, dearest * (1 + request.level)) for request in requests]
+        dearest = max(self._work.values(), default=Cost(1.0)).work
+        costs = [self._work.get(request.accuracy, Cost(dearest * (1 + request.level))) for request in requests]
         self.batches.append([])
 
         def done(samples: list[tuple[int, Sample]]) -> None:
+            solved = [(place, sample) for place, sample in samples if not sample.has_failed]  # a cause may pass
+            if self.store and solved:
+                self.store.append([(*requests[place][:2], sample) for place, sample in solved], self.limits.max_dofs)
+            self.batches[-1] += [(costs[place], sample.seconds) for place, sample in solved]
             for place, sample in samples:
                 point, accuracy = requests[place][:2]
-                if self.store:
-                    self.store.append(point, accuracy, sample, self.limits.max_dofs)
                 self._known.setdefault(point.label, []).append((point.y, accuracy, sample))
-                self.batches[-1].append((costs[place], sample.seconds))
-            if self.store:  # once for all, since it takes longer than a cheap sample
-                self.store.sync()
 
         self.farm.compute(requests, costs, done)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from mlsc_firedrake.vocabulary import Accuracy, Request, Sample
 
 from .halt import Halt
-from .scheduler import Scheduler, bundles
+from .scheduler import Cost, Scheduler, bundles
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -27,12 +27,13 @@ class Dispatcher:
         leaders: Sequence[int],
         halt: Halt,
         requests: Sequence[Request],
-        costs: Sequence[float],
+        costs: Sequence[Cost],
         done: Done,
     ) -> None:
-        self.comm, self.halt, self.done, self.bundles = comm, halt, done, bundles(costs, 1 + len(leaders))
+        self.comm, self.halt, self.done = comm, halt, done
+        self.bundles, works = bundles(costs, 1 + len(leaders))
         self.jobs = [[requests[sample] for sample in bundle] for bundle in self.bundles]
-        self.scheduler = Scheduler([sum(costs[sample] for sample in bundle) for bundle in self.bundles], [0, *leaders])
+        self.scheduler = Scheduler(works, [0, *leaders])
         self.sends: list[MPI.Request] = []  # a blocking send of a long y could wait for a team's solve
         self.cancelled = False
 

@@ -13,6 +13,7 @@ from mlsc_firedrake.vocabulary import Accuracy, Request, Sample, Sampler
 
 from .dispatcher import CANCEL, JOB, RESULT, Dispatcher, Done
 from .halt import Halt
+from .scheduler import Cost
 from .signals import deferred_stop
 from .team import Team, first_error
 
@@ -98,7 +99,7 @@ class Farm:
             raise outcome
         return outcome
 
-    def compute(self, requests: Sequence[Request], costs: Sequence[float], done: Done) -> None:
+    def compute(self, requests: Sequence[Request], costs: Sequence[Cost], done: Done) -> None:
         """On rank 0: compute a batch, and call ``done`` as soon as samples are there."""
         if self.halt.reason is None:
             dispatcher = Dispatcher(self.comm, self.leaders, self.halt, requests, costs, done)
@@ -153,7 +154,10 @@ class Farm:
                 text = " ".join(str(error).split())[:400]
                 raise SampleError(f"{type(error).__name__}: {text}", tuple(y.tolist()), request.level) from error
 
-        return self.team.run(work)
+        outcome = self.team.run(work)
+        if request.may_fail and isinstance(outcome, (SampleError, InputError)) and not self.halt.signal:
+            return Sample.failure(getattr(outcome, "cause", str(outcome)))
+        return outcome
 
     def _serve(self) -> None:
         if self.team.rank:

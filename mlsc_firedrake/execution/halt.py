@@ -22,6 +22,10 @@ class Halt:
             self.reason = StopRun("the time limit was reached; raise max_seconds, or run again on the same store")
         return self.reason
 
+    def checkpoint(self) -> None:
+        if reason := self.check():
+            raise reason
+
     def report(self, error: Exception) -> None:
         """A real failure outranks a limit. But Ctrl-C also kills a running compiler, which is no failure."""
         outranks = isinstance(self.check(), StopRun) and not isinstance(error, StopRun) and not self.signal

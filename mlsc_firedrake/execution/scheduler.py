@@ -5,24 +5,32 @@ from __future__ import annotations
 import math
 from collections import deque
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 DEDICATED_FROM = 8  # with this many teams, the first does nothing but hand out work and write the store
 MOST_HELD = 24  # jobs that a team holds in reserve, which a kill may have to repeat
 BUNDLE_WORK, MOST_BUNDLED = 15_000, 32  # in dofs, some hundredths of a second; and in samples
-KNOWN = 100  # a lower cost is no count of dofs: such a sample may take any time
 PARCELS = 4  # a team's reserve is at most this part of its fair share of what is left
 
 
-def bundles(costs: Sequence[float], teams: int) -> list[list[int]]:
-    """The jobs of a batch. Samples that are cheap beside a message go together, if there are enough for all."""
-    most = min(BUNDLE_WORK, sum(costs) / (2 * PARCELS * teams)) if teams > 1 else 0
-    found, load = list[list[int]](), math.inf
-    for sample in sorted(range(len(costs)), key=lambda sample: -costs[sample]):
-        if (load := load + costs[sample]) > most or costs[sample] < KNOWN or len(found[-1]) == MOST_BUNDLED:
-            found.append([])
-            load = costs[sample]
-        found[-1].append(sample)
-    return found
+class Cost(NamedTuple):
+    """What a sample is expected to take. Unless that is ``in_dofs``, it may be any time."""
+
+    work: float
+    in_dofs: bool = False
+
+
+def bundles(costs: Sequence[Cost], teams: int) -> tuple[list[list[int]], list[float]]:
+    """The jobs of a batch and their work. Samples that are cheap beside a message go together, if there are enough."""
+    most = min(BUNDLE_WORK, sum(cost.work for cost in costs) / (2 * PARCELS * teams)) if teams > 1 else 0
+    jobs, load = list[list[int]](), math.inf
+    for sample, (work, in_dofs) in enumerate(costs):
+        size = work if in_dofs else math.inf
+        if (load := load + size) > most or len(jobs[-1]) == MOST_BUNDLED:
+            jobs.append([])
+            load = size
+        jobs[-1].append(sample)
+    return jobs, [sum(costs[sample].work for sample in job) for job in jobs]
 
 
 class Scheduler:

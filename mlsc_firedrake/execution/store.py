@@ -10,7 +10,7 @@ import json
 import math
 import os
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -73,33 +73,33 @@ class Store:
                     sample,
                 )
 
-    def append(self, point: Point, accuracy: Accuracy, sample: Sample, max_dofs: int | None) -> None:
-        """On return, the sample outlives this process. After ``sync`` it outlives the machine's failure too."""
-        record = {
-            "point": point.label,
-            "y": point.y.tolist(),
-            "tolerance": accuracy.tolerance,
-            "slack": accuracy.slack,
-            "bare": accuracy.bare,
-            "value": _encode(sample.value),
-            "drift": _encode(sample.drift),
-            "bound": sample.bound.tolist(),
-            "dofs": int(sample.dofs),
-            "work": float(sample.work),
-            "own_mesh": sample.own_mesh,
-            "limit": sample.limit,
-            "max_dofs": max_dofs,
-            "serves": [None if math.isinf(end) else end for end in sample.serves],
-            "seconds": sample.seconds,
-        }
+    def append(self, samples: Sequence[tuple[Point, Accuracy, Sample]], max_dofs: int | None) -> None:
+        """On return they outlive the machine's failure. One sync serves all, as it takes longer than a cheap sample."""
         separator, self._separator = self._separator, b"\n"
         with writing_to(self.directory), self.path.open("ab") as file:
-            file.write(separator + _line(record))
+            file.write(separator + b"".join(_line(_record(*sample, max_dofs)) for sample in samples))
+            sync(file)
         self._separator = b""
 
-    def sync(self) -> None:
-        with writing_to(self.directory), self.path.open("ab") as file:
-            sync(file)
+
+def _record(point: Point, accuracy: Accuracy, sample: Sample, max_dofs: int | None) -> dict[str, Any]:
+    return {
+        "point": point.label,
+        "y": point.y.tolist(),
+        "tolerance": accuracy.tolerance,
+        "slack": accuracy.slack,
+        "bare": accuracy.bare,
+        "value": _encode(sample.value),
+        "drift": _encode(sample.drift),
+        "bound": sample.bound.tolist(),
+        "dofs": int(sample.dofs),
+        "work": float(sample.work),
+        "own_mesh": sample.own_mesh,
+        "limit": sample.limit,
+        "max_dofs": max_dofs,
+        "serves": [None if math.isinf(end) else end for end in sample.serves],
+        "seconds": sample.seconds,
+    }
 
 
 def _format(path: Path) -> int:

@@ -36,7 +36,8 @@ def audit(task: Task, outcome: Outcome, seed: int) -> None:
 def _mismatches(
     task: Task, outcome: Outcome, points: list[Point], level: int, estimates: float
 ) -> list[tuple[Point, Array]]:
-    requests = [Request(point, outcome.accuracies[level]._replace(bare=False), level, audit=True) for point in points]
+    accuracy = outcome.accuracies[level]._replace(bare=False)
+    requests = [Request(point, accuracy, level, audit=True, may_fail=True) for point in points]
     found = []
     for request, fresh in zip(requests, task.evaluate(requests), strict=True):
         if fresh.mismatch is None:  # the run itself never needed a sample so far out
