@@ -61,6 +61,8 @@ class Layout:
 
     def entries(self, answer: Any) -> Array:
         """The numbers that a user's function returned. Raises TypeError or ValueError if they do not fit."""
+        if isinstance(answer, float) and self.shapes == ((),) and self.names is None:  # the usual case, and a hot one
+            return np.array([answer])
         if isinstance(answer, Mapping):
             answer = {str(name): part for name, part in answer.items()}
         if isinstance(answer, Mapping) != (self.names is not None) or (self.names and set(answer) != set(self.names)):

@@ -21,8 +21,8 @@ class Modes(ABC):
     ends_with_box: bool
 
     @abstractmethod
-    def table(self, points: Array) -> Array:
-        """Shape (points, modes)."""
+    def table(self, points: Array, count: int | None = None) -> Array:
+        """Shape (points, modes), of the first ``count`` or of all."""
 
     @abstractmethod
     def _without_table(self, points: Array) -> Summer: ...
@@ -35,8 +35,8 @@ class Modes(ABC):
     def summer(self, points: Array, often: bool, count: int | None = None) -> Summer:
         """Of the first ``count`` modes, or of all."""
         is_kept = np.arange(len(self.eigenvalues)) < (len(self.eigenvalues) if count is None else count)
-        if len(points) * len(is_kept) <= (LARGE_TABLE if len(is_kept) < self._cost else SMALL_TABLE) * often:
-            table = np.ascontiguousarray(self.table(points)[:, :count])
+        if len(points) * is_kept.sum() <= (LARGE_TABLE if is_kept.sum() < self._cost else SMALL_TABLE) * often:
+            table = self.table(points, count)
             return lambda weights: table @ weights[:count]
         whole = self._without_table(points)
         return lambda weights: whole(weights * is_kept)

@@ -76,9 +76,9 @@ class WaveModes(Modes):
             shared, groups = unique_rows(np.where(np.arange(len(self.axes)) == axis, -1, self.numbers[modes]))
             self.bundles[axis] = Bundle(modes, self.numbers[modes, axis], groups, shared)
 
-    def table(self, points: Array) -> Array:
-        table = np.tile(np.sqrt(self.eigenvalues), (len(points), 1))
-        for waves, x, numbers in zip(self.axes, points.T, self.numbers.T, strict=False):
+    def table(self, points: Array, count: int | None = None) -> Array:
+        table = np.tile(np.sqrt(self.eigenvalues[:count]), (len(points), 1))
+        for waves, x, numbers in zip(self.axes, points.T, self.numbers[:count].T, strict=False):
             table *= _cosines(waves, x).take(numbers, axis=1)
         return table
 

@@ -25,13 +25,13 @@ class TensorModes(Modes):
     def _factors(self, points: Array) -> list[Array]:
         return [basis(x) for basis, x in zip(self.bases, points.T, strict=False)]
 
-    def table(self, points: Array) -> Array:
-        parts, step = [np.zeros((0, len(self.eigenvalues)))], max(1, CHUNK // self.coefficients.shape[1])
+    def table(self, points: Array, count: int | None = None) -> Array:
+        parts, step = [np.zeros((0, len(self.eigenvalues[:count])))], max(1, CHUNK // self.coefficients.shape[1])
         for start in range(0, len(points), step):
             products = np.ones((len(points[start : start + step]), 1))
             for factor in self._factors(points[start : start + step]):
                 products = (products[:, :, None] * factor[:, None]).reshape(len(products), -1)
-            parts.append(products @ self.coefficients.T)
+            parts.append(products @ self.coefficients[:count].T)
         return np.vstack(parts)
 
     @property

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
 from scipy import special, stats
@@ -60,22 +61,24 @@ class Sobol(Stream):
     name, least, rate = "quasi-Monte Carlo", (256, SCRAMBLINGS), 0.75
     _engines: tuple[stats.qmc.Sobol, ...] = ()
 
+    @cached_property
+    def _plain(self) -> stats.qmc.Sobol:
+        return stats.qmc.Sobol(self.parameters.dimension, bits=BITS, scramble=False)
+
     def points(self, start: int, stop: int) -> list[Point]:
         dimension = self.parameters.dimension
         seeds = ([3, self.seed, self.number, n] for n in range(SCRAMBLINGS))
-        self._engines = self._engines or (
-            stats.qmc.Sobol(dimension, bits=BITS, scramble=False),
-            *(
-                stats.qmc.Sobol(min(dimension, SCRAMBLED), bits=BITS, seed=np.random.default_rng(seed))
-                for seed in seeds
-            ),
+        self._engines = self._engines or tuple(
+            stats.qmc.Sobol(min(dimension, SCRAMBLED), bits=BITS, seed=np.random.default_rng(seed)) for seed in seeds
         )
         if stop <= start:
             return []
-        plain, *scrambled = (_rows(engine, start // SCRAMBLINGS, stop // SCRAMBLINGS) for engine in self._engines)
-        shifts = np.random.default_rng([5, self.seed, self.number]).integers(2**BITS, size=(SCRAMBLINGS, dimension))
-        cube = ((plain[:, None] * 2**BITS).astype(int) ^ shifts) / 2**BITS
-        cube[..., :SCRAMBLED] = np.stack(scrambled, axis=1)
+        rows = start // SCRAMBLINGS, stop // SCRAMBLINGS
+        cube = np.stack([_rows(engine, *rows) for engine in self._engines], axis=1)
+        if dimension > SCRAMBLED:
+            plain = _rows(self._plain, *rows)[:, None]
+            shifts = np.random.default_rng([5, self.seed, self.number]).integers(2**BITS, size=(SCRAMBLINGS, dimension))
+            cube = np.concatenate([cube, ((plain * 2**BITS).astype(int) ^ shifts)[..., SCRAMBLED:] / 2**BITS], axis=2)
         scores = np.empty_like(cube)
         scores[..., self.order] = special.ndtri(cube + 0.5 ** (BITS + 1))
         tag = f"sobol {self.seed} {self.number}"
