@@ -14,7 +14,7 @@ from mlsc_firedrake.spatial.adaptivity import loop
 from mlsc_firedrake.spatial.adaptivity.sampler import SpatialSampler
 from mlsc_firedrake.spatial.reading.asking import checked_parameters
 from mlsc_firedrake.spatial.solvers import choice, iterative, linear
-from mlsc_firedrake.spatial.study import model
+from mlsc_firedrake.spatial.study import model, start
 from mlsc_firedrake.vocabulary import Accuracy, Request
 
 
@@ -57,23 +57,23 @@ def test_an_iterated_sample_does_not_depend_on_what_came_before(cycles, space):
     parameters, values = checked_parameters(problem), []
     requests = [Request(parameters.centre, Accuracy((tolerance,), 2.0), 0) for tolerance in (1e-10, 1e-12)]
     for order in (requests, requests[::-1]):
-        sampler = SpatialSampler(model.Model(problem, parameters, spatial().spatial, fd.COMM_SELF), None)
+        sampler = SpatialSampler(model.study(problem, parameters, spatial().spatial, fd.COMM_SELF), None)
         for request in order:
             sampler.anchors(request.accuracy, lambda: None)
         values.append([sampler(request, lambda: None).value[0] for request in requests])
     assert values[0] == values[1]
 
 
-@pytest.mark.parametrize(("waves", "is_thrifty"), [(1, True), (12, False)])
-def test_quadrature_in_3d_is_thrifty_unless_the_data_object(waves, is_thrifty):
+@pytest.mark.parametrize(("waves", "is_reduced"), [(1, True), (12, False)])
+def test_quadrature_in_3d_is_reduced_unless_the_data_object(waves, is_reduced):
     problem = variant(
         Loaded,
         mesh=lambda s, comm: fd.UnitCubeMesh(2, 2, 2, comm=comm),
         load=lambda s, u, y: y[0] * fd.sin(waves * math.pi * position(u)[0]) ** 2,
     )
-    study = model.Model(problem, checked_parameters(problem), spatial().spatial, fd.COMM_SELF)
-    SpatialSampler(study, None).prepare(Accuracy((1.0,), 16.0), lambda: None)
-    assert study.planner.thrifty == is_thrifty
+    study = model.study(problem, checked_parameters(problem), spatial().spatial, fd.COMM_SELF)
+    anchor = SpatialSampler(study, None).anchors(Accuracy((1.0,), 16.0), lambda: None)
+    assert study.scheme.rules.reduced and anchor.scheme.rules.reduced == is_reduced
 
 
 def test_samples_share_factors(monkeypatch):
@@ -128,7 +128,7 @@ class Fine(Loaded):
 
 @pytest.mark.parametrize(("tolerance", "degree"), [(1e-2, 3), (2e-5, 4)])
 def test_a_fine_first_mesh_has_its_degree_raised_and_is_not_refined(monkeypatch, tolerance, degree):
-    monkeypatch.setattr(model, "LARGE", 500)
+    monkeypatch.setattr(start, "LARGE", 500)
     result = mlsc.solve(Fine(), relative_tolerance=tolerance)
     assert_right(result, 13 / 3)
     assert result.levels[0].dofs == 17**2 < result.levels[-1].dofs <= (16 * degree + 1) ** 2
@@ -137,7 +137,7 @@ def test_a_fine_first_mesh_has_its_degree_raised_and_is_not_refined(monkeypatch,
 def test_a_singularity_on_a_fine_first_mesh_is_still_refined(monkeypatch):
     from benchmarks.cases import CASES
 
-    monkeypatch.setattr(model, "LARGE", 0)
+    monkeypatch.setattr(start, "LARGE", 0)
     case = CASES["checkerboard"]
     for tolerance in case.tolerances[:2]:
         assert_right(mlsc.solve(case.problem(), tolerance=tolerance, method=spatial(first_refinements=3)), case.mean)

@@ -56,15 +56,15 @@ def two_hole() -> tuple[Callable, float]:
     from mlsc_firedrake.problems.two_hole import TwoHole
     from mlsc_firedrake.settings import Spatial
     from mlsc_firedrake.spatial.solvers.structure import first_discretisation
-    from mlsc_firedrake.spatial.study.model import Model
+    from mlsc_firedrake.spatial.study.model import study
     from mlsc_firedrake.stochastic.laws.parameters import Parameters
 
-    model = Model(TwoHole(), Parameters(TwoHole.distribution), Spatial(), COMM_SELF)
-    first = first_discretisation(model, model.degree)
+    model = study(TwoHole(), Parameters(TwoHole.distribution), Spatial(), COMM_SELF)
+    first = first_discretisation(model.scheme, model.start.mesh, model.start.degree)
 
     @cache
     def goal(x: tuple[float, ...]) -> float:
-        model.writer.set(2 * np.array(x) - 1)
+        model.scheme.writer.set(2 * np.array(x) - 1)
         first.solve()
         return float(first.operators.values()[0])
 

@@ -16,12 +16,13 @@ from mlsc_firedrake.numerics import Array
 from mlsc_firedrake.spatial.kinds import Expr, Mesh, Space
 from mlsc_firedrake.spatial.reading.elements import node_positions
 from mlsc_firedrake.spatial.reading.expressions import Pointwise, Unsupported, terminals
+from mlsc_firedrake.spatial.reading.forms import Writer, being_written
 from mlsc_firedrake.spatial.reading.known import Known, Places
 from mlsc_firedrake.spatial.reading.parameter_vector import ParameterVector
 from mlsc_firedrake.stochastic.fields.modes import Modes, Summer
 
 DEGREES = {1: 4, 2: 3, 3: 2}  # of the interpolants that plain Firedrake sees
-POINTS_A_MODE, LEAST_MODES = 8, 32  # a sketch leaves out the modes that quadrature would turn into noise
+POINTS_A_MODE, LEAST_MODES = 8, 32  # a truncated field leaves out the modes that quadrature would turn into noise
 OUTSIDE = 1e-3  # of the box's size: how far the mesh may reach beyond it, as curved cells do
 _interpolants: weakref.WeakKeyDictionary[Mesh, dict[Any, tuple[Modes, Array, Array]]] = weakref.WeakKeyDictionary()
 
@@ -32,40 +33,41 @@ class ModalField(Known):
     varies = True
     modes: Modes
     position: Callable[[Array], Array]
-    vector: ParameterVector
+    writer: Writer
     entries: Array
 
     def weights(self) -> Array:
-        return self.vector.present[self.entries]
+        return self.writer.y.present[self.entries]
 
     def sampler(self, places: Places, moves: bool) -> Callable[[], Array]:
         mesh = self.function_space().mesh()
         resolved = max(LEAST_MODES, mesh.comm.allreduce(mesh.cell_set.size) * len(places.xi) // POINTS_A_MODE)
 
-        def summer(is_sketch: bool) -> Summer:
+        def summer(is_truncated: bool) -> Summer:
             points = places.positions()
             inside = self.position(points.reshape(-1, points.shape[-1]))
-            return self.modes.summer(inside, not moves, resolved if is_sketch else None)
+            return self.modes.summer(inside, not moves, resolved if is_truncated else None)
 
         kept = summer if moves else cache(summer)
         is_long = resolved < len(self.modes.eigenvalues)
-        return lambda: kept(is_long and self.vector.is_sketch)(self.weights()).reshape(-1, len(places.xi))
+        return lambda: kept(is_long and self.writer.is_truncated)(self.weights()).reshape(-1, len(places.xi))
 
 
 def tabulated(modes: Modes, box: Array, captured: float, x: Sequence[Expr], y: Any) -> ModalField | None:
     """None unless a run is writing its forms, and x is a formula of the position alone."""
     vector = next((t for t in terminals([ufl.as_ufl(y[0])]) if isinstance(t, ParameterVector)), None)
     position = _position(modes, box, x)
-    if vector is None or vector.tables is None or position is None:
+    writer, tables = being_written.get() or (None, {})
+    if writer is None or vector is not writer.y or position is None:
         return None
     count, mesh = len(modes.eigenvalues), ufl.domain.extract_unique_domain(ufl.as_vector(x))
-    places = np.arange(count) if y is vector else _places(vector, [ufl.as_ufl(y[n]) for n in range(count)])
+    places = np.arange(count) if y is vector else _places(writer.y, [ufl.as_ufl(y[n]) for n in range(count)])
     if places is None:
         return None
-    if (key := (id(modes), places.tobytes(), repr(x))) in vector.tables:
-        return vector.tables[key]
-    field = vector.tables[key] = ModalField(_space(mesh, ()))
-    field.modes, field.position, field.vector, field.entries = modes, position, vector, places
+    if (key := (id(modes), places.tobytes(), repr(x))) in tables:
+        return tables[key]
+    field = tables[key] = ModalField(_space(mesh, ()))
+    field.modes, field.position, field.writer, field.entries = modes, position, writer, places
     points, generic = position(node_positions(field.function_space())), np.cos(np.arange(count))
     field.dat.data_wo[:] = modes.summer(points, often=False)(field.weights())
     trial = position(np.random.default_rng(0).random((4, mesh.geometric_dimension)), checked=False)

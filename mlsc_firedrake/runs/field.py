@@ -85,13 +85,12 @@ class CommonMesh(Goals):
 
     @cached_property
     def transfer(self) -> Transfer:
-        (key, depth), mesh = self.cells, self.model.first
+        (key, depth), mesh = self.cells, self.model.start.mesh
         assert isinstance(mesh, BisectedMesh)
         while mesh.cell_count() < len(key):
             mesh = mesh.refine((mesh.simplices.depth < depth[np.searchsorted(key, mesh.simplices.key)]).astype(int))
-        return Transfer(
-            mesh, ask_space(self.model.problem, self.model.geometry(mesh, self.model.degree).nominal, self.model.degree)
-        )
+        scheme, degree = self.model.scheme, self.model.start.degree
+        return Transfer(mesh, ask_space(scheme.writer.problem, scheme.shape(mesh, degree).nominal, degree))
 
     def function(self, vector: Array, name: str) -> Any:
         function, first = fd.Function(self.transfer.space, name=name), 0

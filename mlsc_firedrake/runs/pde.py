@@ -32,7 +32,7 @@ from mlsc_firedrake.spatial.adaptivity.sampler import SpatialSampler
 from mlsc_firedrake.spatial.internals import remembering_compiler
 from mlsc_firedrake.spatial.reading.asking import checked_parameters
 from mlsc_firedrake.spatial.study.fingerprint import fingerprint
-from mlsc_firedrake.spatial.study.model import Model
+from mlsc_firedrake.spatial.study.model import Model, study
 
 from .job import Job, run, with_inverse
 
@@ -56,7 +56,7 @@ class Goals:
 
     def finish(self, shared: Any) -> Result:
         """On every rank, with what ``lead`` returned."""
-        return with_inverse(shared, self.model.parameters)
+        return with_inverse(shared, self.model.scheme.writer.parameters)
 
 
 def solve_problem(
@@ -74,17 +74,19 @@ def solve_problem(
     farm = Farm(comm, team_communicator(comm, ranks_per_sample))
 
     def attempt(wary: bool) -> Result:
-        def study(team: Comm) -> Model:
-            return Model(problem, parameters, settings.spatial, team, kind.field, wary)
+        def studied(team: Comm) -> Model:
+            return study(problem, parameters, settings.spatial, team, kind.field, wary)
 
         digest = ""
         if store is not None and farm.team.size > 1:  # first, since mesh() may leave its data in the problem
-            digest = farm.everywhere(lambda: fingerprint(study(fd.COMM_SELF)), together=False)
-        model = farm.everywhere(lambda: study(farm.team.comm))
+            digest = farm.everywhere(lambda: fingerprint(studied(fd.COMM_SELF)), together=False)
+        model = farm.everywhere(lambda: studied(farm.team.comm))
         farm.sampler = sampler = SpatialSampler(model, settings.limits.max_dofs)
         goals, layout = kind(model), farm.everywhere(sampler.layout)
         job = Job(type(problem).__name__, parameters, target(layout), settings, started, notes=model.notes)
-        job = replace(job, notes=[WARY] if wary else job.notes, bare=not model.goals.is_derived, facts=model.facts)
+        job = replace(
+            job, notes=[WARY] if wary else job.notes, bare=not model.quantity.goals.is_derived, facts=model.facts
+        )
 
         def lead() -> Any:
             return goals.lead(job, farm, None if store is None else Store(Path(store), digest or fingerprint(model)))

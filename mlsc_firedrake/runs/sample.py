@@ -18,7 +18,7 @@ from mlsc_firedrake.result.figures import SampleResult, Step
 from mlsc_firedrake.settings import Settings, adjusted
 from mlsc_firedrake.spatial.adaptivity.sampler import SpatialSampler
 from mlsc_firedrake.spatial.reading.asking import checked_parameters
-from mlsc_firedrake.spatial.study.model import Model
+from mlsc_firedrake.spatial.study.model import study
 from mlsc_firedrake.vocabulary import Accuracy, Point
 
 from .pde import process_settings
@@ -45,12 +45,12 @@ def solve_sample(
     deadline = time.monotonic() + settings.limits.max_seconds
 
     def work() -> SampleResult:
-        model = Model(problem, parameters, replace(settings.spatial, keep_meshes=False), farm.team.comm)
+        model = study(problem, parameters, replace(settings.spatial, keep_meshes=False), farm.team.comm)
         sampler = SpatialSampler(model, settings.limits.max_dofs)
         layout = sampler.layout(point.y)
         accuracy = Accuracy(tuple(make_target(layout, tolerance, None, "mean").absolute))
         passes = sampler.run(point, accuracy, farm.team.agree, deadline)
-        history = [Step(s.dofs, *map(layout.figure, (s.estimate.value, s.bound))) for s in passes.stages]
+        history = [Step(s.dofs, *map(layout.figure, (s.figures.value, s.bound))) for s in passes.stages]
         for note in model.notes if not comm.rank else ():
             logging.getLogger("mlsc_firedrake").warning(note)
         return SampleResult(

@@ -16,16 +16,19 @@ from numpy.typing import ArrayLike
 
 from mlsc_firedrake.errors import InputError
 from mlsc_firedrake.layout import Figure
+from mlsc_firedrake.numerics import Array
 from mlsc_firedrake.problem import Problem
 from mlsc_firedrake.settings import Settings, Spatial, preset
 from mlsc_firedrake.spatial.meshes.nested import NestedMesh
 from mlsc_firedrake.spatial.reading.asking import checked_parameters
 from mlsc_firedrake.spatial.solvers.discretisation import Discretisation
 from mlsc_firedrake.spatial.solvers.structure import first_discretisation
-from mlsc_firedrake.spatial.study.model import Model
+from mlsc_firedrake.spatial.study.model import study
+from mlsc_firedrake.spatial.study.quantity import Quantity
 
 from .adaptivity import marking
 from .estimators import ESTIMATORS
+from .estimators.figures import of_figures
 from .kinds import Mesh
 from .meshes.first import nest
 
@@ -39,7 +42,8 @@ class Solution:
     value: Figure  # of the goal
     iterations: int  # of the built-in linear solver; 1 for a direct solve
     _problem: Discretisation = field(repr=False)
-    _model: Model = field(repr=False)
+    _quantity: Quantity = field(repr=False)
+    _y: Array = field(repr=False)
 
 
 @dataclass(frozen=True)
@@ -57,22 +61,23 @@ class Estimate:
 def solve(problem: Problem, y: ArrayLike, *, mesh: Mesh | None = None, method: str | Settings = "auto") -> Solution:
     """SOLVE the problem at ``y``, on ``mesh`` or else on its first mesh."""
     parameters, settings = checked_parameters(problem), preset(method, problem).spatial
-    model = Model(problem, parameters, settings, fd.COMM_WORLD if mesh is None else mesh.comm)
-    first_discretisation(model, model.degree)
-    nested = model.first if mesh is None else _nested(mesh, settings)
-    model.writer.set(point := parameters.checked(y))
-    solved = Discretisation(model, nested, model.degree)
+    model = study(problem, parameters, settings, fd.COMM_WORLD if mesh is None else mesh.comm)
+    start, goals = model.start, model.quantity.goals
+    scheme = first_discretisation(model.scheme, start.mesh, start.degree).scheme
+    nested = start.mesh if mesh is None else _nested(mesh, settings)
+    scheme.writer.set(point := parameters.checked(y))
+    solved = Discretisation(scheme, nested, start.degree)
     solved.solve()
-    values = model.goals.derived(solved.operators.values(), point)
-    return Solution(
-        solved.u, _tagged(nested), model.goals.layout.figure(values), solved.solver.iterations, solved, model
-    )
+    values = goals.derived(solved.operators.values(), point)
+    figure, iterations = goals.layout.figure(values), solved.solver.iterations
+    return Solution(solved.u, _tagged(nested), figure, iterations, solved, model.quantity, point)
 
 
 def estimate(solution: Solution) -> Estimate:
     """ESTIMATE the error of the goal by the dual-weighted residual, with the estimator of the solution's method."""
-    model, layout = solution._model, solution._model.goals.layout
-    found = ESTIMATORS[model.settings.estimator](model, solution._problem)()
+    quantity, layout = solution._quantity, solution._quantity.goals.layout
+    found = ESTIMATORS[quantity.estimator](quantity, solution._problem)()
+    found = of_figures(quantity.goals, found, np.ones_like(found.error), solution._y)
     indicators = [fd.Function(fd.FunctionSpace(solution.mesh, "DG", 0), name="indicators") for _ in layout.shapes]
     for goal, function in enumerate(indicators):
         function.dat.data_wo[:] = found.mix[layout.goal_of_entry == goal].max(axis=0) @ found.indicators

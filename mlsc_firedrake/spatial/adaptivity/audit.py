@@ -8,6 +8,7 @@ quadrature and geometry. The discretisation error drops out, so even a coarse sa
 from __future__ import annotations
 
 from contextlib import suppress
+from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
@@ -15,6 +16,7 @@ import numpy as np
 from mlsc_firedrake.errors import InputError
 from mlsc_firedrake.numerics import Array, ratio
 from mlsc_firedrake.spatial.estimators.estimate import Part
+from mlsc_firedrake.spatial.estimators.figures import of_figures
 from mlsc_firedrake.spatial.kinds import Mesh
 from mlsc_firedrake.spatial.meshes.nested import NestedMesh
 from mlsc_firedrake.spatial.meshes.prolongation import Prolongation, can_prolong, snapshot
@@ -25,7 +27,6 @@ from mlsc_firedrake.spatial.solvers.discretisation import Discretisation
 from mlsc_firedrake.spatial.solvers.stand_ins import StandIns
 from mlsc_firedrake.spatial.solvers.vectors import assign, flat
 from mlsc_firedrake.spatial.study.data import resembles
-from mlsc_firedrake.spatial.study.model import Model
 
 from .station import Stage, Station
 
@@ -34,32 +35,37 @@ FINER_CELLS = 5_000  # of a larger mesh only so many cells are bisected, chosen 
 
 
 class Auditor:
-    def __init__(self, model: Model) -> None:
-        self.model = model
+    def __init__(self) -> None:
         self._last: tuple[NestedMesh, NestedMesh, Prolongation | None] | None = None
 
     def __call__(self, station: Station, stage: Stage) -> Array:
         """For the sample that the station has just solved: the mismatch beyond what its estimate allows."""
-        problem, estimate = station.problem, stage.estimate
+        if not np.isfinite(mismatch := self._of_integrals(station, stage)).all():
+            return np.full_like(stage.bound, np.inf)
+        found = replace(stage.estimate, parts={Part.DATA: mismatch})
+        return of_figures(stage.quantity.goals, found, np.ones_like(mismatch), stage.y).error
+
+    def _of_integrals(self, station: Station, stage: Stage) -> Array:
+        problem, estimate, quantity = station.problem, stage.estimate, stage.quantity
         fine, prolong = self._finer(problem)
-        forms = self._written_afresh(self._domain(fine, problem), problem.degree)
+        forms = self._written_afresh(self._domain(fine, problem), problem)
         if forms is None:
             return np.full_like(estimate.error, np.inf)
         move = (lambda f: flat(prolong(snapshot(f), fd.Function(forms.u.function_space())))) if prolong else flat
         assign(forms.u, move(problem.u))
         for bc in forms.bcs:
             bc.apply(forms.u)
-        residual, goals = flat(fd.assemble(forms.residual)), self.model.goals
-        if self.model.field:
+        residual, goals = flat(fd.assemble(forms.residual)), quantity.goals
+        if quantity.field:
             assign(problem.z, problem.solve_linearised(self._along_solution(problem), transpose=True))
-            gap = np.array([abs(self._dot(residual, move(problem.z)))])
+            gap = np.array([abs(self._dot(problem, residual, move(problem.z)))])
         else:
             change, gaps = np.array([fd.assemble(goal) for goal in forms.goals]) - problem.operators.values(), []
             for duals in goals.duals:
                 problem.solve_dual(duals[0])
-                gaps.append(abs(duals[0] @ change - self._dot(residual, move(problem.z))))
+                gaps.append(abs(duals[0] @ change - self._dot(problem, residual, move(problem.z))))
             gap = estimate.mix @ np.array(gaps)
-        explained = estimate.error - estimate.of(Part.APPROXIMATION) * (self.model.settings.estimator == "decay")
+        explained = estimate.error - estimate.of(Part.APPROXIMATION) * (quantity.estimator == "decay")
         mismatch = np.maximum(np.nan_to_num(gap, nan=np.inf) - ALLOWED * explained, 0)
         if station.nearby is not None:  # would slow loading have reached another branch?
             station.problem.solve()
@@ -78,35 +84,35 @@ class Auditor:
 
     def _ignores_mesh(self, problem: Discretisation) -> bool:
         """Are the forms made of formulas alone, with the same numbers on quite another mesh?"""
-        model, mesh = self.model, problem.geometry.mesh
-        if model.dependence.rewrites or model.data.unsettled or model.data.probed or mesh is not problem.mesh.mesh:
+        scheme, mesh = problem.scheme, problem.geometry.mesh
+        if scheme.dependence.rewrites or scheme.data.unsettled or scheme.data.probed or mesh is not problem.mesh.mesh:
             return False
         with suppress(InputError):
-            here, there = model.writer.forms(mesh, problem.degree), model.probe.forms_near(corners_of(mesh))
+            here, there = scheme.writer.forms(mesh, problem.degree), scheme.sampler.probe.forms_near(corners_of(mesh))
             return here.numbers() == there.numbers()
         return False
 
     def _domain(self, fine: NestedMesh, problem: Discretisation) -> Mesh:
         nominal = fine.nominal(problem.geometry.degree)
-        if (moved := self.model.writer.deformation(nominal)) is None:
+        if (moved := problem.scheme.writer.deformation(nominal)) is None:
             return nominal
         space = fd.VectorFunctionSpace(nominal, "Lagrange", problem.geometry.degree)
         domain = fine.oriented(fd.Mesh(fd.Function(space).interpolate(moved)))
         domain.mlsc_nominal = nominal
         return domain
 
-    def _written_afresh(self, domain: Mesh, degree: int) -> Forms | None:
+    def _written_afresh(self, domain: Mesh, problem: Discretisation) -> Forms | None:
         """Probed data are probed anew; None if that finds something else than the user's Functions hold."""
-        model = self.model
-        written = model.writer.forms(domain, degree)
-        probed = model.data.probed * (len(written.functions()) == len(model.data.probed))
+        scheme, degree = problem.scheme, problem.degree
+        written = scheme.writer.forms(domain, degree)
+        probed = scheme.data.probed * (len(written.functions()) == len(scheme.data.probed))
         if any(probed):
-            found = sample_cells(model.probe, domain, even_points(domain.ufl_cell(), 4))
+            found = sample_cells(scheme.sampler.probe, domain, even_points(domain.ufl_cell(), 4))
             if not all(
                 resembles(f, values) for f, values, own in zip(written.functions(), found, probed, strict=True) if own
             ):
                 return None
-        stand_ins = StandIns(written, domain, degree, DataSampler(model.probe, False), probed, False)
+        stand_ins = StandIns(written, domain, degree, DataSampler(scheme.sampler.probe, False), probed, False)
         stand_ins.fill()
         return stand_ins.forms.mapped(lambda form: with_default_degree(form, degree_cap(degree) + 2))
 
@@ -116,5 +122,5 @@ class Auditor:
         load = flat(fd.assemble((fd.inner(u, v) + fd.inner(fd.grad(u), fd.grad(v))) * fd.dx(degree=2 * problem.degree)))
         return ratio(load, np.sqrt(abs(load @ flat(u))))
 
-    def _dot(self, residual: Array, z: Array) -> float:
-        return float(self.model.comm.allreduce(residual @ z)) * self.model.equation.sign
+    def _dot(self, problem: Discretisation, residual: Array, z: Array) -> float:
+        return float(problem.comm.allreduce(residual @ z)) * problem.equation.sign

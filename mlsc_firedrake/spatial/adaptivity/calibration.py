@@ -13,18 +13,18 @@ import numpy as np
 from mlsc_firedrake.numerics import Array, ratio
 from mlsc_firedrake.settings import Spatial
 from mlsc_firedrake.spatial.estimators.decay import LEAST
-from mlsc_firedrake.spatial.estimators.estimate import Part
 
 from .refinement import ROUGH, can_grade
 from .station import Stage
 
 MARGIN, FIELD_MARGIN = 2.0, 1.2  # on a change of the value
+FAR_SMALLER = 4.0  # than the last change, from which on a hierarchical estimate is not believed
 ROUND_OFF = 1e-13  # a change of this share of the value is none
 SINGULAR = 0.1  # a solution is, if rough cells hold this share of the estimate
 LEAST_FALL = {True: 0.1, False: 0.6}  # only at a singularity may a slowly falling estimate mean a long way to go
-RELIEF = 0.3  # on smooth solutions the decay estimate is far too large; two steps that both say so earn this factor
-TELLING = 3.0  # a step that divides the estimate by this needs no support from the one before
 STAGNANT, ENDLESS = 0.85, 1e3  # an estimate that keeps this share is of an infinite goal, which gets this factor
+ASYMPTOTIC, MOST_PROVING = 0.1, 10  # a relative error that counts as small, and the steps that are made for it
+FLOOR = 1e-11  # no step that is made to calibrate aims below this share of the value
 RECOVERY = 10.0  # until the estimate has been divided by this
 PEAK = 30.0  # times the mean of the indicators
 UNSEEN = 2.5  # at a singularity like r^(1/8), the error over what the top degree gained
@@ -36,28 +36,43 @@ def calibrate(settings: Spatial, earlier: Sequence[Stage], last: Stage) -> Array
     if settings.estimator == "hierarchical":
         # The published algorithm takes C_X as given. But on a coarse mesh its signed sum can vanish by chance,
         # and a step leaves about as much error as it removes, so a far smaller estimate is not believed.
-        return np.maximum(1, ratio(moved, 4 * new.error))
+        return np.maximum(1, ratio(moved, FAR_SMALLER * new.error))
     is_field, rough = not isinstance(new.value, np.ndarray), rough_share(last)
-    singular, factor = bool(np.any(rough > SINGULAR)), np.zeros_like(new.error)
-    is_telling = np.all(TELLING * new.error < earlier[-1].estimate.error)
-    for old in (stage.estimate for stage in (earlier[-1:] if is_telling else earlier)):
+    singular, factor = bool(np.any(rough > SINGULAR)), np.ones_like(new.error)
+    for old in (stage.estimate for stage in earlier):
         if is_field:  # errors in the energy norm fall in squares
             change, before, after = (FIELD_MARGIN * old.distance(new)) ** 2, old.error**2, new.error**2
         else:
             change, before, after = MARGIN * old.distance(new) - ROUND_OFF * new.size(), old.error, new.error
         fall = np.maximum(before - after, LEAST_FALL[singular] * np.maximum(before, after))
         factor = np.maximum(factor, ratio(np.maximum(change, 0), fall) ** (0.5 if is_field else 1))
-    least: Array | float = 1.0
-    if len(earlier) > 1 and settings.estimator == "decay" and not is_field:
-        least = RELIEF + 1.4 * rough + 2 * ratio(new.of(Part.DATA, Part.GEOMETRY, Part.ALGEBRA), new.error)
-    factor = np.maximum(factor, np.minimum(1, np.maximum(MARGIN * factor, least)))
     if singular and not is_field and not can_grade(last.mesh):
         # Cells along a singular edge look smooth, and show about half of their error. So a short step counts double.
         removed = ratio(moved, new.error)
         factor = np.max([factor, UNGRADED * removed, np.minimum(MARGIN * removed, UNSEEN)], axis=0)
     if singular and len(earlier) == 1 and not settings.keep_meshes:  # a single step proves little
         factor = np.maximum(factor, MARGIN)
+    if len(factor) > 1:  # a step that was made for other integrals says nothing of the rest
+        is_untouched = new.error > (1 - LEAST_FALL[True]) * earlier[-1].estimate.error
+        factor = np.maximum(factor, is_untouched * earlier[-1].factor)
     return np.where(np.isfinite(last.plateau), ENDLESS, factor)
+
+
+def is_asymptotic(stage: Stage, stages: Sequence[Stage]) -> bool:
+    """May its estimates decide which integrals matter to a derived goal?
+
+    A mesh that misses a layer gives the same value whatever the layer's width, so its C_X says nothing of another y.
+    Each integral's error must be small beside itself, or if it is zero, beside its error on the other ``stages``.
+    """
+    error, size = stage.factor * stage.estimate.error, stage.estimate.size()
+    worst = np.max([other.estimate.error for other in stages], axis=0)
+    is_small = error <= np.maximum(ASYMPTOTIC * np.maximum(size, ASYMPTOTIC * worst), FLOOR * size.max())
+    return not stage.quantity.goals.is_derived or bool(is_small.all())
+
+
+def is_proven(stages: Sequence[Stage]) -> bool:
+    """Has the last one's estimate been put to the test?"""
+    return len(stages) > MOST_PROVING or (len(stages) > 1 and is_asymptotic(stages[-1], stages))
 
 
 def in_hindsight(settings: Spatial, stage: Stage, later: Stage) -> Array:

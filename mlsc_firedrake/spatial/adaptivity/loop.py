@@ -5,19 +5,21 @@ from __future__ import annotations
 import gc
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from mlsc_firedrake.numerics import TINY, Array
-from mlsc_firedrake.spatial.estimators.estimate import Part
+from mlsc_firedrake.settings import Spatial
+from mlsc_firedrake.spatial.estimators.estimate import Estimate, Part
 from mlsc_firedrake.spatial.meshes.nested import BisectedMesh, NestedMesh
 from mlsc_firedrake.spatial.solvers.newton import NotConverged
-from mlsc_firedrake.spatial.study.model import Model
+from mlsc_firedrake.spatial.study.model import Resolver
+from mlsc_firedrake.spatial.study.start import Start
 from mlsc_firedrake.vocabulary import Checkpoint
 
-from .calibration import calibrate, plateau, unproven
+from .calibration import FLOOR, calibrate, is_proven, plateau, unproven
 from .memory import bytes_needed, memory_of_rank
 from .refinement import refine
 from .station import Stage, Station
@@ -47,93 +49,105 @@ class Run:
 
 
 class Loop:
-    def __init__(self, model: Model, max_dofs: int | None) -> None:
-        self.model, self.max_dofs = model, max_dofs
-        self.memory = SHARE_OF_MEMORY * model.comm.allreduce(memory_of_rank())
+    def __init__(self, settings: Spatial, start: Start, resolver: Resolver | None, max_dofs: int | None) -> None:
+        self.settings, self.top_degree, self.resolver, self.max_dofs = settings, start.top_degree, resolver, max_dofs
+        self.comm = start.mesh.comm
+        self.memory = SHARE_OF_MEMORY * self.comm.allreduce(memory_of_rank())
         self.deadline, self._garbage = math.inf, 0
 
     def adapt(
-        self, station: Station, tolerance: Array, factor: Array | None, checkpoint: Checkpoint, stay: float = 1.0
+        self, station: Station, y: Array, tolerance: Array, factor: Array | None, checkpoint: Checkpoint, stay: float
     ) -> Run:
-        """At the present y. ``factor`` is the C_X that the station has earned; without one, a second mesh must.
+        """``factor`` is the C_X that the station has earned; without one, further meshes must earn it.
 
         The first mesh will do if it comes within ``stay`` times the tolerance.
         """
-        station, stage = self.begin(station)
-        run, stage.factor = Run([stage], station), stage.factor if factor is None else factor
+        station, stage = self.begin(station, y)
+        run = Run([stage := stage if factor is None else replace(stage, factor=factor)], station)
         if factor is not None and np.all(stage.bound <= stay * tolerance):
             return run
-        while np.any(stage.bound > tolerance) or (factor is None and len(run.stages) == 1):
+        while (is_proving := factor is None and not is_proven(run.stages)) or np.any(stage.bound > tolerance):
             checkpoint()
-            target = np.maximum(AIM * tolerance / stage.factor, stage.estimate.error / LARGEST_STEP)
-            if factor is None and len(run.stages) == 1:
-                target = np.minimum(target, stage.estimate.error / SECOND_LOOK + TINY)
+            earlier, count = run.stages[-2 if factor is None else -1 :], len(run.stages)
+            target = np.maximum(AIM * tolerance, stage.bound / LARGEST_STEP)
             try:
-                run.station, new = self.step(
-                    run.stages[-2 if factor is None else -1 :], target, tolerance, len(run.stages)
-                )
+                if is_proving and stage.quantity.goals.is_derived:
+                    run.station, new = self.calibrating_step(earlier, count, SECOND_LOOK)
+                else:
+                    target = np.minimum(target, stage.bound / SECOND_LOOK + TINY) if is_proving else target
+                    run.station, new = self.step(earlier, count, target, tolerance)
             except Obstacle as obstacle:
                 run.limit = str(obstacle) if np.any(stage.bound > tolerance) else ""
                 break
-            new.factor = np.maximum(run.stages[0].factor, new.factor)
-            stage.mesh, stage.solution = station.mesh, None  # lets the old mesh go; the history needs only its figures
-            run.stages.append(stage := new)
+            run.stages[-1] = replace(stage, mesh=station.mesh, solution=None)  # the history needs only its figures
+            run.stages.append(stage := replace(new, factor=np.maximum(run.stages[0].factor, new.factor)))
         return run
 
-    def step(self, earlier: list[Stage], target: Array, tolerance: Array, count: int) -> tuple[Station, Stage]:
-        """Raise the last stage's degree, or MARK and REFINE it towards ``target``; SOLVE, ESTIMATE and calibrate."""
+    def step(self, earlier: list[Stage], count: int, target: Array, tolerance: Array) -> tuple[Station, Stage]:
+        """After so many stages, one that aims at this calibrated error of the figures, on the way to the tolerance."""
         stage = earlier[-1]
-        self._refuse_futile_step(stage, tolerance, count)
-        if stage.degree < self.model.top_degree and np.all(unproven(stage) < SMOOTH):
+        if np.any((2 * stage.figures.of(Part.ALGEBRA) > stage.bound) & (stage.bound > tolerance)):
+            raise Obstacle(
+                "round-off, the solver's own error or a coarse curved mesh rules out a sample's tolerance; loosen it"
+            )
+        return self._step(earlier, count, stage.figures, target)
+
+    def calibrating_step(self, earlier: list[Stage], count: int, reduction: float) -> tuple[Station, Stage]:
+        """One that aims to divide the estimate of every integral, whether or not a figure depends on it here."""
+        estimate = earlier[-1].estimate
+        target = np.maximum(estimate.error / reduction, FLOOR * estimate.size() + TINY)
+        return self._step(earlier, count, estimate, target)
+
+    def _step(self, earlier: list[Stage], count: int, estimate: Estimate, target: Array) -> tuple[Station, Stage]:
+        """Raise the last stage's degree, or MARK and REFINE it; SOLVE, ESTIMATE and calibrate."""
+        stage = earlier[-1]
+        if self.comm.bcast(time.monotonic() > self.deadline):
+            raise Obstacle("the time limit was reached; raise max_seconds")
+        if count >= MAX_STEPS:
+            raise Obstacle(f"a sample's estimate is still too large after {MAX_STEPS} refinements; is the goal finite?")
+        if stage.degree < self.top_degree and np.all(unproven(stage) < SMOOTH):
             mesh, suspects, degree = stage.mesh, stage.suspects, stage.degree + 1
         else:
-            (mesh, suspects), degree = refine(self.model.settings, stage, target), stage.degree
+            (mesh, suspects), degree = refine(self.settings, stage, estimate, target), stage.degree
         self._refuse_mesh(stage, mesh, degree)
         self._release(stage.dofs)
         if stage.solution is None and mesh is not stage.mesh:  # nothing is handed down from cell to cell
             mesh = mesh.balanced()
-        station, new = self._solve(Station(self.model, mesh, degree).start_from(stage))
-        new.suspects, new.plateau = suspects, plateau(earlier, new)
-        new.factor = calibrate(self.model.settings, earlier, new)
-        return station, new
+        station, new = self._solve(Station.like(stage, stage.y, mesh, degree).start_from(stage), stage.y)
+        new = replace(new, suspects=suspects, is_shared=stage.is_shared, plateau=plateau(earlier, new))
+        return station, replace(new, factor=calibrate(self.settings, earlier, new))
 
-    def begin(self, station: Station) -> tuple[Station, Stage]:
-        """Solve on this station, or on a finer one if it misses a feature of the data at the present y."""
-        if (mesh := self.model.prepare(station.mesh)) is not station.mesh:
+    def resolved(self, station: Station, y: Array) -> NestedMesh:
+        """The station's mesh, or a finer one if that misses a feature of the data at this y."""
+        if self.resolver is None:
+            return station.mesh
+        station.scheme.writer.set(y)
+        return self.resolver(station.mesh)
+
+    def begin(self, station: Station, y: Array) -> tuple[Station, Stage]:
+        if (mesh := self.resolved(station, y)) is not station.mesh:
             self._release(0)
-            station = Station(self.model, mesh, station.degree)
-        return self._solve(station)
+            station = Station.like(station, y, mesh)
+        return self._solve(station, y)
 
-    def _solve(self, station: Station) -> tuple[Station, Stage]:
+    def _solve(self, station: Station, y: Array) -> tuple[Station, Stage]:
         """A nonlinear problem may have no solution on a mesh that is too coarse for it."""
+        most = min(RETRIED_DOFS, (self.max_dofs or math.inf) / 2**station.mesh.dimension)
         for _ in range(RETRIES):
             try:
-                return station, station.solve()
+                return station, station.solve(y)
             except NotConverged:
-                if station.problem.space.dim() > min(
-                    RETRIED_DOFS, (self.max_dofs or math.inf) / 2**station.mesh.dimension
-                ):
+                if station.problem.space.dim() > most:
                     raise
-                station = Station(self.model, station.mesh.refine_uniformly(), station.degree)
-        return station, station.solve()
-
-    def _refuse_futile_step(self, stage: Stage, tolerance: Array, count: int) -> None:
-        estimate = stage.estimate
-        if self.model.comm.bcast(time.monotonic() > self.deadline):
-            raise Obstacle("the time limit was reached; raise max_seconds")
-        if np.any((2 * estimate.of(Part.ALGEBRA) > estimate.error) & (stage.bound > tolerance)):
-            raise Obstacle(
-                "round-off, the solver's own error or a coarse curved mesh rules out a sample's tolerance; loosen it"
-            )
-        if count >= MAX_STEPS:
-            raise Obstacle(f"a sample's estimate is still too large after {MAX_STEPS} refinements; is the goal finite?")
+                station = Station.like(station, y, station.mesh.refine_uniformly())
+        return station, station.solve(y)
 
     def _refuse_mesh(self, stage: Stage, mesh: NestedMesh, degree: int) -> None:
         dofs = stage.dofs * mesh.cell_count() / stage.mesh.cell_count() * (degree / stage.degree) ** mesh.dimension
-        if (
-            self.max_dofs is None
-            and bytes_needed(dofs, dofs / mesh.cell_count(), mesh.dimension, self._is_iterative()) > self.memory
-        ):
+        equation = stage.scheme.equation
+        is_iterative = equation.linear and equation.definite and equation.linear_solver != "direct"
+        needed = bytes_needed(dofs, dofs / mesh.cell_count(), mesh.dimension, is_iterative)
+        if self.max_dofs is None and needed > self.memory:
             raise Obstacle(
                 f"a sample needs about {dofs:,.0f} dofs, more than the memory holds; "
                 "loosen the tolerance, use fewer ranks a node, or set max_dofs"
@@ -145,14 +159,10 @@ class Loop:
             np.abs(corners[:, 1] - corners[:, 0]).max(axis=1) < SMALLEST_CELL * np.abs(corners[:, 0]).max(axis=1)
         )
         too_deep = (
-            self.model.field and isinstance(mesh, BisectedMesh) and mesh.simplices.depth.max() > mesh.simplices.bits
+            stage.quantity.field and isinstance(mesh, BisectedMesh) and mesh.simplices.depth.max() > mesh.simplices.bits
         )
-        if self.model.comm.allreduce(int(too_small or too_deep)):
+        if self.comm.allreduce(int(too_small or too_deep)):
             raise Obstacle("cells shrank to round-off at a singularity; is the goal finite? Loosen the tolerance")
-
-    def _is_iterative(self) -> bool:
-        equation = self.model.equation
-        return equation.linear and equation.definite and self.model.settings.linear_solver != "direct"
 
     def _release(self, dofs: int) -> None:
         """Meshes sit in reference cycles, which Python's own schedule would leave for hundreds of them."""
@@ -160,4 +170,4 @@ class Loop:
         if self._garbage > GARBAGE:
             self._garbage = 0
             gc.collect()
-            PETSc.garbage_cleanup(self.model.comm)
+            PETSc.garbage_cleanup(self.comm)

@@ -9,6 +9,7 @@ import numpy as np
 
 from mlsc_firedrake.numerics import TINY, Array, ratio
 from mlsc_firedrake.settings import Spatial
+from mlsc_firedrake.spatial.estimators.estimate import Estimate
 from mlsc_firedrake.spatial.meshes.nested import BisectedMesh, NestedMesh
 
 from . import marking
@@ -23,6 +24,8 @@ HALVINGS = {False: 2, True: 5}  # at a singular vertex in one step, by whether i
 # Along a singular edge no prediction holds, and a long step is mostly wasted. So a 3D mesh that is not cheap grows by
 # no more than this, by whether its estimate has proved too small.
 MOST_GROWTH, CHEAP, UNFORESEEN = {False: 2.5, True: 1.4}, 3_000, 1.3
+SHORTER = 0.8  # the power of its aim, with which a step that is too long is tried again
+LEAST_REST = 0.9  # beside the grading, the other cells aim to keep no more than this share
 Step = tuple[NestedMesh, Array]  # the next mesh, and the vertices where it suspects a singularity
 
 
@@ -39,9 +42,9 @@ def _is_limited(stage: Stage) -> bool:
     return isinstance(stage.mesh, BisectedMesh) and not can_grade(stage.mesh) and stage.dofs > CHEAP
 
 
-def refine(settings: Spatial, stage: Stage, target: Array) -> Step:
-    """Aiming at an estimate of ``target``. Of several figures, those that miss it count."""
-    estimate, mesh = stage.estimate, stage.mesh
+def refine(settings: Spatial, stage: Stage, estimate: Estimate, target: Array) -> Step:
+    """Aiming to bring an estimate of the stage down to ``target``. Of several figures, those that miss it count."""
+    mesh = stage.mesh
     totals = mesh.comm.allreduce(estimate.indicators.sum(axis=1))
     if not totals.max() > 0:
         return mesh.refine(np.ones(len(estimate.roughness), dtype=int)), stage.suspects
@@ -76,7 +79,7 @@ def _predictive(settings: Spatial, stage: Stage, indicators: Array, fraction: fl
         fine = mesh.refine(marking.over_team(mesh.comm, rule, indicators, shrink))
         if fraction > LEAST_GAIN or fine.cell_count() <= largest:
             return fine, stage.suspects
-        fraction **= 0.8
+        fraction **= SHORTER
 
 
 def _graded(mesh: BisectedMesh, stage: Stage, indicators: Array, shrink: Array, fraction: float) -> Step:
@@ -94,7 +97,7 @@ def _graded(mesh: BisectedMesh, stage: Stage, indicators: Array, shrink: Array, 
         grading[singular], aim = np.clip(np.ceil(needed), 0, most), (1 - GRADED_SHARE) * aim
     wanted, counts = ratio(aim, rest.sum()), np.zeros(len(cells), dtype=int)
     if wanted < 1 or not grading.any():
-        counts = marking.predictive(rest if rest.any() else indicators, shrink, min(wanted, 0.9), dimension + 2)
+        counts = marking.predictive(rest if rest.any() else indicators, shrink, min(wanted, LEAST_REST), dimension + 2)
     return mesh.refine(counts, grading), np.union1d(stage.suspects, singular[grading[singular] > 0])
 
 

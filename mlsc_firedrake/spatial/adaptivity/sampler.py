@@ -12,9 +12,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from mlsc_firedrake.errors import SampleError
 from mlsc_firedrake.layout import Layout
 from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.spatial.solvers.iterative import Iterative
 from mlsc_firedrake.spatial.study.model import Model
 from mlsc_firedrake.vocabulary import BARE_WORK, COARSE_SLACK, Accuracy, Checkpoint, Point, Request, Sample
 
@@ -31,52 +31,54 @@ class SpatialSampler:
     """Solves samples of one problem on one communicator."""
 
     def __init__(self, model: Model, max_dofs: int | None) -> None:
-        self.model, self.loop = model, Loop(model, max_dofs)
-        self.anchors, self.auditor = Anchors(self.loop), Auditor(model)
+        self.settings, self.quantity = model.settings, model.quantity
+        self.loop = Loop(model.settings, model.start, model.resolver, max_dofs)
+        self.anchors, self.auditor = Anchors(model, self.loop), Auditor()
 
     def layout(self, y: Array | None = None) -> Layout:
         """That of derived goals shows only when they are called with a sample's values."""
-        if not self.model.goals.has_layout:
-            first = self.anchors.first
-            self.model.writer.set(self.model.parameters.typical() if y is None else y)
-            self.loop.begin(first)
-        return self.model.goals.layout
+        goals, y = self.quantity.goals, self.anchors.parameters.typical() if y is None else y
+        if not goals.has_layout:
+            goals.derived(np.asarray(self.loop.begin(self.anchors.first, y)[1].estimate.value), y)
+        return goals.layout
 
     def prepare(self, accuracy: Accuracy, checkpoint: Checkpoint) -> None:
-        if self.model.settings.keep_meshes:
+        if self.settings.keep_meshes:
             self.anchors.station(self.anchors(accuracy, checkpoint))
 
     def __call__(self, request: Request, checkpoint: Checkpoint) -> Sample:
         accuracy = request.accuracy
-        anchor = self.anchors(accuracy, checkpoint) if self.model.settings.keep_meshes else None
+        anchor = self.anchors(accuracy, checkpoint) if self.settings.keep_meshes else None
         start = time.perf_counter()  # the anchor's time is no part of this sample's
-        if accuracy.bare and (sample := self._bare(request.point, anchor, start)):
+        if self._needs_no_estimate(request, anchor) and (sample := self._bare(request, anchor, start)):
             return sample
-        try:
-            run = self.run(request.point, accuracy, checkpoint)
-        except SampleError as error:
-            if not request.audit:
-                raise
-            return Sample(None, None, np.zeros(0), limit=str(error))
+        run = self.run(request.point, accuracy, checkpoint)
         last = run.stages[-1]
         sample = Sample(
-            value=last.estimate.value,
-            drift=last.estimate.drift * (last.factor[0] if self.model.field else last.factor),
+            value=last.figures.value,
+            drift=last.figures.drift,
             bound=last.bound,
             dofs=last.dofs,
             work=sum(stage.dofs + SOLVE_WORK for stage in run.stages) + MESH_DOFS * (len(run.stages) - 1),
-            own_mesh=run.station.mesh is not (anchor.mesh if anchor else self.model.first),
+            own_mesh=run.station.mesh is not (anchor.mesh if anchor else self.anchors.first.mesh),
             limit=run.limit,
             serves=self._serves(run, anchor, accuracy),
             seconds=time.perf_counter() - start,
         )
         return replace(sample, mismatch=self.auditor(run.station, last)) if request.audit else sample
 
-    def _bare(self, point: Point, anchor: Stage | None, start: float) -> Sample | None:
+    def _needs_no_estimate(self, request: Request, anchor: Stage | None) -> bool:
+        """A derived goal's estimate shows a kink nearby, and an iterated value is corrected by its dual."""
+        if request.accuracy.bare or anchor is None or request.point.leeway < math.inf:
+            return request.accuracy.bare
+        is_iterated = isinstance(self.anchors.station(anchor).problem.solver, Iterative)
+        return not (self.quantity.field or self.quantity.goals.is_derived or is_iterated)
+
+    def _bare(self, request: Request, anchor: Stage | None, start: float) -> Sample | None:
         """None if the shared mesh will not do for this point."""
         station = self.anchors.station(anchor) if anchor else self.anchors.first
-        self.model.writer.set(point.y, is_sketch=True)
-        if self.model.prepare(station.mesh) is not station.mesh or (value := station.value()) is None:
+        y, is_truncated = request.point.y, request.accuracy.bare
+        if self.loop.resolved(station, y) is not station.mesh or (value := station.value(y, is_truncated)) is None:
             return None
         dofs = station.problem.space.dim()
         return Sample(
@@ -87,22 +89,21 @@ class SpatialSampler:
         tolerance = np.array(accuracy.tolerance)
         if accuracy.slack > 1:  # such levels are accounted for sample by sample, with their weights
             tolerance *= point.leeway
-        anchor = self.anchors(accuracy, checkpoint) if self.model.settings.keep_meshes else None
+        anchor = self.anchors(accuracy, checkpoint) if self.settings.keep_meshes else None
         station = self.anchors.station(anchor) if anchor else self.anchors.first
-        self.model.writer.set(point.y)
         self.loop.deadline = deadline
         stay = 1.0  # times the tolerance, within which the sample keeps to the shared mesh
-        if anchor and 1 < accuracy.slack < COARSE_SLACK and not self.model.field:
+        if anchor and 1 < accuracy.slack < COARSE_SLACK and not self.quantity.field:
             if accuracy.slack > STAY:  # one that does leave must not spoil the level's average
                 tolerance, stay = tolerance * STAY / accuracy.slack, accuracy.slack / STAY
             elif anchor.is_dear:
                 stay = STAY / accuracy.slack
-        return self.loop.adapt(station, tolerance, anchor.factor if anchor else None, checkpoint, stay)
+        return self.loop.adapt(station, point.y, tolerance, anchor.factor if anchor else None, checkpoint, stay)
 
     def _serves(self, run: Run, anchor: Stage | None, accuracy: Accuracy) -> tuple[float, float]:
         """The multiples of the tolerance for which the same steps would have been taken."""
         ratios = [float(np.max(stage.bound / accuracy.tolerance)) for stage in run.stages]
-        steps_vary = self.model.settings.marking == "predictive" or len(accuracy.tolerance) > 1
+        steps_vary = self.settings.marking == "predictive" or len(accuracy.tolerance) > 1
         if run.limit or (len(ratios) > 1 and steps_vary):
             return 1.0, 1.0
         if anchor is None:

@@ -14,13 +14,15 @@ from mlsc_firedrake.errors import SampleError
 from mlsc_firedrake.numerics import Array, ratio
 from mlsc_firedrake.spatial.estimators import ESTIMATORS
 from mlsc_firedrake.spatial.estimators.estimate import Estimate, Part
+from mlsc_firedrake.spatial.estimators.figures import of_figures
 from mlsc_firedrake.spatial.meshes.nested import NestedMesh
 from mlsc_firedrake.spatial.meshes.prolongation import Prolongation, Snapshot, can_prolong, snapshot
 from mlsc_firedrake.spatial.solvers.discretisation import Discretisation
 from mlsc_firedrake.spatial.solvers.linear import EXACT, NOT_DEFINITE
 from mlsc_firedrake.spatial.solvers.structure import stays_definite
 from mlsc_firedrake.spatial.solvers.vectors import flat
-from mlsc_firedrake.spatial.study.model import Model
+from mlsc_firedrake.spatial.study.quantity import Quantity
+from mlsc_firedrake.spatial.study.scheme import Scheme
 
 # Where an iterative solver stops, relative, in the energy norm:
 OPENING_ACCURACY = 1e-5  # before there is an estimate
@@ -30,12 +32,15 @@ DEAR = {1: 20_000, 2: 20_000, 3: 6_000}  # dofs from which another mesh is worth
 FIRST_ORDER = 3.0  # data that converge at first order err by twice what halving the cells changes; and a margin
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Stage:
-    """One pass of the loop. ``factor`` is C_X: the true error over the estimate, as far as it is known."""
+    """One pass of the loop. The ``estimate`` is of the goal's integrals, and ``factor`` has the C_X of each."""
 
+    scheme: Scheme
+    quantity: Quantity
     mesh: NestedMesh
     degree: int
+    y: Array
     estimate: Estimate
     dofs: int
     factor: Array
@@ -43,12 +48,18 @@ class Stage:
     is_on_path: bool
     accuracy: float  # that its linear solver was asked for
     suspects: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # vertices that looked singular before
+    is_shared: bool = False  # its mesh is to serve other y too
     is_borrowed: bool = False  # its estimate is another stage's
     plateau: Array | float = np.inf  # the estimate at which the goal began to look infinite
 
+    @cached_property
+    def figures(self) -> Estimate:
+        """What the user asked for, with calibrated errors."""
+        return of_figures(self.quantity.goals, self.estimate, self.factor, self.y, self.is_shared)
+
     @property
     def bound(self) -> Array:
-        return self.factor * self.estimate.error
+        return self.figures.error
 
     @property
     def is_dear(self) -> bool:
@@ -58,21 +69,30 @@ class Stage:
 class Station:
     """A discretisation with its estimator: everything needed to solve one more sample on a mesh."""
 
-    def __init__(self, model: Model, mesh: NestedMesh, degree: int, problem: Discretisation | None = None) -> None:
-        self.model, self.mesh, self.degree = model, mesh, degree
+    def __init__(self, problem: Discretisation, quantity: Quantity) -> None:
+        self.quantity, self.mesh, self.degree = quantity, problem.mesh, problem.degree
         self.nearby: Array | None = None
         self.accuracy, self.solved_at = OPENING_ACCURACY, np.zeros(0)
-        self._build(problem)
+        self._adopt(problem)
 
-    def _build(self, problem: Discretisation | None = None) -> None:
-        self.problem = problem or Discretisation(self.model, self.mesh, self.degree)
+    @classmethod
+    def like(cls, other: Stage | Station, y: Array, mesh: NestedMesh, degree: int | None = None) -> Station:
+        """With the other's scheme, and forms that are written for this y."""
+        other.scheme.writer.set(y)
+        return cls(Discretisation(other.scheme, mesh, degree or other.degree), other.quantity)
+
+    def _adopt(self, problem: Discretisation) -> None:
+        self.problem, self.scheme = problem, problem.scheme
         self.__dict__.pop("estimator", None)
-        self._written_for = np.zeros(0) if problem else self.model.writer.y.present.copy()
         self._finer: Station | None = None
 
     @cached_property
     def estimator(self) -> Callable[[], Estimate]:
-        return ESTIMATORS[self.model.settings.estimator](self.model, self.problem)
+        return ESTIMATORS[self.quantity.estimator](self.quantity, self.problem)
+
+    @cached_property
+    def _stays_definite(self) -> bool:
+        return stays_definite(self.problem)
 
     def start_from(self, stage: Stage) -> Station:
         """From a stage on this mesh, or on the one that this was refined from.
@@ -86,37 +106,42 @@ class Station:
             self.nearby = flat(Prolongation(stage.mesh, self.mesh)(stage.solution, fd.Function(self.problem.space)))
         return self
 
-    def value(self) -> Array | None:
-        """The goal at the present y with no estimate; None if anything is amiss, which ``solve`` will then name."""
+    def value(self, y: Array, is_truncated: bool = False) -> Array | None:
+        """The goal with no estimate; None if anything is amiss, which ``solve`` will then name."""
         with suppress(SampleError):
-            self._solve(BARE_ACCURACY)
+            self._solve(y, BARE_ACCURACY, is_truncated)
             if np.isfinite(values := self.problem.operators.values()).all():
                 return values
         return None
 
-    def _solve(self, accuracy: float) -> None:
-        if self.model.dependence.rewrites and not np.array_equal(self.model.writer.y.present, self._written_for):
-            self._build()
+    def _solve(self, y: Array, accuracy: float, is_truncated: bool = False) -> None:
+        self.scheme.writer.set(y, is_truncated)
+        if self.scheme.dependence.rewrites and not np.array_equal(y, self.problem.written_for):
+            self._adopt(Discretisation(self.scheme, self.mesh, self.degree))
         self.problem.solver.aim(accuracy)
-        self.solved_at = self.model.writer.y.present.copy()
+        self.solved_at = y
         self.problem.solve(self.nearby)
 
-    def solve(self, look_finer: bool = True) -> Stage:
-        """Solve and estimate at the present y."""
-        model, y = self.model, self.model.writer.y.present
+    def solve(self, y: Array, look_finer: bool = True) -> Stage:
+        """Solve and estimate."""
         try:
-            self._solve(self.accuracy if model.corrects_solver else EXACT)
+            self._solve(y, self.accuracy if self.quantity.corrects_solver else EXACT)
             estimate = self.estimator()
         except SampleError as error:
-            if error.cause == NOT_DEFINITE and not stays_definite(model, self.mesh, self.degree):
-                return self.solve(look_finer)
+            if error.cause == NOT_DEFINITE and self.scheme.equation.definite and not self._stays_definite:
+                scheme = replace(self.scheme, equation=replace(self.scheme.equation, definite=False))
+                self._adopt(Discretisation(scheme, self.mesh, self.degree))
+                return self.solve(y, look_finer)
             # For an anchor, y is not that of the sample that asked for it.
             raise type(error)(error.cause, tuple(y.tolist())) from error.__cause__
         problem = self.problem
-        solution = snapshot(problem.u) if not model.equation.linear and can_prolong(problem.space) else None
+        solution = snapshot(problem.u) if not self.scheme.equation.linear and can_prolong(problem.space) else None
         stage = Stage(
+            self.scheme,
+            self.quantity,
             self.mesh,
             self.degree,
+            y,
             estimate,
             problem.space.dim(),
             np.ones_like(estimate.error),
@@ -128,10 +153,10 @@ class Station:
 
     def _with_unsettled_data(self, stage: Stage) -> Stage:
         """What the user's code makes of a finer mesh shows only in a solve there. It does not tell where to refine."""
-        self._finer = self._finer or Station(self.model, self.mesh.refine_uniformly(), self.degree)
-        own, finer = stage.estimate, self._finer.start_from(stage).solve(look_finer=False).estimate
+        self._finer = self._finer or Station.like(self, stage.y, self.mesh.refine_uniformly())
+        own, finer = stage.estimate, self._finer.start_from(stage).solve(stage.y, look_finer=False).estimate
         extra = np.maximum(FIRST_ORDER * own.distance(finer) - own.error, 0)
-        totals = self.model.comm.allreduce(own.indicators.sum(axis=1, keepdims=True))
+        totals = self.mesh.comm.allreduce(own.indicators.sum(axis=1, keepdims=True))
         share = float(np.max(ratio(extra, own.error + extra)))
         indicators = (1 - share) * ratio(own.indicators, totals) + share / self.mesh.cell_count()
         drift = (

@@ -7,7 +7,6 @@ import numpy as np
 from mlsc_firedrake.errors import SampleError
 from mlsc_firedrake.numerics import Array, ratio
 from mlsc_firedrake.spatial.solvers.discretisation import Discretisation
-from mlsc_firedrake.spatial.study.model import Model
 
 from .estimate import Estimate, Part
 from .estimator import NOT_FINITE
@@ -21,8 +20,8 @@ class BorrowedEstimator:
     That serves a coarsest level only: finer levels measure the error itself, at the centre and at random points.
     """
 
-    def __init__(self, model: Model, problem: Discretisation, value: Array, better: Array, bound: Array) -> None:
-        self.model, self.problem, self.value = model, problem, value
+    def __init__(self, problem: Discretisation, value: Array, better: Array, bound: Array) -> None:
+        self.problem, self.value = problem, value
         self.drift, self.error = better - value, np.abs(better - value) + bound
 
     def __call__(self) -> Estimate:

@@ -13,7 +13,7 @@ from mlsc_firedrake.numerics import Array
 from mlsc_firedrake.spatial.reading.elements import Parts, apply, detail_matrix, elements, interpolation_matrix
 from mlsc_firedrake.spatial.solvers.discretisation import Discretisation
 from mlsc_firedrake.spatial.solvers.vectors import assign, flat
-from mlsc_firedrake.spatial.study.model import Model
+from mlsc_firedrake.spatial.study.quantity import Quantity
 
 from .estimate import Part
 from .estimator import ErrorFunction, Estimator, Weighed
@@ -24,9 +24,9 @@ class EnrichedEstimator(Estimator):
 
     least_share = 0.1  # signed indicators may cancel by chance, so the error is at least this share of their sizes
 
-    def __init__(self, model: Model, problem: Discretisation) -> None:
-        super().__init__(model, problem)
-        self.high = Discretisation(model, problem.mesh, problem.degree + 1, problem.geometry)
+    def __init__(self, quantity: Quantity, problem: Discretisation) -> None:
+        super().__init__(quantity, problem)
+        self.high = Discretisation(problem.scheme, problem.mesh, problem.degree + 1, problem.geometry)
         self.cells = self.high.operators.cells
         pairs = list(zip(elements(problem.space), elements(self.high.space), strict=True))
         self.embedding = [interpolation_matrix(low, high) for low, high in pairs]

@@ -11,7 +11,7 @@ from mlsc_firedrake.numerics import TINY, Array, ratio, total
 from mlsc_firedrake.spatial.reading.elements import Parts, norms, on_cells
 from mlsc_firedrake.spatial.solvers.discretisation import Discretisation
 from mlsc_firedrake.spatial.solvers.vectors import assign, flat
-from mlsc_firedrake.spatial.study.model import Model
+from mlsc_firedrake.spatial.study.quantity import Quantity
 
 from .consistency import Consistency
 from .estimate import Part
@@ -39,10 +39,13 @@ class DecayEstimator(Estimator):
     dual-weighted residual -F(I u; dz), discounted by how fast u and z decay from degree to degree there.
     """
 
-    def __init__(self, model: Model, problem: Discretisation) -> None:
-        super().__init__(model, problem)
+    def __init__(self, quantity: Quantity, problem: Discretisation) -> None:
+        super().__init__(quantity, problem)
         self.operators, self.cells = problem.operators, problem.operators.cells
-        self.details, self.consistency = model.details(problem.degree), Consistency(problem, model.shaping_markers)
+        self.details, self.consistency = (
+            quantity.details(problem.degree),
+            Consistency(problem, quantity.shaping_markers),
+        )
 
     def decay(self, parts: Parts) -> tuple[Parts, Array]:
         """The top-degree part, and for each part and owned cell the size of the next degree's relative to it.

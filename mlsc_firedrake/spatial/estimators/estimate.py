@@ -24,7 +24,7 @@ class Part(Enum):
 
 @dataclass
 class Estimate:
-    """What one solve yields. Arrays have an entry for each of the user's figures."""
+    """What one solve yields. Arrays have an entry for each of the goal's integrals, or of the figures made of them."""
 
     value: Array | PiecewiseField
     drift: Array | PiecewiseField  # the signed estimate of exact - value

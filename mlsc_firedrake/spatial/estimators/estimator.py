@@ -14,7 +14,7 @@ from mlsc_firedrake.spatial.meshes.transfer import Transfer
 from mlsc_firedrake.spatial.reading.elements import Parts
 from mlsc_firedrake.spatial.solvers.discretisation import Discretisation
 from mlsc_firedrake.spatial.solvers.linear import EXACT
-from mlsc_firedrake.spatial.study.model import Model
+from mlsc_firedrake.spatial.study.quantity import Quantity
 
 from .estimate import Estimate, Part
 
@@ -44,8 +44,8 @@ class ErrorFunction(NamedTuple):
 class Estimator(ABC):
     """For the solution that ``problem`` holds at present."""
 
-    def __init__(self, model: Model, problem: Discretisation) -> None:
-        self.model, self.problem, self.comm = model, problem, problem.comm
+    def __init__(self, quantity: Quantity, problem: Discretisation) -> None:
+        self.quantity, self.problem, self.comm = quantity, problem, problem.comm
         self.high = problem  # the discretisation in whose space errors are measured
 
     @abstractmethod
@@ -64,13 +64,13 @@ class Estimator(ABC):
 
     def __call__(self) -> Estimate:
         self.prepare()
-        estimate = self._of_field() if self.model.field else self._of_goals()
+        estimate = self._of_field() if self.quantity.field else self._of_goals()
         if not np.isfinite(estimate.error).all():
             raise SampleError(f"the error estimate {NOT_FINITE}")
         return estimate
 
     def _of_goals(self) -> Estimate:
-        goals, y, integrals = self.model.goals, self.model.writer.y.present, self.problem.operators.values()
+        goals, integrals = self.quantity.goals, self.problem.operators.values()
         if not np.isfinite(integrals).all():
             raise SampleError(f"the goal {NOT_FINITE}")
         groups = [[self.weigh(weights) for weights in duals] for duals in goals.duals]
@@ -87,13 +87,11 @@ class Estimator(ABC):
             integrals, unsolved = integrals + goals.membership @ unsolved, LEFT * accuracy * unsolved
         parts[Part.ALGEBRA] = np.abs(unsolved) + noise
         mix, drift = goals.membership, goals.membership @ np.array([group[0].drift for group in groups])
-        value = goals.derived(integrals, y)
-        if goals.is_derived:
-            slopes = goals.slopes(integrals, mix @ sum(parts.values()), y)
-            mix, drift = np.abs(slopes) @ mix, slopes @ drift
         indicators = np.array([np.mean([dual.indicators for dual in group], axis=0) for group in groups])
         roughness = np.max([dual.roughness for group in groups for dual in group], axis=0)
-        return Estimate(value, drift, {name: mix @ part for name, part in parts.items()}, indicators, mix, roughness)
+        return Estimate(
+            integrals, drift, {name: mix @ part for name, part in parts.items()}, indicators, mix, roughness
+        )
 
     @cached_property
     def _transfer(self) -> Transfer:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -25,6 +26,8 @@ from .known import Known
 from .parameter_vector import ParameterVector
 
 NO_GOAL = "must be a 0-form, such as u * dx: an integral with no test function, not assembled"
+# While the user's methods are called: who asks, and the random fields that have been tabulated for these forms.
+being_written: ContextVar[tuple[Writer, dict[Any, Any]] | None] = ContextVar("being_written", default=None)
 
 
 @dataclass(frozen=True)
@@ -84,11 +87,13 @@ class Writer:
     """Writes a problem's forms on any mesh like ``first``, for the y that it is set to. A ``field`` has no goal."""
 
     def __init__(self, problem: Problem, parameters: Parameters, first: Mesh, field: bool) -> None:
-        self.problem, self.field, self._overlapping = problem, field, internals.overlapping(first)
+        self.problem, self.parameters, self.field = problem, parameters, field
+        self._overlapping, self.is_truncated = internals.overlapping(first), False
         self.y = ParameterVector(parameters.typical(), parameters.keys)
 
-    def set(self, y: ArrayLike, is_sketch: bool = False) -> None:
-        self.y.present[:], self.y.is_sketch = y, is_sketch
+    def set(self, y: ArrayLike, is_truncated: bool = False) -> None:
+        """A coarse sample that need only resemble the true one may have its random fields truncated."""
+        self.y.present[:], self.is_truncated = y, is_truncated
 
     def deformation(self, mesh: Mesh) -> Expr | None:
         x = fd.SpatialCoordinate(mesh)
@@ -105,11 +110,11 @@ class Writer:
         u = fd.Function(space, name="u")
         for dat in u.dat if nonzero else ():
             dat.data_wo[...] = 2 + np.cos(np.arange(dat.data_ro.size)).reshape(dat.data_ro.shape)
-        self.y.tables = {}
+        token = being_written.set((self, {}))
         try:
             residual, (goals, layout), bcs = self._residual(u), self._goals(u), held + self._conditions(u)
         finally:
-            self.y.tables = None
+            being_written.reset(token)
         for form in (residual, *goals):
             _check_mesh(form, mesh)
         forms = Forms(u, residual, goals, layout, bcs, ask(self.problem, "initial_guess", space, self.y))

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Iterable
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +19,9 @@ from .asking import described
 
 SEPARATE = 4  # up to so many entries of a list have a dual each
 MIXTURES = 2  # longer lists share this many; two random sums are unlikely both to cancel an entry's error
-REACH = 3.0  # a derived goal is tried this many error estimates away, to see past a step or a kink
+REACHES = (1.0, 3.0)  # a derived goal is tried so many error estimates away, to see past a step or a kink
+FAR_REACHES = 4.0 ** np.arange(-2, 5)  # and for a shared mesh so many times an integral's size, until that has a say
+LEAST_STEP = 1e-9  # relative, for a difference quotient
 
 
 class Goals:
@@ -66,19 +71,27 @@ class Goals:
             raise SampleError("a derived goal is NaN or infinite; look for a root, logarithm or division in it")
         return values
 
-    def slopes(self, integrals: Array, errors: Array, y: Array) -> Array:
+    def slopes(self, integrals: Array, errors: Array, y: Array, for_any_y: bool = False) -> Array:
         """Shape (figures, entries): how far each figure can move, for each unit of an entry's error.
 
         They are secants across the error, since a root at zero or a threshold has no useful derivative.
         """
         centre, columns = self.derived(integrals, y), []
-        for step in np.diag(np.maximum(REACH * errors, 1e-9 * np.abs(integrals))):
+
+        def steepest(entry: int, lengths: Iterable[float]) -> Array:
             secants = [0 * centre]
-            for moved in (integrals + step, integrals - step) if step.any() else ():
-                try:
-                    with np.errstate(all="ignore"):
-                        secants.append((self.derived(moved, y) - centre) / (moved - integrals).sum())
-                except (SampleError, InputError):  # that side is outside the function's domain
-                    continue
-            columns.append(np.take_along_axis(np.array(secants), np.abs(secants).argmax(axis=0)[None], 0)[0])
+            for length in (sign * length for length in lengths for sign in (1, -1) if length):
+                moved = integrals + length * (np.arange(len(integrals)) == entry)
+                with np.errstate(all="ignore"), suppress(SampleError, InputError):  # outside the function's domain
+                    secants.append((self.derived(moved, y) - centre) / (moved - integrals)[entry])
+            return np.take_along_axis(np.array(secants), np.abs(secants).argmax(axis=0)[None], 0)[0]
+
+        for entry, (size, error) in enumerate(zip(np.abs(integrals), errors, strict=True)):
+            column = steepest(entry, {max(reach * error, LEAST_STEP * size) for reach in REACHES})
+            for near, far in itertools.pairwise(FAR_REACHES * max(size, error)) if for_any_y else ():
+                if not column.all():  # the nearer secant may only just pass the kink
+                    column = np.where(
+                        (column == 0) & (steepest(entry, [near]) != 0), steepest(entry, [near, far]), column
+                    )
+            columns.append(column)
         return np.array(columns).T

@@ -25,8 +25,6 @@ class ParameterVector(fd.Constant):
     """
 
     was_read = False
-    is_sketch = False  # is this the y of a bare sample, which need only resemble the true one?
-    tables: dict[Any, Any] | None = None  # the random fields of the forms that are being written, if any are
 
     def __init__(self, values: ArrayLike, keys: Mapping[str, int | slice] | None = None) -> None:
         super().__init__(values)

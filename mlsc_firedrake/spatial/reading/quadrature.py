@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import cache, reduce
 
 import FIAT
@@ -36,35 +36,36 @@ def degree_cap(degree: int) -> int:
     return 2 * degree + 2
 
 
-class Planner:
-    """Chooses the rules for one problem. If its forms are ``alike`` for every y, they are planned once.
+@dataclass(frozen=True)
+class Rules:
+    """The quadrature of one problem. If its forms are ``alike`` for every y, it is planned once.
 
-    ``thrifty`` rules take the data for linear on a cell. That keeps the order, with a third of the points in 3D.
+    ``reduced`` rules take the data for linear on a cell. That keeps the order, with a third of the points in 3D.
     """
 
-    thrifty = False
-
-    def __init__(self, curved: bool, jumps: bool, alike: bool) -> None:
-        self.curved, self.jumps, self.alike = curved, jumps, alike
-        self._plans: dict[tuple[int, bool], list[tuple[list[int], bool]]] = {}
+    curved: bool
+    jumps: bool
+    alike: bool
+    reduced: bool = False
+    _plans: dict[int, list[tuple[list[int], bool]]] = field(default_factory=dict, init=False)
 
     def bounded(self, forms: Forms, degree: int, sign: int) -> tuple[Forms, bool]:
         """The forms to solve with, with the residual times the ``sign``; and whether their rules are exact."""
         every = [forms.residual, *forms.goals]
-        if (key := (degree, self.thrifty)) not in self._plans or not self.alike:
-            self._plans[key] = [plan(form, degree_cap(degree), 2 * self.curved, self.thrifty) for form in every]
-        residual, *goals = (with_degrees(form, own) for form, (own, _) in zip(every, self._plans[key], strict=True))
-        exact = all(exact for _, exact in self._plans[key])
+        if degree not in self._plans or not self.alike:
+            self._plans[degree] = [plan(form, degree_cap(degree), 2 * self.curved, self.reduced) for form in every]
+        residual, *goals = (with_degrees(form, own) for form, (own, _) in zip(every, self._plans[degree], strict=True))
+        exact = all(exact for _, exact in self._plans[degree])
         return replace(forms, residual=residual if sign > 0 else -residual, goals=goals), exact
 
-    def check_degree(self, degree: int, dimension: int) -> int:
-        """0 leaves each integral a plain rule a few degrees above its own."""
-        if self.thrifty:
-            return 0
+    def check_degree(self, degree: int, dimension: int) -> int | None:
+        """None leaves each integral a plain rule a few degrees above its own."""
+        if self.reduced:
+            return None
         return JUMP_CHECK_DEGREES[dimension] if self.jumps else degree_cap(degree) * CHECK_FACTORS[dimension]
 
 
-def plan(form: ufl.Form, cap: int, extra: int, thrifty: bool = False) -> tuple[list[int], bool]:
+def plan(form: ufl.Form, cap: int, extra: int, reduced: bool = False) -> tuple[list[int], bool]:
     """A degree for each integral, and whether all of them are then exact.
 
     UFL's guess grows with every factor and every function call, so it is capped; the check rule
@@ -76,7 +77,7 @@ def plan(form: ufl.Form, cap: int, extra: int, thrifty: bool = False) -> tuple[l
         guess = int(np.max(estimate_total_polynomial_degree(integrand)))
         polynomial = is_polynomial(integrand)
         own = min(guess + extra, cap) if polynomial else cap
-        if thrifty and not polynomial:
+        if reduced and not polynomial:
             own = min(own, _degree_without_formulas(integrand) + 1 + extra)
         degrees.append(integral.metadata().get("quadrature_degree", next(_tied_degrees(integral), own)))
         exact = exact and polynomial and guess <= degrees[-1]
@@ -108,11 +109,11 @@ def with_default_degree(form: ufl.Form, degree: int) -> ufl.Form:
     return with_degrees(form, own)
 
 
-def with_check_rule(integral: ufl.Integral, degree: int) -> ufl.Integral:
+def with_check_rule(integral: ufl.Integral, degree: int | None) -> ufl.Integral:
     """With a rule of a degree above this and its own, whose outer points see a jump that merely clips a cell."""
     if next(_tied_degrees(integral), None) is not None:
         return integral
-    if not degree:
+    if degree is None:
         return integral.reconstruct(metadata={"quadrature_degree": integral.metadata()["quadrature_degree"] + 2})
     cell = integral.ufl_domain().ufl_cell()
     wanted = max(degree, integral.metadata()["quadrature_degree"]) + 2

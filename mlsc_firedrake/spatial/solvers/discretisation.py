@@ -14,7 +14,7 @@ from mlsc_firedrake.numerics import Array
 from mlsc_firedrake.spatial.meshes.geometry import Geometry
 from mlsc_firedrake.spatial.meshes.nested import NestedMesh
 from mlsc_firedrake.spatial.reading.expressions import with_constants, with_scaled_sizes
-from mlsc_firedrake.spatial.study.model import Model
+from mlsc_firedrake.spatial.study.scheme import Equation, Scheme
 
 from .boundary import Boundary
 from .choice import choose_solver
@@ -33,34 +33,39 @@ UNSOLVED = 1e-2  # a residual of this share of the load shows a singular matrix 
 class Discretisation:
     """The problem on one mesh at one degree. Solving it for another y repeats no symbolic work."""
 
-    def __init__(self, model: Model, mesh: NestedMesh, degree: int, geometry: Geometry | None = None) -> None:
-        self.mesh, self.degree, self.comm, self.equation = mesh, degree, model.comm, model.equation
-        self.geometry, self.moves = geometry or model.geometry(mesh, degree), model.dependence.moves
-        domain, data = self.geometry.mesh, model.data
-        check_degree = model.planner.check_degree(degree, mesh.dimension)
-        written = model.writer.forms(domain, degree)
+    def __init__(self, scheme: Scheme, mesh: NestedMesh, degree: int, geometry: Geometry | None = None) -> None:
+        self.mesh, self.degree, self.comm = mesh, degree, mesh.comm
+        self.scheme, self.written_for = scheme, scheme.writer.y.present.copy()
+        self.geometry, self.moves = geometry or scheme.shape(mesh, degree), scheme.dependence.moves
+        domain, data = self.geometry.mesh, scheme.data
+        check_degree = scheme.rules.check_degree(degree, mesh.dimension)
+        written = scheme.writer.forms(domain, degree)
         is_as_studied = len(written.functions()) == len(data.probed)
         self.unsettled = data.unsettled or not is_as_studied
         self.stand_ins = StandIns(
-            written, domain, degree, model.sampler, data.probed * is_as_studied, self.moves, check_degree
+            written, domain, degree, scheme.sampler, data.probed * is_as_studied, self.moves, check_degree or 0
         )
-        forms = self.stand_ins.forms.mapped(with_constants) if model.dependence.literals else self.stand_ins.forms
-        self.fineness = fd.Constant(1) if model.is_stabilised else None  # scales the cell sizes that forms use
-        forms = forms.mapped(partial(with_scaled_sizes, scale=self.fineness)) if model.is_stabilised else forms
-        self.forms, self.exact_quadrature = model.planner.bounded(forms, degree, self.equation.sign)
+        forms = self.stand_ins.forms.mapped(with_constants) if scheme.dependence.literals else self.stand_ins.forms
+        self.fineness = fd.Constant(1) if scheme.is_stabilised else None  # scales the cell sizes that forms use
+        forms = forms.mapped(partial(with_scaled_sizes, scale=self.fineness)) if scheme.is_stabilised else forms
+        self.forms, self.exact_quadrature = scheme.rules.bounded(forms, degree, self.equation.sign)
         self.exact_quadrature &= not self.stand_ins.data
-        self.operators = Operators(self.forms, domain, self.stand_ins, check_degree, model.compiled)
+        self.operators = Operators(self.forms, domain, self.stand_ins, check_degree, scheme.compiled)
         self.u, self.z, self.space = self.forms.u, self.operators.z, self.operators.space
         self.options = self.equation.solver_parameters or schur_options(self.space)
-        self.solver_name = model.settings.linear_solver
+        self.solver_name = self.equation.linear_solver
         self.boundary = Boundary(self.space, self.forms.bcs)
         self.free = flat(self.boundary.free) > 0
         combinations = self.equation.free_motions
         self.motions = None if combinations is None else FreeMotions(self.operators, combinations)
         self.is_definite, self.is_factored = self.equation.definite, False  # for the present y and u
         self.is_on_path = True  # did Newton's method reach u without a jump?
-        self._spare: list[Callable[[], PETSc.Mat]] = []
+        self._spare: Callable[[], PETSc.Mat] | None = None
         self._solvers: dict[bool, LinearSolver] = {}
+
+    @property
+    def equation(self) -> Equation:
+        return self.scheme.equation
 
     @cached_property
     def solved_for(self) -> Array:
@@ -76,12 +81,13 @@ class Discretisation:
         return matrix_assembler(self.operators.of_residual, self.forms.jacobian, free)
 
     def _new_matrix(self) -> Callable[[], PETSc.Mat]:
-        return self._spare.pop() if self._spare else self.matrix_on(self.solved_for)
+        spare, self._spare = self._spare, None
+        return spare or self.matrix_on(self.solved_for)
 
     def matrix(self) -> PETSc.Mat:
         """At the present y and u, to look at. The first solver takes it over."""
-        self._spare = [self._new_matrix()]
-        return self._spare[0]()
+        self._spare = self._new_matrix()
+        return self._spare()
 
     @property
     def solver(self) -> LinearSolver:

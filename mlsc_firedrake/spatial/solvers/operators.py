@@ -28,7 +28,7 @@ class Operators:
     """
 
     def __init__(
-        self, forms: Forms, mesh: Mesh, stand_ins: StandIns, check_degree: int, compiled: dict[Any, Compiled]
+        self, forms: Forms, mesh: Mesh, stand_ins: StandIns, check_degree: int | None, compiled: dict[Any, Compiled]
     ) -> None:
         self.forms, self.mesh, self.stand_ins, self.check_degree = forms, mesh, stand_ins, check_degree
         self.u, self.space = forms.u, forms.u.function_space()
@@ -42,6 +42,7 @@ class Operators:
                 if isinstance(datum, fd.Function) and datum in stand_ins.for_check
             ]
             roles = tuple((datum is self.u, getattr(datum, "support", None) is None) for datum in own)
+            # The same form has another check rule once reduced quadrature has been given up.
             key = (form.signature(), roles, len(checks), check_degree, self.space.ufl_element())
             return Assembly(mesh, [self.z, self.u, *own, *checks], compiled.setdefault(key, {}))
 

@@ -57,7 +57,7 @@ class StandIns:
             lifted = written.mapped(lambda form: ufl.Form([self._integral(i) for i in form.integrals()]))
             self.forms = replace(lifted, bcs=list(map(self._condition, written.bcs)))
 
-    def checked(self, form: ufl.Form, degree: int) -> ufl.Form:
+    def checked(self, form: ufl.Form, degree: int | None) -> ufl.Form:
         """The form with the check rule of this degree, or with the one that its stand-ins have."""
         integrals = []
         for integral in form.integrals():

@@ -6,6 +6,7 @@ On a definite operator Cholesky serves, and its failure reveals a negative coeff
 from __future__ import annotations
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -13,7 +14,8 @@ from firedrake.petsc import PETSc
 from mlsc_firedrake.errors import InputError, SampleError
 from mlsc_firedrake.numerics import Array
 from mlsc_firedrake.spatial.meshes.nested import NestedMesh
-from mlsc_firedrake.spatial.study.model import Model
+from mlsc_firedrake.spatial.reading.goals import Goals
+from mlsc_firedrake.spatial.study.scheme import Scheme
 
 from .discretisation import Discretisation
 from .free_motions import find_free_motions
@@ -23,13 +25,14 @@ SYMMETRIC = 1e-12  # the skew part of a matrix that round-off explains
 BALANCED = 1e-9  # the same for the net load on a free motion
 INDEPENDENT = 1e-5  # and with room for quadrature, for a goal's change under one
 REFINED_DOFS = 50_000  # the balance is not checked on finer meshes than this
+FINER_DOFS = 240_000  # nor definiteness
 
 
-def first_discretisation(model: Model, degree: int) -> Discretisation:
-    """Discretise the first mesh, and complete the model's ``equation`` there."""
-    equation, typical = model.equation, model.parameters.typical()
-    model.writer.set(typical)
-    first = Discretisation(model, model.first, degree)
+def first_discretisation(scheme: Scheme, mesh: NestedMesh, degree: int) -> Discretisation:
+    """Discretise the first mesh. The result's scheme has its ``equation`` completed there."""
+    equation, parameters = scheme.equation, scheme.writer.parameters
+    scheme.writer.set(parameters.typical())
+    first = Discretisation(scheme, mesh, degree)
     if first.options:
         return first
     first.follow()
@@ -37,18 +40,17 @@ def first_discretisation(model: Model, degree: int) -> Discretisation:
         first.forms.start()
         assign(first.u, flat(first.u) + 0.01 + 1e-4 * np.random.default_rng(0).random(len(first.free)))
     matrix = first.matrix()
-    equation.free_motions = find_free_motions(matrix, first.space)
-    is_symmetric = _is_symmetric(matrix)
-    if is_symmetric and model.comm.allreduce(matrix.getDiagonal().array_r @ first.free) < 0:
-        equation.sign = -1
-    if equation.sign < 0 or equation.free_motions is not None:
-        first = Discretisation(model, model.first, degree)
-    if is_symmetric:
-        equation.definite = _is_definite_at_centre(model, first)
+    motions, is_symmetric = find_free_motions(matrix, first.space), _is_symmetric(matrix)
+    is_negative = is_symmetric and mesh.comm.allreduce(matrix.getDiagonal().array_r @ first.free) < 0
+    if is_negative or motions is not None:
+        equation = replace(equation, sign=-1 if is_negative else 1, free_motions=motions)
+        first = Discretisation(replace(scheme, equation=equation), mesh, degree)
+    if is_symmetric and _is_definite_at_centre(first):
+        first.scheme = replace(scheme, equation=replace(equation, definite=True))
+    first.is_definite = first.equation.definite
     if first.motions:
-        for y in (typical, *(point.y for point in model.parameters.tails(0))):
-            _refuse_imbalance(model, first, y)
-    model.writer.set(typical)
+        for y in (parameters.typical(), *(point.y for point in parameters.tails(0))):
+            _refuse_imbalance(first, y)
     return first
 
 
@@ -60,48 +62,49 @@ def _is_symmetric(matrix: PETSc.Mat) -> bool:
     return bool((there - back).norm() <= SYMMETRIC * there.norm())
 
 
-def stays_definite(model: Model, mesh: NestedMesh, degree: int) -> bool:
-    """Is the operator definite at the centre on this mesh too, or on a finer one if this is the first, and small?
+def stays_definite(problem: Discretisation) -> bool:
+    """Is the operator definite at the centre on a finer mesh too, or on this one if it is large?
 
     If not, the first mesh misled, as it does when it cannot carry a Helmholtz problem's waves.
     """
-    if model.equation.definite:
-        finer = mesh.refine_uniformly() if mesh is model.first and not model.is_large else mesh
-        model.equation.definite = _is_definite_at_centre(model, Discretisation(model, finer, degree))
-    return model.equation.definite
+    is_small = problem.space.dim() * 2**problem.mesh.dimension <= FINER_DOFS
+    mesh = problem.mesh.refine_uniformly() if is_small else problem.mesh
+    return _is_definite_at_centre(Discretisation(problem.scheme, mesh, problem.degree))
 
 
-def _at(model: Model, problem: Discretisation, y: Array) -> Discretisation:
-    model.writer.set(y)
-    problem = Discretisation(model, problem.mesh, problem.degree) if model.dependence.rewrites else problem
+def _at(problem: Discretisation, y: Array) -> Discretisation:
+    problem.scheme.writer.set(y)
+    if problem.scheme.dependence.rewrites:
+        problem = Discretisation(problem.scheme, problem.mesh, problem.degree)
     problem.follow()
     return problem
 
 
-def _is_definite_at_centre(model: Model, problem: Discretisation) -> bool:
-    y = model.writer.y.present.copy()
+def _is_definite_at_centre(problem: Discretisation) -> bool:
+    writer = problem.scheme.writer
+    y = writer.y.present.copy()
     try:
-        problem = _at(model, problem, model.parameters.centre.y)
+        problem = _at(problem, writer.parameters.centre.y)
         problem.forms.start()
         problem.is_definite = True
         problem.solver.update()
     except SampleError:
         return False
     finally:
-        model.writer.set(y)
+        writer.set(y)
     return True
 
 
-def _refuse_imbalance(model: Model, problem: Discretisation, y: Array) -> None:
+def _refuse_imbalance(problem: Discretisation, y: Array) -> None:
     """What quadrature and interpolation leave unbalanced shrinks as the mesh is refined. The user's own does not."""
     seen: list[float] = []
     with suppress(SampleError):
         while True:
-            problem = _at(model, problem, y)
+            problem = _at(problem, y)
             assert problem.motions is not None
             problem.boundary_values()
             load = flat(problem.operators.residual()) * problem.free
-            seen.append(float(np.abs(model.comm.allreduce(problem.motions.vectors @ load)).max()))
+            seen.append(float(np.abs(problem.comm.allreduce(problem.motions.vectors @ load)).max()))
             if problem.motions.imbalance(load) < BALANCED or (len(seen) > 1 and abs(seen[-1] / seen[-2] - 1) > 0.2):
                 return
             if len(seen) > 2 or (len(seen) > 1 and problem.space.dim() > REFINED_DOFS):
@@ -110,19 +113,18 @@ def _refuse_imbalance(model: Model, problem: Discretisation, y: Array) -> None:
                     f"system is singular and has no solution at y = {np.round(y, 6).tolist()}; let the net source, "
                     "flux or force be zero, or add a boundary condition"
                 )
-            problem = Discretisation(model, problem.mesh.refine_uniformly(), problem.degree)
+            problem = Discretisation(problem.scheme, problem.mesh.refine_uniformly(), problem.degree)
 
 
-def refuse_free_goals(model: Model, problem: Discretisation) -> None:
+def refuse_free_goals(goals: Goals, problem: Discretisation) -> None:
     """Of a problem that has just been solved."""
-    if not problem.motions or model.field:
-        return
-    operators, goals, y, u = problem.operators, model.goals, model.writer.y.present, flat(problem.u)
-    values, size = operators.values(), max(model.comm.allgather(np.abs(u).max(initial=0))) or 1.0
+    assert problem.motions is not None
+    operators, y, u = problem.operators, problem.scheme.writer.y.present, flat(problem.u)
+    values, size = operators.values(), max(problem.comm.allgather(np.abs(u).max(initial=0))) or 1.0
     for motion in size * problem.motions.vectors:
         assign(problem.u, u + motion)
         slopes = (flat(operators.goal_derivative(row)) for row in np.eye(len(values)))
-        reach = model.comm.allreduce(np.array([np.abs(slope) @ np.abs(motion) for slope in slopes]))
+        reach = problem.comm.allreduce(np.array([np.abs(slope) @ np.abs(motion) for slope in slopes]))
         change = operators.values() - values
         sensitivity = goals.slopes(values, 0 * values + 1e-6 * reach, y) if goals.is_derived else np.eye(len(values))
         if np.any(np.abs(sensitivity @ change) > INDEPENDENT * (np.abs(sensitivity) @ (reach + 1e-6 * np.abs(values)))):

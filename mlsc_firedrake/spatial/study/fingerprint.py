@@ -20,7 +20,7 @@ from mlsc_firedrake.spatial.reading.reach import reach
 
 from .model import Model
 
-ALGORITHM = 3  # raise it when a change makes stored samples wrong, or their shared meshes other ones
+ALGORITHM = 4  # raise it when a change makes stored samples wrong, or their shared meshes other ones
 DIGITS = 12  # that count of each number, because another processor may differ in the last bits
 METHODS = ("residual", "goal", "boundary_conditions", "deformation", "initial_guess")
 
@@ -40,22 +40,23 @@ def fingerprint(model: Model) -> str:
 
 
 def _items(model: Model) -> Iterator[Any]:
-    first, writer, problem = model.first, model.writer, model.problem
+    scheme, goals, first, degree = model.scheme, model.quantity.goals, model.start.mesh, model.start.degree
+    writer = scheme.writer
     # Only settings that differ from their defaults, so that a new one leaves old stores valid.
     yield sorted(asdict(model.settings).items() - asdict(Spatial()).items())
-    yield from (ALGORITHM, model.field, model.wary, model.goals.written, model.parameters.fingerprint())
-    yield sorted(model.equation.solver_parameters.items())
-    yield from (_positions(first.nominal(model.degree)), first.normals)
+    yield from (ALGORITHM, model.quantity.field, model.wary, goals.written, writer.parameters.fingerprint())
+    yield sorted(scheme.equation.solver_parameters.items())
+    yield from (_positions(first.nominal(degree)), first.normals)
     yield first.mesh.coordinates.cell_node_map().values
     yield internals.plex_points(first.mesh)
     for label in (internals.CELL_LABEL, internals.FACET_LABEL):
         for marker, points in internals.strata(first.mesh, label).items():
             yield from (label, marker, points)
-    holds_copies = model.dependence.rewrites
+    holds_copies = scheme.dependence.rewrites
     for number in (1, 0):
-        writer.set(model.parameters.typical(number))
-        geometry = model.geometry(first, model.degree)
-        forms = writer.forms(geometry.mesh, model.degree)
+        writer.set(writer.parameters.typical(number))
+        geometry = scheme.shape(first, degree)
+        forms = writer.forms(geometry.mesh, degree)
         yield [(internals.boundary_part(bc), bc.sub_domain) for bc in forms.bcs]
         others = [(geometry.deformation, geometry.nominal), (forms.guess, geometry.mesh)]
         others += [(internals.boundary_value(bc), geometry.mesh) for bc in forms.bcs]
@@ -71,10 +72,10 @@ def _items(model: Model) -> Iterator[Any]:
                 is_own = datum is not forms.u and datum is not writer.y
                 holds_copies |= is_own and isinstance(datum, fd.Function) and not isinstance(datum, Known)
                 yield from _values(datum) if is_own else [datum is forms.u]
-    yield from model.data.scan
+    yield from scheme.data.scan
     # What one mesh and two points show of copied data is not all of it. So then the code counts, and all it can reach.
-    names = [*METHODS * (holds_copies or model.data.unsettled), *["derived_goals"] * model.goals.is_derived]
-    yield from reach(problem, names)
+    names = [*METHODS * (holds_copies or scheme.data.unsettled), *["derived_goals"] * goals.is_derived]
+    yield from reach(writer.problem, names)
 
 
 def _positions(mesh: Mesh) -> Array:

@@ -1,0 +1,49 @@
+"""What an estimator needs to know: the quantity of interest, and how its error is measured."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from mlsc_firedrake.errors import InputError
+from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.problem import Problem
+from mlsc_firedrake.spatial.meshes.nested import NestedMesh
+from mlsc_firedrake.spatial.reading.asking import ask_space
+from mlsc_firedrake.spatial.reading.elements import detail_matrix, elements, wider_details
+from mlsc_firedrake.spatial.reading.goals import Goals
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """With ``field``, it is the whole solution and the goal is not asked for."""
+
+    goals: Goals
+    field: bool
+    estimator: str
+    details: Callable[[int], list[list[Array]]]  # by degree
+    shaping_markers: list[int] | None  # of the facets whose shape matters; None if every node's place does
+
+    @property
+    def corrects_solver(self) -> bool:
+        """A goal can be corrected for the solver's error only by a dual of its own."""
+        return self.estimator == "decay" and not self.field and len(self.goals.duals) == self.goals.written.size
+
+
+def detail_matrices(problem: Problem, first: NestedMesh, degree: int) -> list[list[Array]]:
+    """For each part of the space, the matrices that leave the top degree, the top two, and the top three.
+
+    In 1D they go in steps of two, since there any solution may be exactly even or odd on a cell.
+    """
+    step = 2 if first.dimension == 1 and degree > 2 else 1
+    own = elements(ask_space(problem, first.mesh, degree))
+    try:
+        lower = elements(ask_space(problem, first.mesh, degree - step))
+    except InputError as error:
+        raise InputError(f"the estimator needs the space of a lower degree too; raise the degree ({error})") from error
+    if any(a == b and a.family() != "Real" for a, b in zip(own, lower, strict=True)):
+        raise InputError("function_space() must use its degree argument in every part: the estimator varies it")
+    return [
+        [detail_matrix(element, low), *wider_details(element, [2 * step] if step > 1 else [2, 3])]
+        for element, low in zip(own, lower, strict=True)
+    ]
