@@ -4,8 +4,9 @@ from .base import Case
 from .families import CLOSED_FORMS
 from .forms import FORMS
 from .published import PUBLISHED
+from .risks import RISKS
 from .traps import TRAPS
 from .writings import WRITINGS
 
 CASES: dict[str, Case] = {case.name: case for case in (*PUBLISHED, *FORMS, *TRAPS)}
-FAMILIES = CLOSED_FORMS | WRITINGS
+FAMILIES = CLOSED_FORMS | WRITINGS | RISKS
