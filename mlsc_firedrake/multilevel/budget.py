@@ -1,57 +1,35 @@
 """The error of a multilevel interpolant, itemised by multi-index.
 
-Each index contributes its surplus on the finest level that it has reached. That leaves two errors:
-the surpluses beyond the margin, and the spatial error of each surplus that was computed.
+Each index contributes its surplus on the finest level that it has reached. That leaves two errors. What lies beyond
+the margin is taken to be as large as the margin's surpluses (Gerstner and Griebel, 2003). The spatial error of a
+surplus is the same surplus of the samples' signed error estimates.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from mlsc_firedrake.numerics import TINY, Array, in_squares
-from mlsc_firedrake.stochastic.sparse.indices import ROOT, Index, IndexSet, order, parents
+from mlsc_firedrake.numerics import Array, in_squares, ratio
+from mlsc_firedrake.stochastic.sparse.indices import Index, IndexSet, parents
 
 from .telescope import Telescope, Term
-from .truncation import Truncation
 
 # The mean of a surplus's spatial error may be this share of its L2 norm, which falls with each further parameter.
 MEAN_SHARE, FALL = 1 / 3, 5
-MARGIN = 1.5  # on what a finer level has shown of a level's error
-RELIEF = 0.6  # the least share of a level's own estimates that counts
-MOST_INHERITED = 4.0  # of the factor of the level before, by the finest
-DROWNED = 3.0  # where a mesh errs by so many standard deviations of the goal, its signed estimates say nothing of y
+EFFECTIVITY = 2.0  # a spatial error may be so many times its signed estimate
 
 
-class SpatialPart(NamedTuple):
-    """The spatial error of one term. On a shared mesh it is ``smooth`` in y, and surpluses damp it.
-
-    Where samples have their own meshes it jumps from point to point, and surpluses amplify it: that is
-    ``noise``, which adds up in squares, plus whatever ``bias`` the signed estimates reveal.
-    """
-
-    smooth: Array
-    noise: Array
-    bias: Array
-
-
-@dataclass
-class Budget:
+class Budget(NamedTuple):
     """Shares that sum to the estimate, with one row for each index and one column for each goal."""
 
     indices: list[Index]
     spatial: Array
     truncation: Array  # zero outside the margin
-    doubt: Array  # the spatial error of each index taken alone
 
     def total(self) -> Array:
         return self.spatial.sum(axis=0) + self.truncation.sum(axis=0)
-
-
-def _surprise(coarse: Term, fine: Term) -> Array:
-    return fine.change.l2 - np.minimum(2 * coarse.drift.l2, coarse.own.l2)
 
 
 class Accountant:
@@ -59,131 +37,69 @@ class Accountant:
 
     def __init__(self, telescope: Telescope, indices: IndexSet) -> None:
         self.telescope, self.indices = telescope, indices
-        self._parts: dict[tuple[Index, int, str], SpatialPart] = {}
-        self.truncation, self._count = Truncation(telescope), -1
-        self._budgets: dict[tuple[str, int, int], Budget] = {}
 
     def level(self, index: Index) -> int:
-        """The finest level that the index has reached, or -1."""
-        self._refresh()
-        return self._levels.get(index, -1)
+        """The finest level that the index has reached."""
+        return sum(index in terms for terms in self.telescope.terms) - 1
 
     def term(self, index: Index) -> Term:
         return self.telescope.terms[self.level(index)][index]
 
-    def budget(self, control: str) -> Budget:
-        self._refresh()
-        if (key := (control, len(self.indices.accepted), len(self.telescope.terms))) not in self._budgets:
-            self._budgets[key] = self._budget(control)
-        return self._budgets[key]
+    def spread(self) -> Array:
+        """Roughly the standard deviation."""
+        return np.linalg.norm([self.term(index).own.l2 * bool(index) for index in self.telescope.terms[0]], axis=0)
 
-    def _budget(self, control: str) -> Budget:
+    def budget(self, norm: str) -> Budget:
+        """On a shared mesh the error is smooth in y, and surpluses damp it. Where samples have their own meshes it is
+        noise, which surpluses amplify, and which adds up in squares; beside it counts the bias that estimates show."""
         indices = list(self.telescope.terms[0])
-        levels = [self.level(index) for index in indices]
-        factors = self._calibration(control)[levels]
-        parts = np.array([self._spatial(index, k, control) for index, k in zip(indices, levels, strict=True)])
-        smooth, noise, bias = (factors * parts[:, i] for i in range(3))
-        rows = [row for row, index in enumerate(indices) if index not in self.indices.accepted]
-        truncation, size = np.zeros(smooth.shape), self.term(ROOT).own.l2 + self.spread()
-        truncation[rows] = self.truncation.shares({indices[row]: levels[row] for row in rows}, control, size)
-        if control == "l2":  # surpluses are close to orthogonal
-            doubt = smooth + noise * self._noise_shares(noise, levels)
-            return Budget(indices, in_squares(doubt), truncation, doubt)
-        doubt = smooth + noise
-        bias_shares = np.abs(bias) * np.abs(bias.sum(axis=0)) / np.maximum(np.abs(bias).sum(axis=0), TINY)
-        noise = np.maximum(noise, self._unseen_means(indices, levels, np.minimum(factors, 1)) - smooth)
-        return Budget(indices, smooth + in_squares(noise) + bias_shares, truncation, doubt)
+        terms = list(map(self.term, indices))
+        margin = np.array([term.own.size(norm) for term in terms]) * [[i not in self.indices.accepted] for i in indices]
+        smooth, noise = np.array([term.spatial_error[norm] for term in terms]).transpose(1, 0, 2)
+        if norm == "l2":  # surpluses are close to orthogonal
+            return Budget(indices, in_squares(smooth + self._cancelled(noise)), in_squares(margin))
+        bias = np.array([term.drift.mean for term in terms]) * (noise > 0)
+        bias = np.abs(bias) * ratio(np.abs(bias.sum(axis=0)), np.abs(bias).sum(axis=0))
+        noise = np.maximum(noise, np.array(list(map(self._unresolved_mean, indices))) - smooth)
+        return Budget(indices, smooth + in_squares(noise) + bias, margin)
 
-    def tail(self, level: int) -> Array:
-        """The L2 error that the decay of surpluses predicts beyond the margin, on levels up to ``level``."""
-        levels = {index: min(level, self.level(index)) for index in self.telescope.terms[0]}
-        return self.truncation.tail({i: k for i, k in levels.items() if i not in self.indices.accepted}, levels)
+    def _unresolved_mean(self, index: Index) -> Array:
+        """A mesh that misses a thin layer also misses how its error bends with y. So its L2 norm counts in part.
 
-    def _unseen_means(self, indices: list[Index], levels: list[int], relief: Array) -> Array:
-        """The mean that each surplus's spatial error may have although its signed estimates show none.
-
-        A mesh that misses a thin layer also misses how the error bends with y. So the L2 norm of the error
-        counts in part, and is at least what the promotion of a parent changed beyond its own estimate, or beyond
-        all that the coarser mesh had seen of it.
+        It is at least what a parent's promotion changed beyond its estimate, or beyond all that the coarser mesh saw.
         """
-        terms = self.telescope.terms
-        sizes = relief * np.array([terms[k][index].drift.l2 for index, k in zip(indices, levels, strict=True)])
-        surprises = {
-            (index, k): excess
-            for k, finer in enumerate(terms[1:])
-            for index, term in finer.items()
-            if index and np.any((excess := _surprise(terms[k][index], term)) > 0)
-        }
-        for row, (index, k) in enumerate(zip(indices, levels, strict=True) if surprises else ()):
-            sizes[row] = np.max([sizes[row], *(surprises.get((p, k), sizes[row]) for p in parents(index))], axis=0)
-        return sizes * np.array([[MEAN_SHARE / FALL ** (len(index) - 1) if index else 0] for index in indices])
+        coarse, *finer = self.telescope.terms[self.level(index) :]
+        size = coarse[index].drift.l2
+        for parent in parents(index) if finer and len(finer[0]) > 1 else ():
+            if parent and parent in finer[0]:
+                foreseen = np.minimum(EFFECTIVITY * coarse[parent].drift.l2, coarse[parent].own.l2)
+                size = np.maximum(size, finer[0][parent].change.l2 - foreseen)
+        return size * (MEAN_SHARE / FALL ** (len(index) - 1) if index else 0)
+
+    def _cancelled(self, noise: Array) -> Array:
+        """In L2 the noise of successive surpluses largely cancels, leaving about one sample's error.
+
+        That is believed on the finest level, where the check measures what is really left.
+        """
+        finest = self.telescope.terms[len(self.telescope.used()) - 1]
+        is_finest = np.array([[index in finest] for index in self.telescope.terms[0]])
+        typical = np.sqrt(np.mean([sample.bound**2 for term in finest.values() for sample in term.samples], axis=0))
+        return noise * np.where(is_finest, np.minimum(1, ratio(typical, np.linalg.norm(noise * is_finest, axis=0))), 1)
 
     def is_noise(self, index: Index) -> Array:
         """For each goal: could the whole surplus be the meshes' doing?"""
-        level = self.level(index)
-        smooth, noise, _ = self._spatial(index, level, "l2")
-        return 2 * smooth + noise > self.term(index).own.l2
+        smooth, noise = (term := self.term(index)).spatial_error["l2"]
+        return EFFECTIVITY * smooth + noise > term.own.l2
 
-    def _noise_shares(self, noise: Array, levels: list[int]) -> Array:
-        """The noise of successive surpluses largely cancels, leaving about one sample's error in the interpolant.
+    def checked(self, budget: Budget, level: int, error: Array) -> tuple[Budget, Array]:
+        """With the error that a check found on the levels up to this one; and the L2 errors that could cause it.
 
-        That is believed on the finest level, where the random check measures what is really left.
+        What the items leave of the check's error is shared among them by those.
         """
-        finest = np.array(levels) == max(levels)
-        bounds = [sample.bound for term in self.telescope.terms[max(levels)].values() for sample in term.samples]
-        typical = np.sqrt(np.mean(np.square(bounds), axis=0))
-        return np.where(finest[:, None], np.minimum(1, typical / (np.linalg.norm(noise[finest], axis=0) + TINY)), 1)
-
-    def spread(self) -> Array:
-        """Roughly the standard deviation."""
-        self._refresh()
-        return self._spread
-
-    def _refresh(self) -> None:
-        """Terms are only ever added."""
-        if (count := sum(map(len, self.telescope.terms))) != self._count:
-            self._count, self._budgets = count, {}
-            self._levels = {index: k for k, terms in enumerate(self.telescope.terms) for index in terms}
-            norms = [self.telescope.terms[k][index].own.l2 * bool(index) for index, k in self._levels.items()]
-            self._spread = np.linalg.norm(norms, axis=0)
-
-    def _spatial(self, index: Index, level: int, control: str) -> SpatialPart:
-        if (index, level, control) not in self._parts:
-            grid, term = self.telescope.grid, self.telescope.terms[level][index]
-            bounds = np.array([sample.bound for sample in term.samples])
-            zero = np.zeros(bounds.shape[1])
-            if index and any(sample.own_mesh for sample in term.samples):
-                noise = np.linalg.norm(grid.sensitivity(index, control)[:, None] * bounds, axis=0)
-                part = SpatialPart(zero, noise, term.drift.mean)
-            else:
-                smooth = term.drift.size(control)
-                if order(index) <= 1:  # the signed estimates may cancel; the unsigned ones cannot
-                    surplus = grid.surplus(index, bounds)
-                    smooth = np.maximum(smooth, np.linalg.norm(surplus[: 1 if control == "mean" else None], axis=0))
-                if index and np.any(is_drowned := bounds.min(axis=0) > DROWNED * self.spread()):
-                    unsigned = np.linalg.norm(grid.surplus(index, bounds), axis=0)
-                    smooth = np.maximum(smooth, is_drowned * MEAN_SHARE * unsigned)
-                part = SpatialPart(smooth, zero, zero)
-            self._parts[index, level, control] = part
-        return self._parts[index, level, control]
-
-    def _calibration(self, control: str) -> Array:
-        """C_X of each level: what the next level changed, over what this one's estimates foretold.
-
-        It is below 1 only if the next level's own error leaves room for that.
-        """
-        terms = self.telescope.terms
-        factors = np.ones((len(terms), len(self.telescope.accuracies[0].tolerance)))
-        for k, finer in enumerate(terms[1:]):
-            if finer:
-                changed = sum(term.change.size(control) for term in finer.values())
-                foretold = sum(sum(self._spatial(index, k, control)[:2]) for index in finer)
-                round_off = 1e-13 * terms[k][ROOT].own.l2 + TINY
-                left = sum(sum(self._spatial(index, k + 1, control)[:2]) for index in finer)
-                seen, at_most = (MARGIN * part / (foretold + round_off) for part in (changed, changed + left))
-                factors[k] = np.maximum(seen, np.clip(at_most, RELIEF, 1))
-            elif k:
-                factors[k] = np.maximum(1, factors[k - 1])
-        if len(terms) > 2:  # the first mesh is too coarse to speak for the finest level
-            factors[-1] = np.clip(factors[-2], 1, MOST_INHERITED)
-        return factors
+        l2, is_below = self.budget("l2"), np.array([[self.level(index) < level] for index in budget.indices])
+        excess = np.maximum(error - (budget.spatial * is_below + budget.truncation).sum(axis=0), 0)
+        causes = np.array([l2.spatial * is_below, l2.truncation])
+        total = causes.sum(axis=(0, 1))
+        causes[1, -1] += total == 0  # no item has a share, but the sum must be right
+        spatial, truncation = excess * (causes / causes.sum(axis=(0, 1)))
+        return Budget(budget.indices, budget.spatial + spatial, budget.truncation + truncation), total

@@ -11,6 +11,7 @@ import numpy as np
 from mlsc_firedrake.numerics import TINY, Array
 from mlsc_firedrake.vocabulary import COARSE_SLACK, Accuracy, Point, Request, distance, magnitude
 
+from .checks.tails import Tails
 from .strategy import Task
 from .target import Target
 
@@ -18,6 +19,8 @@ ANY_ERROR = 2.0**300  # a tolerance that the first mesh meets
 LEVEL_RATIO = 32  # with high degrees, a 32 times smaller error costs only about three times the dofs
 FINE_SLACK = 1.25
 MOVING = 1000.0  # a level that is so many times more accurate than the first shows whether meshes can be shared
+OWN_MESH_AIM = 0.6  # of the finest tolerance, if no mesh can be shared: the meshes' noise takes the rest
+TAIL_SHARE = 0.01  # of the space, that the largest value in the tails is taken to stand for
 ROUND_OFF = {True: 2e-15, False: 1e-13}  # relative to the answer, for exact samples and for solves
 FALLBACK = {True: 1e-11, False: 1e-6}  # the relative accuracy to settle for if the tolerance is below that
 
@@ -43,9 +46,10 @@ class Pilot:
     exact: bool
     spread: Array
 
-    def guess(self, target: Target) -> Array:
-        """The size that a relative tolerance may turn out to refer to."""
-        return np.maximum(self.spread if target.control == "variance" else self.size, self.error)
+    def finest(self, target: Target, share: float) -> Array:
+        """The finest level's share of the tolerance, as that may turn out. A goal that is zero all over needs none."""
+        tolerance = target.at(np.maximum(self.spread if target.control == "variance" else self.size, self.error))
+        return np.where(tolerance + self.size > 0, share * self.attainable(tolerance), ANY_ERROR)
 
     @property
     def round_off(self) -> Array:
@@ -69,7 +73,12 @@ def pilot_points(task: Task, seed: int) -> list[Point]:
 def run_pilot(task: Task, points: list[Point]) -> Pilot:
     samples = task.evaluate([Request(point, first_mesh(task), 0) for point in points])
     size, error = np.max([magnitude(s) for s in samples], axis=0), np.max([s.bound for s in samples], axis=0)
-    return Pilot(size, error, task.exact, np.max([distance(s, samples[0]) for s in samples], axis=0))
+    spread = np.max([distance(s, samples[0]) for s in samples], axis=0)
+    if not task.exact and np.any(is_unknown := task.target.allowed(size) == 0):  # as for a loss in a tail
+        far = Tails(task, 0).solve(0, math.inf, first_mesh(task), 0)[1]
+        rare = TAIL_SHARE * np.max([0 * size, *(magnitude(s) for s in far if not s.has_failed)], axis=0)
+        size, spread = np.where(is_unknown, rare, size), np.where(is_unknown, rare, spread)
+    return Pilot(size, error, task.exact, spread)
 
 
 def ladder(
@@ -96,15 +105,18 @@ def ladder(
         k = min(round(math.log(MOVING, spacing.error)), len(levels) - 1)
         samples = task.evaluate([Request(point, levels[k], k) for point in pilot_points(task, seed)[:3]])
         if sum(sample.own_mesh for sample in samples) >= 2:
-            return [levels[0], Accuracy(tuple(finest * 0.6), FINE_SLACK)]
+            return [levels[0], Accuracy(tuple(finest * OWN_MESH_AIM), FINE_SLACK)]
     return _distinct(task, [*levels, top], spacing)
 
 
 def _distinct(task: Task, levels: list[Accuracy], spacing: Spacing) -> list[Accuracy]:
-    """Drop each level whose mesh is hardly cheaper than the next one's."""
+    """Drop each level whose mesh is hardly cheaper than the next one's.
+
+    The first stays for a derived goal, whose samples need other meshes wherever another integral decides it.
+    """
     samples = task.evaluate([Request(task.parameters.centre, accuracy, k) for k, accuracy in enumerate(levels)])
     kept = [len(levels) - 1]
     for k in reversed(range(len(levels) - 1)):
-        if spacing.dofs * samples[k].dofs <= samples[kept[-1]].dofs:
+        if spacing.dofs * samples[k].dofs <= samples[kept[-1]].dofs or (k == 0 and task.is_code):
             kept.append(k)
     return [levels[k] for k in reversed(kept)]

@@ -35,15 +35,33 @@ class SampledLevel:
         ]
 
     def add(self, points: list[Point], samples: list[Sample]) -> None:
-        """The answers to ``requests``."""
-        self.points, self.fine = self.points + points, self.fine + samples[:: len(self.accuracies)]
-        self.values = np.vstack([self.values, np.reshape([s.value for s in samples], (-1, *self.values.shape[1:]))])
+        """The answers to ``requests``. A point at which a sample has failed counts as an average one."""
+        if not points:
+            return
+        values, guessed = self._tabulated(points, samples)
+        self.points, self.values = self.points + points, np.vstack([self.values, values])
+        self.fine += [sample for sample in samples[:: len(self.accuracies)] if not sample.has_failed]
         self.work += sum(sample.work for sample in samples)
-        if self.guide and points:
-            x = np.array([point.x for point in points]).T
-            self.guessed = np.vstack([self.guessed, self.guide(x).T - self.guide.coefficients[0]])
-            plain = self.differences()
+        if self.guide:
+            self.guessed, plain = np.vstack([self.guessed, guessed]), self.differences()
             self.is_guided = self.stream.error(plain - self.guessed) < HELPS * self.stream.error(plain)
+
+    def _tabulated(self, points: list[Point], samples: list[Sample]) -> tuple[Array, Array]:
+        """The values, and what the guide adds to its mean."""
+        unknown = np.full(self.values.shape[2], np.nan)
+        values = np.reshape([unknown if s.has_failed else s.value for s in samples], (-1, *self.values.shape[1:]))
+        guessed, failed = np.zeros((len(points), len(unknown))), np.isnan(values).any(axis=(1, 2))
+        if self.guide:
+            guessed = self.guide(np.array([point.x for point in points]).T).T - self.guide.coefficients[0]
+        if failed.any():
+            values[failed], guessed[failed] = np.vstack([self.values, values[~failed]]).mean(axis=0), 0
+        return values, guessed
+
+    def beyond(self, points: list[Point], samples: list[Sample], centre: Array | None) -> Array:
+        """Of the coarsest level: how far the terms at other points lie outside the range of its own."""
+        (values, guessed), terms = self._tabulated(points, samples), self.terms(centre)
+        other = values[:, 0] - guessed * self.is_guided if centre is None else (values[:, 0] - centre) ** 2
+        return np.abs(other - np.clip(other, terms.min(axis=0), terms.max(axis=0)))
 
     def differences(self, centre: Array | None = None) -> Array:
         """Of the values, or of their squared distances from a ``centre``."""

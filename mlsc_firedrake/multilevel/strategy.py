@@ -16,7 +16,7 @@ from mlsc_firedrake.settings import Limits
 from mlsc_firedrake.stochastic.laws.parameters import Parameters
 from mlsc_firedrake.stochastic.sparse.expansion import Expansion
 from mlsc_firedrake.stochastic.sparse.indices import Index
-from mlsc_firedrake.vocabulary import Accuracy, Evaluate
+from mlsc_firedrake.vocabulary import Accuracy, Checkpoint, Evaluate
 
 from .target import Target
 from .telescope import Telescope
@@ -33,14 +33,20 @@ class Task:
 
     parameters: Parameters
     evaluate: Evaluate
+    checkpoint: Checkpoint  # for long work between batches
     target: Target
     limits: Limits
     exact: bool = False
     bare: bool = False
 
+    @property
+    def is_code(self) -> bool:
+        """Is the goal a function of the user's, and not just an integral?"""
+        return not self.bare
+
 
 class Stalled(StopRun):
-    """Sparse grids will not get there."""
+    """The fast way will not get there: a sparse grid, or a model of the goal."""
 
 
 class LevelOutcome(NamedTuple):
@@ -66,6 +72,7 @@ class Outcome:
     interpolant: tuple[Telescope, list[list[Index]]] | None = None  # and the indices that each level uses
     history: list[tuple[int, Array, Array]] = field(default_factory=list)  # points, mean, error estimate
     constants: dict[str, float] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
     variance_error: Array | None = None
     surrogate: Callable[[], tuple[Expansion, Array]] | None = (
         None  # makes one with its error, if there is no interpolant

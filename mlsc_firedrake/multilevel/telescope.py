@@ -41,6 +41,7 @@ class Term:
     change: Surplus  # of psi_k - psi_(k-1)
     drift: Surplus  # of the signed spatial error estimate
     peak: Array  # the largest value of ``change`` at a point of the index
+    spatial_error: dict[str, tuple[Array, Array]]  # by norm: the part that is smooth in y, and the meshes' noise
 
 
 class Telescope:
@@ -83,10 +84,39 @@ class Telescope:
             change.add(difference)
             drift.add(self.grid.surplus(index, drifts[:count]))
             nodal += np.sum(self.grid.nodal_surplus(index, difference) ** 2, axis=-1)
-        return Term(samples[:count], own, change, drift, np.sqrt(nodal.max(axis=0)))
+        errors = {norm: self._spatial_error(index, samples[:count], drift, norm) for norm in ("mean", "l2")}
+        return Term(samples[:count], own, change, drift, np.sqrt(nodal.max(axis=0)), errors)
+
+    def _spatial_error(self, index: Index, samples: list[Sample], drift: Surplus, norm: str) -> tuple[Array, Array]:
+        zero = np.zeros_like(drift.l2)
+        if index and any(sample.own_mesh for sample in samples):
+            bounds = np.array([sample.bound for sample in samples])
+            return zero, np.linalg.norm(self.grid.sensitivity(index, norm)[:, None] * bounds, axis=0)
+        return drift.size(norm) if index else np.maximum(drift.size(norm), samples[0].bound), zero
 
     def points(self, indices: Iterable[Index]) -> int:
         return sum(map(self.grid.new_points, indices))
+
+    def used(self) -> list[list[Index]]:
+        """The indices of each level that has any."""
+        return [list(terms) for terms in self.terms if terms]
+
+    def work(self, level: int) -> float:
+        """Of a sample, on average."""
+        return float(np.mean([sample.work for term in self.terms[level].values() for sample in term.samples]))
+
+    def shares_mesh(self, level: int) -> bool:
+        return not any(sample.own_mesh for term in self.terms[level].values() for sample in term.samples)
+
+    def mean(self) -> Array:
+        return np.sum([self.contribution(k, terms) for k, terms in enumerate(self.terms)], axis=0)
+
+    def variance(self) -> Array:
+        return self.interpolant().variance()
+
+    def interpolant(self, levels: int | None = None) -> Expansion:
+        """Of the goals, from all terms of the first so many levels."""
+        return self.expansion(self.used()[:levels], goal_values)
 
     def is_field(self) -> bool:
         return not isinstance(self.terms[0][ROOT].samples[0].value, np.ndarray)
@@ -132,15 +162,14 @@ class Telescope:
         """The samples that the interpolant depends on."""
         return list({id(sample): sample for *_, samples in self._net(used) for sample in samples}.values())
 
-    def residuals(self, used: Sequence[Iterable[Index]], points: Sequence[Point]) -> tuple[Array, list[Sample]]:
-        """New samples on the interpolant's finest level, and what it misses of them, shape (points, goals).
+    def residuals(self, used: Sequence[Iterable[Index]], points: list[Point], probes: list[Sample]) -> Array:
+        """What the interpolant misses of new samples on its finest level, shape (points, goals).
 
         For goals that is the signed difference, and for a field its norm.
         """
-        probes = self.evaluate(self.requests(points, len(used) - 1))
         y = np.array([point.x for point in points]).T
         if not self.is_field():
-            return goal_values(probes) - self.expansion(used, goal_values)(y).T, probes
+            return goal_values(probes) - self.expansion(used, goal_values)(y).T
         basis = self.samples(used)
         rows = {id(sample): row for row, sample in enumerate(basis)}
         weights = np.zeros((len(basis), len(points)))
@@ -149,7 +178,7 @@ class Telescope:
             weights[[rows[id(sample)] for sample in samples]] += sign * self.grid.cardinal(index, y, known)
         blocks = probes[0].value.columns([sample.value for sample in basis + probes])
         squares = sum(np.sum((weights.T @ block[: len(basis)] - block[len(basis) :]) ** 2, axis=1) for block in blocks)
-        return np.sqrt(squares)[:, None], probes
+        return np.sqrt(squares)[:, None]
 
     def expansion(self, used: Sequence[Iterable[Index]], values: Callable[[list[Sample]], Array]) -> Expansion:
         """The interpolant in orthonormal polynomials. ``values`` gives a row of numbers for each sample."""

@@ -91,6 +91,9 @@ def answer_rows(result: Figures, entry: int) -> Table:
     rows.append(["tolerance", f"{tolerance:.3g}"])
     if confidence := result.provenance.get("constants", {}).get("confidence"):
         rows.append(["confidence", f"{confidence:.1%}"])
+    if "unchecked" in (constants := result.provenance.get("constants", {})):
+        shares = (f"{100 * constants[name]:.2g}%" for name in ("unchecked_tail", "unchecked"))
+        rows.append(["a loss could hide on", "{} of the space in a tail, or {} elsewhere".format(*shares)])
     if math.isfinite(variance):
         rows.append([("largest " if is_field else "") + "standard deviation", f"{math.sqrt(variance):.4g}"])
     if math.isfinite(surrogate) and result.control == "mean":

@@ -49,11 +49,11 @@ class Job:
 def run(job: Job, farm: Farm, store: Store | None, rows: Rows | None = None) -> Result:
     """``rows`` is for a field."""
     notes = [*job.notes, *(store.notes if store else ())]
-    for note in notes:
-        logging.getLogger("mlsc_firedrake").warning(note)
+    _tell(notes)
     book, layout = SampleBook(farm, job.settings.limits, store, job.started), job.target.layout
-    task = Task(job.parameters, book, job.target, job.settings.limits, job.exact, job.bare)
+    task = Task(job.parameters, book, farm.halt.checkpoint, job.target, job.settings.limits, job.exact, job.bare)
     outcome, reason = control(task, job.settings.budget)
+    _tell(outcome.notes)
     expansion, depths = _surrogate(job.parameters, outcome, rows)
     variance = expansion.variance() if outcome.interpolant and expansion and not rows else outcome.variance
     if outcome.variance_error is None and variance is not None and (l2_error := outcome.surrogate_error) is not None:
@@ -97,12 +97,17 @@ def run(job: Job, farm: Farm, store: Store | None, rows: Rows | None = None) -> 
             {"points": n, "mean": figure(mean), "error_estimate": figure(error)} for n, mean, error in outcome.history
         ],
         provenance=provenance,
-        notes=notes,
+        notes=notes + outcome.notes,
         _expansion=expansion,
         _values=outcome.draws,
         _samples=_sample_rows(book, outcome, bool(rows)),
         _batches=book.batches,
     )
+
+
+def _tell(notes: list[str]) -> None:
+    for note in notes:
+        logging.getLogger("mlsc_firedrake").warning(note)
 
 
 def _surrogate(parameters: Parameters, outcome: Outcome, rows: Rows | None) -> tuple[Expansion | None, Array]:
@@ -133,7 +138,7 @@ def _sample_rows(book: SampleBook, outcome: Outcome, is_field: bool) -> list[dic
     rows: dict[tuple[int, int | None], dict[str, Any]] = {}
     for request, sample in reversed(book.used.values()):
         level = levels.get(request.accuracy)
-        if level is None and any((id(sample), k) in rows for k in range(len(levels))):
+        if sample.has_failed or level is None and any((id(sample), k) in rows for k in range(len(levels))):
             continue
         rows[id(sample), level] = {
             "point": request.point.label,

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from mlsc_firedrake.errors import InputError, StopRun
+from mlsc_firedrake.multilevel.checks.tails import HEAVY, RISK, Tails
 from mlsc_firedrake.multilevel.pilot import SAMPLING, Pilot, ladder, pilot_points, run_pilot
 from mlsc_firedrake.multilevel.sampled import SampledLevel
 from mlsc_firedrake.multilevel.strategy import LevelOutcome, Outcome, Strategy, Task, progress, variance_error
@@ -23,7 +24,6 @@ BIAS_SHARE, MOST_BIAS = 0.25, 0.5  # of the tolerance: small, since sampling's c
 TOP_SLACK = 8.0  # only the average error of the finest level counts, so few of its samples need a mesh of their own
 NEW_LEVEL = 4.0  # times more accurate than the last
 MOST_GROWTH = 4  # in a round: better errors then correct the plan, and every limit finds an answer
-FLAT_POINTS = 4096  # before equal values are believed
 BEST_DIMENSIONS = 8  # of Sobol's sequence
 KEPT_DRAWS = 20_000
 
@@ -39,6 +39,7 @@ class SamplingStrategy(Strategy):
             raise InputError("sampling cannot hold a surrogate to a tolerance; use method 'auto'")
         self.task, self.settings, self.order = task, settings, np.arange(task.parameters.dimension)
         self.marginals = [rule.marginal for rule in task.parameters.rules]
+        self.tails = Tails(task, settings.seed)
         self.levels: list[SampledLevel] = []
         self.history: list[tuple[int, Array, Array]] = []
         self.surrogate: Expansion | None = None  # of a sparse grid that has been paid for
@@ -52,7 +53,7 @@ class SamplingStrategy(Strategy):
     def start(self, pilot: Pilot, order: Array | None = None) -> None:
         """Draw the first points of the coarsest level. Without an ``order`` of the coordinates, they show one."""
         task = self.task
-        finest = BIAS_SHARE * pilot.attainable(task.target.at(pilot.guess(task.target)))
+        finest = pilot.finest(task.target, BIAS_SHARE)
         *coarse, top = ladder(task, pilot, finest, self.settings.K, self.settings.seed, SAMPLING)
         if not task.exact:
             coarse = coarse if coarse or self.settings.K == 0 else [top]
@@ -74,13 +75,13 @@ class SamplingStrategy(Strategy):
             counts, error = [len(level) for level in self.levels], bias + np.linalg.norm(noises, axis=0)
             self.history.append((sum(counts), self._mean(), self._bias() + np.linalg.norm(self._noises(), axis=0)))
             progress.info(f"error estimate {np.max(error):.2e} with {' + '.join(map(str, counts))} random points")
-            tolerance = self.task.target.allowed(answer / (1 + self.task.target.relative))
+            tolerance = self.task.target.allowed(np.maximum(answer / (1 + self.task.target.relative), error))
             if np.all(error <= self.task.target.allowed(np.maximum(answer - error, 0))):
-                if counts[0] >= FLAT_POINTS or np.all(
-                    self.task.target.layout.largest(np.ptp(self.levels[0].values, axis=0)[0]) > 0
-                ):
+                if np.all(tolerance > 0):
                     return
-                self._draw([FLAT_POINTS])
+                raise StopRun("the tolerance is relative to a mean of zero; give an absolute one")
+            elif np.any(self.tails.cut_off(0, 1 + (self.task.target.control == "variance")) > tolerance):
+                raise StopRun(HEAVY)
             elif np.any((error > tolerance) & (tolerance <= pilot.round_off * (self.task.target.control == "mean"))):
                 raise StopRun("the tolerance is below round-off; ask for a looser one")
             elif np.any(bias > MOST_BIAS * tolerance):
@@ -91,11 +92,14 @@ class SamplingStrategy(Strategy):
                 )
 
     def outlook(self) -> float:
-        """The work that the coarsest level would take in all."""
+        """The work that the coarsest level would take in all. What its points miss falls as one over their number."""
         (level,), target = self.levels, self.task.target
-        answer, _, noises = self._controlled()
-        excess = np.max(ratio(noises[0], (1 - BIAS_SHARE) * target.allowed(answer)))
-        return level.work * max(1.0, min(float(excess), 1e30) ** (1 / level.stream.rate))
+        (answer, _, noises), centre = self._controlled(), self._mean() if target.control == "variance" else None
+        allowed = (1 - BIAS_SHARE) * target.allowed(np.maximum(answer, noises[0]))
+        scatter, hidden = (
+            np.max(ratio(e, allowed)) for e in (level.stream.error(level.terms(centre)), self._hidden(centre))
+        )
+        return level.work * max(1.0, min(float(scatter), 1e30) ** (1 / level.stream.rate), hidden)
 
     def _plan(self, noises: Array, allowed: Array) -> Array:
         """The counts of least cost, if each level's error falls at its stream's rate."""
@@ -128,7 +132,8 @@ class SamplingStrategy(Strategy):
             stops[neediest] = levels[neediest].stream.rounded(max(counts[neediest], 1.05 * len(levels[neediest])))
         points = [level.stream.points(len(level), stop) for level, stop in zip(levels, stops, strict=False)]
         requests = [level.requests(own) for level, own in zip(levels, points, strict=False)]
-        samples = iter(self.task.evaluate([request for group in requests for request in group]))
+        self.outer = self.tails.solve(stops[0] // 2, math.inf, self.accuracies[0], 0)
+        samples = iter(self.tails.solve_ordinary([request for group in requests for request in group]))
         for level, own, group in zip(levels, points, requests, strict=False):
             level.add(own, [next(samples) for _ in group])
         self.levels = levels
@@ -147,7 +152,16 @@ class SamplingStrategy(Strategy):
 
     def _noises(self, centre: Array | None = None) -> Array:
         """The sampling error of each level."""
-        return np.array([level.stream.error(level.terms(centre)) for level in self.levels])
+        noises = np.array([level.stream.error(level.terms(centre)) for level in self.levels])
+        noises[0] = np.hypot(noises[0], self._hidden(centre))
+        return noises
+
+    def _hidden(self, centre: Array | None) -> Array:
+        """What the coarsest level's points may have missed: a rare loss, or the end of a heavy tail."""
+        first = self.levels[0]
+        sizes = first.beyond(*self.outer, centre).reshape(-1, 2, first.values.shape[2]).mean(axis=1)
+        heavy = self.tails.cut_off(1 / len(first), 1 if centre is None else 2)
+        return np.maximum(self.tails.hidden(sizes, 0, len(first) // 2), heavy)
 
     def _bias(self, power: int = 1) -> Array:
         if len(self.levels) < len(self.accuracies):
@@ -191,10 +205,9 @@ class SamplingStrategy(Strategy):
             self.accuracies[: len(levels)],
         )
         outcome.variance, outcome.variance_error = variance, variance_bias + np.linalg.norm(variance_noises, axis=0)
-        outcome.history, outcome.constants = (
-            self.history,
-            {"confidence": math.erf(self.settings.deviations / math.sqrt(2))},
-        )
+        outcome.history, outcome.notes = self.history, self.tails.notes()
+        outcome.constants = self.tails.statement(len(self.levels[0]))
+        outcome.constants["confidence"] = min(math.erf(self.settings.deviations / math.sqrt(2)), 1 - RISK)
         if self.task.target.control == "variance":
             outcome.goal_tolerance = self.task.target.at(np.sqrt(variance))
         x, values = self._coarsest()

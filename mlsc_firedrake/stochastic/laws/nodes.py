@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import chaospy
 import numpy as np
@@ -15,7 +16,7 @@ from .marginal import MOST_POLYNOMIALS, Marginal, lanczos
 CLENSHAW_CURTIS_SIZES = (1, *(2**level + 1 for level in range(1, 11)))
 LEJA_SIZES = (1, 3, 5, 9, 13, 19, 27, 39, 55, 77, MOST_POLYNOMIALS)
 SUMMED_AT_ONCE = 32  # a discrete law with no more values than this has them all on its first level
-BLIND = 0.01  # the sum of the sizes of a level's weights
+HEAVY_SCORE, HEAVY_SHARE = 7, 1e-6  # a tail is heavy if this share of the variance lies beyond that score
 TABLE_STRIDE = 8  # every eighth score goes into the saved quantile table
 
 
@@ -31,7 +32,6 @@ class Rule:
     leeway: Array  # one over the root of each node's relative density, which is how little it weighs in L2
     complete: bool = False  # the last level has every value of a discrete law, so nothing lies beyond it
     _differences: dict[int, Array] = field(default_factory=dict)
-    _lopsided: dict[int, float] = field(default_factory=dict)
 
     def _interpolation(self, level: int) -> Array:
         size = self.sizes[level]
@@ -39,19 +39,14 @@ class Rule:
         scale = 1 / np.linalg.norm(vandermonde, axis=1)  # far nodes of unbounded laws have huge rows
         return np.linalg.inv(scale[:, None] * vandermonde) * scale
 
-    def lopsidedness(self, level: int) -> float:
-        """The mean over the norm of what a level misses of the next polynomial. It is 0 for a symmetric law."""
-        if level not in self._lopsided:
-            size, share = self.sizes[level], 0.0
-            if level + 1 < len(self.sizes):
-                seen = self._interpolation(level) @ self.marginal.polynomials(self.t[:size], size + 1)[-1]
-                share = float(abs(seen[0]) / np.sqrt(1 + seen @ seen))
-            self._lopsided[level] = share
-        return self._lopsided[level]
-
-    def is_blind(self, level: int) -> bool:
-        """Does the level leave every mean as it was? Two more nodes do, beside the three of Gauss's rule."""
-        return bool(np.abs(self.difference(level)[0]).sum() < BLIND)
+    @cached_property
+    def heavy_sides(self) -> dict[int, bool]:
+        """Does the upper tail (1) or the lower one (-1) hold a part of the law's variance where no points go?"""
+        scores = self.marginal.scores
+        squares = (self.marginal.quantiles - self.y[0]) ** 2 * np.exp(-(scores**2) / 2)
+        return {
+            side: bool(squares[side * scores > HEAVY_SCORE].sum() > HEAVY_SHARE * squares.sum()) for side in (1, -1)
+        }
 
     def difference(self, level: int) -> Array:
         """The matrix from nodal values to the orthonormal coefficients of I_level - I_(level-1)."""

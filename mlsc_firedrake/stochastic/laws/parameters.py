@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -86,11 +87,12 @@ class Parameters:
             x[:, rows] = rule.quantile(scores[:, rows])
         return x
 
-    def at_scores(self, labels: Iterable[str], scores: Array) -> list[Point]:
+    def at_scores(self, labels: Iterable[str], scores: Array, leeway: float = 1.0) -> list[Point]:
+        """A leeway changes the sample, so it joins the label."""
         if not len(scores):
             return []
-        x = self.coordinates(scores)
-        return list(map(Point, labels, self.joint.parameters(x.T).T, x))
+        x, names = self.coordinates(scores), (label + f" within {leeway:g}" * (leeway != 1) for label in labels)
+        return list(map(Point, names, self.joint.parameters(x.T).T, x, repeat(leeway)))
 
     def typical(self, number: int = 0) -> Array:
         """One of two points near the centre but on none of its axes, where no term vanishes by symmetry."""
@@ -103,8 +105,18 @@ class Parameters:
 
     def random(self, seed: int, stream: int, start: int, stop: int) -> list[Point]:
         """Points ``start`` to ``stop`` of a stream of independent draws; each depends on its label alone."""
+        labels = (f"random {seed} {stream} {i}" for i in range(start, stop))
+        return self.at_scores(labels, self._scores(seed, stream, start, stop))
+
+    def mirrored(self, seed: int, pairs: int, leeway: float) -> list[Point]:
+        """The first points of stream 0, each followed by the one with the opposite scores."""
+        scores = self._scores(seed, 0, 0, pairs)
+        labels = (f"{kind} {seed} 0 {i}" for i in range(pairs) for kind in ("random", "mirror"))
+        return self.at_scores(labels, np.stack([scores, -scores], axis=1).reshape(-1, self.dimension), leeway)
+
+    def _scores(self, seed: int, stream: int, start: int, stop: int) -> Array:
         draws = [np.random.default_rng([1, seed, stream, i]).random(self.dimension) for i in range(start, stop)]
-        return self.at_scores((f"random {seed} {stream} {i}" for i in range(start, stop)), ndtri(np.array(draws)))
+        return ndtri(np.array(draws))
 
     def tails(self, seed: int) -> list[Point]:
         """Two opposite points, with up to three coordinates in their tails. With more, no sample would get there."""

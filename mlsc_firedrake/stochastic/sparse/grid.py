@@ -26,6 +26,7 @@ class SparseGrid:
         self.rules = parameters.rules
         self._entries: dict[Index, list[Index]] = {}
         self._points: dict[Index, Point] = {}
+        self._new: dict[Index, int] = {}
 
     def top_levels(self) -> list[int]:
         return [len(rule.sizes) - 1 for rule in self.rules]
@@ -41,7 +42,9 @@ class SparseGrid:
 
     def new_points(self, index: Index) -> int:
         """How many of the index's points belong to none of its parents."""
-        return math.prod(self.rules[n].sizes[level] - self.rules[n].sizes[level - 1] for n, level in index)
+        if index not in self._new:
+            self._new[index] = math.prod(self.rules[n].sizes[k] - self.rules[n].sizes[k - 1] for n, k in index)
+        return self._new[index]
 
     def entries(self, index: Index) -> list[Index]:
         """The node numbers of the index's points, which are also the degrees of its polynomials."""

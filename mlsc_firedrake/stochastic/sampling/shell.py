@@ -1,0 +1,55 @@
+"""Points in the tails of any law, and the probability that their count stands for.
+
+In normal scores, 0.1% of the law lies beyond a plane at 3.1 from the centre. Of a sphere with 2.5 times the law's
+typical radius, 11% lies beyond that plane, in any dimension. So a few dozen points on it find what thousands of
+ordinary ones might miss. They come in opposite pairs.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from mlsc_firedrake.numerics import Array
+
+WIDENING = 2.5
+LEAST_RADIUS = 4.0  # in one or two dimensions, the sphere must still reach beyond the plane
+RAREST = 1e-3  # the least probability beyond a plane that the points are to find
+CORNER, CORNER_RISK = 3, 0.02  # so many coordinates; a corner is harder to hit than a half-space of its probability
+
+
+@dataclass(frozen=True)
+class Shell:
+    dimension: int
+
+    @property
+    def radius(self) -> float:
+        return max(WIDENING * math.sqrt(self.dimension), LEAST_RADIUS)
+
+    def pairs(self, risk: float) -> int:
+        """So many miss a half-space of probability ``RAREST`` with no more than this risk."""
+        if self.dimension == 1:
+            return 1
+        inside = special.betainc(0.5, (self.dimension - 1) / 2, (special.ndtri(RAREST) / self.radius) ** 2)
+        return math.ceil(math.log(risk) / math.log(inside))
+
+    def corner_pairs(self) -> int:
+        """The same for a corner, where a few coordinates are extreme at once. Each is taken to be normal."""
+        count = min(CORNER, self.dimension)
+        inside = special.ndtr(special.ndtri(RAREST ** (1 / count)) * math.sqrt(self.dimension) / self.radius) ** count
+        return math.ceil(math.log(CORNER_RISK) / math.log(1 - 2 * inside))
+
+    def scores(self, seed: int, pairs: int) -> Array:
+        """Shape (2 pairs, dimension). More pairs begin with the same ones."""
+        rays = np.random.default_rng([6, seed]).standard_normal((pairs if self.dimension > 1 else 1, self.dimension))
+        rays *= self.radius / np.linalg.norm(rays, axis=1, keepdims=True)
+        return np.stack([rays, -rays], axis=1).reshape(-1, self.dimension)
+
+    def probability(self, hits: Array, pairs: int, risk: float) -> Array:
+        """Of a half-space that holds a point of so many pairs: Clopper and Pearson's upper limit, at this risk."""
+        share = np.where(hits < pairs, special.betaincinv(hits + 1, np.maximum(pairs - hits, 1), 1 - risk), 1)
+        cosine = np.sqrt(special.betaincinv(0.5, (self.dimension - 1) / 2, 1 - share)) if self.dimension > 1 else 0
+        return special.ndtr(-self.radius * cosine * np.ones(np.shape(hits)))
