@@ -14,7 +14,7 @@ from .checks.audit import audit
 from .strategies.apriori import APrioriStrategy
 from .strategies.automatic import AutomaticStrategy
 from .strategies.fixed import FixedStrategy
-from .strategies.importance import ImportanceStrategy
+from .strategies.probability import ProbabilityStrategy
 from .strategies.sampling import SamplingStrategy
 from .strategy import Outcome, Strategy, Task
 
@@ -31,7 +31,7 @@ STRATEGIES: dict[type, Callable[[Task, Any], Strategy]] = {
 def control(task: Task, budget: Budget) -> tuple[Outcome, str]:
     """The best answer, and the reason for stopping. Only ``REACHED`` means converged."""
     seed, unknown = getattr(budget, "seed", 0), np.full_like(task.target.absolute, np.inf)
-    strategy = ImportanceStrategy(task, seed) if task.target.threshold else STRATEGIES[type(budget)](task, budget)
+    strategy = ProbabilityStrategy(task, seed) if task.target.threshold else STRATEGIES[type(budget)](task, budget)
     outcome, reason = None, REACHED
     try:
         strategy.run()

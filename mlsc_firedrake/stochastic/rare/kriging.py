@@ -11,6 +11,7 @@ from scipy import linalg, optimize
 from scipy.spatial.distance import cdist
 
 from mlsc_firedrake.numerics import Array, total
+from mlsc_firedrake.vocabulary import Checkpoint
 
 DIRECTIONS = 4
 REACH = 4.0  # in scores: the unit of length
@@ -28,9 +29,15 @@ def _matern(distance: Array) -> tuple[Array, Array]:
 
 
 class Kriging:
-    """Fitted by maximum likelihood, starting from an ``earlier`` one. ``noise`` is each value's deviation."""
+    """Fitted by maximum likelihood, starting from an ``earlier`` one. ``noise`` is each value's deviation.
 
-    def __init__(self, scores: Array, values: Array, noise: Array, earlier: Kriging | None = None) -> None:
+    Fitting and predicting take seconds, so both call ``checkpoint`` as they go.
+    """
+
+    def __init__(
+        self, scores: Array, values: Array, noise: Array, earlier: Kriging | None, checkpoint: Checkpoint
+    ) -> None:
+        self._checkpoint = checkpoint
         self.x, self.size = scores / REACH, float(np.sqrt(np.mean(values**2))) or 1.0
         self.values, self.noise = values / self.size, (noise / self.size) ** 2 + JITTER
         self._fixed = self._fixed_parts(self.x)
@@ -49,6 +56,7 @@ class Kriging:
         """The mean and the deviation at each row."""
         means, variances, amplitudes = [], [], np.exp(self.settings[:4])
         for x in np.array_split(scores / REACH, 1 + len(scores) // CHUNK):
+            self._checkpoint()
             across, own = self._kernel(self.settings, x, self._fixed_parts(x)), 1 + np.sum(x**2, axis=1)
             means.append(across @ self._weights)
             prior = amplitudes[0] * own + amplitudes[1] * own**2 + amplitudes[2:].sum()
@@ -84,6 +92,7 @@ class Kriging:
 
     def _misfit(self, settings: Array) -> tuple[float, Array]:
         """Minus the log-likelihood with a normal prior on the directions, and its gradient."""
+        self._checkpoint()
         projected, amplitudes = self._projected(settings, self.x), np.exp(settings[:4])
         ridge, slope = _matern(cdist(projected, projected))
         parts = (*self._fixed[:2], ridge, self._fixed[2])

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.cluster.vq import kmeans2
-from scipy.special import logsumexp
 
 from mlsc_firedrake.numerics import Array
 
+from .mixtures import Mixture
+
 PARTICLES, KEPT, MOVES, MOST_LEVELS = 1500, 0.15, 4, 15
-CENTRES = 24
 WIDE, WIDE_SHARE = 2.0, 0.15  # a part of the mixture covers everything, in case the centres miss a region
 
 
@@ -42,25 +40,13 @@ def by_subsets(score: Callable[[Array], Array], dimension: int, random: np.rando
     return Population(*map(np.concatenate, zip(*found, (points, np.full(PARTICLES, mass)), strict=True)))
 
 
-class Mixture:
-    """Unit normal laws about the clusters of a population, whose points count in proportion to ``importance``."""
+def around(population: Population, importance: Array, random: np.random.Generator) -> Mixture:
+    """Fitted to a population whose points count in proportion to ``importance``, with a wide part for what it lacks."""
+    masses, wide = population.weights * importance, Mixture.central(population.scores.shape[1], WIDE)
+    fitted = Mixture.fitted(population.scores, masses / masses.sum(), random)
+    return Mixture.joined([(1 - WIDE_SHARE, fitted), (WIDE_SHARE, wide)])
 
-    def __init__(self, population: Population, importance: Array, random: np.random.Generator) -> None:
-        masses = population.weights * importance
-        points = population.scores[random.choice(len(masses), 4 * PARTICLES, p=masses / masses.sum())]
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of empty clusters
-            self.centres, labels = kmeans2(points, points[:CENTRES], minit="matrix")
-        shares = np.sqrt(np.bincount(labels, minlength=CENTRES) + 1.0)
-        self.shares, self.random = np.append((1 - WIDE_SHARE) * shares / shares.sum(), WIDE_SHARE), random
 
-    def draw(self, count: int) -> Population:
-        """The weights are for ``count`` points."""
-        dimension = self.centres.shape[1]
-        centres, widths = np.vstack([self.centres, np.zeros(dimension)]), np.append(np.ones(CENTRES), WIDE)
-        which = self.random.choice(len(centres), count, p=self.shares)
-        points = centres[which] + widths[which, None] * self.random.standard_normal((count, dimension))
-        squares = np.sum(points**2, axis=1, keepdims=True)
-        distances = squares - 2 * points @ centres.T + np.sum(centres**2, axis=1)
-        density = logsumexp(np.log(self.shares / widths**dimension) - distances / (2 * widths**2), axis=1)
-        return Population(points, np.exp(-squares[:, 0] / 2 - density) / count)
+def drawn(mixture: Mixture, count: int, random: np.random.Generator) -> Population:
+    points = mixture.draw(count, random)
+    return Population(points, np.exp(mixture.log_weights(points)) / count)

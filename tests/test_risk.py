@@ -1,0 +1,80 @@
+"""The worst of several sensors, and probabilities that a model of the goal cannot learn."""
+
+import math
+import time
+
+import numpy as np
+import pytest
+from helpers import Loaded, assert_right, variant
+from scipy import stats
+from scipy.stats import norm
+
+import mlsc_firedrake as mlsc
+from benchmarks.cases.risks import Sensors
+from benchmarks.limit_states import LIMIT_STATES, chance
+
+
+class Wall(Sensors):
+    """The sensors read exp(-y0 / 2) and exp(y1 / 5). The first mesh sees a fifth of the first, or less."""
+
+    def __init__(self, width, most=(1, 1)):
+        self.width, self.most = width, most
+        super().__init__(1)
+
+    def draw(self):
+        return [self.width, 0.5, 0.2, 1]
+
+    def derived_goals(self, goals, y):
+        return max(goals / self.most)
+
+
+def test_an_underrated_sensor_counts_in_a_probability():
+    problem = Wall(0.01, (math.exp(3 / 2), math.exp(3.5 / 5)))
+    assert_right(mlsc.solve_probability(problem, above=1, relative_tolerance=0.1), 1 - norm.cdf(3) * norm.cdf(3.5))
+
+
+def test_an_underrated_sensor_counts_in_a_mean():
+    assert_right(mlsc.solve(Wall(0.001), relative_tolerance=0.02), Wall(0.001).mean)
+
+
+@pytest.mark.parametrize("width", [1e-2, 1e-4])
+def test_an_underrated_sensor_counts_in_one_sample(width):
+    sample = mlsc.solve_sample(Wall(width), [-2, 3], tolerance=1e-4)
+    assert sample.converged and sample.value == pytest.approx(math.e, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "rule"),
+    [
+        ("a wide range", "importance sampling"),
+        ("a jump", "cross-entropy sampling"),
+        ("20 equal parts", "cross-entropy sampling"),
+        ("pass or fail", "cross-entropy sampling"),
+        ("two modes in different units", "cross-entropy sampling"),
+    ],
+)
+def test_hard_limit_states(name, rule):
+    result = chance(LIMIT_STATES[name], relative_tolerance=0.2)
+    assert_right(result, LIMIT_STATES[name].probability)
+    assert result.levels[0].rule == rule and result.solves < 12_000
+
+
+def test_a_pde_that_only_passes_or_fails():
+    problem = variant(
+        Loaded,
+        distribution=[norm(), stats.uniform()],
+        load=lambda s, u, y: 12 * y[0],
+        derived_goals=lambda s, goals, y: float(goals > 2.5),
+    )
+    assert_right(mlsc.solve_probability(problem, above=0.5, relative_tolerance=0.3), norm.sf(2.5))
+
+
+def test_the_time_limit_is_looked_at_between_batches_too(monkeypatch):
+    """The clock here counts the Gaussian process's factorisations, so the test measures no time."""
+    from scipy import linalg
+
+    ticks, cholesky = [], linalg.cholesky
+    monkeypatch.setattr(linalg, "cholesky", lambda *a, **k: ticks.append(1) or cholesky(*a, **k))
+    monkeypatch.setattr(time, "monotonic", lambda: float(len(ticks)))
+    result = chance(LIMIT_STATES["a jump"], relative_tolerance=0.1, max_seconds=70)
+    assert "time limit" in result.stop_reason and len(ticks) <= 72 and np.isfinite(result.mean)
