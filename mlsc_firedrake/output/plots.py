@@ -129,11 +129,9 @@ def plot_curve(result: Result, ax: Axes, *, goal: str | None = None) -> Axes:
 
 def plot_sobol(result: Result, ax: Axes, *, goal: str | None = None) -> Axes:
     """First-order and total Sobol indices, of the most influential parameters if there are many."""
-    if result.sobol_total is None:
+    if result._sobol(1) is None:
         raise InputError("this result has no Sobol indices: it has no surrogate, or its parameters are dependent")
-    first, total = (
-        result._layout.rows(indices)[_goal(result, goal)] for indices in (result.sobol_first, result.sobol_total)
-    )
+    first, total = (result._layout.rows(indices)[_goal(result, goal)] for indices in map(result._sobol, (0, 1)))
     shown = np.argsort(-total, kind="stable")[:MOST_BARS]
     rows = np.arange(len(shown))
     ax.barh(rows - 0.2, total[shown], 0.4, color=BLUE, label="total")

@@ -54,7 +54,8 @@ def write_report(
         f"<h1>{title}</h1>",
         f'<p class="verdict{" short" * (not result.converged)}">{html.escape(verdict(numbers))}</p>',
     ]
-    body += [f'<p class="note">Note: {html.escape(note)}.</p>' for note in numbers.notes]
+    notes = filter(None, [*numbers.notes, numbers._sobol_doubt()])
+    body += [f'<p class="note">Note: {html.escape(note)}.</p>' for note in notes]
     for number, (g, heading) in enumerate(headline_entries(numbers)):
         goal = numbers._layout.labels("")[g]
         drawn = (
@@ -64,7 +65,7 @@ def write_report(
         )
         quantiles = ""
         if numbers._has_draws:
-            drawn += [plots.plot_density] + [plots.plot_sobol] * (numbers.sobol_total is not None)
+            drawn += [plots.plot_density] + [plots.plot_sobol] * (numbers._sobol(1) is not None)
             values = numbers._quantiles([0.05, 0.5, 0.95])[g]
             rows = [[name, f"{value:.5g}"] for name, value in zip(("5%", "median", "95%"), values, strict=True)]
             quantiles = html_table(rows, heading=False)

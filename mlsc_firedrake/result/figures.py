@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from mlsc_firedrake.layout import Figure, Layout
-from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.numerics import Array, ratio
 from mlsc_firedrake.stochastic.sparse.expansion import Expansion
+
+SOBOL_DOUBT = 0.02  # the share of the variance that a surrogate may miss without a word
+NOISE = 1e-10  # of the mean: a smaller deviation is none
 
 
 @dataclass(frozen=True)
@@ -49,7 +55,7 @@ class Figures:
     _expansion: Expansion | None = None
     _values: Array | None = None  # of each entry at random points, sorted, after sampling
     _samples: list[dict[str, Any]] = field(default_factory=list)
-    _batches: list[list[tuple[float, float]]] = field(default_factory=list)
+    _batches: list[list[tuple[Any, float]]] = field(default_factory=list)
 
     @property
     def sobol_first(self) -> Any:
@@ -57,12 +63,30 @@ class Figures:
 
         None without a surrogate, and for dependent parameters, among which the variance does not split.
         """
-        return self._sobol(0)
+        return self._warned(self._sobol(0))
 
     @property
     def sobol_total(self) -> Any:
         """The share that each parameter has any part in; None where ``sobol_first`` is."""
-        return self._sobol(1)
+        return self._warned(self._sobol(1))
+
+    def _warned(self, indices: Any) -> Any:
+        if doubt := self._sobol_doubt():
+            warnings.warn(doubt, stacklevel=3)
+        return indices
+
+    def _sobol_doubt(self) -> str:
+        """Any parameter may be the cause of the variance that the surrogate misses."""
+        if self._sobol(0) is None:
+            return ""
+        deviation, size = np.sqrt(self._rows("variance")), np.abs(self._rows("mean"))
+        shares = ratio(np.nan_to_num(self._rows("surrogate_error")), deviation).clip(max=1) ** 2
+        if (share := np.max(shares, where=deviation > NOISE * size, initial=0)) <= SOBOL_DOUBT:
+            return ""
+        return (
+            f"the surrogate may miss {share:.0%} of the variance, so a Sobol index may be off by {share:.2f}; "
+            'control="l2" holds the surrogate to a tolerance'
+        )
 
     def _sobol(self, which: int) -> Any:
         indices = self._expansion and self._expansion.sobol(self._rows("variance"))

@@ -39,7 +39,7 @@ def plain(value: Any) -> Any:
 def summary(result: Figures) -> dict[str, Any]:
     """The public figures, as ``--json`` prints them."""
     data = {field.name: getattr(result, field.name) for field in fields(result) if not field.name.startswith("_")}
-    extras = {"sobol_first": result.sobol_first, "sobol_total": result.sobol_total}
+    extras = {"sobol_first": result._sobol(0), "sobol_total": result._sobol(1), "sobol_warning": result._sobol_doubt()}
     return plain(data | extras | {"levels": [asdict(level) for level in result.levels]})
 
 
