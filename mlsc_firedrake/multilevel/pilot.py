@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlsc_firedrake.numerics import TINY, Array
-from mlsc_firedrake.vocabulary import COARSE_SLACK, Accuracy, Point, Request, distance, magnitude
+from mlsc_firedrake.vocabulary import COARSE_SLACK, Accuracy, Point, Request, Sample, distance, magnitude
 
 from .checks.tails import Tails
 from .strategy import Task
@@ -45,6 +45,8 @@ class Pilot:
     error: Array
     exact: bool
     spread: Array
+    points: list[Point]
+    samples: list[Sample]
 
     def finest(self, target: Target, share: float) -> Array:
         """The finest level's share of the tolerance, as that may turn out. A goal that is zero all over needs none."""
@@ -78,7 +80,7 @@ def run_pilot(task: Task, points: list[Point]) -> Pilot:
         far = Tails(task, 0).solve(0, math.inf, first_mesh(task), 0)[1]
         rare = TAIL_SHARE * np.max([0 * size, *(magnitude(s) for s in far if not s.has_failed)], axis=0)
         size, spread = np.where(is_unknown, rare, size), np.where(is_unknown, rare, spread)
-    return Pilot(size, error, task.exact, spread)
+    return Pilot(size, error, task.exact, spread, points, samples)
 
 
 def ladder(

@@ -53,6 +53,7 @@ class Tails:
         self.task, self.seed, self.shell = task, seed, Shell(task.parameters.dimension)
         self.unsolvable = 0.0  # the estimated share of the space
         self._failure: SampleError | None = None
+        self._corners = False
         self._heavy: list[HeavyTail] = []
 
     def solve(self, ordinary: int, leeway: float, accuracy: Accuracy, level: int) -> tuple[list[Point], list[Sample]]:
@@ -60,7 +61,8 @@ class Tails:
 
         A goal that the user's own code computes may have any kink, so the corners are searched too, if that is cheap.
         """
-        corners = self.shell.corner_pairs() * (self.task.is_code and leeway == math.inf)
+        self._corners = self.task.is_code and leeway == math.inf
+        corners = self.shell.corner_pairs() * self._corners
         pairs = max(self.shell.pairs(RISK), corners, min(ordinary // ORDINARY_A_PAIR, MOST_PAIRS))
         scores = self.shell.scores(self.seed, pairs)
         points, samples = self._solve_at(f"shell {self.seed}", scores, leeway, accuracy, level)
@@ -106,10 +108,10 @@ class Tails:
 
         ``sizes`` has a row for each pair in the tails. The mean of the excess is the integral over t of the
         probability of exceeding t. That is at most the share which the ordinary pairs may miss; and if the excess
-        lies beyond a plane, at most what the pairs above t stand for, once for each of their points.
+        lies beyond a plane or in a corner, at most what the pairs above t stand for, once for each of their points.
         """
         excess = -np.sort(-np.maximum(sizes - seen, 0), axis=0)
-        chances = 2 * self.shell.probability(np.arange(1, len(sizes) + 1), len(sizes), SIZING_RISK)
+        chances = 2 * self.shell.probability(np.arange(1, len(sizes) + 1), len(sizes), SIZING_RISK, self._corners)
         return np.minimum(chances, unseen_share(count, SIZING_RISK)) @ -np.diff(excess, axis=0, append=0)
 
     def _heavy_tails(self, accuracy: Accuracy, level: int) -> list[HeavyTail]:

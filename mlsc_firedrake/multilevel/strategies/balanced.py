@@ -200,8 +200,11 @@ class BalancedStrategy(Strategy):
         budget, l2, check = self.accountant.budget(self.norm), self.accountant.budget("l2"), self.checker.judge()
         budget = self.accountant.checked(budget, check.level, check.error)[0] if check else budget
         spatial, stochastic = budget.spatial.sum(axis=0), budget.truncation.sum(axis=0)
-        if check is None:  # a surplus's mean may be small by chance; its norm cannot
-            stochastic = np.maximum(stochastic, l2.truncation.sum(axis=0) if ROOT in self.indices.accepted else np.inf)
+        if ROOT not in self.indices.accepted:
+            stochastic = np.full_like(stochastic, np.inf)
+        elif check is None:  # the pilot's few random points must do
+            misses = telescope.residuals(used[:1], self.pilot.points, self.pilot.samples)
+            stochastic = np.maximum(l2.truncation.sum(axis=0), np.abs(misses).max(axis=0))
         tolerance = self.task.target.at(self.size())
         # A level's grid leaves out the truncated surpluses (level 0), or the changes of unpromoted ones.
         reached = np.array([self.accountant.level(index) for index in budget.indices])

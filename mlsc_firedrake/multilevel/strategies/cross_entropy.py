@@ -3,6 +3,9 @@
 Each round draws from a mixture of normal laws that was fitted to the failures so far. Given the rounds before, it is
 an unbiased estimate. Once failures are found, it uses nothing of the goal but whether it fails, so jumps and units
 do not matter. Until then it climbs the goal's level sets, as subset simulation does.
+
+A widened law finds every kind of failure, but far out. Markov chains bring those points in to where their kind is
+likely, and a part of the mixture stays there for good.
 """
 
 from __future__ import annotations
@@ -23,30 +26,30 @@ GROWTH = 0.5  # of the points that count, for the next batch
 ELITE = 0.15  # the share of a batch that makes the next level set
 ADAPTED = 30  # effective failures, from which on a mixture is worth pooling
 PATIENCE = 10  # rounds of looking for a first failure
-SHARES = {"weighty": 0.75, "all": 0.15, "wide": 0.1}  # fitted to failures by weight; to all, lest one kind be lost
+CHAINS, MOVES, ACCEPTANCE = 32, 44, 0.35
+SHARES = (0.7, 0.2, 0.1)  # of the mixture: fitted to the failures by weight, fitted to the chains, and widened
 
 
 class CrossEntropy:
     def __init__(self, state: LimitState) -> None:
         self.state, self.dimension = state, state.scores.shape[1]
         self.random = np.random.default_rng([8, state.seed])
-        self.first, self.size = len(state.samples), max(LEAST_BATCH, BATCH_A_PARAMETER * self.dimension)
-        self.drawn: list[tuple[int, Mixture]] = []  # how many points came from each
-        self.pool: list[tuple[range, Array]] = []  # their rows in the state, and their weights
+        self.size = max(LEAST_BATCH, BATCH_A_PARAMETER * self.dimension)
+        self.drawn: list[tuple[range, Mixture]] = []  # the rows in the state that came from each
+        self.pool: list[tuple[range, Array]] = []  # those that make the answer, and their weights
         self.is_adapted = False  # until then, each batch replaces the one before in the answer
+        self.kinds: Mixture | None = None
 
     def run(self) -> None:
-        state = self.state
-        failures = state.scores[state.margins() > 0]
-        mixture = self._mixture(Mixture.central(self.dimension, 1), self._fit(failures, np.zeros(len(failures)), 0))
+        state, mixture = self.state, self._wide()
         while True:
             scores = mixture.draw(self.size, self.random)
             state.decide(rows := state.add(scores))
-            self.drawn.append((self.size, mixture))
+            self.drawn.append((rows, mixture))
             self.pool = [*self.pool, (rows, np.exp(mixture.log_weights(scores)))]
             if self._is_done() and self.is_adapted:
                 return
-            mixture = self._next(rows)
+            mixture = self._next()
 
     def _is_done(self) -> bool:
         """The meshes' part of the error is the weight of the samples that they leave undecided."""
@@ -65,35 +68,53 @@ class CrossEntropy:
             state.decide(rows)
         return bool(probability) and state.record(probability, spatial, stochastic)
 
-    def _next(self, latest: range) -> Mixture:
+    def _next(self) -> Mixture:
         """All rounds count as one draw from their joint mixture, which evens out the weights (Owen and Zhou, 2000)."""
-        state = self.state
-        scores, margins = state.scores[self.first :], state.margins()[self.first :]
-        joint, failures = Mixture.joined(self.drawn), scores[margins > 0]
-        if not len(failures) and len(self.drawn) >= PATIENCE:
-            raise StopRun(f"no failure was found in {len(state.samples)} samples")
-        state.task.checkpoint()
-        logs = joint.log_weights(failures)
-        weighty, every = self._fit(failures, logs, ADAPTED), self._fit(failures, logs, len(failures) / 2)
-        if effective_size(logs) >= ADAPTED:
-            self.pool, self.is_adapted = self.pool * self.is_adapted, True
-            self.size = max(self.size, math.ceil(GROWTH * sum(len(rows) for rows, _ in self.pool)))
-            return self._mixture(weighty, every)
-        self.pool, self.is_adapted = [], False
-        return self._mixture(self._climb(latest, joint) or weighty, every)
+        state, joint = self.state, Mixture.joined([(len(rows), mixture) for rows, mixture in self.drawn])
+        rows = np.concatenate([rows for rows, _ in self.drawn])
+        logs = joint.log_weights(failures := state.scores[rows[state.margins()[rows] > 0]])
+        was_adapted, self.is_adapted = self.is_adapted, self.is_adapted or effective_size(logs) >= ADAPTED
+        self.pool = self.pool if was_adapted else []
+        self.size = max(self.size, math.ceil(GROWTH * sum(len(rows) for rows, _ in self.pool)))
+        if self.kinds is None:
+            self.kinds = weighty = self._by_chains()
+        else:
+            weighty = Mixture.fitted(failures, tempered(logs, ADAPTED), self.random) if len(failures) else self.kinds
+        if self.kinds is None or weighty is None:
+            return Mixture.joined([(SHARES[0], self._climb()), (1 - SHARES[0], self._wide())])
+        return Mixture.joined(list(zip(SHARES, (weighty, self.kinds, self._wide()), strict=True)))
 
-    def _climb(self, latest: range, joint: Mixture) -> Mixture | None:
+    def _wide(self) -> Mixture:
+        """As long as no failure is known, it gets wider."""
+        return Mixture.central(self.dimension, WIDENING * (1 if self.kinds else 1 + len(self.drawn) / PATIENCE))
+
+    def _climb(self) -> Mixture:
         """Fitted to the next level set. Points of the wide law weigh too little to say where that lies."""
-        scores, margins = self.state.scores[latest], self.state.margins()[latest]
-        logs = joint.log_weights(scores)
-        counts = logs >= np.quantile(logs, 0.5)
-        elite = counts & (margins > min(np.quantile(margins[counts], 1 - ELITE), 0))
-        return self._fit(scores[elite], logs[elite], max(ADAPTED, elite.sum() / 2))
+        if len(self.drawn) >= PATIENCE:
+            raise StopRun(f"no failure was found in {len(self.state.samples)} samples")
+        rows, mixture = self.drawn[-1]
+        scores, margins = self.state.scores[rows], self.state.margins()[rows]
+        counts = (logs := mixture.log_weights(scores)) >= np.median(logs)
+        elite = counts & (margins >= np.quantile(margins[counts], 1 - ELITE))
+        weights = tempered(logs[elite], elite.sum() / 2)
+        return (
+            Mixture.fitted(scores[elite], weights, self.random)
+            if len(self.drawn) > 1
+            else Mixture.central(self.dimension, 1)
+        )
 
-    def _fit(self, scores: Array, logs: Array, least: float) -> Mixture | None:
-        return Mixture.fitted(scores, tempered(logs, least), self.random) if len(scores) else None
-
-    def _mixture(self, weighty: Mixture | None, every: Mixture | None) -> Mixture:
-        """As long as no failure is known, the wide law takes their share, and gets wider."""
-        wide = Mixture.central(self.dimension, WIDENING if every else WIDENING * (1 + len(self.drawn) / PATIENCE))
-        return Mixture.joined(list(zip(SHARES.values(), (weighty or wide, every or wide, wide), strict=True)))
+    def _by_chains(self) -> Mixture | None:
+        """Crank-Nicolson moves, which leave the normal law as it is, from the latest failures."""
+        state, step, visited = self.state, 0.5, []
+        if not len(points := state.scores[state.margins() > 0]):
+            return None
+        points = np.resize(points[-CHAINS:], (CHAINS, self.dimension))
+        for _ in range(MOVES):
+            offers = math.sqrt(1 - step**2) * points + step * self.random.standard_normal(points.shape)
+            state.decide(rows := state.add(offers))
+            fails = state.margins()[rows] > 0
+            points, step = np.where(fails[:, None], offers, points), min(step * math.exp(fails.mean() - ACCEPTANCE), 1)
+            visited.append(points)
+        late = np.vstack(visited[MOVES // 2 :])
+        chains = np.arange(len(late)) % CHAINS
+        return Mixture.fitted(late, np.full(len(late), 1 / len(late)), self.random, chains)

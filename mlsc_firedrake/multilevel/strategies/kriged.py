@@ -25,13 +25,13 @@ from mlsc_firedrake.stochastic.sampling.shell import RAREST, Shell
 from .limit_state import DEVIATIONS, MESH_SHARE, SLACK, LimitState, noise
 
 SCOUT_RADIUS, FURTHEST = 3.0, 7.0  # in scores: of the first points, and of the second at most
-LEAST_SCOUTS, FRAMED = 8, 24  # directions; in more dimensions than this, the axes are enough
+LEAST_SCOUTS, FRAMED = 8, 24  # directions; in more dimensions than this, the axes are scouted once, and no more
 RELEVANT = 1e-3  # a region of this share of the probability lies no further out than the second scouts
 CAUTION = 1.5  # the model's deviations are widened by this, times what its last predictions missed by
 LEARNING, GROWTH = 20, 1 / 8  # solves in a round that only teaches the model: at least, and as a share of all
 CHECKING = (48, 1000)  # solves in a round that may be the last; for the most, sampling without a model does as well
 SHARES = {"model": 0.35, "correction": 0.55}  # of the tolerance; they add up in squares
-DRAWS = (20_000, 4_000_000)  # on the model
+LEAST_DRAWS, MOST_NUMBERS = 20_000, 10**7  # on the model; and in all of them
 MOST_LEARNT = 200  # points beyond the scouts, after which a model that still needs teaching has stalled
 PATIENCE = 6  # rounds of looking for a first failure
 OVERLOOKED = 0.5  # of the tolerance: the probability of a region that the last check may miss
@@ -85,7 +85,8 @@ class KrigedSampling:
             state.record(probability, 0.0, doubt)
             count = (doubt / (SHARES["correction"] * tolerance)) ** 2 if has_failed else math.inf
             # A second region may not show in the values nearer the centre.
-            if (needed := min(math.sqrt(-2 * math.log(RELEVANT * probability + TINY)), FURTHEST)) > reach + 1:
+            needed = min(math.sqrt(-2 * math.log(RELEVANT * probability + TINY)), FURTHEST)
+            if needed > reach + 1 and self.dimension <= FRAMED:
                 self._scout(reach := needed)
             elif has_failed and not probability:
                 raise Stalled("a model of the goal cannot hold its failures")
@@ -108,8 +109,8 @@ class KrigedSampling:
     def _confirm(self) -> None:
         """The interval holds for the regions that the model knows of. Points in the tails look for others.
 
-        They reach every plane beyond which lies a share of the tolerance. A failure where the model was sure of none
-        refutes it: a goal that only passes or fails, or takes the worst of several modes, gave it no hint.
+        They reach every plane beyond which lies a share of the tolerance. A failure that the model did not
+        allow for refutes it: a goal that only passes or fails, or takes the worst of several modes, gave it no hint.
         """
         assert self.model is not None
         state, shell = self.state, Shell(self.dimension)
@@ -117,7 +118,8 @@ class KrigedSampling:
         scores = max(ndtri(rarest) / ndtri(RAREST), 1) * shell.scores(state.seed, shell.pairs(RISK))
         margins, deviations = self.model(scores)
         state.decide(rows := state.add(scores))
-        if np.any((state.margins()[rows] > state.bounds()[rows]) & (margins < -DEVIATIONS * self.caution * deviations)):
+        least = self._margins(-state.bounds())[rows]
+        if np.any((least > 0) & (margins < 0) & (least > margins + DEVIATIONS * self.caution * deviations)):
             state.record(*state.answer[:2], math.inf)
             raise Stalled("a model of the goal missed some of its failures")
 
@@ -174,9 +176,9 @@ class KrigedSampling:
     def _check(self, rough: Forecast, count: int, tolerance: float) -> bool:
         """A round whose points are drawn independently, so that its interval is a true one."""
         state, mixture = self.state, around(rough.population, np.sqrt(rough.chances), self.random)
-        forecast = self._forecast(drawn(mixture, DRAWS[0], self.random))
+        forecast = self._forecast(drawn(mixture, LEAST_DRAWS, self.random))
         if (excess := noise(forecast.population.weights * forecast.chances) / (SHARES["model"] * tolerance)) > 1:
-            if (needed := math.ceil(DRAWS[0] * excess**2)) > DRAWS[1]:
+            if (needed := math.ceil(LEAST_DRAWS * excess**2)) * self.dimension > MOST_NUMBERS:
                 raise Stalled("the model's own integral converges slowly here")
             forecast = self._forecast(drawn(mixture, needed, self.random))
         weights, doubts, chances = forecast.population.weights, forecast.doubts, forecast.chances

@@ -75,7 +75,8 @@ class Kriging:
 
     def _fixed_parts(self, x: Array) -> tuple[Array, Array, Array]:
         linear = 1 + x @ self.x.T
-        return linear, linear**2, _matern(cdist(x, self.x) / 2)[0]
+        squares = np.sum(x**2, axis=1)[:, None] + np.sum(self.x**2, axis=1) - 2 * (linear - 1)
+        return linear, linear**2, _matern(np.sqrt(np.maximum(squares, 0)) / 2)[0]
 
     def _projected(self, settings: Array, x: Array) -> Array:
         return x @ settings[4:].reshape(x.shape[1], -1)

@@ -15,7 +15,7 @@ from scipy.special import logsumexp, softmax
 from mlsc_firedrake.numerics import Array
 
 CLUSTERS = (1, 2, 4, 8, 16, 40)  # the numbers to choose from
-RESAMPLED = 4000
+RESAMPLED = 2000
 NARROWEST, TWIN_SHARE = 0.3, 0.3
 
 
@@ -36,20 +36,20 @@ class Mixture(NamedTuple):
         return cls(centres, widths, shares / shares.sum())
 
     @classmethod
-    def fitted(cls, points: Array, weights: Array, random: np.random.Generator) -> Mixture:
+    def fitted(cls, points: Array, weights: Array, random: np.random.Generator, kin: Array | None = None) -> Mixture:
         """By k-means, with the number of clusters under which each half of the points best foretells the other.
 
+        Points with the same ``kin``, and equal ones, go into the same half.
         A law narrower than the standard one gives unbounded weights, so each has a twin of width 1.
         """
-        # Equal points, as a Markov chain has them, go into the same half.
-        is_first = np.unique(points[:, 0], return_inverse=True)[1] % 2 == 0
+        is_first = np.unique(points[:, 0] if kin is None else kin, return_inverse=True)[1] % 2 == 0
 
         def merit(count: int) -> float:
             halves = (is_first, ~is_first)
             fits = [cls._clustered(points[half], weights[half], count, random) for half in halves[::-1]]
             return sum(weights[h] @ fit._log_density(points[h]) for h, fit in zip(halves, fits, strict=True))
 
-        counts = [count for count in CLUSTERS if 2 * count * (weights @ weights) <= 1]
+        counts = [count for count in CLUSTERS if 2 * count * (weights @ weights) <= 1 and 0 < weights @ is_first < 1]
         best = cls._clustered(points, weights, max(counts, key=merit) if len(counts) > 1 else 1, random)
         even = best._replace(shares=np.sqrt(best.shares) / np.sqrt(best.shares).sum())
         return cls.joined([(1 - TWIN_SHARE, even), (TWIN_SHARE, even._replace(widths=np.ones(len(even.widths))))])

@@ -37,9 +37,8 @@ class Shell:
         return math.ceil(math.log(risk) / math.log(inside))
 
     def corner_pairs(self) -> int:
-        """The same for a corner, where a few coordinates are extreme at once. Each is taken to be normal."""
-        count = min(CORNER, self.dimension)
-        inside = special.ndtr(special.ndtri(RAREST ** (1 / count)) * math.sqrt(self.dimension) / self.radius) ** count
+        """The same for a corner, where a few coordinates are extreme at once."""
+        inside = self._rescaled(RAREST, min(CORNER, self.dimension), math.sqrt(self.dimension) / self.radius)
         return math.ceil(math.log(CORNER_RISK) / math.log(1 - 2 * inside))
 
     def scores(self, seed: int, pairs: int) -> Array:
@@ -48,8 +47,15 @@ class Shell:
         rays *= self.radius / np.linalg.norm(rays, axis=1, keepdims=True)
         return np.stack([rays, -rays], axis=1).reshape(-1, self.dimension)
 
-    def probability(self, hits: Array, pairs: int, risk: float) -> Array:
-        """Of a half-space that holds a point of so many pairs: Clopper and Pearson's upper limit, at this risk."""
+    def probability(self, hits: Array, pairs: int, risk: float, corners: bool = False) -> Array:
+        """Of a half-space, or else a corner, that so many pairs hit: Clopper and Pearson's upper limit at this risk."""
         share = np.where(hits < pairs, special.betaincinv(hits + 1, np.maximum(pairs - hits, 1), 1 - risk), 1)
         cosine = np.sqrt(special.betaincinv(0.5, (self.dimension - 1) / 2, 1 - share)) if self.dimension > 1 else 0
-        return special.ndtr(-self.radius * cosine * np.ones(np.shape(hits)))
+        counts = range(2, min(CORNER, self.dimension) + 1) if corners else ()
+        found = (self._rescaled(share / 2, count, self.radius / math.sqrt(self.dimension)) for count in counts)
+        return np.max([special.ndtr(-self.radius * cosine * np.ones(np.shape(hits))), *found], axis=0)
+
+    @staticmethod
+    def _rescaled(probability: Array | float, count: int, factor: float) -> Array:
+        """Of a corner in so many normal coordinates, when its distance is multiplied by the factor."""
+        return special.ndtr(factor * special.ndtri(probability ** (1 / count))) ** count
