@@ -19,6 +19,7 @@ from mlsc_firedrake.vocabulary import Accuracy, Point, Request, Sample, distance
 DEVIATIONS = 3.0
 RISK = 2 * float(ndtr(-DEVIATIONS))  # that a statement of the check is false
 SIZING_RISK = math.sqrt(RISK)  # for each of two independent samples, which would both have to underrate a loss
+MEDIAN = 0.5  # the risk of an estimate that is as likely too low as too high
 ORDINARY_A_PAIR, MOST_PAIRS = 8, 256  # beyond what the statement needs, the tails keep in step with the bulk
 FAR_NODE = math.exp(ndtri(RAREST) ** 2 / 4)  # the leeway of a node with that probability beyond it
 MOST_UNSOLVABLE = 0.01  # a larger share of the space without solutions is not far out
@@ -68,7 +69,7 @@ class Tails:
         points, samples = self._solve_at(f"shell {self.seed}", scores, leeway, accuracy, level)
         hits = np.array([sample.has_failed for sample in samples]).reshape(-1, 2).any(axis=1)
         if hits.any() and self.shell.dimension > 1:
-            self.unsolvable = float(self.shell.probability(hits.sum(), hits.size, 0.5))
+            self.unsolvable = float(self.shell.probability(hits.sum(), hits.size, MEDIAN))
         elif hits.any():  # the shell of one coordinate is two points, which tell no share; its quantiles do
             scores = np.outer(np.arange(1, 4 * LEAST_RADIUS + 1) / 4, [1, -1]).reshape(-1, 1)
             failed = [sample.has_failed for sample in self._solve_at("quantile", scores, leeway, accuracy, level)[1]]
@@ -111,8 +112,10 @@ class Tails:
         lies beyond a plane or in a corner, at most what the pairs above t stand for, once for each of their points.
         """
         excess = -np.sort(-np.maximum(sizes - seen, 0), axis=0)
-        chances = 2 * self.shell.probability(np.arange(1, len(sizes) + 1), len(sizes), SIZING_RISK, self._corners)
-        return np.minimum(chances, unseen_share(count, SIZING_RISK)) @ -np.diff(excess, axis=0, append=0)
+        unseen = unseen_share(count, SIZING_RISK)
+        risk = SIZING_RISK if unseen > RAREST else MEDIAN  # beyond what the statement covers, a fair estimate will do
+        chances = 2 * self.shell.probability(np.arange(1, len(sizes) + 1), len(sizes), risk, self._corners)
+        return np.minimum(chances, unseen) @ -np.diff(excess, axis=0, append=0)
 
     def _heavy_tails(self, accuracy: Accuracy, level: int) -> list[HeavyTail]:
         """The goal's tail index along each such axis, from two quantiles."""

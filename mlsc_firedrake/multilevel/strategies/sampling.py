@@ -24,6 +24,7 @@ BIAS_SHARE, MOST_BIAS = 0.25, 0.5  # of the tolerance: small, since sampling's c
 TOP_SLACK = 8.0  # only the average error of the finest level counts, so few of its samples need a mesh of their own
 NEW_LEVEL = 4.0  # times more accurate than the last
 MOST_GROWTH = 4  # in a round: better errors then correct the plan, and every limit finds an answer
+MOST_EXCESS = 1e30  # keeps powers finite
 BEST_DIMENSIONS = 8  # of Sobol's sequence
 KEPT_DRAWS = 20_000
 
@@ -92,20 +93,23 @@ class SamplingStrategy(Strategy):
                 )
 
     def outlook(self) -> float:
-        """The work that the coarsest level would take in all. What its points miss falls as one over their number."""
-        (level,), target = self.levels, self.task.target
-        (answer, _, noises), centre = self._controlled(), self._mean() if target.control == "variance" else None
-        allowed = (1 - BIAS_SHARE) * target.allowed(np.maximum(answer, noises[0]))
-        scatter, hidden = (
-            np.max(ratio(e, allowed)) for e in (level.stream.error(level.terms(centre)), self._hidden(centre))
-        )
-        return level.work * max(1.0, min(float(scatter), 1e30) ** (1 / level.stream.rate), hidden)
+        """The work that the coarsest level would take in all."""
+        (level,), (answer, _, noises) = self.levels, self._controlled()
+        allowed = (1 - BIAS_SHARE) * self.task.target.allowed(np.maximum(answer, noises[0]))
+        return level.work * max(1.0, float(self._excess(noises, allowed).max()) ** (1 / level.stream.rate))
+
+    def _excess(self, noises: Array, allowed: Array) -> Array:
+        """By level, as if all fell at the stream's rate. What the points may have missed falls as one over them."""
+        first, excess = self.levels[0], ratio(noises, allowed)
+        centre = self._mean() if self.task.target.control == "variance" else None
+        scatter, hidden = (ratio(e, allowed) for e in (first.stream.error(first.terms(centre)), self._hidden(centre)))
+        excess[0] = np.maximum(scatter, hidden**first.stream.rate)
+        return excess.clip(max=MOST_EXCESS)
 
     def _plan(self, noises: Array, allowed: Array) -> Array:
-        """The counts of least cost, if each level's error falls at its stream's rate."""
+        """The counts of least cost."""
         counts, rate = np.array([len(level) for level in self.levels]), self.levels[0].stream.rate
-        work = np.array([[level.work] for level in self.levels])
-        squares = ratio(noises, allowed).clip(max=1e30) ** 2
+        work, squares = np.array([[level.work] for level in self.levels]), self._excess(noises, allowed) ** 2
         growth = (squares / work) ** (1 / (2 * rate + 1))
         growth *= np.sum(growth * work, axis=0) ** (1 / (2 * rate))
         return counts * growth.max(axis=1)
