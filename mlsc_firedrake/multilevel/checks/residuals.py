@@ -20,7 +20,7 @@ from mlsc_firedrake.vocabulary import Point, Sample
 
 from .tails import RISK, Tails
 
-LEAST_PAIRS = {True: 16, False: 8}  # by whether the samples share a mesh, and so are cheap
+LEAST_PAIRS = {True: 16, False: 8}  # by whether they are cheap: on a shared mesh, and with no estimate or no PDE
 MOST_WORK = 0.7  # of that of the grid on the same level; beyond that, a smaller residual is the better buy
 LEAST_GROWTH = 1.4  # of the points, so that few looks are taken at them
 TAIL_LEEWAY = 10.0  # a point in the tails stands for a tenth of the space at most, so it may err ten times more
@@ -65,11 +65,10 @@ class Checker:
             accuracy, is_shared = telescope.accuracies[level], telescope.shares_mesh(level)
             is_last = level + 1 == finest or np.all(accuracy.tolerance <= tolerance)
             if is_shared or is_last:
-                pairs, leeway = max(self._pairs, LEAST_PAIRS[is_shared]), math.inf if is_shared else TAIL_LEEWAY
-                ordinary = self.task.parameters.mirrored(
-                    tails.seed, pairs, leeway if is_shared and not self.task.exact else 1
-                )
-                far, outer = tails.solve(pairs, leeway, accuracy, level)
+                far, outer = tails.solve(self._pairs, math.inf if is_shared else TAIL_LEEWAY, accuracy, level)
+                is_cheap = is_shared and (self.task.is_code or outer[0].work < telescope.work(level) / 2)
+                pairs, stays = max(self._pairs, LEAST_PAIRS[is_cheap]), is_shared and not self.task.exact
+                ordinary = self.task.parameters.mirrored(tails.seed, pairs, math.inf if stays else 1)
                 samples = tails.solve_ordinary(telescope.requests(ordinary, level)) + outer
                 if is_last or not any(sample.own_mesh for sample in samples):
                     self._level, self._drawn = level, (level, pairs, ordinary + far, samples)
