@@ -1,4 +1,4 @@
-"""The adaptive sparse grid and its guards, on plain functions."""
+"""The adaptive sparse grid and its check, on plain functions."""
 
 import math
 

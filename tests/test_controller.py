@@ -50,9 +50,10 @@ def test_auto_on_one_peak(tolerance):
     check(OnePeak(), ONE_PEAK, tolerance)
 
 
-@pytest.mark.parametrize("tolerance", [1e-2, 2.5e-4, 3e-5])
+@pytest.mark.parametrize("tolerance", [1e-2, 1e-3, 2.5e-4, 3e-5])
 def test_auto_on_two_hole(tolerance):
-    levels = check(TwoHole(), TWO_HOLE, tolerance).levels
+    levels = (result := check(TwoHole(), TWO_HOLE, tolerance)).levels
+    assert not any(sample["point"].startswith("sobol") for sample in result._samples)  # no trial is thrown away
     assert levels[0].points > 10 * levels[-1].points
     assert levels[0].dofs < levels[-1].dofs
     assert {level.rule for level in levels} == {"sparse grid"}  # its estimate is flat for long, and then collapses

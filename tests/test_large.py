@@ -1,6 +1,7 @@
 """What real sizes bring in, on small problems: the thresholds are lowered."""
 
 import math
+from dataclasses import replace
 
 import chaospy as cp
 import firedrake as fd
@@ -14,6 +15,7 @@ from mlsc_firedrake.spatial.adaptivity import loop
 from mlsc_firedrake.spatial.adaptivity.sampler import SpatialSampler
 from mlsc_firedrake.spatial.reading.asking import checked_parameters
 from mlsc_firedrake.spatial.solvers import choice, iterative, linear
+from mlsc_firedrake.spatial.solvers.discretisation import Discretisation
 from mlsc_firedrake.spatial.study import model, start
 from mlsc_firedrake.vocabulary import Accuracy, Request
 
@@ -74,6 +76,18 @@ def test_quadrature_in_3d_is_reduced_unless_the_data_object(waves, is_reduced):
     study = model.study(problem, checked_parameters(problem), spatial().spatial, fd.COMM_SELF)
     anchor = SpatialSampler(study, None).anchors(Accuracy((1.0,), 16.0), lambda: None)
     assert study.scheme.rules.reduced and anchor.scheme.rules.reduced == is_reduced
+
+
+def test_a_given_degree_is_checked_by_another_rule_once_reduced_ones_are_given_up():
+    def residual(self, u, v, y):
+        return (fd.inner(fd.grad(u), fd.grad(v)) - y[0] * fd.sin(9 * position(u)[0]) * v) * fd.dx(degree=4)
+
+    problem = variant(Loaded, mesh=lambda s, comm: fd.UnitCubeMesh(1, 1, 1, comm=comm), residual=residual)
+    study = model.study(problem, checked_parameters(problem), spatial().spatial, fd.COMM_SELF)
+    full = replace(study.scheme, rules=replace(study.scheme.rules, reduced=False))
+    operators = (Discretisation(scheme, study.start.mesh, 2).operators for scheme in (study.scheme, full))
+    reduced, inset = (own.checked_residual().dat.data_ro.copy() for own in operators)
+    assert reduced != pytest.approx(inset, rel=1e-3)
 
 
 def test_samples_share_factors(monkeypatch):
