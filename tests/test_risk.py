@@ -11,7 +11,7 @@ from scipy.stats import norm
 
 import mlsc_firedrake as mlsc
 from benchmarks.cases.risks import Sensors
-from benchmarks.limit_states import LIMIT_STATES, chance
+from benchmarks.limit_states import LIMIT_STATES, LimitState, along, chance
 
 
 class Wall(Sensors):
@@ -57,6 +57,20 @@ def test_hard_limit_states(name, rule):
     result = chance(LIMIT_STATES[name], relative_tolerance=0.2)
     assert_right(result, LIMIT_STATES[name].probability)
     assert result.levels[0].rule == rule and result.solves < 12_000
+
+
+@pytest.mark.parametrize("shape", [float, np.sign], ids=["smooth", "pass or fail"])
+def test_no_solution_far_out_does_not_end_a_probability(shape):
+    state = LimitState([norm()] * 5, lambda y: shape(3 - along(y[1:])) + 0 * math.sqrt(y[0] + 4.5), norm.sf(3))
+    result = chance(state, relative_tolerance=0.2)
+    assert_right(result, state.probability)
+    assert "math domain error" in result.notes[0]
+
+
+def test_no_solution_as_often_as_a_failure_ends_a_probability():
+    state = LimitState([norm()] * 5, lambda y: np.sign(3 - along(y[1:])) + 0 * math.sqrt(y[0] + 3.05), norm.sf(3))
+    with pytest.raises(mlsc.SampleError, match="math domain"):
+        chance(state, relative_tolerance=0.2)
 
 
 def test_a_pde_that_only_passes_or_fails():

@@ -149,10 +149,13 @@ class Tails:
         return {"confidence": 1 - RISK, "unchecked": unseen, "unchecked_tail": min(RAREST, unseen)}
 
     def notes(self) -> list[str]:
-        if self._failure is None:
-            return []
-        share = f"about {self.unsolvable:.1g}" if self.unsolvable else f"under {RAREST}"
-        return [
-            f"far out in the laws' tails, with a probability of {share}, samples have no solution, which the "
-            f"tolerance does not cover: {self._failure}"
-        ]
+        return unsolvable_notes(self._failure, self.unsolvable)
+
+
+def unsolvable_notes(failure: SampleError | None, share: float) -> list[str]:
+    """For the last sample that failed far out, and the share of the space that such samples stand for, if known."""
+    probability = f"about {share:.1g}" if share else f"under {RAREST}"
+    return [
+        f"far out in the laws' tails, with a probability of {probability}, samples have no solution, which the "
+        f"tolerance does not cover: {failure}"
+    ] * (failure is not None)

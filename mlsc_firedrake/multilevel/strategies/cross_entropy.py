@@ -44,7 +44,7 @@ class CrossEntropy:
         state, mixture = self.state, self._wide()
         while True:
             scores = mixture.draw(self.size, self.random)
-            state.decide(rows := state.add(scores))
+            rows = state.add(scores, may_fail=True)
             self.drawn.append((rows, mixture))
             self.pool = [*self.pool, (rows, np.exp(mixture.log_weights(scores)))]
             if self._is_done() and self.is_adapted:
@@ -65,7 +65,10 @@ class CrossEntropy:
                 state.record(probability, spatial, stochastic)
                 raise StopRun(limit)
             state.finest = min(state.finest, float(np.median(bounds[is_open]))) / math.sqrt(RUNG)
-            state.decide(rows)
+            state.decide(rows, may_fail=True)
+        state.unsolvable = float(weights @ (is_unsolved := ~state.is_solved()[rows]))
+        if self.is_adapted and state.unsolvable > state.tolerance(probability):  # they are not far out, then
+            raise state.unsolved[rows[int(np.argmax(weights * is_unsolved))]]
         return bool(probability) and state.record(probability, spatial, stochastic)
 
     def _next(self) -> Mixture:
@@ -92,16 +95,13 @@ class CrossEntropy:
         """Fitted to the next level set. Points of the wide law weigh too little to say where that lies."""
         if len(self.drawn) >= PATIENCE:
             raise StopRun(f"no failure was found in {len(self.state.samples)} samples")
+        if len(self.drawn) == 1:  # that round had no others
+            return Mixture.central(self.dimension, 1)
         rows, mixture = self.drawn[-1]
         scores, margins = self.state.scores[rows], self.state.margins()[rows]
         counts = (logs := mixture.log_weights(scores)) >= np.median(logs)
         elite = counts & (margins >= np.quantile(margins[counts], 1 - ELITE))
-        weights = tempered(logs[elite], elite.sum() / 2)
-        return (
-            Mixture.fitted(scores[elite], weights, self.random)
-            if len(self.drawn) > 1
-            else Mixture.central(self.dimension, 1)
-        )
+        return Mixture.fitted(scores[elite], tempered(logs[elite], elite.sum() / 2), self.random)
 
     def _by_chains(self) -> Mixture | None:
         """Crank-Nicolson moves, which leave the normal law as it is, from the latest failures."""
@@ -111,7 +111,7 @@ class CrossEntropy:
         points = np.resize(points[-CHAINS:], (CHAINS, self.dimension))
         for _ in range(MOVES):
             offers = math.sqrt(1 - step**2) * points + step * self.random.standard_normal(points.shape)
-            state.decide(rows := state.add(offers))
+            rows = state.add(offers, may_fail=True)
             fails = state.margins()[rows] > 0
             points, step = np.where(fails[:, None], offers, points), min(step * math.exp(fails.mean() - ACCEPTANCE), 1)
             visited.append(points)

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from mlsc_firedrake.errors import StopRun
-from mlsc_firedrake.multilevel.checks.tails import RISK
+from mlsc_firedrake.multilevel.checks.tails import MEDIAN, RISK
 from mlsc_firedrake.multilevel.strategy import Stalled
 from mlsc_firedrake.numerics import TINY, Array, ratio
 from mlsc_firedrake.stochastic.rare.kriging import Kriging
@@ -104,7 +104,9 @@ class KrigedSampling:
         count = max(2, math.ceil(LEAST_SCOUTS / self.dimension)) if 1 < self.dimension <= FRAMED else 1
         frames = [np.linalg.qr(self.random.standard_normal((self.dimension,) * 2))[0] for _ in range(count - 1)]
         directions = np.vstack([np.eye(self.dimension), *frames])
-        self.state.decide(self.state.add(radius * np.vstack([directions, -directions])))
+        rows = self.state.add(radius * np.vstack([directions, -directions]), may_fail=radius > SCOUT_RADIUS)
+        if not self.state.is_solved()[rows].all():
+            self.state.unsolvable = float(ndtr(-radius))
 
     def _confirm(self) -> None:
         """The interval holds for the regions that the model knows of. Points in the tails look for others.
@@ -115,9 +117,12 @@ class KrigedSampling:
         assert self.model is not None
         state, shell = self.state, Shell(self.dimension)
         rarest = max(OVERLOOKED * state.tolerance(state.answer[0]), UNSEEN)
-        scores = max(ndtri(rarest) / ndtri(RAREST), 1) * shell.scores(state.seed, shell.pairs(RISK))
-        margins, deviations = self.model(scores)
-        state.decide(rows := state.add(scores))
+        stretch, pairs = max(ndtri(rarest) / ndtri(RAREST), 1), shell.pairs(RISK)
+        margins, deviations = self.model(scores := stretch * shell.scores(state.seed, pairs))
+        rows = state.add(scores, may_fail=True)
+        if hits := np.sum(~state.is_solved()[rows].reshape(-1, 2).all(axis=1)):
+            share = ndtr(stretch * ndtri(shell.probability(hits, pairs, MEDIAN))) if self.dimension > 1 else 0
+            state.unsolvable = max(state.unsolvable, float(share))
         least = self._margins(-state.bounds())[rows]
         if np.any((least > 0) & (margins < 0) & (least > margins + DEVIATIONS * self.caution * deviations)):
             state.record(*state.answer[:2], math.inf)
@@ -138,7 +143,8 @@ class KrigedSampling:
         state = self.state
         self._choose_scale()
         errors = (self._margins(state.bounds()) - self._margins()) / 2
-        self.model = model = Kriging(state.scores, self._margins(), errors, self.model, self.checkpoint)
+        scores, margins, errors = (own[state.is_solved()] for own in (state.scores, self._margins(), errors))
+        self.model = model = Kriging(scores, margins, errors, self.model, self.checkpoint)
 
         def hope(scores: Array) -> Array:
             mean, deviation = model(scores)

@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from mlsc_firedrake.errors import SampleError
+from mlsc_firedrake.multilevel.checks.tails import unsolvable_notes
 from mlsc_firedrake.multilevel.pilot import first_mesh
 from mlsc_firedrake.multilevel.strategy import LevelOutcome, Outcome, Task, progress
 from mlsc_firedrake.numerics import TINY, Array
@@ -27,6 +31,8 @@ class LimitState:
         self.finest = math.inf  # the tolerance of the samples nearest to the threshold
         self.history: list[tuple[int, Array, Array]] = []
         self.answer = (math.nan, math.inf, math.inf)  # the probability, and its errors from meshes and from sampling
+        self.unsolved: dict[int, SampleError] = {}  # by row, of the points far out; the safest sample stands in
+        self.unsolvable = 0.0  # the share of the space that they stand for
         self._accuracies = {first_mesh(task)}
 
     def values(self) -> Array:
@@ -38,20 +44,25 @@ class LimitState:
     def margins(self) -> Array:
         return self.side * (self.values() - self.threshold)
 
+    def is_solved(self) -> Array:
+        return ~np.isin(np.arange(len(self.samples)), list(self.unsolved))
+
     def limit(self) -> str:
         return next((sample.limit for sample in self.samples if sample.limit), "")
 
-    def add(self, scores: Array, distances: Array | None = None) -> range:
-        """Solve on the first mesh, or as accurately as the expected ``distances`` from the threshold demand."""
+    def add(self, scores: Array, distances: Array | None = None, may_fail: bool = False) -> range:
+        """Solve on the first mesh, or as accurately as the expected ``distances`` from the threshold demand.
+
+        Then each is solved again until it is decided. Points that ``may_fail`` can lie far out.
+        """
         rows, first = range(len(self.samples), len(self.samples) + len(scores)), first_mesh(self.task)
-        wanted = [first] * len(rows) if distances is None else map(self._accuracy, distances)
-        self.samples += self._solve(rows, scores, list(wanted))
+        wanted = [first] * len(rows) if distances is None else list(map(self._accuracy, distances))
+        self.samples += self._solve(rows, scores, wanted, may_fail)
         self.scores = np.vstack([self.scores, scores])
-        if distances is not None:
-            self.decide(rows)
+        self.decide(rows, may_fail)
         return rows
 
-    def decide(self, rows: range) -> None:
+    def decide(self, rows: range, may_fail: bool) -> None:
         """Solve again those that are too near the threshold for their error, down to the ``finest`` tolerance."""
         tried = dict.fromkeys(rows, math.inf)
         if self.finest == math.inf:
@@ -61,16 +72,22 @@ class LimitState:
             needs = {n: a for n, a in needs.items() if a.tolerance[0] < min(self.samples[n].bound[0], tried[n])}
             if not (tried := {n: accuracy.tolerance[0] for n, accuracy in needs.items()}):
                 return
-            for n, sample in zip(
-                needs, self._solve(list(needs), self.scores[list(needs)], [*needs.values()]), strict=True
-            ):
+            solved = self._solve(list(needs), self.scores[list(needs)], list(needs.values()), may_fail)
+            for n, sample in zip(needs, solved, strict=True):
                 self.samples[n] = sample
 
-    def _solve(self, rows: range | list[int], scores: Array, accuracies: list[Accuracy]) -> list[Sample]:
+    def _solve(self, rows: Sequence[int], scores: Array, accuracies: list[Accuracy], may_fail: bool) -> list[Sample]:
         points = self.task.parameters.at_scores((f"rare {self.seed} {self.threshold!r} {n}" for n in rows), scores)
         first, pairs = first_mesh(self.task), zip(points, accuracies, strict=True)
         self._accuracies.update(accuracies)
-        return self.task.evaluate([Request(point, accuracy, int(accuracy != first)) for point, accuracy in pairs])
+        samples = self.task.evaluate([Request(point, a, int(a != first), may_fail=may_fail) for point, a in pairs])
+        if not any(sample.has_failed for sample in samples):
+            return samples
+        for row, point, sample in zip(rows, points, samples, strict=True):
+            if sample.has_failed:
+                self.unsolved[row] = SampleError(sample.limit, tuple(point.y.tolist()))
+        safest = replace(self.samples[int(np.argmin(self.margins()))], bound=np.zeros(1), limit="")
+        return [safest if sample.has_failed else sample for sample in samples]
 
     def _accuracy(self, distance: float) -> Accuracy:
         if self.task.exact or self.finest == math.inf:
@@ -97,6 +114,7 @@ class LimitState:
         outcome = Outcome([level], tolerance, spatial, stochastic, accuracies, history=self.history)
         side = "above" if self.side > 0 else "below"
         outcome.constants = {"confidence": math.erf(DEVIATIONS / math.sqrt(2)), side: self.threshold}
+        outcome.notes = unsolvable_notes(next(reversed(self.unsolved.values()), None), self.unsolvable)
         outcome.goal_tolerance = np.array([self.finest / MESH_SHARE])
         return outcome
 
