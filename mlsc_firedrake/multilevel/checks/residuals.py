@@ -15,17 +15,19 @@ import numpy as np
 from scipy import stats
 
 from mlsc_firedrake.multilevel.telescope import Telescope
-from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.numerics import TINY, Array
 from mlsc_firedrake.vocabulary import Point, Sample
 
 from .tails import RISK, Tails
 
 LEAST_PAIRS = {True: 16, False: 8}  # by whether they are cheap: on a shared mesh, and with no estimate or no PDE
+CHEAP = 0.5  # of a node's work
+EARLY = 64  # points of the grid, which are about those of the least check
 MOST_WORK = 0.7  # of that of the grid on the same level; beyond that, a smaller residual is the better buy
 LEAST_GROWTH = 1.4  # of the points, so that few looks are taken at them
 TAIL_LEEWAY = 10.0  # a point in the tails stands for a tenth of the space at most, so it may err ten times more
 FINE_POINTS = 2  # ordinary ones at which the levels are compared, beside one in the tails
-FORESEEN = 2.0  # times their estimated spatial error in L2, by which the levels may differ at a point
+FORESEEN, NEGLIGIBLE = 2.0, 0.5  # levels may differ at a point by these multiples of their L2 error and the tolerance
 MATTERS = 0.3  # a parameter is a suspect if it causes this share of the worst residual
 
 
@@ -40,12 +42,21 @@ class Check(NamedTuple):
     least_sure: Point  # in the tails, by its residual and its spatial error
 
 
+class Draw(NamedTuple):
+    """The points of a check and their samples: so many ordinary ``pairs``, and then those in the tails."""
+
+    level: int
+    pairs: int
+    points: list[Point]
+    samples: list[Sample]
+
+
 class Checker:
     def __init__(self, telescope: Telescope, tails: Tails) -> None:
         self.telescope, self.tails, self.task = telescope, tails, tails.task
         self.power = 1 if self.task.target.norm == "mean" else 2
         self._level = self._pairs = 0
-        self._drawn: tuple[int, int, list[Point], list[Sample]] | None = None  # the ordinary pairs come first
+        self._drawn: Draw | None = None
 
     def __call__(self, tolerance: Array) -> Check:
         self._draw(tolerance)
@@ -55,7 +66,7 @@ class Checker:
 
     def draw_early(self, tolerance: Array) -> None:
         """Once the grid has cost as much, so that a run which a limit stops knows its error."""
-        if not self._drawn and self.telescope.points(self.telescope.terms[0]) > 4 * LEAST_PAIRS[True]:
+        if not self._drawn and self.telescope.points(self.telescope.terms[0]) > EARLY:
             self._draw(tolerance)
 
     def _draw(self, tolerance: Array) -> None:
@@ -66,12 +77,12 @@ class Checker:
             is_last = level + 1 == finest or np.all(accuracy.tolerance <= tolerance)
             if is_shared or is_last:
                 far, outer = tails.solve(self._pairs, math.inf if is_shared else TAIL_LEEWAY, accuracy, level)
-                is_cheap = is_shared and (self.task.is_code or outer[0].work < telescope.work(level) / 2)
+                is_cheap = is_shared and (self.task.is_code or outer[0].work < CHEAP * telescope.work(level))
                 pairs, stays = max(self._pairs, LEAST_PAIRS[is_cheap]), is_shared and not self.task.exact
                 ordinary = self.task.parameters.mirrored(tails.seed, pairs, math.inf if stays else 1)
                 samples = tails.solve_ordinary(telescope.requests(ordinary, level)) + outer
                 if is_last or not any(sample.own_mesh for sample in samples):
-                    self._level, self._drawn = level, (level, pairs, ordinary + far, samples)
+                    self._level, self._drawn = level, Draw(level, pairs, ordinary + far, samples)
                     return
 
     def judge(self) -> Check | None:
@@ -88,7 +99,7 @@ class Checker:
         heavy = self.tails.missed_of_heavy(lambda *solved: self._residuals(level, *solved), self.power)
         error = (_upper_limit(values[:pairs], hidden) + heavy) ** (1 / self.power)
         sizes = np.abs(residuals) / np.where(np.arange(len(points)) < count, 1, TAIL_LEEWAY)[:, None]
-        doubts = np.max((bounds + np.abs(residuals[count:])) / (error + np.finfo(float).tiny ** 0.25), axis=1)
+        doubts = np.max((bounds + np.abs(residuals[count:])) / (error + np.sqrt(TINY)), axis=1)
         worst, least_sure = [points[row] for row in sizes.argmax(axis=0)], points[count + int(np.argmax(doubts))]
         return Check(level, pairs, error, np.sqrt(_upper_limit(squares[:pairs])), worst, least_sure)
 
@@ -99,7 +110,7 @@ class Checker:
     def narrow(self, check: Check, factor: float) -> bool:
         """Take enough points to narrow the interval by this factor, unless they are too many."""
         assert self._drawn is not None
-        needed, work = check.pairs * max(factor**2, LEAST_GROWTH), np.median([s.work for s in self._drawn[3]])
+        needed, work = check.pairs * max(factor**2, LEAST_GROWTH), np.median([s.work for s in self._drawn.samples])
         grid = self.telescope.points(self.telescope.terms[check.level]) * self.telescope.work(check.level)
         if is_cheap := 2 * needed * work <= MOST_WORK * grid:
             self._pairs = math.ceil(np.clip(math.sqrt(needed * check.pairs), LEAST_GROWTH * check.pairs, needed))
@@ -114,13 +125,14 @@ class Checker:
         if (finest := len(self.telescope.used()) - 1) == check.level:
             return True
         assert self._drawn is not None
-        coarse = [*self._drawn[2][: 2 * FINE_POINTS : 2], check.least_sure]
+        coarse = [*self._drawn.points[: 2 * FINE_POINTS : 2], check.least_sure]
         fine = self.task.parameters.random(self.tails.seed, 0, 0, FINE_POINTS)
         fine.append(check.least_sure._replace(label=f"{check.least_sure.label} fine", leeway=TAIL_LEEWAY))
         samples = self.tails.attempt(self.telescope.requests(fine, finest))
         gaps = np.abs(self._residuals(finest, fine, samples) - self._at(check.level, coarse))
         holds = all(
-            sample.has_failed or np.all(gap <= point.leeway * (tolerance / 2 + FORESEEN * spatial) + sample.bound)
+            sample.has_failed
+            or np.all(gap <= point.leeway * (NEGLIGIBLE * tolerance + FORESEEN * spatial) + sample.bound)
             for point, sample, gap in zip(fine, samples, gaps, strict=True)
         )
         self._level, self._pairs = (self._level, self._pairs) if holds else (self._level + 1, 0)

@@ -24,6 +24,8 @@ ORDINARY_A_PAIR, MOST_PAIRS = 8, 256  # beyond what the statement needs, the tai
 FAR_NODE = math.exp(ndtri(RAREST) ** 2 / 4)  # the leeway of a node with that probability beyond it
 MOST_UNSOLVABLE = 0.01  # a larger share of the space without solutions is not far out
 OUTER_SCORES = np.array([6.0, 7.0])  # where a goal's growth in a heavy tail is measured
+ENDLESS = 1e75  # stands for an infinite mean, and can still be squared
+QUANTILE_STEP = 0.25  # in scores
 HEAVY = "a law's tail is too heavy for the tolerance, or the answer infinite; truncate the law, or loosen the tolerance"
 
 
@@ -44,7 +46,7 @@ class HeavyTail(NamedTuple):
     def beyond(self, share: float, power: int) -> Array:
         """The part of the mean of the size to this power that lies in the outermost share."""
         size = self.size * (ndtr(-OUTER_SCORES[1]) / share) ** np.minimum(self.exponent, 1)
-        return np.minimum(ratio(share * size**power, np.maximum(1 - power * self.exponent, 0)), TINY**-0.25)
+        return np.minimum(ratio(share * size**power, np.maximum(1 - power * self.exponent, 0)), ENDLESS)
 
 
 class Tails:
@@ -71,7 +73,7 @@ class Tails:
         if hits.any() and self.shell.dimension > 1:
             self.unsolvable = float(self.shell.probability(hits.sum(), hits.size, MEDIAN))
         elif hits.any():  # the shell of one coordinate is two points, which tell no share; its quantiles do
-            scores = np.outer(np.arange(1, 4 * LEAST_RADIUS + 1) / 4, [1, -1]).reshape(-1, 1)
+            scores = np.outer(QUANTILE_STEP * np.arange(1, LEAST_RADIUS / QUANTILE_STEP + 1), [1, -1]).reshape(-1, 1)
             failed = [sample.has_failed for sample in self._solve_at("quantile", scores, leeway, accuracy, level)[1]]
             self.unsolvable = float(ndtr(-np.abs(scores[failed]).min(initial=LEAST_RADIUS)))
         self._heavy = self._heavy_tails(accuracy, level)

@@ -17,12 +17,12 @@ from mlsc_firedrake.stochastic.sparse.expansion import Expansion
 from mlsc_firedrake.stochastic.sparse.indices import order
 from mlsc_firedrake.vocabulary import BARE_WORK, Accuracy
 
-from .balanced import BalancedStrategy
+from .balanced import BULK, BalancedStrategy
 from .sampling import SamplingStrategy
 
 ADVANTAGE = 2.0  # that sampling must promise, since a grid also yields the better surrogate
 PATIENCE, STAKE = 2000, 0.03  # beyond so many points, and this share of sampling's work, a grid's rate is believed
-SLOWEST = 0.2  # the rate at which a grid's error is taken to fall, at least
+SPAN, SLOWEST = 4, 0.2  # a grid's rate is read over this growth of its points, and taken to be at least that
 GUIDE_DEGREE = 4  # higher polynomials have their weight in tails that no sample reaches
 
 
@@ -65,14 +65,14 @@ class AutomaticStrategy(Strategy):
             raise Stalled("sparse grids converge slowly here")
 
     def _heading_for(self, points: int) -> float:
-        """From the error's fall since the grid had a quarter of these points, if they halve it as they should."""
+        """From the error's fall so far, if these points halve it as they should."""
         history = self.grids.history
         if not history:
             return points
-        then, _, before = next((entry for entry in reversed(history) if 4 * entry[0] <= points), history[0])
-        fall = 2 * float(np.max(ratio(before, history[-1][2])))
+        then, _, before = next((entry for entry in reversed(history) if SPAN * entry[0] <= points), history[0])
+        fall = float(np.max(ratio(before, (1 - BULK) * history[-1][2])))
         rate = max(math.log(max(fall, 1.0)) / math.log(max(points / then, 2)), SLOWEST)
-        return points * float(np.clip(self.grids.excess / 2, 1, self.task.limits.max_points)) ** (1 / rate)
+        return points * float(np.clip((1 - BULK) * self.grids.excess, 1, self.task.limits.max_points)) ** (1 / rate)
 
     def _sampling(self) -> SamplingStrategy:
         if self.trial is None:

@@ -30,9 +30,10 @@ SPATIAL_SHARE = {"mean": 0.7, "l2": 0.4}  # of the tolerance, for the finest lev
 BULK = 0.5  # Dörfler's share: of the estimate, that the moves of one round address at most
 AIM = 0.85  # of the tolerance, for the last round
 PROVISIONAL = 0.1  # of the estimate, that is worked to while it hides the size of the answer
+NEIGHBOURS, NEXT_LEVEL = 2, 2  # the new points of an expansion over the index's own, and a new level's work likewise
 NEW_LEVEL = 8  # what its shared mesh and its checks cost, in samples
 LEAST_STEP = 3.0  # a new level is at least this many times more accurate, and aims as far below the tolerance
-CHECK_SHARE = 0.25  # of the tolerance, that the meshes must leave to the check
+CHECK_SHARE, CUT_OFF_SHARE = 0.25, 0.5  # of the tolerance: that the check gets at least, and the laws' ends at most
 SATURATION = 3.0  # a residual of so many times the margin's surpluses has another cause than they
 ROUGH = "the goal seems rough in y, or its variance infinite"
 
@@ -72,7 +73,7 @@ class BalancedStrategy(Strategy):
             elif self.checker.holds_on_finest(check, self.tolerance, self.accountant.budget("l2").spatial.sum(axis=0)):
                 break
         wanted = self.task.target.at(np.maximum(self.size() - budget.total(), 0))
-        if np.any(2 * self.checker.cut_off() > wanted):
+        if np.any(self.checker.cut_off() / CUT_OFF_SHARE > wanted):
             raise StopRun(HEAVY)
         if np.any(budget.total() > wanted) or np.any(wanted <= self.pilot.round_off):
             raise StopRun("the tolerance is below round-off (or is relative to a mean of zero); ask for a looser one")
@@ -93,7 +94,7 @@ class BalancedStrategy(Strategy):
         """Also sets the ``tolerance`` to work to, which lies above what no grid can remove, and keeps the history."""
         target, error, size = self.task.target, budget.total(), self.size()
         wanted = np.maximum(target.at(np.maximum(size - error, 0)), np.minimum(target.relative, PROVISIONAL) * error)
-        self.tolerance = self.pilot.attainable(np.maximum(wanted, 2 * self.checker.cut_off()))
+        self.tolerance = self.pilot.attainable(np.maximum(wanted, self.checker.cut_off() / CUT_OFF_SHARE))
         self.excess = float(np.max(ratio(budget.truncation.sum(axis=0), np.maximum(self.tolerance, target.at(size)))))
         points = [self.telescope.points(terms) for terms in self.telescope.terms]
         self.history[:] = [entry for entry in self.history if entry[0] < sum(points)]
@@ -154,7 +155,7 @@ class BalancedStrategy(Strategy):
     def _moves(self, budget: Budget, weights: Array) -> tuple[list[Move], float, str]:
         """The possible moves, the error that none of them can touch, and the reason for that."""
         telescope, finest = self.telescope, len(self.telescope.terms) - 1
-        costs = [telescope.work(k) for k in range(finest + 1)] + [2 * telescope.work(finest)]
+        costs = [telescope.work(k) for k in range(finest + 1)] + [NEXT_LEVEL * telescope.work(finest)]
         limit = next((s.limit for term in telescope.terms[finest].values() for s in term.samples if s.limit), "")
         moves, stuck, reason = [], 0.0, ""
         rows = zip(budget.indices, budget.spatial @ weights, budget.truncation @ weights, strict=True)
@@ -169,7 +170,7 @@ class BalancedStrategy(Strategy):
             if truncation and self.indices.exhausted(index):
                 stuck, reason = stuck + truncation, reason or f"a parameter ran out of nodes: {ROUGH}"
             elif truncation:
-                moves.append(Move(truncation, 2 * points * costs[level], index, False))
+                moves.append(Move(truncation, NEIGHBOURS * points * costs[level], index, False))
         return moves, stuck, reason
 
     def _add_level(self, excess: Array) -> None:

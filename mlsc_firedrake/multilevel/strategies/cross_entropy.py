@@ -26,7 +26,8 @@ GROWTH = 0.5  # of the points that count, for the next batch
 ELITE = 0.15  # the share of a batch that makes the next level set
 ADAPTED = 30  # effective failures, from which on a mixture is worth pooling
 PATIENCE = 10  # rounds of looking for a first failure
-CHAINS, MOVES, ACCEPTANCE = 32, 44, 0.35
+CHAINS, MOVES = 32, 44
+FIRST_STEP, ACCEPTANCE = 0.5, 0.35  # the step is tuned towards this share of moves taken
 SHARES = (0.7, 0.2, 0.1)  # of the mixture: fitted to the failures by weight, fitted to the chains, and widened
 
 
@@ -105,7 +106,7 @@ class CrossEntropy:
 
     def _by_chains(self) -> Mixture | None:
         """Crank-Nicolson moves, which leave the normal law as it is, from the latest failures."""
-        state, step, visited = self.state, 0.5, []
+        state, step, visited = self.state, FIRST_STEP, []
         if not len(points := state.scores[state.margins() > 0]):
             return None
         points = np.resize(points[-CHAINS:], (CHAINS, self.dimension))

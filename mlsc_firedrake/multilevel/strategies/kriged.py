@@ -29,6 +29,7 @@ LEAST_SCOUTS, FRAMED = 8, 24  # directions; in more dimensions than this, the ax
 RELEVANT = 1e-3  # a region of this share of the probability lies no further out than the second scouts
 CAUTION = 1.5  # the model's deviations are widened by this, times what its last predictions missed by
 LEARNING, GROWTH = 20, 1 / 8  # solves in a round that only teaches the model: at least, and as a share of all
+NEAREST, FALLBACK = 200, 1e-6  # so many points that come nearest to failing have these odds, in case none is in doubt
 CHECKING = (48, 1000)  # solves in a round that may be the last; for the most, sampling without a model does as well
 SHARES = {"model": 0.35, "correction": 0.55}  # of the tolerance; they add up in squares
 LEAST_DRAWS, MOST_NUMBERS = 20_000, 10**7  # on the model; and in all of them
@@ -175,7 +176,7 @@ class KrigedSampling:
     def _teach(self, forecast: Forecast, tolerance: float) -> None:
         """Solve where the doubt weighs most, or failing that, where failure is nearest."""
         ranks = np.argsort(np.argsort(-forecast.margins - forecast.deviations))
-        odds = ratio(forecast.doubts, forecast.doubts.sum()) + 1e-6 * ndtr(10 * LEARNING - 1 - ranks)
+        odds = ratio(forecast.doubts, forecast.doubts.sum()) + FALLBACK * ndtr(NEAREST - 1 - ranks)
         count = max(LEARNING, int(GROWTH * len(self.state.samples)))
         self._try(forecast, self.random.choice(len(odds), count, replace=False, p=odds / odds.sum()), tolerance)
 
