@@ -20,6 +20,7 @@ DEVIATIONS = 3.0
 RISK = 2 * float(ndtr(-DEVIATIONS))  # that a statement of the check is false
 SIZING_RISK = math.sqrt(RISK)  # for each of two independent samples, which would both have to underrate a loss
 MEDIAN = 0.5  # the risk of an estimate that is as likely too low as too high
+COVERING = -2 * math.log(SIZING_RISK) / RAREST  # ordinary points, whose pairs find the rarest loss unaided
 ORDINARY_A_PAIR, MOST_PAIRS = 8, 256  # beyond what the statement needs, the tails keep in step with the bulk
 FAR_NODE = math.exp(ndtri(RAREST) ** 2 / 4)  # the leeway of a node with that probability beyond it
 MOST_UNSOLVABLE = 0.01  # a larger share of the space without solutions is not far out

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from mlsc_firedrake.errors import InputError, StopRun
-from mlsc_firedrake.multilevel.checks.tails import HEAVY, RISK, Tails
+from mlsc_firedrake.multilevel.checks.tails import COVERING, HEAVY, RISK, Tails
 from mlsc_firedrake.multilevel.pilot import SAMPLING, Pilot, ladder, pilot_points, run_pilot
 from mlsc_firedrake.multilevel.sampled import SampledLevel
 from mlsc_firedrake.multilevel.strategy import LevelOutcome, Outcome, Strategy, Task, progress, variance_error
@@ -96,20 +96,22 @@ class SamplingStrategy(Strategy):
         """The work that the coarsest level would take in all."""
         (level,), (answer, _, noises) = self.levels, self._controlled()
         allowed = (1 - BIAS_SHARE) * self.task.target.allowed(np.maximum(answer, noises[0]))
-        return level.work * max(1.0, float(self._excess(noises, allowed).max()) ** (1 / level.stream.rate))
+        scatter, hidden = self._excesses(allowed)
+        hidden = np.minimum(hidden, COVERING / len(level))  # a few points overrate what many would miss
+        return level.work * max(1.0, float(scatter.max()) ** (1 / level.stream.rate), float(hidden.max()))
 
-    def _excess(self, noises: Array, allowed: Array) -> Array:
-        """By level, as if all fell at the stream's rate. What the points may have missed falls as one over them."""
-        first, excess = self.levels[0], ratio(noises, allowed)
-        centre = self._mean() if self.task.target.control == "variance" else None
-        scatter, hidden = (ratio(e, allowed) for e in (first.stream.error(first.terms(centre)), self._hidden(centre)))
-        excess[0] = np.maximum(scatter, hidden**first.stream.rate)
-        return excess.clip(max=MOST_EXCESS)
+    def _excesses(self, allowed: Array) -> tuple[Array, Array]:
+        """Of the coarsest level: its scatter, and what its points may have missed, which falls as one over them."""
+        first, centre = self.levels[0], self._mean() if self.task.target.control == "variance" else None
+        errors = first.stream.error(first.terms(centre)), self._hidden(centre)
+        scatter, hidden = ratio(np.array(errors), allowed).clip(max=MOST_EXCESS)
+        return scatter, hidden
 
     def _plan(self, noises: Array, allowed: Array) -> Array:
         """The counts of least cost."""
         counts, rate = np.array([len(level) for level in self.levels]), self.levels[0].stream.rate
-        work, squares = np.array([[level.work] for level in self.levels]), self._excess(noises, allowed) ** 2
+        work, (scatter, hidden) = np.array([[level.work] for level in self.levels]), self._excesses(allowed)
+        squares = np.vstack([np.maximum(scatter, hidden**rate), ratio(noises[1:], allowed).clip(max=MOST_EXCESS)]) ** 2
         growth = (squares / work) ** (1 / (2 * rate + 1))
         growth *= np.sum(growth * work, axis=0) ** (1 / (2 * rate))
         return counts * growth.max(axis=1)
