@@ -122,7 +122,7 @@ class KrigedSampling:
         margins, deviations = self.model(scores := stretch * shell.scores(state.seed, pairs))
         rows = state.add(scores, may_fail=True)
         if hits := np.sum(~state.is_solved()[rows].reshape(-1, 2).all(axis=1)):
-            share = ndtr(stretch * ndtri(shell.probability(hits, pairs, MEDIAN))) if self.dimension > 1 else 0
+            share = ndtr(stretch * ndtri(shell.probability(np.array(hits), pairs, MEDIAN))) if self.dimension > 1 else 0
             state.unsolvable = max(state.unsolvable, float(share))
         least = self._margins(-state.bounds())[rows]
         if np.any((least > 0) & (margins < 0) & (least > margins + DEVIATIONS * self.caution * deviations)):
