@@ -57,7 +57,7 @@ class Accountant:
         margin = np.array([term.own.size(norm) for term in terms]) * [[i not in self.indices.accepted] for i in indices]
         smooth, noise = np.array([term.spatial_error[norm] for term in terms]).transpose(1, 0, 2)
         if norm == "l2":  # surpluses are close to orthogonal
-            return Budget(indices, in_squares(smooth + self._cancelled(noise)), in_squares(margin))
+            return Budget(indices, in_squares(smooth + noise), in_squares(margin))
         bias = np.array([term.drift.mean for term in terms]) * (noise > 0)
         bias = np.abs(bias) * ratio(np.abs(bias.sum(axis=0)), np.abs(bias).sum(axis=0))
         noise = np.maximum(noise, np.array(list(map(self._unresolved_mean, indices))) - smooth)
@@ -75,16 +75,6 @@ class Accountant:
                 foreseen = np.minimum(EFFECTIVITY * coarse[parent].drift.l2, coarse[parent].own.l2)
                 size = np.maximum(size, finer[0][parent].change.l2 - foreseen)
         return size * (MEAN_SHARE / FALL ** (len(index) - 1) if index else 0)
-
-    def _cancelled(self, noise: Array) -> Array:
-        """In L2 the noise of successive surpluses largely cancels, leaving about one sample's error.
-
-        That is believed on the finest level, where the check measures what is really left.
-        """
-        finest = self.telescope.terms[len(self.telescope.used()) - 1]
-        is_finest = np.array([[index in finest] for index in self.telescope.terms[0]])
-        typical = np.sqrt(np.mean([sample.bound**2 for term in finest.values() for sample in term.samples], axis=0))
-        return noise * np.where(is_finest, np.minimum(1, ratio(typical, np.linalg.norm(noise * is_finest, axis=0))), 1)
 
     def is_noise(self, index: Index) -> Array:
         """For each goal: could the whole surplus be the meshes' doing?"""

@@ -5,8 +5,6 @@ It is the rule of renting skis: the grid may spend what sampling would cost, so 
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from mlsc_firedrake.log import log
@@ -22,8 +20,7 @@ from .balanced import BULK, BalancedStrategy
 from .sampling import SamplingStrategy
 
 ADVANTAGE = 2.0  # that sampling must promise, since a grid also yields the better surrogate
-PATIENCE, STAKE = 2000, 0.03  # beyond so many points, and this share of sampling's work, a grid's rate is believed
-SPAN, SLOWEST = 4, 0.2  # a grid's rate is read over this growth of its points, and taken to be at least that
+PATIENCE, STAKE = 2000, 0.03  # beyond so many points, and this share of sampling's work, a grid may be left early
 GUIDE_DEGREE = 4  # higher polynomials have their weight in tails that no sample reaches
 
 
@@ -52,14 +49,9 @@ class AutomaticStrategy(Strategy):
         """The grid is about to have so many points on its coarsest level, which are the unit of all work here."""
         task, telescope = self.task, self.grids.telescope
         first, last = telescope.work(0), telescope.work(len(telescope.used()) - 1)
-        spent = (
-            points
-            + sum(telescope.points(own) * telescope.work(k) for k, own in enumerate(telescope.used()) if k) / first
-        )
-        finest, heading_for = (
-            Sobol.least[1] * last / first * (not task.exact),
-            self._heading_for(points) * spent / points,
-        )
+        finer = sum(telescope.points(own) * telescope.work(k) for k, own in enumerate(telescope.used()) if k)
+        spent, finest = points + finer / first, Sobol.least[1] * last / first * (not task.exact)
+        heading_for = spent * max((1 - BULK) * self.grids.excess, 1)  # if its error falls as one over its work
 
         def beats_grid(work: float) -> bool:
             is_time = spent > np.clip(PATIENCE, STAKE * work, work)
@@ -71,16 +63,6 @@ class AutomaticStrategy(Strategy):
         is_worth_a_trial = task.target.control != "l2" and (self.trial or beats_grid(guess))
         if is_worth_a_trial and beats_grid(self._sampling().outlook() / first + finest):
             raise Stalled("sparse grids converge slowly here")
-
-    def _heading_for(self, points: int) -> float:
-        """From the error's fall so far, if these points halve it as they should."""
-        history = self.grids.history
-        if not history:
-            return points
-        then, _, before = next((entry for entry in reversed(history) if SPAN * entry[0] <= points), history[0])
-        fall = float(np.max(ratio(before, (1 - BULK) * history[-1][2])))
-        rate = max(math.log(max(fall, 1.0)) / math.log(max(points / then, 2)), SLOWEST)
-        return points * float(np.clip((1 - BULK) * self.grids.excess, 1, self.task.limits.max_points)) ** (1 / rate)
 
     def _sampling(self) -> SamplingStrategy:
         if self.trial is None:

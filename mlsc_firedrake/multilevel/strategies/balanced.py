@@ -9,7 +9,6 @@ errors and costs in place of the assumed rates.
 from __future__ import annotations
 
 from collections.abc import Callable
-from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -151,12 +150,6 @@ class BalancedStrategy(Strategy):
         lacking = movable + stuck - aim * np.count_nonzero(weights)
         moves.sort(key=lambda move: -move.gain / move.cost)
         chosen = moves[: np.searchsorted(np.cumsum([move.gain for move in moves]), min(BULK * movable, lacking)) + 1]
-        finest = len(self.telescope.terms) - 1
-        cheap = list(takewhile(lambda move: not move.promote or self.accountant.level(move.where) < finest, chosen))
-        if cheap and sum(move.gain for move in cheap) >= movable + stuck - np.count_nonzero(weights):
-            chosen = cheap  # they may spare a new level
-        if chosen[-1].gain >= lacking:  # which makes the small moves before it idle
-            chosen = chosen[-1:]
         promote = {move.where: self.accountant.level(move.where) + 1 for move in chosen if move.promote}
         if len(self.telescope.terms) in promote.values():
             top = [row for row, index in enumerate(budget.indices) if index in self.telescope.terms[-1]]
