@@ -25,6 +25,7 @@ NO_MEMORY = (55, 76)  # its own, and the one that CHOLMOD and UMFPACK fail with 
 MUMPS_NO_MEMORY = (-5, -7, -13, -19)  # values of its first INFOG
 NEGATIVE_PIVOTS = 12  # the entry of MUMPS's INFOG that counts them
 UMFPACK_DOFS = 500_000  # its 32-bit indices may run out from there on
+OWN_DOFS = 10_000  # below, PETSc's own Cholesky factorisation takes a quarter less time than CHOLMOD's
 EXACT = 1e-9
 SINGULAR = "the linear system is singular; check that the coefficients are positive and that boundary conditions fix u"
 
@@ -123,18 +124,22 @@ class PetscSolver(LinearSolver):
 
 
 class Direct(PetscSolver):
-    """CHOLMOD, UMFPACK or MUMPS. The symbolic factorisation is kept. Where pivots are chosen, fields are scaled."""
+    """PETSc, CHOLMOD, UMFPACK or MUMPS, with the symbolic work kept. Where pivots are chosen, fields are scaled."""
 
     was_direct = True
     _rows: Array | None = None
 
     def __init__(self, system: System, package: str = "") -> None:
         mesh, options = system.operators.mesh, dict[str, Any]()
-        if not package and system.definite and mesh.comm.size == 1:
+        is_alone, is_flat = not package and mesh.comm.size == 1, mesh.topological_dimension < 3
+        if is_alone and system.definite and is_flat and len(system.free) < OWN_DOFS:
+            package = "petsc"
+            options |= {"pc_factor_mat_ordering_type": "amd", "pc_factor_zeropivot": 0, "pc_factor_shift_type": "none"}
+        elif is_alone and system.definite:
             package = "cholmod"  # without final_ll, it factors small indefinite matrices in silence
             options |= {"mat_cholmod_final_ll": True, "mat_cholmod_final_asis": False, "mat_cholmod_print": 0}
             options["mat_cholmod_supernodal_switch"] = 80  # flops an entry; supernodes do not pay from the default 40
-        elif not package and mesh.comm.size == 1 and mesh.topological_dimension < 3 and len(system.free) < UMFPACK_DOFS:
+        elif is_alone and is_flat and len(system.free) < UMFPACK_DOFS:
             package = "umfpack"
             if all(part.ufl_element() in H1 for part in system.operators.space):
                 # A pressure's zero diagonal makes it order by columns alone, which doubles the fill and loses digits.
@@ -172,6 +177,8 @@ class Direct(PetscSolver):
         if reason == PETSc.PC.FailedReason.FACTOR_OUTMEMORY or (mumps and mumps(1) in MUMPS_NO_MEMORY):
             raise MemoryError
         if reason or (mumps and self.system.definite and mumps(NEGATIVE_PIVOTS)):
+            raise SampleError(self.failure)
+        if self.package == "petsc" and self.ksp.pc.getFactorMatrix().getInertia()[2] < len(self.system.free):
             raise SampleError(self.failure)
 
     def solve(self, right: Array, transpose: bool = False) -> Array:
