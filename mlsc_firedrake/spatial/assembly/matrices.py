@@ -41,18 +41,18 @@ def matrix_assembler(assembly: Assembly, derive: Derive, free: fd.Function) -> C
     fill, values = assembly.summing(derive, space, places, pattern.spare + len(pattern.columns))
     values, is_free = values[pattern.spare :], np.concatenate([mask.ravel() for mask in masks])
     pointers, columns = (array.astype(PETSc.IntType) for array in (pattern.pointers, pattern.columns))
-    rows, block = pattern.rows(), space.block_size if len(space) == 1 else 1
-    zeros = np.flatnonzero(~(is_free[rows] & is_free[columns]))
-    ones = zeros[rows[zeros] == columns[zeros]]
+    block = space.block_size if len(space) == 1 else 1
+    zeros = np.flatnonzero(~(pattern.by_row(is_free) & is_free[columns]))
+    ones = zeros[np.searchsorted(pointers, zeros, side="right") - 1 == columns[zeros]]
     matrix, shape = PETSc.Mat(), [(len(own), None)] * 2
     if is_serial := free.comm.size == 1:
         matrix.createAIJWithArrays(shape, (pointers, columns, values), bsize=block, comm=free.comm)
     else:
         number = np.concatenate([dat.data_ro_with_halos.ravel() for dat in numbers.dat]).astype(PETSc.IntType)
-        ones = ones[np.isin(number[rows[ones]], own)]
+        ones = ones[np.isin(number[columns[ones]], own)]
         matrix.create(comm=free.comm).setSizes(shape, bsize=block)
         matrix.setType("aij")
-        matrix.setPreallocationCOO(number[rows], number[columns])
+        matrix.setPreallocationCOO(pattern.by_row(number), number[columns])
 
     def assemble() -> PETSc.Mat:
         fill()

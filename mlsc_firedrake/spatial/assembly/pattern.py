@@ -23,17 +23,25 @@ class Pattern:
         for rows, columns in couplings:
             pairs = pairs + (_incidence(columns, live).T.tocsr() @ _incidence(rows, live)).T.tocsr()
         pairs.sort_indices()
+        self.spare = int(sizes.max(initial=1))  # places before the first entry, which take what is left out
+        self.pointers, self.columns, corners = pairs.indptr, pairs.indices, np.arange(pairs.nnz)
+        if self.spare > 1:
+            corners = self._widen(pairs)
+        self._corners = sparse.csr_array((self.spare + corners, pairs.indices, pairs.indptr), pairs.shape)
+
+    def _widen(self, pairs: sparse.csr_array) -> Array:
+        """From nodes to dofs. Returns the place of each pair's first entry."""
+        sizes = self._sizes
         ends, first = np.append(0, np.cumsum(widths := sizes[pairs.indices])), np.cumsum(sizes) - sizes
         indices, starts = np.repeat(first[pairs.indices] - ends[:-1], widths) + np.arange(ends[-1]), ends[pairs.indptr]
         by_node = sparse.csr_array((np.ones(len(indices), dtype=bool), indices, starts), (len(sizes), sizes.sum()))
         by_dof = by_node[np.repeat(np.arange(len(sizes)), sizes)]
         self.pointers, self.columns, self._lengths = by_dof.indptr, by_dof.indices, np.diff(starts)
-        self.spare = int(sizes.max(initial=1))  # places before the first entry, which take what is left out
-        corners = self.spare + ends[:-1] + np.repeat(self.pointers[first] - starts[:-1], np.diff(pairs.indptr))
-        self._corners = sparse.csr_array((corners, pairs.indices, pairs.indptr), pairs.shape)
+        return ends[:-1] + np.repeat(self.pointers[first] - starts[:-1], np.diff(pairs.indptr))
 
-    def rows(self) -> Array:
-        return np.repeat(np.arange(len(self.pointers) - 1), np.diff(self.pointers))
+    def by_row(self, values: Array) -> Array:
+        """For each entry, the value of its row."""
+        return np.repeat(values, np.diff(self.pointers))
 
     def places(self, coupling: Coupling, integer: type) -> Array:
         """Of the element matrices' entries, in their order."""
@@ -43,10 +51,13 @@ class Pattern:
         pairs = np.repeat(rows, columns.shape[1], axis=1).ravel(), np.tile(columns, rows.shape[1]).ravel()
         heads = self._corners[pairs].astype(integer).reshape(*rows.shape, 1, -1)
         height, width = self._sizes[rows.flat[0]], self._sizes[columns.flat[0]]
+        if width > 1:
+            heads = np.repeat(heads, width, axis=-1) + np.tile(np.arange(width, dtype=integer), columns.shape[1])
         if height > 1:
             down = (self._lengths[rows][..., None] * np.arange(height)).astype(integer)
-            heads = heads + (heads > 0) * down[..., None]
-        return np.stack([heads + n for n in range(width)], axis=-1) if width > 1 else heads
+            places = (heads >= self.spare) * down[..., None]
+            return np.add(places, heads, out=places)
+        return heads
 
 
 def _incidence(nodes: Array, live: Array) -> sparse.csr_array:
