@@ -13,12 +13,13 @@ import numpy as np
 from mlsc_firedrake.numerics import Array, ratio
 from mlsc_firedrake.settings import Spatial
 from mlsc_firedrake.spatial.estimators.decay import LEAST
-from mlsc_firedrake.spatial.estimators.estimate import Part
+from mlsc_firedrake.spatial.estimators.estimate import Estimate, Part
 
 from .refinement import ROUGH, can_grade
 from .station import Stage
 
 MARGIN, FIELD_MARGIN = 2.0, 1.2  # on a change of the value
+SECOND_ORDER = 1 / 3  # of what halving the steps changes, their error is this share at order 2, and all at order 1
 FAR_SMALLER = 4.0  # than the last change, from which on a hierarchical estimate is not believed
 ROUND_OFF = 1e-13  # a change of this share of the value is none
 SINGULAR = 0.1  # a solution is, if rough cells hold this share of the estimate
@@ -39,7 +40,7 @@ def calibrate(settings: Spatial, earlier: Sequence[Stage], last: Stage) -> Array
         # and a step leaves about as much error as it removes, so a far smaller estimate is not believed.
         return np.maximum(1, ratio(moved, FAR_SMALLER * new.error))
     is_field, rough = not isinstance(new.value, np.ndarray), rough_share(last)
-    singular, factor = bool(np.any(rough > SINGULAR)), np.ones_like(new.error)
+    singular, factor = bool(np.any(rough > SINGULAR)), _least_factor(earlier[0].estimate, new)
     for old in (stage.estimate for stage in earlier):
         if is_field:  # errors in the energy norm fall in squares
             change, before, after = (FIELD_MARGIN * old.distance(new)) ** 2, old.error**2, new.error**2
@@ -57,6 +58,15 @@ def calibrate(settings: Spatial, earlier: Sequence[Stage], last: Stage) -> Array
         is_untouched = new.error > (1 - LEAST_FALL[True]) * earlier[-1].estimate.error
         factor = np.maximum(factor, is_untouched * earlier[-1].factor)
     return np.where(np.isfinite(last.plateau), ENDLESS, factor)
+
+
+def _least_factor(old: Estimate, new: Estimate) -> Array:
+    """1, but for the error in time once shorter steps have put it to the test: that may show the stages' order.
+
+    In space no such credit is given, since a weak singularity may take over from the error that was measured.
+    """
+    is_tested = new.of(Part.TIME) < SECOND_ORDER * old.of(Part.TIME)
+    return 1 - (1 - SECOND_ORDER) * is_tested * ratio(new.of(Part.TIME), new.error)
 
 
 def is_asymptotic(stage: Stage, stages: Sequence[Stage]) -> bool:
