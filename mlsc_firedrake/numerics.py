@@ -19,6 +19,11 @@ def ratio(top: Any, bottom: Any) -> Any:
         return np.minimum(np.maximum(top / (bottom + TINY), -1 / TINY), 1 / TINY)
 
 
+def summed(comm: Any, values: Any) -> Any:
+    """Over the ranks. MPI would pickle them even on one, which takes longer than a small solve."""
+    return values if comm.size == 1 else comm.allreduce(values)
+
+
 def in_squares(parts: Array) -> Array:
     """Shares that sum to the root of the sum of squares, along the first axis."""
     return ratio(parts**2, np.linalg.norm(parts, axis=0))

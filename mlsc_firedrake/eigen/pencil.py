@@ -80,7 +80,7 @@ class Pencil:
     def _times(self, matrix: PETSc.Mat, vector: Array) -> Array:
         self._x.array_w = vector[self._own]
         matrix.mult(self._x, self._b)
-        return self._whole(self._b.array_r) * self._is_free
+        return self._whole(self._b.array_r * self.free)
 
     def _solve(self, right: Array) -> Array:
         self._b.array_w = right[self._own]
@@ -113,14 +113,11 @@ class Pencil:
         for weight, matrix in ((1, self.stiffness), (shift, self.mass)):
             is_same = not self.comm.allreduce(int(matrix.getInfo()["nz_used"] != self._shifted.getInfo()["nz_used"]))
             self._shifted.axpy(weight, matrix, PETSc.Mat.Structure.SAME if is_same else PETSc.Mat.Structure.SUBSET)
-        options = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": package}
-        manager = petsctools.OptionsManager(options | OPTIONS[package], "mlsc_")
-        self._ksp, self.shift = self._solvers.pop(package, None) or PETSc.KSP().create(comm=self.comm), shift
+        known, self.shift = self._solvers.pop(package, None), shift
+        self._ksp = known or PETSc.KSP().create(comm=self.comm)
         self._ksp.setOperators(self._shifted)
         try:
-            manager.set_from_options(self._ksp)
-            with manager.inserted_options():
-                self._ksp.setUp()
+            self._ksp.setUp() if known else self._first_set_up(package)
             has_failed = bool(self._ksp.pc.getFailedReason())
         except PETSc.Error:
             has_failed = True
@@ -132,6 +129,13 @@ class Pencil:
             return np.inf
         self._solvers[package] = self._ksp
         return self._ksp.pc.getFactorMatrix().getMumpsInfog(NEGATIVE_PIVOTS) if package == "mumps" else 0
+
+    def _first_set_up(self, package: str) -> None:
+        options = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": package}
+        manager = petsctools.OptionsManager(options | OPTIONS[package], "mlsc_")
+        manager.set_from_options(self._ksp)
+        with manager.inserted_options():
+            self._ksp.setUp()
 
     def _search(self, count: int, spare: int) -> Modes:
         values, vectors = self._ritz(self._arnoldi(count, np.zeros((0, len(self._is_free))), ACCURACY))
@@ -161,6 +165,8 @@ class Pencil:
 
         def inverse(weighed: Array) -> Array:
             x[rows] = weighed / roots
+            if not len(known):
+                return self._solve(self._times(self.mass, x))
             solution = self._solve(self._times(self.mass, x - (inertias @ x) @ known))
             return solution - (inertias @ solution) @ known
 

@@ -23,7 +23,7 @@ from petsctools import get_external_packages
 from mlsc_firedrake.numerics import Array
 from mlsc_firedrake.version import other_firedrake
 
-from .kinds import Comm, Datum, Expr, Mesh, Space
+from .kinds import Comm, Datum, Expr, Mesh, Space, Vector
 
 if IS_SUPPORTED := not other_firedrake():
     from firedrake.assemble import ParloopBuilder, get_assembler
@@ -123,16 +123,31 @@ def array_of(dat: op2.Dat) -> Array:
     return dat._data
 
 
+def entries_of(vector: Vector) -> tuple[Array, Callable[[], None]] | None:
+    """Its own flat array, and what to call after a change; None if it has several parts or ranks.
+
+    They are kept on the vector: on a small mesh, asking Firedrake for them costs more than a kernel.
+    """
+    try:
+        return vars(vector)["_mlsc_entries"]
+    except KeyError:
+        dat = vector.dat
+        is_simple = IS_SUPPORTED and type(dat) is op2.Dat and dat.comm.size == 1
+        vars(vector)["_mlsc_entries"] = (dat._data.reshape(-1), dat.increment_dat_version) if is_simple else None
+        return entries_of(vector)
+
+
 def runner(loops: Sequence[Parloop], outputs: Sequence[op2.Dat]) -> Callable[[], list[Array]]:
     """A function that zeroes the PyOP2 data ``outputs``, runs the loops that add to them, and returns their arrays."""
     serial = outputs[0].comm.size == 1 if outputs else True
     arrays, steps = [output._data for output in outputs], [_direct(loops)] if serial else loops
     # A loop sums into a number of its own, and leaves it to the bookkeeping to add that to the output.
     sums = [(own._data, a.data._data) for loop in loops if serial for own, a in loop.reduced_globals.items()]
+    zeroed = [*arrays, *(own for own, _ in sums)]
 
     def run() -> list[Array]:
-        for array in (*arrays, *(own for own, _ in sums)):
-            array[...] = 0
+        for array in zeroed:
+            array.fill(0)
         for step in steps:
             step()
         for own, total in sums:

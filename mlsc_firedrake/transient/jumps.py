@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mlsc_firedrake.numerics import Array, ratio
+from mlsc_firedrake.numerics import Array, ratio, summed
 from mlsc_firedrake.reading.kinds import Space
 
 from .march import Stride
@@ -26,7 +26,8 @@ class Jumps:
 
     def __init__(self, stepper: Stepper, space: Space, solve: Callable[[Array], Array] | None = None) -> None:
         self.stepper, self.solve, self.comm = stepper, solve, space.comm
-        self._ends = np.cumsum([part.dof_dset.size * part.block_size for part in space])[:-1]
+        ends = np.cumsum([0, *(part.dof_dset.size * part.block_size for part in space)]).tolist()
+        self._fields = list(map(slice, ends, ends[1:]))
         self._jumps: list[Array] = []
         self._motion = np.zeros(len(space))
 
@@ -53,4 +54,4 @@ class Jumps:
         return ratio(np.array(self._jumps), np.maximum(self._motion, FAINT * self._motion.max())).max(axis=1)
 
     def _norms(self, vector: Array) -> Array:
-        return np.sqrt(self.comm.allreduce(np.array([part @ part for part in np.split(vector, self._ends)])))
+        return np.sqrt(summed(self.comm, np.array([vector[field].dot(vector[field]) for field in self._fields])))

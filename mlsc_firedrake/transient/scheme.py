@@ -24,8 +24,8 @@ class Tableau:
 
     def __init__(self, *rows: list[float]) -> None:
         whole = np.array([[*row, GAMMA, *[0] * (len(rows) - len(row))] for row in rows])
-        self.explicit, self.implicit, self.nodes = whole[:, 0], whole[:, 1:], whole.sum(axis=1)
-        self.inverse = np.linalg.inv(self.implicit)
+        self.explicit, self.implicit, self.nodes = whole[:, :1], whole[:, 1:], whole.sum(axis=1).tolist()
+        self.inverse = np.tril(np.linalg.inv(self.implicit))
 
 
 STARTING = Tableau(
@@ -88,16 +88,19 @@ def step(stepper: Stepper, state: State, end: float, size: float, is_fresh: bool
     """The ``size`` is that up to the ``end``, but for round-off. Only a step that ``reads`` has ``values``."""
     is_first, is_fresh = state.time == 0, is_fresh or state.rate is None
     tableau, rate = (STARTING, 0 * state.u) if is_fresh or state.rate is None else (GOING_ON, state.rate)
-    bases = (not is_first) * state.u + size * tableau.explicit[:, None] * rate
-    changes, u, node = np.empty_like(bases), state.u, 0.0
-    integrals = state.integrals + size * tableau.explicit[-1] * state.integrands
-    for i, weights in enumerate(tableau.inverse / size):
-        offset, initial = weights[:i] @ changes[:i] - weights[i] * bases[i], -weights.sum() * is_first
-        time = min(state.time + size * tableau.nodes[i], BEFORE * end)
-        guess = u + size * (tableau.nodes[i] - node) * rate
-        u, node = stepper.solve(Instant(time, 1 / (GAMMA * size), offset, initial), guess, state.u), tableau.nodes[i]
-        changes[i], latest = u - bases[i], weights[i] * u + offset
+    bases = size * tableau.explicit * rate + (0 if is_first else state.u)
+    inverse, shift, u, node = tableau.inverse / size, 1 / (GAMMA * size), state.u, 0.0
+    changes, integrands = -bases, []  # of the stages, from their bases; an unsolved one counts as u = 0
+    for i, (weights, later) in enumerate(zip(inverse, tableau.nodes, strict=True)):
+        offset, initial = weights.dot(changes), -weights.sum() if is_first else 0.0
+        instant = Instant(min(state.time + size * later, BEFORE * end), shift, offset, initial)
+        u, node = stepper.solve(instant, u + size * (later - node) * rate, state.u), later
+        changes[i] += u
+        latest = shift * u + offset
         rate = rate if is_fresh else latest
-        integrals = integrals + size * tableau.implicit[-1, i] * (integrands := stepper.terms(When.RUNNING))
+        integrands.append(stepper.terms(When.RUNNING))
+    integrals = state.integrals + size * (
+        tableau.explicit[-1] * state.integrands + tableau.implicit[-1].dot(integrands)
+    )
     values = stepper.terms(When.NOW) if reads else 0 * integrals
-    return State(end, u, None if is_first else latest, integrands, integrals, values)
+    return State(end, u, None if is_first else latest, integrands[-1], integrals, values)

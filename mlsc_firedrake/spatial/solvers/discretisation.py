@@ -11,7 +11,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from mlsc_firedrake.errors import SampleError
-from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.numerics import Array, summed
 from mlsc_firedrake.reading.expressions import with_constants, with_scaled_sizes
 from mlsc_firedrake.reading.vectors import assign, flat
 from mlsc_firedrake.spatial.assembly.boundary import Boundary
@@ -39,7 +39,6 @@ class Discretisation:
 
     def __init__(self, scheme: Scheme, mesh: NestedMesh, degree: int, geometry: Geometry | None = None) -> None:
         self.mesh, self.degree, self.comm = mesh, degree, mesh.comm
-        self._is_serial = self.comm.size == 1
         self.scheme, self.written_for = scheme, scheme.writer.y.present.copy()
         self.geometry, self.moves = geometry or scheme.shape(mesh, degree), scheme.dependence.moves
         domain, data = self.geometry.mesh, scheme.data
@@ -57,6 +56,7 @@ class Discretisation:
         self.exact_quadrature &= not self.stand_ins.data
         self.operators = Operators(self.forms, domain, self.stand_ins, check_degree, scheme.compiled)
         self.u, self.z, self.space = self.forms.u, self.operators.z, self.operators.space
+        self._has_one_field = len(self.space) == 1
         self.solver_name = self.equation.linear_solver
         self.boundary = Boundary(self.space, self.forms.bcs)
         self.free = flat(self.boundary.free) > 0
@@ -130,12 +130,12 @@ class Discretisation:
             assign(self.u, u := data - self.solve_linearised(load))
             known = None if self.motions else self.solver.residual
             self.remainder = self.residual_at(u) if known is None else known
-            left, given = (self.comm.allreduce(float(vector @ vector)) for vector in (self.remainder, load))
+            left, given = (summed(self.comm, float(vector @ vector)) for vector in (self.remainder, load))
             if not left <= UNSOLVED**2 * given and 0 < given < np.inf and self.solver.was_direct:
                 self._refine(u, self.norm(u - data))
         else:
             self.remainder = self.residual_at(self._solve_nonlinear(data, nearby, accuracy))
-        if self.comm.allreduce(int(not np.isfinite(flat(self.u)).all())):
+        if summed(self.comm, int(not np.isfinite(flat(self.u)).all())):
             raise SampleError("the solution is NaN or infinite; look for a root, logarithm or division in the forms")
 
     def _refine(self, u: Array, size: float) -> None:
@@ -150,9 +150,9 @@ class Discretisation:
 
     def norm(self, vector: Array) -> float:
         """In which no field outweighs another by its units."""
-        scaled = vector / self.solver.units
-        square = float(scaled @ scaled)
-        return math.sqrt(square if self._is_serial else self.comm.allreduce(square))
+        scaled = vector if self._has_one_field else vector / self.solver.units
+        square = scaled.dot(scaled)
+        return math.sqrt(summed(self.comm, square))
 
     def _solve_nonlinear(self, data: Array, nearby: Array | None, accuracy: float) -> Array:
         newton, accuracy = Newton(self, data), max(accuracy, ACCURACY)
@@ -183,14 +183,14 @@ class Discretisation:
     def residual_at(self, u: Array) -> Array:
         """At the free dofs. Like the next two, it leaves its argument in u."""
         assign(self.u, u)
-        return self.restricted(flat(self.operators.residual()))
+        return self._restrict(flat(self.operators.residual()))
 
     def tangent_at(self, u: Array, direction: Array) -> Array:
         if not self.comm.allreduce(int(direction.any())):
             return 0 * direction
         assign(self.u, u)
         assign(self.z, direction)
-        return self.restricted(flat(self.operators.tangent()))
+        return self._restrict(flat(self.operators.tangent()))
 
     def linearise_at(self, u: Array) -> None:
         assign(self.u, u)
@@ -206,7 +206,10 @@ class Discretisation:
             self.leans = True
 
     def restricted(self, load: Array) -> Array:
-        (load := load.copy())[self._fixed] = 0
+        return self._restrict(load.copy())
+
+    def _restrict(self, load: Array) -> Array:
+        load[self._fixed] = 0
         return self.motions.balanced(load) if self.motions else load
 
     def solve_linearised(self, right: Array, transpose: bool = False) -> Array:
