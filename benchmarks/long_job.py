@@ -10,13 +10,16 @@ from mpi4py import MPI
 import mlsc_firedrake as mlsc
 from mlsc_firedrake.execution.dispatcher import Dispatcher
 from mlsc_firedrake.execution.farm import Farm
+from mlsc_firedrake.multilevel.sampled import SampledLevel
 from mlsc_firedrake.problems.darcy import Darcy
+from mlsc_firedrake.runs import job
 from mlsc_firedrake.spatial.adaptivity.sampler import SpatialSampler
+from mlsc_firedrake.stochastic.sampling.streams import Sobol
 
 seconds = Counter[str]()
 
 
-def clock(owner: type, method: str, name: str) -> None:
+def clock(owner: object, method: str, name: str) -> None:
     work = getattr(owner, method)
 
     def timed(*arguments: Any) -> Any:
@@ -41,6 +44,9 @@ if __name__ == "__main__":
         clock(Farm, "compute", "batches")
         clock(Dispatcher, "__init__", "bundling")
         clock(SpatialSampler, "prepare", "shared meshes")
+        clock(Sobol, "points", "points")
+        clock(SampledLevel, "add", "control variates")
+        clock(job, "_result", "the result")
         compute, Farm.compute = Farm.compute, prepared_first
     result = mlsc.solve(Darcy(100, 0.3, 1.0), relative_tolerance=7e-4)
     facts = {"mean": result.mean, "seconds": result.seconds, "batches": result._batches, "parts": seconds}

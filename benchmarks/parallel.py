@@ -92,7 +92,7 @@ def long() -> str:
         times = [serial + sum(replay(batch, n, delays) for batch in stretched) for n in (2, 8, 32, 128)]
         rows.append([name, *(f"{HOUR / seconds / n:.0%}" for n, seconds in zip((2, 8, 32, 128), times, strict=True))])
     facts = {"samples": sum(map(len, batches)), "batches": len(batches), "seconds outside samples": round(outside, 1)}
-    facts["of them for shared meshes"] = round(one["parts"]["shared meshes"], 1)
+    facts["of them for"] = {name: round(seconds, 2) for name, seconds in one["parts"].items() if name != "batches"}
     facts |= {f"milliseconds a {name}": round(1e3 * delay, 2) for name, delay in delays._asdict().items()}
     table = markdown(["efficiency of that job as one of an hour", "2 ranks", "8", "32", "128"], rows)
     return f"{compared('darcy, 100 terms, at 0.07%', one, two)}{json.dumps(facts)}\n{table}"

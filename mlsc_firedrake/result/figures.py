@@ -13,6 +13,8 @@ from mlsc_firedrake.numerics import Array, ratio
 from mlsc_firedrake.stochastic.laws.joint import grouped
 from mlsc_firedrake.stochastic.sparse.expansion import Expansion
 
+from .samples import SampleTable
+
 SOBOL_DOUBT = 0.02  # the share of the variance that a surrogate may miss without a word
 NOISE = 1e-10  # of the mean: a smaller deviation is none
 
@@ -55,7 +57,7 @@ class Figures:
     notes: list[str]  # what the run had to say about its input
     _expansion: Expansion | None = None
     _values: Array | None = None  # of each entry at random points, sorted, after sampling
-    _samples: list[dict[str, Any]] = field(default_factory=list)
+    _samples: SampleTable | list[dict[str, Any]] = field(default_factory=list)
     _batches: list[list[tuple[Any, float]]] = field(default_factory=list)
 
     @property

@@ -57,7 +57,7 @@ def save(result: Figures, directory: str | PathLike[str]) -> None:
         **summary(result),
         "surrogate": expansion,
         "values": plain(result._values),
-        "samples": plain(result._samples),
+        "samples": plain(list(result._samples)),
     }
     replace_file(folder / "samples.csv", _csv(result))
     replace_file(folder / "result.json", json.dumps(data, allow_nan=False))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import platform
 import sys
 import time
-from collections.abc import Callable, Reversible
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
@@ -30,12 +30,13 @@ from mlsc_firedrake.multilevel.target import Target
 from mlsc_firedrake.numerics import Array, ratio
 from mlsc_firedrake.result import Result
 from mlsc_firedrake.result.figures import Level
+from mlsc_firedrake.result.samples import SampleTable
 from mlsc_firedrake.settings import Budget, Settings
 from mlsc_firedrake.stochastic.laws.joint import independent_inputs
 from mlsc_firedrake.stochastic.laws.parameters import Parameters
 from mlsc_firedrake.stochastic.sparse.expansion import Expansion
 from mlsc_firedrake.version import __version__
-from mlsc_firedrake.vocabulary import Point, Request, Sample, goal_values, magnitude
+from mlsc_firedrake.vocabulary import Point, Sample, goal_values
 
 from .interim import Interim
 from .progress import Progress
@@ -166,7 +167,7 @@ def _result(
         notes=job.notes + outcome.notes + book.notes,
         _expansion=expansion,
         _values=outcome.draws,
-        _samples=_sample_rows((hierarchy or book).used.values(), outcome, bool(rows)),
+        _samples=SampleTable((hierarchy or book).used.values(), outcome.accuracies, bool(rows)),
         _batches=book.batches,
     )
 
@@ -215,27 +216,6 @@ def with_inverse(result: Result, parameters: Parameters) -> Result:
             joint.coordinates if joint.is_invertible() else None,
         )
     return result
-
-
-def _sample_rows(used: Reversible[tuple[Request, Sample]], outcome: Outcome, is_field: bool) -> list[dict[str, Any]]:
-    """A row for each distinct sample. Those of a pilot level that was not kept have no level."""
-    levels = {accuracy: k for k, accuracy in enumerate(outcome.accuracies)}
-    rows: dict[tuple[int, int | None], dict[str, Any]] = {}
-    for request, sample in reversed(used):
-        level = levels.get(request.accuracy)
-        if sample.has_failed or level is None and any((id(sample), k) in rows for k in range(len(levels))):
-            continue
-        rows[id(sample), level] = {
-            "point": request.point.label,
-            "level": level,
-            "y": request.point.y,
-            "value": (magnitude(sample) if is_field else sample.value).tolist(),
-            "error_estimate": sample.bound.tolist(),
-            "dofs": int(sample.dofs),
-            "own_mesh": sample.own_mesh,
-            "seconds": sample.seconds,
-        }
-    return list(rows.values())[::-1]
 
 
 def _versions() -> dict[str, str]:

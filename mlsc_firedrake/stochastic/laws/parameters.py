@@ -22,6 +22,7 @@ from .nodes import Rule
 from .rules import CORE, choose_rule
 
 MANY = 24
+IN_CACHE, LEAST_BLOCK = 100_000, 1000  # numbers that are mapped together, and points
 TAIL = 2.5  # the normal score at which a point probes a law's tail
 
 
@@ -83,8 +84,10 @@ class Parameters:
     def coordinates(self, scores: Array) -> Array:
         """For normal scores of shape (count, dimension); the same shape."""
         x = np.empty_like(scores)
-        for rule, rows in self._rows.items():
-            x[:, rows] = rule.quantile(scores[:, rows])
+        for start in range(0, len(scores), count := max(IN_CACHE // self.dimension, LEAST_BLOCK)):
+            for rule, rows in self._rows.items():
+                block = np.s_[start : start + count, rows if len(rows) < self.dimension else slice(None)]
+                x[block] = rule.quantile(scores[block])
         return x
 
     def at_scores(self, labels: Iterable[str], scores: Array, leeway: float = 1.0) -> list[Point]:

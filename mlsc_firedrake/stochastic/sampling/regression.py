@@ -33,7 +33,7 @@ def weightiest_first(marginals: Sequence[Marginal], x: Array, values: Array) -> 
 
 def fit(marginals: Sequence[Marginal], x: Array, values: Array) -> Expansion:
     """``x`` has a row of coordinates, and ``values`` one of goals, for each point."""
-    x, values = x[:MOST_POINTS], values[:MOST_POINTS]
+    x, values = np.asfortranarray(x[:MOST_POINTS]), values[:MOST_POINTS]
     leading = sorted(weightiest_first(marginals, x, values)[:COUPLED].tolist())
     products = (itertools.combinations_with_replacement(leading, degree) for degree in range(2, DEGREE + 1))
     coupled = [tuple((n, chosen.count(n)) for n in dict.fromkeys(chosen)) for chosen in itertools.chain(*products)]
@@ -60,6 +60,8 @@ def _columns(marginals: Sequence[Marginal], x: Array, terms: list[Index]) -> Arr
     for n, degree in itertools.chain(*terms):
         counts[n] = max(counts.get(n, 0), degree + 1)
     tables = {n: marginals[n].polynomials(marginals[n].variable(x[:, n]), count) for n, count in counts.items()}
-    return np.array(
-        [np.prod([np.ones(len(x)), *(tables[n][degree] for n, degree in term)], axis=0) for term in terms]
-    ).T
+    rows = np.ones((len(terms), len(x)))
+    for row, term in zip(rows, terms, strict=True):
+        for n, degree in term:
+            row *= tables[n][degree]
+    return rows.T

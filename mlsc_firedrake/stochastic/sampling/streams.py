@@ -77,13 +77,16 @@ class Sobol(Stream):
         )
         if stop <= start:
             return []
-        rows = start // SCRAMBLINGS, stop // SCRAMBLINGS
-        cube = np.stack([_rows(engine, *rows) for engine in self._engines], axis=1)
+        rows, places = (start // SCRAMBLINGS, stop // SCRAMBLINGS), np.argsort(self.order)
+        scores = np.empty((rows[1] - rows[0], SCRAMBLINGS, dimension))
         if dimension > SCRAMBLED:
-            plain = _rows(self._plain, *rows)[:, None]
+            plain = (_rows(self._plain, *rows) * 2**BITS).astype(int)
             shifts = np.random.default_rng([5, self.seed, self.number]).integers(2**BITS, size=(SCRAMBLINGS, dimension))
-            cube = np.concatenate([cube, ((plain * 2**BITS).astype(int) ^ shifts)[..., SCRAMBLED:] / 2**BITS], axis=2)
-        scores = cube.take(np.argsort(self.order), axis=2)
+        for n, engine in enumerate(self._engines):
+            cube = _rows(engine, *rows)
+            if dimension > SCRAMBLED:
+                cube = np.hstack([cube, (plain ^ shifts[n])[:, SCRAMBLED:] / 2**BITS])
+            scores[:, n] = cube.take(places, axis=1)
         special.ndtri(np.add(scores, 0.5 ** (BITS + 1), out=scores), out=scores)
         tag = f"sobol {self.seed} {self.number}"
         return self.parameters.at_scores((f"{tag} {i}" for i in range(start, stop)), scores.reshape(-1, dimension))
