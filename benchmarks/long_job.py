@@ -13,6 +13,7 @@ from mlsc_firedrake.execution.farm import Farm
 from mlsc_firedrake.multilevel.sampled import SampledLevel
 from mlsc_firedrake.problems.darcy import Darcy
 from mlsc_firedrake.runs import job
+from mlsc_firedrake.runs.order import Order
 from mlsc_firedrake.spatial.adaptivity.sampler import SpatialSampler
 from mlsc_firedrake.stochastic.sampling.streams import Sobol
 
@@ -22,10 +23,10 @@ seconds = Counter[str]()
 def clock(owner: object, method: str, name: str) -> None:
     work = getattr(owner, method)
 
-    def timed(*arguments: Any) -> Any:
+    def timed(*arguments: Any, **keywords: Any) -> Any:
         start = time.perf_counter()
         try:
-            return work(*arguments)
+            return work(*arguments, **keywords)
         finally:
             seconds[name] += time.perf_counter() - start
 
@@ -44,6 +45,7 @@ if __name__ == "__main__":
         clock(Farm, "compute", "batches")
         clock(Dispatcher, "__init__", "bundling")
         clock(SpatialSampler, "prepare", "shared meshes")
+        clock(Order, "studied", "the study")
         clock(Sobol, "points", "points")
         clock(SampledLevel, "add", "control variates")
         clock(job, "_result", "the result")

@@ -84,17 +84,17 @@ def long() -> str:
     batches = one["batches"]
     inside, delays, rows = one["parts"]["batches"] - one["parts"]["bundling"], measured_delays(), []
     outside, overhead = one["seconds"] - inside, inside / sum(seconds for batch in batches for _, seconds in batch)
-    for name, scale, serial in (
-        ("stretched as a whole", HOUR / one["seconds"], outside * HOUR / one["seconds"]),
-        ("only its samples stretched", (HOUR - outside) / inside, outside),
-    ):
+    meshes = one["parts"]["the study"] + one["parts"]["shared meshes"]
+    for name, grows in (("its samples", 0), ("also the study and the shared meshes", meshes), ("all", outside)):
+        scale = (HOUR - outside + grows) / (inside + grows)
+        serial = HOUR - scale * inside
         stretched = [[[cost, scale * overhead * seconds] for cost, seconds in batch] for batch in batches]
         times = [serial + sum(replay(batch, n, delays) for batch in stretched) for n in (2, 8, 32, 128)]
         rows.append([name, *(f"{HOUR / seconds / n:.0%}" for n, seconds in zip((2, 8, 32, 128), times, strict=True))])
     facts = {"samples": sum(map(len, batches)), "batches": len(batches), "seconds outside samples": round(outside, 1)}
     facts["of them for"] = {name: round(seconds, 2) for name, seconds in one["parts"].items() if name != "batches"}
     facts |= {f"milliseconds a {name}": round(1e3 * delay, 2) for name, delay in delays._asdict().items()}
-    table = markdown(["efficiency of that job as one of an hour", "2 ranks", "8", "32", "128"], rows)
+    table = markdown(["what is stretched to make an hour", "2 ranks", "8", "32", "128"], rows)
     return f"{compared('darcy, 100 terms, at 0.07%', one, two)}{json.dumps(facts)}\n{table}"
 
 
