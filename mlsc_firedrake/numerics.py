@@ -19,7 +19,7 @@ def ratio(top: Any, bottom: Any) -> Any:
         return np.minimum(np.maximum(top / (bottom + TINY), -1 / TINY), 1 / TINY)
 
 
-def summed(comm: Any, values: Any) -> Any:
+def over_ranks(comm: Any, values: Any) -> Any:
     """Over the ranks. MPI would pickle them even on one, which takes longer than a small solve."""
     return values if comm.size == 1 else comm.allreduce(values)
 

@@ -18,6 +18,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 from mlsc_firedrake.errors import InputError, SampleError
 from mlsc_firedrake.numerics import Array, ratio
 from mlsc_firedrake.reading.kinds import Comm
+from mlsc_firedrake.spatial.linear.direct import NEGATIVE_PIVOTS, PACKAGE_OPTIONS
 from mlsc_firedrake.vocabulary import between_iterations
 
 NEAR, FAR, WIDER = 1e-9, 1e3, 10.0  # of the diagonals' ratio: s, and a shift below all eigenvalues; and how s grows
@@ -26,11 +27,6 @@ ROUND_OFF = 1e-15  # of a mode's energy, if its terms did not cancel
 SAME = 1e-9  # eigenvalues that are closer are one
 SYMMETRIC = 1e-10
 MOST_RESTARTS, CLUSTER = 300, 80  # and the spare vectors of a second try, for eigenvalues that lie close together
-NEGATIVE_PIVOTS = 12  # the entry of MUMPS's INFOG that counts them
-OPTIONS = {
-    "cholmod": {"mat_cholmod_final_ll": True, "mat_cholmod_final_asis": False, "mat_cholmod_print": 0},
-    "mumps": {"mat_mumps_icntl_14": 200, "mat_mumps_icntl_13": 1},
-}
 
 
 class TooFewModes(SampleError):
@@ -132,7 +128,7 @@ class Pencil:
 
     def _first_set_up(self, package: str) -> None:
         options = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": package}
-        manager = petsctools.OptionsManager(options | OPTIONS[package], "mlsc_")
+        manager = petsctools.OptionsManager(options | PACKAGE_OPTIONS[package], "mlsc_")
         manager.set_from_options(self._ksp)
         with manager.inserted_options():
             self._ksp.setUp()

@@ -12,7 +12,6 @@ from finat.element_factory import create_element
 
 from mlsc_firedrake.numerics import Array
 
-from .internals import entries_of
 from .kinds import Element, Space, Vector
 
 Parts = dict[int, Array]  # by part of a mixed space, shape (cells, nodes, components)
@@ -114,7 +113,7 @@ class CellView:
     """
 
     def __init__(self, space: Space, cells: int) -> None:
-        self.owned, self._width = cells, space[0].block_size
+        self.owned = cells
         self.maps = {
             i: part.cell_node_map().values_with_halo.astype(np.intp)
             for i, part in enumerate(space)
@@ -123,8 +122,6 @@ class CellView:
         self.shares = {i: 1 / np.bincount(nodes.ravel())[nodes] for i, nodes in self.maps.items()}
 
     def gather(self, function: Vector) -> Parts:
-        if entries := entries_of(function):
-            return {0: entries[0].reshape(-1, self._width).take(self.maps[0], axis=0)}
         values = [dat.data_ro_with_halos for dat in function.dat]
         return {i: values[i].reshape(len(values[i]), -1).take(nodes, axis=0) for i, nodes in self.maps.items()}
 

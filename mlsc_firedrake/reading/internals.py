@@ -133,7 +133,7 @@ def entries_of(vector: Vector) -> tuple[Array, Callable[[], None]] | None:
     except KeyError:
         dat = vector.dat
         is_simple = IS_SUPPORTED and type(dat) is op2.Dat and dat.comm.size == 1
-        vars(vector)["_mlsc_entries"] = (dat._data.reshape(-1), dat.increment_dat_version) if is_simple else None
+        vars(vector)["_mlsc_entries"] = (array_of(dat).reshape(-1), dat.increment_dat_version) if is_simple else None
         return entries_of(vector)
 
 

@@ -57,7 +57,7 @@ class Figures:
     notes: list[str]  # what the run had to say about its input
     _expansion: Expansion | None = None
     _values: Array | None = None  # of each entry at random points, sorted, after sampling
-    _samples: SampleTable | list[dict[str, Any]] = field(default_factory=list)
+    _samples: SampleTable = field(default_factory=SampleTable)
     _batches: list[list[tuple[Any, float]]] = field(default_factory=list)
 
     @property

@@ -19,6 +19,7 @@ from mlsc_firedrake.errors import UNFINISHED, InputError
 from mlsc_firedrake.stochastic.sparse.expansion import Expansion
 
 from .figures import Figures, Level
+from .samples import SampleTable
 
 FORMAT = 2
 OUTPUTS = ("samples.csv", "report.html", "field.h5", "field.pvd", "field", "result.json")
@@ -173,5 +174,8 @@ def _figures(data: dict[str, Any]) -> Figures:
     figures["history"] = [restored(entry, math.inf) for entry in data["history"]]
     expansion = data["surrogate"] and Expansion.from_json(data["surrogate"])
     return Figures(
-        **figures, _expansion=expansion, _values=data["values"] and np.array(data["values"]), _samples=data["samples"]
+        **figures,
+        _expansion=expansion,
+        _values=data["values"] and np.array(data["values"]),
+        _samples=SampleTable.of_rows(data["samples"]),
     )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlsc_firedrake.numerics import Array, summed
+from mlsc_firedrake.numerics import Array, over_ranks
 from mlsc_firedrake.reading.vectors import assign, flat
 
 from .readings import When
@@ -67,7 +67,7 @@ class Dual:
         self._slope = -inverse.sum(axis=1) @ by_offset * problem.free
         carried = later @ interval.errors[1] - self._slope @ interval.errors[0]
         gross = (np.abs(last[0]) + np.abs(throughout[0])) @ np.abs(interval.u[1])
-        carried, gross = summed(problem.comm, np.array([carried, gross]))
+        carried, gross = over_ranks(problem.comm, np.array([carried, gross]))
         self.shares.append(carried + (now + self._running) @ interval.gained)
         self.weights = now + size * self._running + self._table[0] * of[When.START] * (interval.times[0] == 0)
         self.gross += gross

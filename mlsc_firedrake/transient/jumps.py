@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mlsc_firedrake.numerics import Array, ratio, summed
+from mlsc_firedrake.numerics import Array, ratio, over_ranks
 from mlsc_firedrake.reading.kinds import Space
 
 from .march import Stride
@@ -54,4 +54,4 @@ class Jumps:
         return ratio(np.array(self._jumps), np.maximum(self._motion, FAINT * self._motion.max())).max(axis=1)
 
     def _norms(self, vector: Array) -> Array:
-        return np.sqrt(summed(self.comm, np.array([vector[field].dot(vector[field]) for field in self._fields])))
+        return np.sqrt(over_ranks(self.comm, np.array([vector[field].dot(vector[field]) for field in self._fields])))

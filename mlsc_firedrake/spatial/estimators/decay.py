@@ -10,7 +10,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from mlsc_firedrake.numerics import TINY, Array, ratio, summed, total
+from mlsc_firedrake.numerics import TINY, Array, ratio, over_ranks, total
 from mlsc_firedrake.reading.elements import Parts, norms, on_cells
 from mlsc_firedrake.reading.vectors import assign, flat
 from mlsc_firedrake.spatial.linear.schur import has_real_part
@@ -115,7 +115,7 @@ class DecayEstimator(Estimator):
         sizes = dict[Part, Array]()
         for name, gain, share in terms:
             sizes[name] = sizes.get(name, 0) + np.sum(np.abs(gain) * share, axis=0)
-        if summed(self.comm, int(not np.isfinite(undefined := sum(sizes.values())).all())):
+        if over_ranks(self.comm, int(not np.isfinite(undefined := sum(sizes.values())).all())):
             # I u left the range where the forms are defined: nothing is known until those cells are refined.
             unknown = float(size()) + TINY
             return Weighed(

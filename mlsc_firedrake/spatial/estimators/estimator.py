@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlsc_firedrake.errors import SampleError
-from mlsc_firedrake.numerics import Array, ratio, summed
+from mlsc_firedrake.numerics import Array, ratio, over_ranks
 from mlsc_firedrake.reading.elements import Parts
 from mlsc_firedrake.spatial.linear.direct import EXACT
 from mlsc_firedrake.spatial.meshes.transfer import Transfer
@@ -65,7 +65,7 @@ class Estimator(ABC):
     def error_function(self) -> ErrorFunction: ...
 
     def total(self, values: Array) -> float:
-        return summed(self.comm, float(values.sum()))
+        return over_ranks(self.comm, float(values.sum()))
 
     def __call__(self) -> Estimate:
         self.prepare()

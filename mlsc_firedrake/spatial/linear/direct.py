@@ -27,6 +27,10 @@ NEGATIVE_PIVOTS = 12  # the entry of MUMPS's INFOG that counts them
 UMFPACK_DOFS = 500_000  # its 32-bit indices may run out from there on
 OWN_DOFS = 10_000  # below, PETSc's own Cholesky factorisation takes a quarter less time than CHOLMOD's
 EXACT = 1e-9
+PACKAGE_OPTIONS = {  # without final_ll, CHOLMOD factors small indefinite matrices in silence
+    "cholmod": {"mat_cholmod_final_ll": True, "mat_cholmod_final_asis": False, "mat_cholmod_print": 0},
+    "mumps": {"mat_mumps_icntl_14": 200, "mat_mumps_icntl_13": 1},
+}
 SINGULAR = "the linear system is singular; check that the coefficients are positive and that boundary conditions fix u"
 
 
@@ -136,8 +140,7 @@ class Direct(PetscSolver):
             package = "petsc"
             options |= {"pc_factor_mat_ordering_type": "amd", "pc_factor_zeropivot": 0, "pc_factor_shift_type": "none"}
         elif is_alone and system.definite:
-            package = "cholmod"  # without final_ll, it factors small indefinite matrices in silence
-            options |= {"mat_cholmod_final_ll": True, "mat_cholmod_final_asis": False, "mat_cholmod_print": 0}
+            package = "cholmod"
             options["mat_cholmod_supernodal_switch"] = 80  # flops an entry; supernodes do not pay from the default 40
         elif is_alone and is_flat and len(system.free) < UMFPACK_DOFS:
             package = "umfpack"
@@ -146,9 +149,8 @@ class Direct(PetscSolver):
                 options["mat_umfpack_strategy"] = "SYMMETRIC"
         else:
             package = "mumps"
-            options |= {"mat_mumps_icntl_14": 200, "mat_mumps_icntl_13": 1}
         kind = {"pc_type": "cholesky" if system.definite else "lu", "pc_factor_mat_solver_type": package}
-        super().__init__(system, {"ksp_type": "preonly", **kind, **options})
+        super().__init__(system, {"ksp_type": "preonly", **kind, **PACKAGE_OPTIONS.get(package, {}), **options})
         self.package = package
 
     def adopt(self, matrix: PETSc.Mat) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mlsc_firedrake.numerics import Array, summed
+from mlsc_firedrake.numerics import Array, over_ranks
 from mlsc_firedrake.reading.vectors import assign, flat
 
 from .direct import Direct, LinearSolver, PetscSolver, System, factored
@@ -73,7 +73,7 @@ class Iterative(LinearSolver):
         return result.array_r.copy()
 
     def _dot(self, a: Array, b: Array) -> float:
-        return summed(self.comm, float(a @ b))
+        return over_ranks(self.comm, float(a @ b))
 
     def _learn(self, vector: Array, image: Array) -> None:
         """Add to the vectors whose images are known. They are kept orthonormal in energy."""

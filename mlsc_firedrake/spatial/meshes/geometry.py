@@ -9,7 +9,7 @@ import firedrake as fd
 import numpy as np
 
 from mlsc_firedrake.errors import INVERTED, SampleError
-from mlsc_firedrake.numerics import Array, summed
+from mlsc_firedrake.numerics import Array, over_ranks
 from mlsc_firedrake.reading import internals
 from mlsc_firedrake.reading.elements import cell_values
 from mlsc_firedrake.reading.forms import Writer
@@ -37,7 +37,7 @@ class Geometry:
         if self.deformation is None:
             return
         self._interpolate()
-        if checked and self._stretch and summed(self.mesh.comm, int(not (self._stretch() > 0).all())):
+        if checked and self._stretch and over_ranks(self.mesh.comm, int(not (self._stretch() > 0).all())):
             raise SampleError(INVERTED)
 
     def bends_cells(self, markers: list[int] | None) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from mlsc_firedrake.errors import SampleError
-from mlsc_firedrake.numerics import Array, summed
+from mlsc_firedrake.numerics import Array, over_ranks
 from mlsc_firedrake.reading.expressions import with_constants, with_scaled_sizes
 from mlsc_firedrake.reading.vectors import assign, flat
 from mlsc_firedrake.spatial.assembly.boundary import Boundary
@@ -130,12 +130,12 @@ class Discretisation:
             assign(self.u, u := data - self.solve_linearised(load))
             known = None if self.motions else self.solver.residual
             self.remainder = self.residual_at(u) if known is None else known
-            left, given = (summed(self.comm, float(vector @ vector)) for vector in (self.remainder, load))
+            left, given = (over_ranks(self.comm, float(vector @ vector)) for vector in (self.remainder, load))
             if not left <= UNSOLVED**2 * given and 0 < given < np.inf and self.solver.was_direct:
                 self._refine(u, self.norm(u - data))
         else:
             self.remainder = self.residual_at(self._solve_nonlinear(data, nearby, accuracy))
-        if summed(self.comm, int(not np.isfinite(flat(self.u)).all())):
+        if over_ranks(self.comm, int(not np.isfinite(flat(self.u)).all())):
             raise SampleError("the solution is NaN or infinite; look for a root, logarithm or division in the forms")
 
     def _refine(self, u: Array, size: float) -> None:
@@ -152,7 +152,7 @@ class Discretisation:
         """In which no field outweighs another by its units."""
         scaled = vector if self._has_one_field else vector / self.solver.units
         square = scaled.dot(scaled)
-        return math.sqrt(summed(self.comm, square))
+        return math.sqrt(over_ranks(self.comm, square))
 
     def _solve_nonlinear(self, data: Array, nearby: Array | None, accuracy: float) -> Array:
         newton, accuracy = Newton(self, data), max(accuracy, ACCURACY)
@@ -205,9 +205,6 @@ class Discretisation:
         else:
             self.leans = True
 
-    def restricted(self, load: Array) -> Array:
-        return self._restrict(load.copy())
-
     def _restrict(self, load: Array) -> Array:
         load[self._fixed] = 0
         return self.motions.balanced(load) if self.motions else load
@@ -232,9 +229,10 @@ class Discretisation:
         if not self.is_factored:
             self.solver.update()
             self.is_factored = True
+        right = self._restrict(right.copy())
         if self.motions is None:
-            return self.solver.solve(self.restricted(right), transpose)
-        return self.motions.centred(self.solver.solve(self.restricted(right) * self.solved_for, transpose))
+            return self.solver.solve(right, transpose)
+        return self.motions.centred(self.solver.solve(right * self.solved_for, transpose))
 
     def solve_dual(self, weights: Array) -> fd.Cofunction:
         """Find z with F'(u; w, z) = J'(u; w) for all w, and return J'(u)."""
