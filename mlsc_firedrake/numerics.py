@@ -20,7 +20,7 @@ def ratio(top: Any, bottom: Any) -> Any:
 
 
 def over_ranks(comm: Any, values: Any) -> Any:
-    """Over the ranks. MPI would pickle them even on one, which takes longer than a small solve."""
+    """Their sum. MPI would pickle them even on one, which takes longer than a small solve."""
     return values if comm.size == 1 else comm.allreduce(values)
 
 

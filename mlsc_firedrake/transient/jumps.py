@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mlsc_firedrake.numerics import Array, ratio, over_ranks
+from mlsc_firedrake.numerics import Array, over_ranks, ratio
 from mlsc_firedrake.reading.kinds import Space
 
 from .march import Stride

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlsc_firedrake.errors import SampleError
-from mlsc_firedrake.numerics import Array, ratio, over_ranks
+from mlsc_firedrake.numerics import Array, over_ranks, ratio
 from mlsc_firedrake.reading.elements import Parts
 from mlsc_firedrake.spatial.linear.direct import EXACT
 from mlsc_firedrake.spatial.meshes.transfer import Transfer

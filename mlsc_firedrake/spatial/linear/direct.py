@@ -14,6 +14,7 @@ from firedrake.petsc import PETSc
 from ufl import H1
 
 from mlsc_firedrake.errors import NOT_DEFINITE, SampleError
+from mlsc_firedrake.factoring import NEGATIVE_PIVOTS, PACKAGE_OPTIONS
 from mlsc_firedrake.numerics import Array
 from mlsc_firedrake.spatial.assembly.operators import Operators
 from mlsc_firedrake.spatial.meshes.nested import NestedMesh
@@ -23,14 +24,9 @@ from .scaling import equilibrate, fields_of, has_empty_rows
 ZERO_PIVOT = (71, 81)  # PETSc's error codes for LU and for Cholesky
 NO_MEMORY = (55, 76)  # its own, and the one that CHOLMOD and UMFPACK fail with for a matrix that is too large
 MUMPS_NO_MEMORY = (-5, -7, -13, -19)  # values of its first INFOG
-NEGATIVE_PIVOTS = 12  # the entry of MUMPS's INFOG that counts them
 UMFPACK_DOFS = 500_000  # its 32-bit indices may run out from there on
 OWN_DOFS = 10_000  # below, PETSc's own Cholesky factorisation takes a quarter less time than CHOLMOD's
 EXACT = 1e-9
-PACKAGE_OPTIONS = {  # without final_ll, CHOLMOD factors small indefinite matrices in silence
-    "cholmod": {"mat_cholmod_final_ll": True, "mat_cholmod_final_asis": False, "mat_cholmod_print": 0},
-    "mumps": {"mat_mumps_icntl_14": 200, "mat_mumps_icntl_13": 1},
-}
 SINGULAR = "the linear system is singular; check that the coefficients are positive and that boundary conditions fix u"
 
 
@@ -138,7 +134,6 @@ class Direct(PetscSolver):
         is_alone, is_flat = not package and mesh.comm.size == 1, mesh.topological_dimension < 3
         if is_alone and system.definite and is_flat and len(system.free) < OWN_DOFS:
             package = "petsc"
-            options |= {"pc_factor_mat_ordering_type": "amd", "pc_factor_zeropivot": 0, "pc_factor_shift_type": "none"}
         elif is_alone and system.definite:
             package = "cholmod"
             options["mat_cholmod_supernodal_switch"] = 80  # flops an entry; supernodes do not pay from the default 40

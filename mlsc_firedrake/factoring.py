@@ -1,0 +1,11 @@
+"""What PETSc's factorisations must be told, so that a Cholesky factor shows whether its matrix is definite."""
+
+from typing import Any
+
+NEGATIVE_PIVOTS = 12  # the entry of MUMPS's INFOG that counts them
+PACKAGE_OPTIONS: dict[str, dict[str, Any]] = {
+    "petsc": {"pc_factor_mat_ordering_type": "amd", "pc_factor_zeropivot": 0, "pc_factor_shift_type": "none"},
+    # Without final_ll, it factors small indefinite matrices in silence.
+    "cholmod": {"mat_cholmod_final_ll": True, "mat_cholmod_final_asis": False, "mat_cholmod_print": 0},
+    "mumps": {"mat_mumps_icntl_14": 200, "mat_mumps_icntl_13": 1},
+}
