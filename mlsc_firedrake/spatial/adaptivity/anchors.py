@@ -153,7 +153,7 @@ class Anchors:
                 continue
             station = Station.like(first, first.y, mesh, degree).start_from(first)
             if (value := station.value(first.y)) is not None and np.all(np.abs(value - better) <= FOLLOWS * sizes):
-                bound = first.factor * first.estimate.error
+                bound = np.maximum(first.factor, 1) * first.estimate.error
                 station.estimator = BorrowedEstimator(station.values, len(mesh.roots), value, better, bound)
                 self._latest = {(stage := replace(station.solve(first.y), is_borrowed=True)): station}
                 self.station(stage)

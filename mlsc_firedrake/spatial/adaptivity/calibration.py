@@ -61,12 +61,8 @@ def calibrate(settings: Spatial, earlier: Sequence[Stage], last: Stage) -> Array
 
 
 def _least_factor(old: Estimate, new: Estimate) -> Array:
-    """1, but for the error in time once shorter steps have put it to the test: that may show the stages' order.
-
-    In space no such credit is given, since a weak singularity may take over from the error that was measured.
-    """
-    is_tested = new.of(Part.TIME) < SECOND_ORDER * old.of(Part.TIME)
-    return 1 - (1 - SECOND_ORDER) * is_tested * ratio(new.of(Part.TIME), new.error)
+    """1, unless shorter steps have put the error in time to the test: that may show the stages' order."""
+    return np.where(new.of(Part.TIME) < SECOND_ORDER * old.of(Part.TIME), SECOND_ORDER, 1.0)
 
 
 def is_asymptotic(stage: Stage, stages: Sequence[Stage]) -> bool:
@@ -75,8 +71,8 @@ def is_asymptotic(stage: Stage, stages: Sequence[Stage]) -> bool:
     A mesh that misses a layer gives the same value whatever the layer's width, so its C_X says nothing of another y.
     Each integral's error must be small beside itself, or if it is zero, beside its error on the other ``stages``.
     """
-    error, size = stage.factor * (stage.estimate.error - stage.estimate.of(Part.ALGEBRA)), stage.estimate.size()
-    worst = np.max([other.estimate.error for other in stages], axis=0)
+    error = np.maximum(stage.factor, 1) * (stage.estimate.error - stage.estimate.of(Part.ALGEBRA))
+    size, worst = stage.estimate.size(), np.max([other.estimate.error for other in stages], axis=0)
     is_small = error <= np.maximum(ASYMPTOTIC * np.maximum(size, ASYMPTOTIC * worst), FLOOR * size.max())
     return not stage.quantity.goals.is_derived or bool(is_small.all())
 
