@@ -1,5 +1,7 @@
 """Problems in time. Every right value is a closed form."""
 
+from types import SimpleNamespace
+
 import chaospy as cp
 import firedrake as fd
 import numpy as np
@@ -11,6 +13,9 @@ from numpy.polynomial.legendre import leggauss
 from scipy import stats
 
 import mlsc_firedrake as mlsc
+from benchmarks.cases.timed import Heat
+from mlsc_firedrake.spatial.estimators.estimate import Estimate, Part
+from mlsc_firedrake.spatial.estimators.figures import of_figures
 from mlsc_firedrake.transient import tape
 from mlsc_firedrake.transient.scheme import GOING_ON, STARTING
 
@@ -104,6 +109,19 @@ def test_steps_that_have_shown_their_order_get_credit_for_it(tolerance):
     problem = variant(Rod, distribution=cp.Uniform(0.99, 1.01), mesh=lambda _, comm: fd.UnitIntervalMesh(16, comm=comm))
     result, exact = solved(problem, tolerance), mean_of(lambda k: 2 / np.pi * np.exp(-0.2 * PI2 * k), 0.99, 1.01)
     assert 3 < result.spatial_error / abs(result.mean - exact) < 8
+
+
+def test_that_credit_leaves_the_error_in_space_as_it_is():
+    parts, one = {Part.APPROXIMATION: np.array([2.0]), Part.TIME: np.array([3.0])}, np.ones((1, 1))
+    estimate = Estimate(np.ones(1), np.array([-5.0]), parts, one, one, np.zeros(1))
+    credited = of_figures(SimpleNamespace(is_derived=False), estimate, np.array([1 / 3]), np.zeros(1))
+    assert (credited.in_space().error, credited.error, credited.drift) == pytest.approx((2, 3, -3))
+
+
+def test_most_points_stay_on_the_first_mesh_although_the_next_costs_little_more():
+    result = mlsc.solve(Heat(), relative_tolerance=1e-3)
+    assert_right(result, Heat.mean)
+    assert result.levels[0].points > 4 * sum(row["own_mesh"] for row in result._samples) + 4 * result.levels[1].points
 
 
 PULSES = {

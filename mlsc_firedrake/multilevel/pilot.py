@@ -18,8 +18,6 @@ from .target import Target
 ANY_ERROR = 2.0**300  # a tolerance that the first mesh meets
 LEVEL_RATIO = 32  # with high degrees, a 32 times smaller error costs only about three times the dofs
 FINE_SLACK = 1.25
-MOVING = 1000.0  # a level that is so many times more accurate than the first shows whether meshes can be shared
-OWN_MESH_AIM = 0.6  # of the finest tolerance, if no mesh can be shared: the meshes' noise takes the rest
 TAIL_SHARE = 0.01  # of the space, that the largest value in the tails is taken to stand for
 ROUND_OFF = {True: 2e-15, False: 1e-13}  # relative to the answer, for exact samples and for solves
 FALLBACK = {True: 1e-11, False: 1e-6}  # the relative accuracy to settle for if the tolerance is below that
@@ -83,9 +81,7 @@ def run_pilot(task: Task, points: list[Point]) -> Pilot:
     return Pilot(size, error, task.exact, spread, points, samples)
 
 
-def ladder(
-    task: Task, pilot: Pilot, finest: Array, K: int | None, seed: int, spacing: Spacing = GRIDS
-) -> list[Accuracy]:
+def ladder(task: Task, pilot: Pilot, finest: Array, K: int | None, spacing: Spacing = GRIDS) -> list[Accuracy]:
     """Levels from the first mesh down to the tolerance ``finest``.
 
     The coarse ones do not depend on the tolerance, so a tighter run finds their samples in the store.
@@ -102,23 +98,19 @@ def ladder(
     levels = [Accuracy(tuple(tolerance), COARSE_SLACK)]
     while np.all((tolerance := tolerance / spacing.error) / COARSE_SLACK >= spacing.last * finest):
         levels.append(Accuracy(tuple(tolerance), COARSE_SLACK))
-    if len(levels) > 1:
-        # If a feature moves with y, no mesh can be shared, and middle levels would only add noise.
-        k = min(round(math.log(MOVING, spacing.error)), len(levels) - 1)
-        samples = task.evaluate([Request(point, levels[k], k) for point in pilot_points(task, seed)[:3]])
-        if sum(sample.own_mesh for sample in samples) >= 2:
-            return [levels[0], Accuracy(tuple(finest * OWN_MESH_AIM), FINE_SLACK)]
     return _distinct(task, [*levels, top], spacing)
 
 
 def _distinct(task: Task, levels: list[Accuracy], spacing: Spacing) -> list[Accuracy]:
     """Drop each level whose mesh is hardly cheaper than the next one's.
 
-    The first stays for a derived goal, whose samples need other meshes wherever another integral decides it.
+    The first stays if it is cheaper at all, since its slack keeps all samples on one mesh; and for a derived goal,
+    whose samples need other meshes wherever another integral decides it.
     """
-    samples = task.evaluate([Request(task.parameters.centre, accuracy, k) for k, accuracy in enumerate(levels)])
+    # One by one: each mesh lies on the way to the next, and its factor is at hand only until then.
+    samples = [task.evaluate([Request(task.parameters.centre, accuracy, k)])[0] for k, accuracy in enumerate(levels)]
     kept = [len(levels) - 1]
     for k in reversed(range(len(levels) - 1)):
-        if spacing.dofs * samples[k].size <= samples[kept[-1]].size or (k == 0 and task.is_code):
+        if (spacing.dofs if k else 1) * samples[k].size < samples[kept[-1]].size or (k == 0 and task.is_code):
             kept.append(k)
     return [levels[k] for k in reversed(kept)]

@@ -83,11 +83,11 @@ class BalancedStrategy(Strategy):
 
     def _start(self) -> None:
         """A pilot chooses the levels. The centre goes to the finest, and the axes to the coarsest."""
-        task, seed = self.task, self.settings.seed
+        task = self.task
         self.telescope.include([(ROOT, 0)])
-        self.pilot = pilot = run_pilot(task, pilot_points(task, seed))
+        self.pilot = pilot = run_pilot(task, pilot_points(task, self.settings.seed))
         self.before_growing(2 * task.parameters.dimension + 1)  # the axes alone may be too many
-        levels = ladder(task, pilot, pilot.finest(task.target, SPATIAL_SHARE[self.norm]), self.settings.K, seed)
+        levels = ladder(task, pilot, pilot.finest(task.target, SPATIAL_SHARE[self.norm]), self.settings.K)
         telescope = Telescope(self.telescope.grid, self.telescope.evaluate, levels)
         telescope.include([(ROOT, 0)])  # until this is there, the pilot's value is the best one
         self._adopt(telescope)

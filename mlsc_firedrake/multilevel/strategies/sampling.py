@@ -56,7 +56,7 @@ class SamplingStrategy(Strategy):
         """Draw the first points of the coarsest level. Without an ``order`` of the coordinates, they show one."""
         task = self.task
         finest = pilot.finest(task.target, BIAS_SHARE)
-        *coarse, top = ladder(task, pilot, finest, self.settings.K, self.settings.seed, SAMPLING)
+        *coarse, top = ladder(task, pilot, finest, self.settings.K, SAMPLING)
         if not task.exact:
             coarse = coarse if coarse or self.settings.K == 0 else [top]
             coarse = [accuracy._replace(bare=task.bare) for accuracy in coarse]
