@@ -70,10 +70,10 @@ class Accountant:
         """
         coarse, *finer = self.telescope.terms[self.level(index) :]
         size = coarse[index].drift.l2
-        for parent in parents(index) if finer and len(finer[0]) > 1 else ():
-            if parent and parent in finer[0]:
-                foreseen = np.minimum(EFFECTIVITY * coarse[parent].drift.l2, coarse[parent].own.l2)
-                size = np.maximum(size, finer[0][parent].change.l2 - foreseen)
+        for parent in finer[0].keys() & parents(index) if finer else ():
+            term = coarse[parent]
+            foreseen = np.minimum(EFFECTIVITY * term.drift.l2, term.own.l2) if parent else term.samples[0].bound
+            size = np.maximum(size, finer[0][parent].change.l2 - foreseen)
         return size * (MEAN_SHARE / FALL ** (len(index) - 1) if index else 0)
 
     def is_noise(self, index: Index) -> Array:
