@@ -35,8 +35,8 @@ def test_a_point_load_and_a_sensor_elsewhere():
 
 def test_a_sensor_under_its_own_load_never_converges():
     problem = variant(Disk, residual=pointed, goal=lambda s, u, y: mlsc.at(u, (0.3, 0.1)))
-    for tolerance in (0.5, 1e-2):
-        assert not mlsc.solve(problem, relative_tolerance=tolerance, max_seconds=15).converged
+    for tolerance in ({"tolerance": 3}, {"relative_tolerance": 1e-2}):
+        assert not mlsc.solve(problem, max_seconds=15, **tolerance).converged
 
 
 def test_a_sensor_moves_with_the_material():

@@ -154,8 +154,8 @@ def test_a_singularity_on_a_fine_first_mesh_is_still_refined(monkeypatch):
 
     monkeypatch.setattr(start, "LARGE", 0)
     case = CASES["checkerboard"]
-    for tolerance in case.tolerances[:2]:
-        assert_right(mlsc.solve(case.problem(), tolerance=tolerance, method=spatial(first_refinements=3)), case.mean)
+    for tolerance, method in ((0.1, spatial(first_refinements=4)), (0.01, spatial(first_refinements=3))):
+        assert_right(mlsc.solve(case.problem(), tolerance=tolerance, method=method), case.mean)
 
 
 def test_a_run_stops_with_its_best_answer_before_the_memory_is_full(monkeypatch):
