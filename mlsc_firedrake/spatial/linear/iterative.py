@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 
@@ -85,8 +86,11 @@ class Iterative(LinearSolver):
             self._known.append((vector / np.sqrt(energy), image / np.sqrt(energy)))
 
     def _iterate(self, right: Array, start: Array | None) -> Array | None:
-        """From the best sum of ``start`` and this sample's earlier solutions: a dual often resembles its primal."""
-        dot, x, residual, direction, before = self._dot, 0 * right, right.copy(), 0 * right, 1.0
+        """From the best sum of ``start`` and this sample's earlier solutions: a dual often resembles its primal.
+
+        What a step leaves is foreseen at the slowest rate so far, which spares the preconditioner's last use.
+        """
+        dot, x, residual, direction, lefts = self._dot, 0 * right, right.copy(), 0 * right, list[float]()
         if start is not None:
             self._learn(start, self._times(start))
         for known, image in self._known:
@@ -95,13 +99,16 @@ class Iterative(LinearSolver):
             smoothed = self.inner.solve(residual)
             if not (left := dot(residual, smoothed)) >= 0:
                 break
+            if left > self.accuracy**2 * dot(x, right):
+                direction = smoothed + (left / lefts[-1] if lefts else 0) * direction
+                if not (energy := dot(direction, image := self._times(direction))) > 0:
+                    break
+                x, residual = x + left / energy * direction, residual - left / energy * image
+                lefts.append(left)
+                left *= max((later / earlier for earlier, later in pairwise(lefts)), default=1)
             if left <= self.accuracy**2 * dot(x, right):
                 if self._count == 1:
                     self._learn(x, right - residual)
                 self.residual = residual
                 return x
-            direction = smoothed + left / before * direction
-            if not (energy := dot(direction, image := self._times(direction))) > 0:
-                break
-            x, residual, before = x + left / energy * direction, residual - left / energy * image, left
         return None
