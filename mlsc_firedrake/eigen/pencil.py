@@ -10,15 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 import petsctools
-import scipy.linalg
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from mlsc_firedrake.errors import InputError, SampleError
-from mlsc_firedrake.numerics import Array, ratio
+from mlsc_firedrake.factoring import NEGATIVE_PIVOTS, PACKAGE_OPTIONS
+from mlsc_firedrake.numerics import Array, over_ranks, ratio
 from mlsc_firedrake.reading.kinds import Comm
-from mlsc_firedrake.spatial.linear.direct import NEGATIVE_PIVOTS, PACKAGE_OPTIONS
 from mlsc_firedrake.vocabulary import between_iterations
 
 NEAR, FAR, WIDER = 1e-9, 1e3, 10.0  # of the diagonals' ratio: s, and a shift below all eigenvalues; and how s grows
@@ -26,6 +25,7 @@ ACCURACY, ROUGHLY = 1e-7, 1e-3  # of a mode, and of one that is not asked for
 ROUND_OFF = 1e-15  # of a mode's energy, if its terms did not cancel
 SAME = 1e-9  # eigenvalues that are closer are one
 SYMMETRIC = 1e-10
+OWN_ENTRIES = 50_000  # of a matrix, below which PETSc's own factorisation is faster than CHOLMOD's
 MOST_RESTARTS, CLUSTER = 300, 80  # and the spare vectors of a second try, for eigenvalues that lie close together
 
 
@@ -46,21 +46,23 @@ class Pencil:
 
     def __init__(self, free: Array, comm: Comm) -> None:
         self.free, self.comm, sizes = free, comm, comm.allgather(len(free))
-        self._own = slice(sum(sizes[: comm.rank]), sum(sizes[: comm.rank + 1]))
+        self._own, self._is_spread = slice(sum(sizes[: comm.rank]), sum(sizes[: comm.rank + 1])), comm.size > 1
         self._is_free, self._solvers = self._whole(free), dict[str, PETSc.KSP]()
         self._shifted: PETSc.Mat | None = None
+        self._given, self._found = np.zeros((2, len(free)))  # the arrays of two vectors, which PETSc is slow to lend
+        self._x, self._b = (PETSc.Vec().createWithArray(own, comm=comm) for own in (self._given, self._found))
 
     def lowest(self, stiffness: PETSc.Mat, mass: PETSc.Mat, count: int, spare: int = 0) -> Modes:
         """Up to ``spare`` more follow, which may miss a copy."""
         self.stiffness, self.mass, self._random = stiffness, mass, np.random.default_rng(0)
-        self._x, self._b = stiffness.createVecs()
         self._weights = self._row_sizes(mass)
         if np.count_nonzero(self._weights) < 2 * (count + max(spare, 1)) + 2:
             raise TooFewModes(f"the mesh has too few dofs with mass for {count} eigenvalues")
         self._refuse_skew()
         self._diagonal = np.abs(self._whole(stiffness.getDiagonal().array_r)) * self._is_free
         scale = self._diagonal @ (self._weights > 0) / self._weights.sum()
-        if self.comm.size == 1 and self._factor("cholmod", NEAR * scale) == 0:
+        is_small = stiffness.getInfo()["nz_used"] < OWN_ENTRIES
+        if not self._is_spread and self._factor("petsc" if is_small else "cholmod", NEAR * scale) == 0:
             return self._search(count, spare)
         negative, shift = self._factor("mumps", NEAR * scale), NEAR * scale
         if negative:  # a saddle point, or eigenvalues below zero: Sylvester's law of inertia tells which
@@ -71,17 +73,17 @@ class Pencil:
         return self._search(count, spare)
 
     def _whole(self, part: Array) -> Array:
-        return np.concatenate(self.comm.allgather(part)) if self.comm.size > 1 else part.copy()
+        return np.concatenate(self.comm.allgather(part)) if self._is_spread else part
 
     def _times(self, matrix: PETSc.Mat, vector: Array) -> Array:
-        self._x.array_w = vector[self._own]
+        self._given[:] = vector[self._own]
         matrix.mult(self._x, self._b)
-        return self._whole(self._b.array_r * self.free)
+        return self._whole(self._found * self.free)
 
     def _solve(self, right: Array) -> Array:
-        self._b.array_w = right[self._own]
-        self._ksp.solve(self._b, self._x)
-        return self._whole(self._x.array_r)
+        self._given[:] = right[self._own]
+        self._inverse.solve(self._x, self._b)
+        return self._whole(self._found.copy())
 
     def _row_sizes(self, matrix: PETSc.Mat) -> Array:
         pointers, columns, values = matrix.getValuesCSR()
@@ -101,13 +103,13 @@ class Pencil:
                 )
 
     def _factor(self, package: str, shift: float) -> float:
-        """Returns the number of negative pivots; from CHOLMOD, infinity if there is any."""
+        """Returns the number of negative pivots; except from MUMPS, infinity if there is any."""
         if self._shifted is None:
             self._shifted = self.stiffness.copy()
             self._shifted.axpy(0, self.mass, PETSc.Mat.Structure.UNKNOWN)
         self._shifted.zeroEntries()
         for weight, matrix in ((1, self.stiffness), (shift, self.mass)):
-            is_same = not self.comm.allreduce(int(matrix.getInfo()["nz_used"] != self._shifted.getInfo()["nz_used"]))
+            is_same = not over_ranks(self.comm, int(matrix.getInfo()["nz_used"] != self._shifted.getInfo()["nz_used"]))
             self._shifted.axpy(weight, matrix, PETSc.Mat.Structure.SAME if is_same else PETSc.Mat.Structure.SUBSET)
         known, self.shift = self._solvers.pop(package, None), shift
         self._ksp = known or PETSc.KSP().create(comm=self.comm)
@@ -124,7 +126,10 @@ class Pencil:
         if has_failed:
             return np.inf
         self._solvers[package] = self._ksp
-        return self._ksp.pc.getFactorMatrix().getMumpsInfog(NEGATIVE_PIVOTS) if package == "mumps" else 0
+        self._inverse = factor = self._ksp.pc.getFactorMatrix()
+        if package == "mumps":
+            return factor.getMumpsInfog(NEGATIVE_PIVOTS)
+        return np.inf if package == "petsc" and factor.getInertia()[2] < len(self.free) else 0
 
     def _first_set_up(self, package: str) -> None:
         options = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": package}
@@ -159,17 +164,18 @@ class Pencil:
         rows, inertias = np.flatnonzero(self._weights), np.array([self._times(self.mass, own) for own in known])
         roots, x, inertias = np.sqrt(self._weights[rows]), np.zeros(len(self._is_free)), inertias.reshape(known.shape)
 
+        def beside(vector: Array) -> Array:
+            return vector - inertias.dot(vector).dot(known) if len(known) else vector
+
         def inverse(weighed: Array) -> Array:
             x[rows] = weighed / roots
-            if not len(known):
-                return self._solve(self._times(self.mass, x))
-            solution = self._solve(self._times(self.mass, x - (inertias @ x) @ known))
-            return solution - (inertias @ solution) @ known
+            return beside(self._solve(self._times(self.mass, beside(x))))
 
         start = roots * inverse(noise := self._random.standard_normal(len(rows)))[rows]
         if not 0 < (size := np.linalg.norm(start) / np.linalg.norm(noise)) < np.inf:
             raise SampleError("the stiffness is NaN or infinite; look for a root, logarithm or division in the forms")
-        operator = LinearOperator((len(rows),) * 2, lambda own: roots * inverse(own)[rows] / size, dtype=float)
+        scales = roots / size
+        operator = LinearOperator((len(rows),) * 2, lambda own: scales * inverse(own)[rows], dtype=float)
         options = {"which": "LR", "v0": start, "tol": accuracy, "maxiter": MOST_RESTARTS, "rng": self._random}
         for width in (2 * count + 6, 2 * count + CLUSTER):
             try:
@@ -187,5 +193,5 @@ class Pencil:
         scales = ratio(np.diag(mass) > 0, np.sqrt(np.abs(np.diag(mass))))
         sizes, axes = np.linalg.eigh(scales[:, None] * mass * scales)
         frame = scales[:, None] * axes[:, sizes > ACCURACY] / np.sqrt(sizes[sizes > ACCURACY])
-        values, mixtures = scipy.linalg.eigh(frame.T @ stiffness @ frame)
+        values, mixtures = np.linalg.eigh(frame.T @ stiffness @ frame)
         return values, (frame @ mixtures).T @ basis

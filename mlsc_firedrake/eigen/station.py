@@ -38,6 +38,7 @@ NO_GOAL = np.zeros(0)
 
 class EigenStation(Station):
     modes: Modes
+    _spare = SPARE
 
     @classmethod
     def first(cls, scheme: Scheme, start: Start, quantity: Quantity) -> Station:
@@ -86,6 +87,10 @@ class EigenStation(Station):
     def _begin(self, accuracy: float) -> None:
         self.problem.follow()
 
+    def solve(self, y: Array, look_finer: bool = True) -> Stage:
+        self._spare = SPARE * look_finer
+        return super().solve(y, look_finer)
+
     def values(self) -> Array:
         self.modes = self._modes(0)
         return self.modes.values
@@ -109,7 +114,7 @@ class EigenStation(Station):
         assign(self.problem.z, -self.modes.vectors[n])
 
     def _estimate(self, estimator: DecayEstimator) -> Estimate:
-        self.modes, found = self._modes(SPARE), []
+        self.modes, found = self._modes(self._spare), []
         for n, value in reversed(list(enumerate(self.modes.values))):
             self.hold(n)
             estimator.prepare()

@@ -65,7 +65,7 @@ class Loop:
 
         The first mesh will do if it comes within ``stay`` times the tolerance.
         """
-        station, stage = self.begin(station, y)
+        station, stage = self.begin(station, y, look_finer=bool(np.isfinite(tolerance).any()))
         if factor is None:
             station, stage = self.unlocked(station, stage, checkpoint)
         run = Run([stage := stage if factor is None else replace(stage, factor=factor)], station)
@@ -156,23 +156,23 @@ class Loop:
         station.scheme.writer.set(y)
         return self.resolver(station.mesh)
 
-    def begin(self, station: Station, y: Array) -> tuple[Station, Stage]:
+    def begin(self, station: Station, y: Array, look_finer: bool = True) -> tuple[Station, Stage]:
         if (mesh := self.resolved(station, y)) is not station.mesh:
             self._release(0)
             station = Station.like(station, y, mesh)
-        return self._solve(station, y)
+        return self._solve(station, y, look_finer)
 
-    def _solve(self, station: Station, y: Array) -> tuple[Station, Stage]:
+    def _solve(self, station: Station, y: Array, look_finer: bool = True) -> tuple[Station, Stage]:
         """A nonlinear problem may have no solution on a mesh that is too coarse for it."""
         most = min(RETRIED_DOFS, (self.max_dofs or math.inf) / 2**station.mesh.dimension)
         for _ in range(RETRIES):
             try:
-                return station, station.solve(y)
+                return station, station.solve(y, look_finer)
             except NotConverged:
                 if station.problem.space.dim() > most:
                     raise
                 station = Station.like(station, y, station.mesh.refine_uniformly())
-        return station, station.solve(y)
+        return station, station.solve(y, look_finer)
 
     def refuse_mesh(self, stage: Stage, mesh: NestedMesh, degree: int) -> None:
         dofs = stage.dofs * mesh.cell_count() / stage.mesh.cell_count() * (degree / stage.degree) ** mesh.dimension

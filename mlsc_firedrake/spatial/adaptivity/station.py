@@ -165,7 +165,7 @@ class Station:
         self.problem.solve(self.nearby, min(self.accuracy**2, BARE_ACCURACY))
 
     def solve(self, y: Array, look_finer: bool = True) -> Stage:
-        """Solve and estimate."""
+        """Solve and estimate. Without ``look_finer``, what only a finer mesh could show is left out of the error."""
         try:
             self._solve(y, self.accuracy if self.quantity.corrects_solver else EXACT)
             estimate = self.estimator()
