@@ -12,6 +12,7 @@ from finat.element_factory import create_element
 
 from mlsc_firedrake.numerics import Array
 
+from .internals import entries_of
 from .kinds import Element, Space, Vector
 
 Parts = dict[int, Array]  # by part of a mixed space, shape (cells, nodes, components)
@@ -113,7 +114,7 @@ class CellView:
     """
 
     def __init__(self, space: Space, cells: int) -> None:
-        self.owned = cells
+        self.owned, self._width = cells, space[0].block_size
         self.maps = {
             i: part.cell_node_map().values_with_halo.astype(np.intp)
             for i, part in enumerate(space)
@@ -122,10 +123,15 @@ class CellView:
         self.shares = {i: 1 / np.bincount(nodes.ravel())[nodes] for i, nodes in self.maps.items()}
 
     def gather(self, function: Vector) -> Parts:
+        if entries := entries_of(function):
+            return {0: entries[0].reshape(-1, self._width).take(self.maps[0], axis=0)}
         values = [dat.data_ro_with_halos for dat in function.dat]
         return {i: values[i].reshape(len(values[i]), -1).take(nodes, axis=0) for i, nodes in self.maps.items()}
 
     def scatter(self, parts: Parts, function: Vector) -> None:
+        if (entries := entries_of(function)) and parts:
+            entries[0].reshape(-1, self._width)[self.maps[0]] = parts[0]
+            return entries[1]()
         for i, dat in enumerate(function.dat):
             if i in parts:
                 values = dat.data_wo_with_halos

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from mlsc_firedrake.numerics import TINY, Array, ratio, over_ranks, total
+from mlsc_firedrake.numerics import TINY, Array, over_ranks, ratio, total
 from mlsc_firedrake.reading.elements import Parts, norms, on_cells
 from mlsc_firedrake.reading.vectors import assign, flat
 from mlsc_firedrake.spatial.linear.schur import has_real_part
@@ -52,6 +51,7 @@ class DecayEstimator(Estimator):
             quantity.details(problem.degree),
             Consistency(problem, quantity.shaping_markers),
         )
+        self._stacked = [np.vstack(matrices) for matrices in self.details]
 
     def decay(self, parts: Parts) -> tuple[Parts, Array]:
         """The top-degree part, and for each part and owned cell the size of the next degree's relative to it.
@@ -61,10 +61,10 @@ class DecayEstimator(Estimator):
         """
         detail, decays = {}, []
         for i, values in parts.items():
-            tails = [on_cells(matrix, values) for matrix in self.details[i]]
-            detail[i], floor, sizes = tails[0], NOISE * norms(values), [norms(tail) for tail in tails]
-            steps = [ratio(small, np.hypot(large, floor)) for small, large in itertools.pairwise(sizes)]
-            last = steps[0] if steps else np.ones(len(values))
+            tails = on_cells(self._stacked[i], values).reshape(len(values), len(self.details[i]), *values.shape[1:])
+            detail[i], sizes = tails[:, 0], np.sqrt(np.einsum("ctnk,ctnk->tc", tails, tails))
+            steps = ratio(sizes[:-1], np.hypot(sizes[1:], NOISE * norms(values)))
+            last = steps[0] if len(steps) else np.ones(len(values))
             if len(steps) > 1:
                 skipped = 0.25 * steps[1] ** 2
                 last = np.hypot(last, ratio(skipped, np.hypot(last, skipped / 3)))
