@@ -49,7 +49,21 @@ def interpolation(mesh, x, c):
     return fd.derivative(data * inner(grad(u), grad(v)) * dx, u), [fd.DirichletBC(V, 0, 1)]
 
 
-FORMS = {f.__name__: f for f in (subdomains, one_component, saddle_point, fluxes, interior_facets, interpolation)}
+def constant_on_cells(mesh, x, c):
+    V = fd.VectorFunctionSpace(mesh, "CG", 4)
+    u, v, k = (
+        fd.TrialFunction(V),
+        fd.TestFunction(V),
+        fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(1 + x[0]),
+    )
+    upwind = fd.CellDiameter(mesh) * dot(div(grad(u)), v.dx(0))
+    return (k * inner(fd.sym(grad(u)), grad(v)) / c + fd.conditional(k > 1.5, dot(u, v), upwind)) * dx, []
+
+
+FORMS = {
+    f.__name__: f
+    for f in (subdomains, one_component, saddle_point, fluxes, interior_facets, interpolation, constant_on_cells)
+}
 
 
 def relative_difference(name):

@@ -8,7 +8,10 @@ import pytest
 from helpers import execute, python
 from jacobians import FORMS, relative_difference
 
+from mlsc_firedrake.reading.expressions import at_zero
+from mlsc_firedrake.reading.vectors import flat
 from mlsc_firedrake.spatial.assembly.kernels import Assembly
+from mlsc_firedrake.spatial.assembly.reference import by_reference_matrices
 
 
 @pytest.mark.parametrize("name", FORMS)
@@ -20,6 +23,25 @@ def test_the_matrix_is_firedrakes_on_two_ranks():
     done = execute(python("tests/jacobians.py", ranks=2))
     assert done.returncode == 0, done.stderr
     assert json.loads(done.stdout) == pytest.approx(dict.fromkeys(FORMS, 0), abs=1e-13)
+
+
+def test_reference_matrices_serve_the_integrals_with_constant_data_alone():
+    mesh = fd.UnitSquareMesh(1, 1)
+    V, x = fd.FunctionSpace(mesh, "CG", 2), fd.SpatialCoordinate(mesh)
+    mass = fd.TrialFunction(V) * fd.TestFunction(V)
+    form = by_reference_matrices(fd.Constant(2) * mass * fd.dx(1) + x[0] * mass * fd.dx(2) + mass * fd.ds(3))
+    assert [own.subdomain_id() for own in form.integrals() if own.metadata().get("mode") == "tensor"] == [1]
+    assert by_reference_matrices(fd.Function(V) * mass * fd.dx) is None
+
+
+def test_the_load_is_the_residual_at_zero():
+    mesh = fd.UnitSquareMesh(2, 2)
+    W, (x, _) = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "DG", 1), fd.SpatialCoordinate(mesh)
+    (u, p), (v, q) = fd.split(w := fd.Function(W)), fd.TestFunctions(W)
+    form = (fd.inner(fd.div(fd.exp(x) * fd.grad(u)), v) + fd.conditional(x < 0.5, p - x, 2 * p) * q) * fd.dx
+    form += fd.jump(p) * fd.jump(q) * fd.dS + (u[0] - 3) * v[1] * fd.ds
+    assert w not in (load := at_zero(form, w)).coefficients()
+    assert flat(fd.assemble(load)) == pytest.approx(flat(fd.assemble(form)), abs=1e-14)
 
 
 def test_kernels_of_one_mesh_serve_the_next():

@@ -74,6 +74,14 @@ def without_interpolation(form: ufl.Form, u: fd.Function) -> ufl.Form:
     return rewritten(form, unwrapped) if form.base_form_operators() else form
 
 
+def at_zero(form: ufl.Form, u: fd.Function) -> ufl.Form:
+    """For u = 0, so that the terms which hold it drop out."""
+    if form.base_form_operators():
+        return form
+    form, first = ufl.algorithms.expand_derivatives(form), c.Grad(u)
+    return ufl.replace(form, {own: ufl.zero(own.ufl_shape) for own in (u, first, c.Grad(first))})
+
+
 def with_constants(form: ufl.Form) -> ufl.Form:
     """Literal numbers become Constants, so that forms which differ in them alone share their kernels."""
 

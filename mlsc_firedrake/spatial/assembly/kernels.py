@@ -8,11 +8,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
+from gem.refactorise import FactorisationError
 from pyop2 import op2
 
 from mlsc_firedrake.numerics import Array
@@ -20,6 +22,7 @@ from mlsc_firedrake.reading import internals
 from mlsc_firedrake.reading.kinds import Datum, Mesh, Space
 
 from .pattern import Coupling
+from .reference import by_reference_matrices
 
 Derive = Callable[[], ufl.Form]  # makes a form; it is not called if the form's kernels are known
 Compiled = dict[str, list[internals.Kernel] | None]  # by name; None if Firedrake must assemble the form itself
@@ -74,6 +77,9 @@ class Assembly:
 
     def couplings(self, derive: Derive, space: Space) -> list[Coupling] | None:
         """Of a 2-form's blocks, with the parts' nodes numbered in a row. None if it has no element matrices."""
+        if "matrix" not in self.compiled and (faster := by_reference_matrices(derive())) is not None:
+            with suppress(FactorisationError):
+                self._kernels("matrix", lambda: faster)
         if (kernels := self._kernels("matrix", derive)) is None:
             return None
         first = np.cumsum([0, *(part.node_set.total_size for part in space)]).tolist()

@@ -40,7 +40,7 @@ def matrix_assembler(assembly: Assembly, derive: Derive, free: fd.Function) -> C
     places = [pattern.places(coupling, PETSc.IntType) for coupling in couplings]
     fill, values = assembly.summing(derive, space, places, pattern.spare + len(pattern.columns))
     values, is_free = values[pattern.spare :], np.concatenate([mask.ravel() for mask in masks])
-    pointers, columns = (array.astype(PETSc.IntType) for array in (pattern.pointers, pattern.columns))
+    pointers, columns = (array.astype(PETSc.IntType, copy=False) for array in (pattern.pointers, pattern.columns))
     block = space.block_size if len(space) == 1 else 1
     zeros = np.flatnonzero(~(pattern.by_row(is_free) & is_free[columns]))
     ones = zeros[np.searchsorted(pointers, zeros, side="right") - 1 == columns[zeros]]

@@ -13,6 +13,7 @@ import ufl
 from mlsc_firedrake.numerics import Array
 from mlsc_firedrake.reading import internals, quadrature
 from mlsc_firedrake.reading.elements import CellView
+from mlsc_firedrake.reading.expressions import at_zero
 from mlsc_firedrake.reading.forms import Forms
 from mlsc_firedrake.reading.kinds import Mesh, Space, Vector
 
@@ -60,6 +61,10 @@ class Operators:
 
     def residual(self) -> fd.Cofunction:
         return self.of_residual.vector("residual", lambda: self.forms.residual, self.space)
+
+    def load(self) -> fd.Cofunction:
+        """F(0; v), by a kernel without the terms in u."""
+        return self.of_residual.vector("load", lambda: at_zero(self.forms.residual, self.u), self.space)
 
     def checked_residual(self) -> fd.Cofunction:
         self.stand_ins.fill(check=True)

@@ -23,19 +23,20 @@ class Pattern:
         for rows, columns in couplings:
             pairs = pairs + (_incidence(columns, live).T.tocsr() @ _incidence(rows, live)).T.tocsr()
         pairs.sort_indices()
-        self.spare = int(sizes.max(initial=1))  # places before the first entry, which take what is left out
-        self.pointers, self.columns, corners = pairs.indptr, pairs.indices, np.arange(pairs.nnz)
-        if self.spare > 1:
-            corners = self._widen(pairs)
+        self.pointers, self.columns = pairs.indptr, pairs.indices
+        corners = self._widen(pairs) if sizes.max(initial=1) > 1 else np.arange(pairs.nnz, dtype=pairs.indices.dtype)
+        # So many places before the first entry take the blocks that are left out.
+        self.spare = int(sizes.max(initial=1) * np.diff(self.pointers).max(initial=1))
         self._corners = sparse.csr_array((self.spare + corners, pairs.indices, pairs.indptr), pairs.shape)
 
     def _widen(self, pairs: sparse.csr_array) -> Array:
         """From nodes to dofs. Returns the place of each pair's first entry."""
-        sizes = self._sizes
-        ends, first = np.append(0, np.cumsum(widths := sizes[pairs.indices])), np.cumsum(sizes) - sizes
-        indices, starts = np.repeat(first[pairs.indices] - ends[:-1], widths) + np.arange(ends[-1]), ends[pairs.indptr]
+        sizes = self._sizes.astype(integer := pairs.indices.dtype)
+        ends = np.cumsum(np.insert(widths := sizes[pairs.indices], 0, 0), dtype=integer)
+        first, starts = np.cumsum(sizes, dtype=integer) - sizes, ends[pairs.indptr]
+        indices = np.repeat(first[pairs.indices] - ends[:-1], widths) + np.arange(ends[-1], dtype=integer)
         by_node = sparse.csr_array((np.ones(len(indices), dtype=bool), indices, starts), (len(sizes), sizes.sum()))
-        by_dof = by_node[np.repeat(np.arange(len(sizes)), sizes)]
+        by_dof = by_node[np.repeat(np.arange(len(sizes), dtype=integer), sizes)]
         self.pointers, self.columns, self._lengths = by_dof.indptr, by_dof.indices, np.diff(starts)
         return ends[:-1] + np.repeat(self.pointers[first] - starts[:-1], np.diff(pairs.indptr))
 
@@ -48,15 +49,13 @@ class Pattern:
         rows, columns = coupling
         if not len(rows):
             return np.zeros(0, dtype=integer)
-        pairs = np.repeat(rows, columns.shape[1], axis=1).ravel(), np.tile(columns, rows.shape[1]).ravel()
-        heads = self._corners[pairs].astype(integer).reshape(*rows.shape, 1, -1)
+        pairs = np.repeat(rows, columns.shape[1]), np.repeat(columns, rows.shape[1], axis=0).ravel()
+        heads = self._corners[pairs].astype(integer, copy=False).reshape(*rows.shape, 1, -1)
         height, width = self._sizes[rows.flat[0]], self._sizes[columns.flat[0]]
         if width > 1:
             heads = np.repeat(heads, width, axis=-1) + np.tile(np.arange(width, dtype=integer), columns.shape[1])
         if height > 1:
-            down = (self._lengths[rows][..., None] * np.arange(height)).astype(integer)
-            places = (heads >= self.spare) * down[..., None]
-            return np.add(places, heads, out=places)
+            return heads + (self._lengths[rows][..., None, None] * np.arange(height)[:, None]).astype(integer)
         return heads
 
 

@@ -126,7 +126,8 @@ class Discretisation:
         self.follow()
         data = self.boundary_values()
         if self.equation.linear:
-            load = self.residual_at(data)
+            is_worth_a_kernel = self.solver.iterates and not self.boundary.has_data
+            load = self._restrict(flat(self.operators.load())) if is_worth_a_kernel else self.residual_at(data)
             assign(self.u, u := data - self.solve_linearised(load))
             known = None if self.motions else self.solver.residual
             self.remainder = self.residual_at(u) if known is None else known

@@ -1,0 +1,46 @@
+"""Element matrices as sums of matrices of the reference cell: the tensor representation of Kirby and Logg (2006).
+
+It needs data that are constant on a straight cell. On triangles of degree 4 it is several times faster than quadrature.
+"""
+
+from __future__ import annotations
+
+import ufl
+from ufl import classes as c
+from ufl.algorithms import expand_derivatives
+from ufl.checks import is_cellwise_constant
+
+from mlsc_firedrake.reading.expressions import rewritten, terminals
+from mlsc_firedrake.reading.kinds import Expr
+
+
+def by_reference_matrices(form: ufl.BaseForm) -> ufl.Form | None:
+    """The 2-form with that representation for all integrals that allow it; None if none does."""
+    if not isinstance(form, ufl.Form) or form.empty() or form.base_form_operators():
+        return None
+    space = form.arguments()[0].function_space()
+    if len(space) > 1 or space.ufl_element().family() != "Lagrange" or not _has_straight_triangles(space.mesh()):
+        return None
+    integrals = expand_derivatives(form).integrals()
+    if not any(chosen := list(map(_has_constant_data, integrals))):
+        return None
+    tensor = (own.reconstruct(metadata={**own.metadata(), "mode": "tensor"}) for own in integrals)
+    mixed = [new if is_chosen else old for new, old, is_chosen in zip(tensor, integrals, chosen, strict=True)]
+    return rewritten(ufl.Form(mixed), _as_product)
+
+
+def _has_straight_triangles(mesh: ufl.Mesh) -> bool:
+    """In 3D the reference matrices are so many that nothing is gained."""
+    return mesh.ufl_cell() == ufl.triangle and mesh.is_piecewise_linear_simplex_domain()
+
+
+def _has_constant_data(integral: ufl.Integral) -> bool:
+    data = (
+        own for own in terminals([integral.integrand()]) if not isinstance(own, (c.Argument, c.MultiIndex, c.Label))
+    )
+    return integral.integral_type() == "cell" and all(map(is_cellwise_constant, data))
+
+
+def _as_product(node: Expr) -> Expr:
+    """The form compiler cannot take a basis function out of a quotient in that mode."""
+    return node.ufl_operands[0] * (1 / node.ufl_operands[1]) if isinstance(node, c.Division) else node
