@@ -34,6 +34,7 @@ def test_converged_is_true(name):
         ("smooth", 61001),  # boundary values that are interpolated twice lose an order
         ("jump", 61014),  # the estimate rises as the mesh is refined
         ("jump", 161008),  # the centre shows that the middle level underrates its error
+        ("Fronts", 430025),  # a step that the march can take is too long for the dual
         ("layers", 83003),  # a mesh that sees a quarter of a surplus says nothing of the next
         ("convection", 83001),  # the goal is straight in the diffusion, except where the flow is slow
         *((name, 0) for name in FAMILIES),

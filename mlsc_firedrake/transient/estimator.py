@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mlsc_firedrake.errors import SampleError
 from mlsc_firedrake.numerics import Array, ratio, total
 from mlsc_firedrake.reading.vectors import assign
 from mlsc_firedrake.spatial.estimators.estimate import Estimate, Part
@@ -15,7 +16,7 @@ from mlsc_firedrake.spatial.study.quantity import Quantity
 
 from .dual import Dual, Interval
 from .jumps import RESOLVED, Jumps
-from .march import March
+from .march import March, Stuck
 from .readings import When
 from .scheme import GAMMA
 from .stages import Stages
@@ -100,10 +101,13 @@ class TransientEstimator:
         for times, size, gained in reversed(strokes):
             earlier = tape.pop()
             interval, later = Interval(times, size, (earlier[0], later[0]), (earlier[1], later[1]), gained), earlier
-            with stages.factor_for(interval.shift):
-                problem.is_factored &= stages.is_constant
-                for dual, _ in duals:
-                    dual.step_back(interval)
+            try:
+                with stages.factor_for(interval.shift):
+                    problem.is_factored &= stages.is_constant
+                    for dual, _ in duals:
+                        dual.step_back(interval)
+            except SampleError as error:  # its Jacobian is not one that the march has met, and may need a shorter step
+                raise Stuck.at(times[1], error) from error
             stages.hold(*interval.at(1, 0.0))
             of_step.prepare()
             for dual, tally in duals:

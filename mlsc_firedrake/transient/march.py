@@ -26,6 +26,12 @@ class Stuck(SampleError):
 
     time: float
 
+    @classmethod
+    def at(cls, time: float, error: Exception) -> Stuck:
+        stuck = cls(f"no step goes on from t = {time:.6g}; does the solution blow up there? ({error})")
+        stuck.time = time
+        return stuck
+
 
 class Stride(NamedTuple):
     """The states of two half steps. ``coarse`` ends a run of whole steps, which never looks at the halves."""
@@ -71,11 +77,7 @@ class March:
                 self.state, coarse = self._step(middle, end, size / 2, reads), whole or coarse
             except StepTooLong as error:
                 if size < SHORTEST * pending[0]:
-                    stuck = Stuck(
-                        f"no step goes on from t = {before.time:.6g}; does the solution blow up there? ({error})"
-                    )
-                    stuck.time = before.time
-                    raise stuck from error
+                    raise Stuck.at(before.time, error) from error
                 pending.append(before.time + size / 2)
                 continue
             done.append(pending.pop())
