@@ -40,6 +40,7 @@ from firedrake import (
 from helpers import PLATE, STRING, Loaded, Plate, String, assert_right, position, variant
 
 import mlsc_firedrake as mlsc
+from benchmarks.demos.scalar import Elasticity
 
 LOG2 = np.log(2)
 
@@ -322,3 +323,12 @@ def test_a_sloppy_solver_is_not_called_converged():
     sloppy = variant(Wire, solver_parameters={"ksp_type": "preonly", "pc_type": "jacobi"})
     with pytest.raises(mlsc.SampleError, match="left .* of the residual"):
         mlsc.solve(sloppy, tolerance=1e-2)
+
+
+def test_a_stiff_system_may_keep_its_residual():
+    """Conjugate gradients stop by the preconditioned norm. On a slender beam they leave more than the load."""
+    solvers = ({"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 3e-4}, {"ksp_type": "preonly", "pc_type": "lu"})
+    iterated, direct = (
+        mlsc.solve(variant(Elasticity, solver_parameters=own), relative_tolerance=0.05) for own in solvers
+    )
+    assert iterated.converged and iterated.mean == pytest.approx(direct.mean, rel=1e-3)

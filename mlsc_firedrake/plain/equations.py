@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, Protocol
 
 import firedrake as fd
@@ -22,6 +23,7 @@ from mlsc_firedrake.reading.watching import Watch
 from .meshes import prolong
 
 UNSOLVED = 0.5  # of a linear problem's first residual. Less may be left by design, as by one cycle of multigrid
+SETTLED = 0.01  # of u, that a second solve may change. A stiff system keeps much of its residual although u is right
 NULL_PIVOTS = {"mat_mumps_icntl_24": 1}  # a free constant, which round-off hid on the user's mesh, may show on another
 UNKNOWN_TYPE = 86  # PETSc's error code
 
@@ -93,7 +95,21 @@ class Equations:
         return True
 
     def find_u(self) -> None:
-        """From where it is."""
+        """From where it is. A large residual is put to the test of iterative refinement."""
+        norms, u = self._run(), self.forms.u
+        if self.is_linear and norms and not norms[-1] <= UNSOLVED * norms[0]:
+            left, before = norms[-1] / norms[0], u.copy(deepcopy=True)
+            with suppress(SampleError):
+                self._run()
+                if before.assign(u - before).dat.norm < SETTLED * u.dat.norm:
+                    return
+            raise SampleError(
+                f"the linear solver left {left:.0%} of the residual: the system is singular, "
+                "or solver_parameters ask for too little"
+            )
+
+    def _run(self) -> list[float]:
+        """Returns the norms of the residuals on the way."""
         forms, snes = self.forms, self.solver.snes
         bounds = forms.bounds and tuple(map(self._bound, forms.bounds, (PETSc.NINFINITY, PETSc.INFINITY)))
         try:
@@ -108,11 +124,7 @@ class Equations:
             if error.ierr == UNKNOWN_TYPE:
                 raise InputError(f"solver_parameters cannot be used: {reason_of(error)}") from error
             raise
-        if self.is_linear and norms and not norms[-1] <= UNSOLVED * norms[0]:
-            raise SampleError(
-                f"the linear solver left {norms[-1] / norms[0]:.0%} of the residual: the system is singular, "
-                "or solver_parameters ask for too little"
-            )
+        return norms
 
     def _bound(self, expression: Expr | None, default: float) -> fd.Function:
         bound = fd.Function(self.forms.u.function_space())
