@@ -38,11 +38,11 @@ def sections(*known: Callable[[], str]) -> None:
         print(f"## {name}\n{by_name[name]()}\n", flush=True)
 
 
-def run_json(*arguments: str, ranks: int = 1) -> dict[str, Any]:
+def run_json(*arguments: str, ranks: int = 1, checkout: Path = ROOT) -> dict[str, Any]:
     """Run Python in a process of its own, on one thread. Returns its last line of JSON, and its peak memory."""
     command = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + [sys.executable, *arguments]
     environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    with subprocess.Popen(command, cwd=ROOT, env=environment, stdout=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen(command, cwd=checkout, env=environment, stdout=subprocess.PIPE, text=True) as process:
         assert process.stdout is not None
         output = process.stdout.read()
         usage = os.wait4(process.pid, 0)[2]
