@@ -147,13 +147,14 @@ class BalancedStrategy(Strategy):
         movable = sum(move.gain for move in moves)
         if stuck >= max(movable, 1) or not moves:
             raise (StopRun if reason and ROUGH not in reason else Stalled)(reason or ROUGH)
-        lacking = movable + stuck - aim * np.count_nonzero(weights)
+        lacking, top = movable + stuck - aim * np.count_nonzero(weights), self.telescope.terms[-1]
+        if not aim:  # it is the check's residual that must shrink, and a new level would leave that as it is
+            moves = [move for move in moves if not (move.promote and move.where in top)] or moves
         moves.sort(key=lambda move: -move.gain / move.cost)
         chosen = moves[: np.searchsorted(np.cumsum([move.gain for move in moves]), min(BULK * movable, lacking)) + 1]
         promote = {move.where: self.accountant.level(move.where) + 1 for move in chosen if move.promote}
         if len(self.telescope.terms) in promote.values():
-            top = [row for row, index in enumerate(budget.indices) if index in self.telescope.terms[-1]]
-            self._add_level(budget.spatial[top].sum(axis=0) * weights)
+            self._add_level(budget.spatial[[index in top for index in budget.indices]].sum(axis=0) * weights)
         self._apply([move.where for move in chosen if not move.promote], promote)
 
     def _moves(self, budget: Budget, weights: Array) -> tuple[list[Move], float, str]:
