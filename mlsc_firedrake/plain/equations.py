@@ -95,14 +95,15 @@ class Equations:
         return True
 
     def find_u(self) -> None:
-        """From where it is. A large residual is put to the test of iterative refinement."""
+        """From where it is. An iteration's large residual is put to the test of iterative refinement."""
         norms, u = self._run(), self.forms.u
         if self.is_linear and norms and not norms[-1] <= UNSOLVED * norms[0]:
             left, before = norms[-1] / norms[0], u.copy(deepcopy=True)
-            with suppress(SampleError):
-                self._run()
-                if before.assign(u - before).dat.norm < SETTLED * u.dat.norm:
-                    return
+            if self.solver.snes.ksp.its > 1:  # a factor's residual needs no second look, and its u may be all null mode
+                with suppress(SampleError):
+                    self._run()
+                    if before.assign(u - before).dat.norm < SETTLED * u.dat.norm:
+                        return
             raise SampleError(
                 f"the linear solver left {left:.0%} of the residual: the system is singular, "
                 "or solver_parameters ask for too little"
