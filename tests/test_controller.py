@@ -7,6 +7,7 @@ from helpers import PLATE, Plate, limited, spatial
 
 import mlsc_firedrake as mlsc
 from benchmarks.cases.published import ONE_PEAK, TWO_HOLE
+from mlsc_firedrake.multilevel.strategies.balanced import Move, best
 from mlsc_firedrake.multilevel.strategies.tolerances import spatial_tolerances, stochastic_tolerances
 from mlsc_firedrake.problems.one_peak import OnePeak
 from mlsc_firedrake.problems.two_hole import TwoHole
@@ -57,6 +58,13 @@ def test_auto_on_two_hole(tolerance):
     assert levels[0].points > 10 * levels[-1].points
     assert levels[0].dofs < levels[-1].dofs
     assert {level.rule for level in levels} == {"sparse grid"}  # its estimate is flat for long, and then collapses
+
+
+def test_a_new_level_is_bought_only_if_the_better_moves_fall_short_of_the_tolerance():
+    level, near, far = Move(0.9, 100, (), True, True), Move(0.2, 1, (), False), Move(0.1, 50, (), False)
+    assert best([level, far, near], needed=0.1, wanted=0.25) == [near]
+    assert best([level, far, near], needed=0.1, wanted=1.2) == [near, far]
+    assert best([level, far, near], needed=0.25, wanted=0.4) == [near, level]
 
 
 def test_paper_on_one_peak():

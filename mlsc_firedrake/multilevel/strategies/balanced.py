@@ -46,6 +46,14 @@ class Move(NamedTuple):
     cost: float
     where: Index
     promote: bool
+    adds_level: bool = False
+
+
+def best(moves: list[Move], needed: float, wanted: float) -> list[Move]:
+    """Enough to gain what is ``wanted``. But a new level is too dear for a mere margin beyond what is ``needed``."""
+    moves = sorted(moves, key=lambda move: -move.gain / move.cost)
+    least, most = np.searchsorted(np.cumsum([move.gain for move in moves]), [needed, wanted]) + 1
+    return moves[:least] + [move for move in moves[least:most] if not move.adds_level]
 
 
 class BalancedStrategy(Strategy):
@@ -147,14 +155,12 @@ class BalancedStrategy(Strategy):
         movable = sum(move.gain for move in moves)
         if stuck >= max(movable, 1) or not moves:
             raise (StopRun if reason and ROUGH not in reason else Stalled)(reason or ROUGH)
-        lacking, top = movable + stuck - aim * np.count_nonzero(weights), self.telescope.terms[-1]
-        if not aim:  # it is the check's residual that must shrink, and a new level would leave that as it is
-            moves = [move for move in moves if not (move.promote and move.where in top)] or moves
-        moves.sort(key=lambda move: -move.gain / move.cost)
-        chosen = moves[: np.searchsorted(np.cumsum([move.gain for move in moves]), min(BULK * movable, lacking)) + 1]
+        lacking = movable + stuck - np.array([1, aim]) * np.count_nonzero(weights)
+        chosen = best(moves, *np.minimum(BULK * movable, lacking))
         promote = {move.where: self.accountant.level(move.where) + 1 for move in chosen if move.promote}
-        if len(self.telescope.terms) in promote.values():
-            self._add_level(budget.spatial[[index in top for index in budget.indices]].sum(axis=0) * weights)
+        if any(move.adds_level for move in chosen):
+            on_top = [index in self.telescope.terms[-1] for index in budget.indices]
+            self._add_level(budget.spatial[on_top].sum(axis=0) * weights)
         self._apply([move.where for move in chosen if not move.promote], promote)
 
     def _moves(self, budget: Budget, weights: Array) -> tuple[list[Move], float, str]:
@@ -173,7 +179,8 @@ class BalancedStrategy(Strategy):
             if spatial and level == finest and limit:
                 stuck, reason = stuck + spatial, limit
             elif spatial:
-                moves.append(Move(spatial, (points + NEW_LEVEL * (level == finest)) * costs[level + 1], index, True))
+                cost = (points + NEW_LEVEL * (level == finest)) * costs[level + 1]
+                moves.append(Move(spatial, cost, index, True, level == finest))
             if truncation and self.indices.exhausted(index):
                 stuck, reason = stuck + truncation, reason or f"a parameter ran out of nodes: {ROUGH}"
             elif truncation:
