@@ -41,7 +41,8 @@ def degree_cap(degree: int) -> int:
 class Rules:
     """The quadrature of one problem. If its forms are ``alike`` for every y, it is planned once.
 
-    ``reduced`` rules take the data for linear on a cell. That keeps the order, with a third of the points in 3D.
+    ``reduced`` rules take the data for linear on a cell, and at degree 1 for constant. That keeps the order, with a
+    third of the points in 3D.
     """
 
     curved: bool
@@ -54,7 +55,8 @@ class Rules:
         """The forms to solve with, with the residual times the ``sign``; and whether their rules are exact."""
         every = [forms.residual, *forms.goals]
         if degree not in self._plans or not self.alike:
-            self._plans[degree] = [plan(form, degree_cap(degree), 2 * self.curved, self.reduced) for form in every]
+            of_data = min(degree - 1, 1) if self.reduced else None
+            self._plans[degree] = [plan(form, degree_cap(degree), 2 * self.curved, of_data) for form in every]
         residual, *goals = (with_degrees(form, own) for form, (own, _) in zip(every, self._plans[degree], strict=True))
         exact = all(exact for _, exact in self._plans[degree])
         return replace(forms, residual=residual if sign > 0 else -residual, goals=goals), exact
@@ -66,11 +68,12 @@ class Rules:
         return JUMP_CHECK_DEGREES[dimension] if self.jumps else degree_cap(degree) * CHECK_FACTORS[dimension]
 
 
-def plan(form: ufl.Form, cap: int, extra: int, reduced: bool = False) -> tuple[list[int], bool]:
+def plan(form: ufl.Form, cap: int, extra: int, of_data: int | None = None) -> tuple[list[int], bool]:
     """A degree for each integral, and whether all of them are then exact.
 
     UFL's guess grows with every factor and every function call, so it is capped; the check rule
-    measures what that costs. A degree in the user's measure stands. ``extra`` is for curved cells.
+    measures what that costs. A degree in the user's measure stands. ``extra`` is for curved cells, and
+    ``of_data`` the degree that formulas are taken to have.
     """
     degrees, exact = [], not extra
     for integral in form.integrals():
@@ -78,8 +81,8 @@ def plan(form: ufl.Form, cap: int, extra: int, reduced: bool = False) -> tuple[l
         guess = int(np.max(estimate_total_polynomial_degree(integrand)))
         polynomial = is_polynomial(integrand)
         own = min(guess + extra, cap) if polynomial else cap
-        if reduced and not polynomial:
-            own = min(own, _degree_without_formulas(integrand) + 1 + extra)
+        if of_data is not None and not polynomial:
+            own = min(own, _degree_without_formulas(integrand) + of_data + extra)
         degrees.append(own_degree(integral, own))
         exact = exact and polynomial and guess <= degrees[-1]
     return degrees, exact
