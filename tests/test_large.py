@@ -98,6 +98,32 @@ def test_samples_share_factors(monkeypatch):
     assert len(updates) < result.solves / 4
 
 
+@pytest.mark.parametrize(("steepness", "share"), [(1, 0.6), (1000, 1)], ids=["smooth", "jump"])
+def test_a_kept_factor_is_scaled_to_the_sample_only_where_that_helps(monkeypatch, steepness, share):
+    steep = fd.Constant(steepness)
+
+    def residual(self, u, v, y):
+        stiffness = fd.exp(y[0] * fd.tanh(steep * (position(u)[0] - 0.5)))
+        return (stiffness * fd.inner(fd.grad(u), fd.grad(v)) - v) * fd.dx(degree=2)
+
+    def iterations():
+        own = Discretisation(study.scheme, study.start.mesh, 1)
+        for y in (0.0, 1.0):
+            study.scheme.writer.set(np.array([y]))
+            own.solve()
+            own.solver.keep()
+        assert not own.solver.was_direct
+        return own.solver.iterations, own.operators.value(0)
+
+    problem = variant(Loaded, mesh=lambda s, comm: fd.UnitCubeMesh(14, 14, 14, comm=comm), residual=residual)
+    study = model.study(problem, checked_parameters(problem), spatial(degree=2).spatial, fd.COMM_SELF)
+    study = replace(study, scheme=replace(study.scheme, equation=replace(study.scheme.equation, definite=True)))
+    count, value = iterations()
+    monkeypatch.setattr(iterative.Iterative, "_scaling", lambda *_: 1.0)
+    plain_count, plain_value = iterations()
+    assert count <= share * plain_count and value == pytest.approx(plain_value, rel=1e-7)
+
+
 class Slab(Block):
     """Clamped at both ends. Two steps take away the error of its bending, and leave that of its edges unseen."""
 

@@ -14,6 +14,7 @@ from .direct import Direct, LinearSolver, PetscSolver, System, factored
 
 MOST_ITERATIONS = {False: 300, True: 60}  # by whether the preconditioner is another sample's
 INDEPENDENT = 1e-10  # a vector with less than this share of its energy outside the known ones adds only round-off
+SMOOTH = 0.025  # what scaling may leave of a coefficient's change, in any row. A jump leaves 0.04 or more
 WIDE = 28  # from so many dofs a cell on, a solve's products with the form cost less than assembling its matrix
 
 
@@ -32,6 +33,8 @@ class Iterative(LinearSolver):
         widths = (part.finat_element.space_dimension() * part.block_size for part in system.operators.space)
         self._is_wide = sum(widths) >= WIDE
         self._fallback: Direct | None = None
+        self._kept: tuple[Array, Array] | None = None  # a factored matrix's diagonal, and its product with the solution
+        self._scale: Array | float = 1.0
 
     def update(self) -> None:
         self._count, self._fallback, self._known = 0, None, list[tuple[Array, Array]]()
@@ -40,12 +43,31 @@ class Iterative(LinearSolver):
             self.inner.update()
         elif not self._is_wide:
             self.inner.update_matrix()
+            self._scale = 1.0 if self._kept is None else self._scaling(*self._kept)
 
     def aim(self, accuracy: float) -> None:
         self.accuracy = accuracy
 
     def keep(self) -> None:
+        if not self.is_kept and isinstance(self.inner, Direct) and not self._is_wide:
+            self._kept = self.inner.matrix.getDiagonal().array_r.copy(), self._times(self.starts[1])
         self.is_kept = True
+
+    def _scaling(self, diagonal: Array, load: Array) -> Array | float:
+        """That gives this matrix the kept ``diagonal`` (Concus and Golub, 1973).
+
+        For a smooth coefficient that takes 2 to 7 times fewer iterations. At a jump it would take more.
+        """
+        changes = self.inner.matrix.getDiagonal().array_r / diagonal
+        if self._largest(~(changes > 0)):
+            return 1.0
+        scale, logarithms = changes**-0.5, np.log(changes[self.system.free])
+        left = np.abs(scale * self._times(scale * self.starts[1]) - load) / diagonal
+        change = (self._largest(logarithms) + self._largest(-logarithms)) * self._largest(np.abs(self.starts[1]))
+        return scale if self._largest(left) < SMOOTH * change else 1.0
+
+    def _largest(self, values: Array) -> float:
+        return max(self.comm.allgather(float(values.max()) if values.size else -np.inf))
 
     def solve(self, right: Array, transpose: bool = False) -> Array:
         self._count, self.residual = self._count + 1, None
@@ -96,7 +118,7 @@ class Iterative(LinearSolver):
         for known, image in self._known:
             x, residual = x + (share := dot(known, right)) * known, residual - share * image
         for self.iterations in range(MOST_ITERATIONS[self.is_kept]):  # noqa: B020
-            smoothed = self.inner.solve(residual)
+            smoothed = self._scale * self.inner.solve(self._scale * residual)
             if not (left := dot(residual, smoothed)) >= 0:
                 break
             if left > self.accuracy**2 * dot(x, right):
