@@ -160,8 +160,8 @@ class TransientStation(Station):
         except SampleError as error:
             raise (SampleError if self.scheme.equation.linear else NotConverged)(error.cause) from error.__cause__
 
-    def _stage(self, y: Array, estimate: Estimate) -> Stage:
-        return replace(super()._stage(y, estimate), maker=self.plan, solution=None)
+    def stage(self, y: Array, estimate: Estimate) -> Stage:
+        return replace(super().stage(y, estimate), maker=self.plan, solution=None)
 
 
 def _refined(steps: Steps, estimate: Estimate, target: Array) -> Steps:

@@ -155,9 +155,9 @@ def is_faceted(mesh: Mesh) -> bool:
 
 def _sides(simplices: Array) -> tuple[Array, Array]:
     """Each simplex's sides as sorted vertices, and the vertex opposite each."""
-    count = simplices.shape[1]
+    simplices, count = np.sort(simplices), simplices.shape[1]
     kept = list(itertools.combinations(range(count), count - 1))
-    return np.sort(simplices[:, kept], axis=-1).reshape(-1, count - 1), simplices[:, ::-1].ravel()
+    return simplices[:, kept].reshape(-1, count - 1), simplices[:, ::-1].ravel()
 
 
 def _gentle_turns(points: Array, surface: Array) -> int:

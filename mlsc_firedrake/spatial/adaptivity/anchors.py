@@ -155,7 +155,8 @@ class Anchors:
             if (value := station.value(first.y)) is not None and np.all(np.abs(value - better) <= FOLLOWS * sizes):
                 bound = np.maximum(first.factor, 1) * first.estimate.error
                 station.estimator = BorrowedEstimator(station.values, len(mesh.roots), value, better, bound)
-                self._latest = {(stage := replace(station.solve(first.y), is_borrowed=True)): station}
+                stage = replace(station.stage(first.y, station.estimator()), is_borrowed=True)
+                self._latest = {stage: station}
                 self.station(stage)
                 return [stage]
         return []

@@ -176,10 +176,11 @@ class Station:
                 return self.solve(y, look_finer)
             # For an anchor, y is not that of the sample that asked for it.
             raise type(error)(error.cause, tuple(y.tolist())) from error.__cause__
-        stage = self._stage(y, estimate)
+        stage = self.stage(y, estimate)
         return self._with_unsettled_data(stage) if self.problem.unsettled and look_finer else stage
 
-    def _stage(self, y: Array, estimate: Estimate) -> Stage:
+    def stage(self, y: Array, estimate: Estimate) -> Stage:
+        """Of the sample that it has just solved."""
         problem = self.problem
         solution = snapshot(problem.u) if not self.scheme.equation.linear and can_prolong(problem.space) else None
         is_iterated = problem.solver.iterates and not problem.solver.was_direct

@@ -10,6 +10,8 @@ from scipy import sparse
 from mlsc_firedrake.numerics import Array
 
 Coupling = tuple[Array, Array]  # the nodes of the rows and of the columns, each of shape (entities, nodes)
+IN_CACHE = 500_000  # pairs of nodes. More are looked up in parts, which halves the time
+PARTS = 8  # of the pattern's size; below a tenth of it, SciPy gives up its binary search
 
 
 class Pattern:
@@ -49,8 +51,11 @@ class Pattern:
         rows, columns = coupling
         if not len(rows):
             return np.zeros(0, dtype=integer)
-        pairs = np.repeat(rows, columns.shape[1]), np.repeat(columns, rows.shape[1], axis=0).ravel()
-        heads = self._corners[pairs].astype(integer, copy=False).reshape(*rows.shape, 1, -1)
+        heads: Array = np.empty((*rows.shape, 1, columns.shape[1]), dtype=integer)
+        step = max(self._corners.nnz // PARTS // heads[0].size, 1) if heads.size > IN_CACHE else len(rows)
+        for own in (slice(start, start + step) for start in range(0, len(rows), step)):
+            pairs = np.repeat(rows[own], columns.shape[1]), np.repeat(columns[own], rows.shape[1], axis=0).ravel()
+            heads[own] = self._corners[pairs].reshape(heads[own].shape)
         height, width = self._sizes[rows.flat[0]], self._sizes[columns.flat[0]]
         if width > 1:
             heads = np.repeat(heads, width, axis=-1) + np.tile(np.arange(width, dtype=integer), columns.shape[1])
