@@ -10,6 +10,7 @@ from jacobians import FORMS, relative_difference
 
 from mlsc_firedrake.reading.expressions import at_zero
 from mlsc_firedrake.reading.vectors import flat
+from mlsc_firedrake.spatial.assembly import pattern, reference
 from mlsc_firedrake.spatial.assembly.kernels import Assembly
 from mlsc_firedrake.spatial.assembly.reference import by_reference_matrices
 
@@ -31,7 +32,18 @@ def test_reference_matrices_serve_the_integrals_with_constant_data_alone():
     mass = fd.TrialFunction(V) * fd.TestFunction(V)
     form = by_reference_matrices(fd.Constant(2) * mass * fd.dx(1) + x[0] * mass * fd.dx(2) + mass * fd.ds(3))
     assert [own.subdomain_id() for own in form.integrals() if own.metadata().get("mode") == "tensor"] == [1]
-    assert by_reference_matrices(fd.Function(V) * mass * fd.dx) is None
+    assert by_reference_matrices(varying := fd.Function(V) * mass * fd.dx) is varying
+
+
+def test_quadrature_serves_where_the_compiler_cannot_make_reference_matrices(monkeypatch):
+    monkeypatch.setattr(reference, "_as_product", lambda node: node)
+    assert relative_difference("constant_on_cells") < 1e-13
+
+
+@pytest.mark.parametrize("name", ["one_component", "saddle_point", "interior_facets"])
+def test_the_matrix_is_the_same_if_its_places_are_found_in_parts(monkeypatch, name):
+    monkeypatch.setattr(pattern, "IN_CACHE", 0)
+    assert relative_difference(name) < 1e-13
 
 
 def test_the_load_is_the_residual_at_zero():

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from typing import Any
 
 import firedrake as fd
@@ -77,10 +76,11 @@ class Assembly:
 
     def couplings(self, derive: Derive, space: Space) -> list[Coupling] | None:
         """Of a 2-form's blocks, with the parts' nodes numbered in a row. None if it has no element matrices."""
-        if "matrix" not in self.compiled and (faster := by_reference_matrices(derive())) is not None:
-            with suppress(FactorisationError):
-                self._kernels("matrix", lambda: faster)
-        if (kernels := self._kernels("matrix", derive)) is None:
+        try:
+            kernels = self._kernels("matrix", lambda: by_reference_matrices(derive()))
+        except FactorisationError:
+            kernels = self._kernels("matrix", derive)
+        if kernels is None:
             return None
         first = np.cumsum([0, *(part.node_set.total_size for part in space)]).tolist()
         return [

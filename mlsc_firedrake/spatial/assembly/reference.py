@@ -14,19 +14,21 @@ from mlsc_firedrake.reading.expressions import rewritten, terminals
 from mlsc_firedrake.reading.kinds import Expr
 
 
-def by_reference_matrices(form: ufl.BaseForm) -> ufl.Form | None:
-    """The 2-form with that representation for all integrals that allow it; None if none does."""
+def by_reference_matrices(form: ufl.BaseForm) -> ufl.BaseForm:
+    """The 2-form with that representation for all integrals that allow it."""
     if not isinstance(form, ufl.Form) or form.empty() or form.base_form_operators():
-        return None
+        return form
     space = form.arguments()[0].function_space()
     if len(space) > 1 or space.ufl_element().family() != "Lagrange" or not _has_straight_triangles(space.mesh()):
-        return None
+        return form
     integrals = expand_derivatives(form).integrals()
-    if not any(chosen := list(map(_has_constant_data, integrals))):
-        return None
-    tensor = (own.reconstruct(metadata={**own.metadata(), "mode": "tensor"}) for own in integrals)
-    mixed = [new if is_chosen else old for new, old, is_chosen in zip(tensor, integrals, chosen, strict=True)]
-    return rewritten(ufl.Form(mixed), _as_product)
+    if not any(map(_has_constant_data, integrals)):
+        return form
+    return rewritten(ufl.Form([_as_tensor(own) if _has_constant_data(own) else own for own in integrals]), _as_product)
+
+
+def _as_tensor(integral: ufl.Integral) -> ufl.Integral:
+    return integral.reconstruct(metadata={**integral.metadata(), "mode": "tensor"})
 
 
 def _has_straight_triangles(mesh: ufl.Mesh) -> bool:
