@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import petsctools
+from firedrake.petsc import PETSc
+
 NEGATIVE_PIVOTS = 12  # the entry of MUMPS's INFOG that counts them
 PACKAGE_OPTIONS: dict[str, dict[str, Any]] = {
     "petsc": {"pc_factor_mat_ordering_type": "amd", "pc_factor_zeropivot": 0, "pc_factor_shift_type": "none"},
@@ -9,3 +12,10 @@ PACKAGE_OPTIONS: dict[str, dict[str, Any]] = {
     "cholmod": {"mat_cholmod_final_ll": True, "mat_cholmod_final_asis": False, "mat_cholmod_print": 0},
     "mumps": {"mat_mumps_icntl_14": 200, "mat_mumps_icntl_13": 1},
 }
+
+
+def set_up(ksp: PETSc.KSP, options: petsctools.OptionsManager) -> None:
+    """For the first time. A factor reads its own options only then."""
+    options.set_from_options(ksp)
+    with options.inserted_options():
+        ksp.setUp()

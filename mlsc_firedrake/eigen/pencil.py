@@ -15,7 +15,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from mlsc_firedrake.errors import InputError, SampleError
-from mlsc_firedrake.factoring import NEGATIVE_PIVOTS, PACKAGE_OPTIONS
+from mlsc_firedrake.factoring import NEGATIVE_PIVOTS, PACKAGE_OPTIONS, set_up
 from mlsc_firedrake.numerics import Array, over_ranks, ratio
 from mlsc_firedrake.reading.kinds import Comm
 from mlsc_firedrake.vocabulary import between_iterations
@@ -115,7 +115,7 @@ class Pencil:
         self._ksp = known or PETSc.KSP().create(comm=self.comm)
         self._ksp.setOperators(self._shifted)
         try:
-            self._ksp.setUp() if known else self._first_set_up(package)
+            self._ksp.setUp() if known else set_up(self._ksp, _cholesky(package))
             has_failed = bool(self._ksp.pc.getFailedReason())
         except PETSc.Error:
             has_failed = True
@@ -130,13 +130,6 @@ class Pencil:
         if package == "mumps":
             return factor.getMumpsInfog(NEGATIVE_PIVOTS)
         return np.inf if package == "petsc" and factor.getInertia()[2] < len(self.free) else 0
-
-    def _first_set_up(self, package: str) -> None:
-        options = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": package}
-        manager = petsctools.OptionsManager(options | PACKAGE_OPTIONS[package], "mlsc_")
-        manager.set_from_options(self._ksp)
-        with manager.inserted_options():
-            self._ksp.setUp()
 
     def _search(self, count: int, spare: int) -> Modes:
         values, vectors = self._ritz(self._arnoldi(count, np.zeros((0, len(self._is_free))), ACCURACY))
@@ -195,3 +188,8 @@ class Pencil:
         frame = scales[:, None] * axes[:, sizes > ACCURACY] / np.sqrt(sizes[sizes > ACCURACY])
         values, mixtures = np.linalg.eigh(frame.T @ stiffness @ frame)
         return values, (frame @ mixtures).T @ basis
+
+
+def _cholesky(package: str) -> petsctools.OptionsManager:
+    options = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": package}
+    return petsctools.OptionsManager(options | PACKAGE_OPTIONS[package], "mlsc_")

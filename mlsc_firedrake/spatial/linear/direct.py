@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,7 +13,7 @@ from firedrake.petsc import PETSc
 from ufl import H1
 
 from mlsc_firedrake.errors import NOT_DEFINITE, SampleError
-from mlsc_firedrake.factoring import NEGATIVE_PIVOTS, PACKAGE_OPTIONS
+from mlsc_firedrake.factoring import NEGATIVE_PIVOTS, PACKAGE_OPTIONS, set_up
 from mlsc_firedrake.numerics import Array
 from mlsc_firedrake.spatial.assembly.operators import Operators
 from mlsc_firedrake.spatial.meshes.nested import NestedMesh
@@ -93,11 +92,9 @@ class PetscSolver(LinearSolver):
     def take(self, matrix: PETSc.Mat) -> None:
         self.adopt(matrix)
         if not self.is_set_up:
-            self.options.set_from_options(self.ksp)
             self.vectors = self._x, self._b = self.matrix.createVecs()
         try:
-            with nullcontext() if self.is_set_up else self.options.inserted_options():
-                self.ksp.setUp()
+            self.ksp.setUp() if self.is_set_up else set_up(self.ksp, self.options)
         except PETSc.Error as error:
             if error.ierr in NO_MEMORY:
                 raise MemoryError from error
