@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any, Protocol
 
 import firedrake as fd
@@ -95,19 +94,26 @@ class Equations:
         return True
 
     def find_u(self) -> None:
-        """From where it is. An iteration's large residual is put to the test of iterative refinement."""
-        norms, u = self._run(), self.forms.u
+        """From where it is."""
+        norms = self._run()
         if self.is_linear and norms and not norms[-1] <= UNSOLVED * norms[0]:
-            left, before = norms[-1] / norms[0], u.copy(deepcopy=True)
-            if self.solver.snes.ksp.its > 1:  # a factor's residual needs no second look, and its u may be all null mode
-                with suppress(SampleError):
-                    self._run()
-                    if before.assign(u - before).dat.norm < SETTLED * u.dat.norm:
-                        return
-            raise SampleError(
-                f"the linear solver left {left:.0%} of the residual: the system is singular, "
-                "or solver_parameters ask for too little"
-            )
+            left = norms[-1] / norms[0]
+            if not self._has_settled():
+                raise SampleError(
+                    f"the linear solver left {left:.0%} of the residual: the system is singular, "
+                    "or solver_parameters ask for too little"
+                )
+
+    def _has_settled(self) -> bool:
+        """By iterative refinement. A factor's residual needs no second look, and its u may be all null mode."""
+        if self.solver.snes.ksp.its <= 1:
+            return False
+        u, before = self.forms.u, self.forms.u.copy(deepcopy=True)
+        try:
+            self._run()
+        except SampleError:
+            return False
+        return bool(before.assign(u - before).dat.norm < SETTLED * u.dat.norm)
 
     def _run(self) -> list[float]:
         """Returns the norms of the residuals on the way."""
