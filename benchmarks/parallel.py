@@ -85,7 +85,10 @@ def long() -> str:
     inside, delays, rows = one["parts"]["batches"] - one["parts"]["bundling"], measured_delays(), []
     outside, overhead = one["seconds"] - inside, inside / sum(seconds for batch in batches for _, seconds in batch)
     meshes = one["parts"]["the study"] + one["parts"]["shared meshes"]
-    for name, grows in (("its samples", 0), ("also the study and the shared meshes", meshes), ("all", outside)):
+    dearest = sum(one["parts"][name] for name in ("points", "control variates", "the result"))
+    stretches = {"its samples": 0, "also the study and the shared meshes": meshes}
+    stretches |= {"all but the points, the control variates and the result": outside - dearest, "all": outside}
+    for name, grows in stretches.items():
         scale = (HOUR - outside + grows) / (inside + grows)
         serial = HOUR - scale * inside
         stretched = [[[cost, scale * overhead * seconds] for cost, seconds in batch] for batch in batches]
