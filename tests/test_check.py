@@ -165,6 +165,13 @@ def test_a_stopped_run_has_an_error_of_the_right_size(points, control):
     assert not result.converged and abs(result.mean - 1) <= 2 * result.error_estimate < 4
 
 
+def test_a_stopped_grid_whose_surpluses_miss_the_error_has_the_checks():
+    """By its surpluses and the pilot's points alone, the estimate is 19 times too small."""
+    drawn = integrand(18)
+    result = mlsc.collocate(drawn.f, drawn.laws, tolerance=drawn.tolerance / 30, max_points=400)
+    assert not result.converged and abs(result.mean - drawn.mean) <= result.error_estimate < np.inf
+
+
 def test_sobol_indices_of_a_poor_surrogate_warn():
     result = mlsc.collocate(sobol_g, [stats.uniform()] * 6, relative_tolerance=0.01, method="mlqmc")
     parts = 1 / (3 * (1 + A) ** 2)
