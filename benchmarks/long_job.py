@@ -3,21 +3,25 @@
 import json
 import time
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 from mpi4py import MPI
 
 import mlsc_firedrake as mlsc
-from mlsc_firedrake.execution.dispatcher import Dispatcher
+from mlsc_firedrake.execution.dispatcher import Dispatcher, Done
 from mlsc_firedrake.execution.farm import Farm
+from mlsc_firedrake.execution.scheduler import Cost
 from mlsc_firedrake.multilevel.sampled import SampledLevel
 from mlsc_firedrake.problems.darcy import Darcy
 from mlsc_firedrake.runs import job
 from mlsc_firedrake.runs.order import Order
 from mlsc_firedrake.spatial.adaptivity.sampler import SpatialSampler
 from mlsc_firedrake.stochastic.sampling.streams import Sobol
+from mlsc_firedrake.vocabulary import Request, Sample
 
 seconds = Counter[str]()
+batches: list[tuple[Sequence[Cost], list[float]]] = []  # what each sample was expected to cost, and its seconds
 
 
 def clock(owner: object, method: str, name: str) -> None:
@@ -33,11 +37,18 @@ def clock(owner: object, method: str, name: str) -> None:
     setattr(owner, method, timed)
 
 
-def prepared_first(farm: Farm, requests: Any, *others: Any) -> None:
-    """As the other ranks do."""
+def recorded(farm: Farm, requests: Sequence[Request], costs: Sequence[Cost], done: Done) -> None:
+    """The shared meshes come first, as on the other ranks."""
     for accuracy in dict.fromkeys(request.accuracy for request in requests):
         farm.sampler.prepare(accuracy, lambda: None)
-    compute(farm, requests, *others)
+    batches.append((costs, laps := [0.0] * len(requests)))
+
+    def arrived(samples: list[tuple[int, Sample]]) -> None:
+        for place, sample in samples:
+            laps[place] = sample.seconds
+        done(samples)
+
+    compute(farm, requests, costs, arrived)
 
 
 if __name__ == "__main__":
@@ -49,8 +60,9 @@ if __name__ == "__main__":
         clock(Sobol, "points", "points")
         clock(SampledLevel, "add", "control variates")
         clock(job, "_result", "the result")
-        compute, Farm.compute = Farm.compute, prepared_first
+        compute, Farm.compute = Farm.compute, recorded
     result = mlsc.solve(Darcy(100, 0.3, 1.0), relative_tolerance=7e-4)
-    facts = {"mean": result.mean, "seconds": result.seconds, "batches": result._batches, "parts": seconds}
+    facts = {"mean": result.mean, "seconds": result.seconds, "parts": seconds}
+    facts["batches"] = [list(zip(*batch, strict=True)) for batch in batches]
     if not MPI.COMM_WORLD.rank:
         print(json.dumps(facts))

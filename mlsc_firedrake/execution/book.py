@@ -28,10 +28,9 @@ class SampleBook:
     ) -> None:
         self.farm, self.limits, self.store = farm, limits, store
         self.used: dict[tuple[str, Accuracy], tuple[Request, Sample]] = {}
-        self.batches: list[list[tuple[Cost, float]]] = []  # the expected cost and the seconds of each solve
         self.notes: list[str] = []
         self.solves, self.after_solves = 0, after_solves
-        self._known: dict[str, list[tuple[ArrayLike, Accuracy, Sample]]] = {}
+        self._known: dict[str, list[tuple[ArrayLike, Accuracy, Sample]]] = {}  # stored, or good for other tolerances
         self._work: dict[Accuracy, Cost] = {}
         for label, y, accuracy, sample in store.read(limits.max_dofs) if store else ():
             self._known.setdefault(label, []).append((y, accuracy, sample))
@@ -50,13 +49,12 @@ class SampleBook:
                     f"the limit of {self.limits.max_points} points was reached; raise max_points or loosen "
                     "the tolerance"
                 )
-            self._compute([request for request in new.values() if self._find(request) is None])
-            for key, request in new.items():
-                sample = self._find(request)
-                assert sample is not None
-                self.used[key] = request, sample
-                if not sample.has_failed:
-                    self._work[request.accuracy] = Cost(sample.work, sample.dofs > 0)
+            known = {key: self._find(request) for key, request in new.items() if key[0] in self._known}
+            solved = iter(self._compute([request for key, request in new.items() if not known.get(key)]))
+            pairs = [(request, known.get(key) or next(solved)) for key, request in new.items()]
+            self.used.update(zip(new, pairs, strict=True))
+            latest = {request.accuracy: sample for request, sample in pairs if not sample.has_failed}
+            self._work |= {accuracy: Cost(sample.work, sample.dofs > 0) for accuracy, sample in latest.items()}
             self.farm.halt.deadline = self.farm.halt.time_limit  # the first batch gives the first answer
         samples = [self.used[key][1] for key in keys]
         for request, sample in zip(requests, samples, strict=True):
@@ -67,7 +65,7 @@ class SampleBook:
     def _find(self, request: Request) -> Sample | None:
         """The sample itself, or one computed for another tolerance by the very same steps."""
         wanted = request.accuracy
-        for y, accuracy, sample in self._known.get(request.point.label, ()):
+        for y, accuracy, sample in self._known[request.point.label]:
             if y is not request.point.y and not np.allclose(y, request.point.y, SAME, SAME * np.abs(y).min()):
                 continue  # the label meant another point then
             if accuracy == wanted:
@@ -83,24 +81,24 @@ class SampleBook:
                     return sample
         return None
 
-    def _compute(self, requests: list[Request]) -> None:
+    def _compute(self, requests: list[Request]) -> list[Sample]:
         if not requests:
-            return
-        dearest = max(self._work.values(), default=Cost(1.0)).work
-        costs = [self._work.get(request.accuracy, Cost(dearest * (1 + request.level))) for request in requests]
-        self.batches.append([])
+            return []
+        dearest, found = max(self._work.values(), default=Cost(1.0)).work, dict[int, Sample]()
+        costs = [self._work.get(request.accuracy) or Cost(dearest * (1 + request.level)) for request in requests]
 
         def done(samples: list[tuple[int, Sample]]) -> None:
-            solved = [(place, sample) for place, sample in samples if not sample.has_failed]  # a cause may pass
-            self._keep([(*requests[place][:2], sample) for place, sample in solved if not sample.is_cramped])
-            self.batches[-1] += [(costs[place], sample.seconds) for place, sample in solved]
+            found.update(samples)
+            solved = [(*requests[place][:2], sample) for place, sample in samples if not sample.has_failed]
+            self._keep([record for record in solved if not record[-1].is_cramped])  # a failure's cause may pass too
             self.solves += len(solved)
             self.after_solves(self.solves)
-            for place, sample in samples:
-                point, accuracy = requests[place][:2]
-                self._known.setdefault(point.label, []).append((point.y, accuracy, sample))
+            for point, accuracy, sample in solved:
+                if sample.serves[0] < sample.serves[1]:
+                    self._known.setdefault(point.label, []).append((point.y, accuracy, sample))
 
         self.farm.compute(requests, costs, done)
+        return [found[place] for place in range(len(requests))]
 
     def _keep(self, samples: list[tuple[Point, Accuracy, Sample]]) -> None:
         """A full disk does not cost the answer: the run goes on without its store."""

@@ -30,12 +30,14 @@ class Dispatcher:
         costs: Sequence[Cost],
         done: Done,
     ) -> None:
-        self.comm, self.halt, self.done = comm, halt, done
+        self.comm, self.halt, self.requests, self.done = comm, halt, requests, done
         self.bundles, works = bundles(costs, 1 + len(leaders))
-        self.jobs = [[requests[sample] for sample in bundle] for bundle in self.bundles]
         self.scheduler = Scheduler(works, [0, *leaders])
         self.sends: list[MPI.Request] = []  # a blocking send of a long y could wait for a team's solve
         self.cancelled = False
+
+    def requests_of(self, job: int) -> list[Request]:
+        return [self.requests[place] for place in self.bundles[job]]
 
     def is_finished(self) -> bool:
         self.poll()
@@ -74,7 +76,7 @@ class Dispatcher:
         self.finish(reports)
         if self.halt.check() is None:
             for leader, jobs in self.scheduler.parcels():
-                self.sends.append(self.comm.isend([(job, self.jobs[job]) for job in jobs], leader, JOB))
+                self.sends.append(self.comm.isend([(job, self.requests_of(job)) for job in jobs], leader, JOB))
         elif not self.cancelled:
             self.cancelled = True
             for leader in self.scheduler.others:

@@ -114,7 +114,7 @@ class Farm:
                     self._prepared.add(request.accuracy)
                     dispatcher.announce(request.accuracy)
             while (job := dispatcher.own_job()) is not None:
-                dispatcher.finish([(0, job, self._solve_all(dispatcher.jobs[job], dispatcher.poll))])
+                dispatcher.finish([(0, job, self._solve_all(dispatcher.requests_of(job), dispatcher.poll))])
             _wait(dispatcher.is_finished)
             for send in dispatcher.sends:
                 send.Wait()

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-import math
+from bisect import bisect
 from collections import deque
 from collections.abc import Iterator, Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 DEDICATED_FROM = 8  # with this many teams, the first does nothing but hand out work and write the store
@@ -20,17 +21,16 @@ class Cost(NamedTuple):
     in_dofs: bool = False
 
 
-def bundles(costs: Sequence[Cost], teams: int) -> tuple[list[list[int]], list[float]]:
+def bundles(costs: Sequence[Cost], teams: int) -> tuple[list[range], list[float]]:
     """The jobs of a batch and their work. Samples that are cheap beside a message go together, if there are enough."""
-    most = min(BUNDLE_WORK, sum(cost.work for cost in costs) / (2 * PARCELS * teams)) if teams > 1 else 0
-    jobs, load = list[list[int]](), math.inf
-    for sample, (work, in_dofs) in enumerate(costs):
-        size = work if in_dofs else math.inf
-        if (load := load + size) > most or len(jobs[-1]) == MOST_BUNDLED:
-            jobs.append([])
-            load = size
-        jobs[-1].append(sample)
-    return jobs, [sum(costs[sample].work for sample in job) for job in jobs]
+    works = [cost.work for cost in costs]
+    most = min(BUNDLE_WORK, sum(works) / (2 * PARCELS * teams)) if teams > 1 else 0
+    loads = [0.0, *accumulate(work if in_dofs else 2 * BUNDLE_WORK for work, in_dofs in costs)]
+    jobs, start = list[range](), 0
+    while start < len(costs):
+        beyond = bisect(loads, loads[start] + most, start + 2, min(start + MOST_BUNDLED, len(costs)) + 1)
+        jobs.append(range(start, start := beyond - 1))
+    return jobs, [sum(works[job.start : job.stop]) for job in jobs]
 
 
 class Scheduler:
@@ -41,7 +41,7 @@ class Scheduler:
 
     def __init__(self, costs: Sequence[float], teams: Sequence[int]) -> None:
         self.costs, self.first, self.others = costs, teams[0], teams[1:]
-        self.queue = deque(sorted(range(len(costs)), key=lambda job: -costs[job]))
+        self.queue = deque(sorted(range(len(costs)), key=costs.__getitem__, reverse=True))
         self.held: dict[int, set[int]] = {team: set() for team in teams}
         self.left = float(sum(costs))
 

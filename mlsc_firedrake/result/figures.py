@@ -58,7 +58,6 @@ class Figures:
     _expansion: Expansion | None = None
     _values: Array | None = None  # of each entry at random points, sorted, after sampling
     _samples: SampleTable = field(default_factory=SampleTable)
-    _batches: list[list[tuple[Any, float]]] = field(default_factory=list)
 
     @property
     def sobol_first(self) -> Any:

@@ -168,7 +168,6 @@ def _result(
         _expansion=expansion,
         _values=outcome.draws,
         _samples=SampleTable.of_run((hierarchy or book).used.values(), outcome.accuracies, bool(rows)),
-        _batches=book.batches,
     )
 
 
