@@ -7,10 +7,11 @@ import firedrake as fd
 import numpy as np
 import pytest
 from helpers import Loaded, answer, assert_right, variant
-from scipy.stats import norm
+from scipy.stats import norm, qmc
 
 import mlsc_firedrake as mlsc
 from benchmarks.sampling import ridge, ridge_tolerance
+from mlsc_firedrake.stochastic.sampling.nets import BITS, SCRAMBLED, Nets
 
 NORMAL = cp.Iid(cp.Normal(0, 1), 4)
 WEIGHTS = np.array([0.4, 0.2, -0.2, 0.1])  # of length 1/2
@@ -55,6 +56,18 @@ def test_a_kink_beside_the_centre_does_not_pass_for_smooth(seed):
     """The grid sees a plateau along most axes, and surpluses whose means vanish with the nodes of a normal law."""
     _, f, count, mean = ridge(seed)
     assert_right(mlsc.collocate(f, cp.Iid(cp.Normal(), count), tolerance=ridge_tolerance(seed), seed=seed), mean)
+
+
+@pytest.mark.parametrize("dimension", [1, 3, SCRAMBLED + 2])
+def test_the_nets_are_scipys(dimension):
+    """Stores know a point by its number, so the points must not change."""
+    seeds, scrambled = [[3, 0, n] for n in range(2)], min(dimension, SCRAMBLED)
+    nets = Nets(dimension, seeds, [5, 0])
+    parts = [nets.digits(start, stop, np.arange(dimension)) for start, stop in ((0, 1), (1, 24), (24, 64))]
+    for seed, points in zip(seeds, np.vstack(parts).transpose(1, 0, 2) / 2**BITS, strict=True):
+        theirs = qmc.Sobol(scrambled, bits=BITS, seed=np.random.default_rng(seed)).random(64)
+        assert np.array_equal(points[:, :scrambled], theirs)
+        assert all(sorted(column) == list(range(64)) for column in np.floor(64 * points.T))
 
 
 def test_sobol_points_beat_random_ones_and_give_statistics():

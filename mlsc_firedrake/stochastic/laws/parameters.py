@@ -94,8 +94,10 @@ class Parameters:
         """A leeway changes the sample, so it joins the label."""
         if not len(scores):
             return []
-        x, names = self.coordinates(scores), (label + f" within {leeway:g}" * (leeway != 1) for label in labels)
-        return list(map(Point, names, self.joint.parameters(x.T).T, x, repeat(leeway)))
+        x, names = self.coordinates(scores), labels if leeway == 1 else (f"{own} within {leeway:g}" for own in labels)
+        rows = list(x)
+        y = rows if self.joint.independent else self.joint.parameters(x.T).T
+        return list(map(Point, names, y, rows, repeat(leeway)))
 
     def typical(self, number: int = 0) -> Array:
         """One of two points near the centre but on none of its axes, where no term vanishes by symmetry."""

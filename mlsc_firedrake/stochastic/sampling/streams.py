@@ -14,9 +14,10 @@ from mlsc_firedrake.numerics import Array
 from mlsc_firedrake.stochastic.laws.parameters import Parameters
 from mlsc_firedrake.vocabulary import Point
 
+from .nets import BITS, Nets
+
 SCRAMBLINGS = 16
-BITS = 30
-SCRAMBLED = 128  # dimensions; a scrambling takes long to draw, so the others get a random digital shift
+BLOCK = 64 * SCRAMBLINGS  # points that are drawn together, in the processor's cache
 FASTEST = 2**1.5  # the most that twice the points can divide a scrambled net's error by
 
 
@@ -60,36 +61,26 @@ class Sobol(Stream):
     """Independent scramblings of Sobol's sequence take turns. Its best dimensions go to the first in ``order``."""
 
     name, least, rate = "quasi-Monte Carlo", (256, SCRAMBLINGS), 0.75
-    _engines: tuple[stats.qmc.Sobol, ...] = ()
 
     @cached_property
-    def _plain(self) -> stats.qmc.Sobol:
-        return stats.qmc.Sobol(self.parameters.dimension, bits=BITS, scramble=False)
-
-    def points(self, start: int, stop: int) -> list[Point]:
+    def _nets(self) -> Nets:
         if (dimension := self.parameters.dimension) > stats.qmc.Sobol.MAXDIM:
             raise InputError(
                 f"Sobol points have at most {stats.qmc.Sobol.MAXDIM:,} dimensions, not {dimension:,}; use method 'mlmc'"
             )
-        seeds = ([3, self.seed, self.number, n] for n in range(SCRAMBLINGS))
-        self._engines = self._engines or tuple(
-            stats.qmc.Sobol(min(dimension, SCRAMBLED), bits=BITS, seed=np.random.default_rng(seed)) for seed in seeds
-        )
-        if stop <= start:
-            return []
-        rows, places = (start // SCRAMBLINGS, stop // SCRAMBLINGS), np.argsort(self.order)
-        scores = np.empty((rows[1] - rows[0], SCRAMBLINGS, dimension))
-        if dimension > SCRAMBLED:
-            plain = (_rows(self._plain, *rows) * 2**BITS).astype(int)
-            shifts = np.random.default_rng([5, self.seed, self.number]).integers(2**BITS, size=(SCRAMBLINGS, dimension))
-        for n, engine in enumerate(self._engines):
-            cube = _rows(engine, *rows)
-            if dimension > SCRAMBLED:
-                cube = np.hstack([cube, (plain ^ shifts[n])[:, SCRAMBLED:] / 2**BITS])
-            scores[:, n] = cube.take(places, axis=1)
-        special.ndtri(np.add(scores, 0.5 ** (BITS + 1), out=scores), out=scores)
-        tag = f"sobol {self.seed} {self.number}"
-        return self.parameters.at_scores((f"{tag} {i}" for i in range(start, stop)), scores.reshape(-1, dimension))
+        seeds = [[3, self.seed, self.number, n] for n in range(SCRAMBLINGS)]
+        return Nets(dimension, seeds, [5, self.seed, self.number])
+
+    def points(self, start: int, stop: int) -> list[Point]:
+        points, tag, places = list[Point](), f"sobol {self.seed} {self.number}", np.argsort(self.order)
+        for first in range(start, stop, BLOCK):
+            last = min(first + BLOCK, stop)
+            scores = (
+                self._nets.digits(first // SCRAMBLINGS, last // SCRAMBLINGS, places).reshape(last - first, -1) + 0.5
+            )
+            special.ndtri(np.multiply(scores, 0.5**BITS, out=scores), out=scores)
+            points += self.parameters.at_scores([f"{tag} {i}" for i in range(first, last)], scores)
+        return points
 
     def error(self, values: Array) -> Array:
         """Student's interval over the scramblings. At a jump they may agree by chance, so fewer points have a say."""
@@ -107,9 +98,3 @@ class Sobol(Stream):
         """Each scrambling stops after one whole net, or after three."""
         net = 1 << max(0, math.ceil(math.log2(count / SCRAMBLINGS)))
         return SCRAMBLINGS * (net * 3 // 4 if net >= 4 and count <= SCRAMBLINGS * net * 3 / 4 else net)
-
-
-def _rows(engine: stats.qmc.Sobol, start: int, stop: int) -> Array:
-    if engine.num_generated != start:
-        engine.reset().fast_forward(start) if start else engine.reset()
-    return engine.random(stop - start)
