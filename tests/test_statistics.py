@@ -10,6 +10,8 @@ from scipy import stats
 
 import mlsc_firedrake as mlsc
 from mlsc_firedrake.problems.one_peak import OnePeak
+from mlsc_firedrake.stochastic.laws.parameters import Parameters
+from mlsc_firedrake.stochastic.sparse.expansion import Expansion
 
 
 def ishigami(y):
@@ -82,3 +84,17 @@ def test_karhunen_loeve_modes_give_the_covariance():
     plane = mlsc.KarhunenLoeve(4, box=[(1, 3), (1, 3)], correlation_length=0.7, deviation=2)
     products = np.outer(expansion.eigenvalues, expansion.eigenvalues).ravel() / 4
     assert plane.eigenvalues == pytest.approx(np.sort(products)[::-1][:4])
+
+
+@pytest.mark.parametrize("terms", [1, 2, 6])
+@pytest.mark.parametrize("columns", [1, 3, 5])
+def test_an_expansion_is_the_sum_of_its_terms(terms, columns):
+    degrees = [(), ((2, 1),), ((0, 3),), ((0, 1), (2, 1)), ((0, 2), (2, 1)), ((0, 1), (1, 3), (2, 2))][:terms]
+    marginals = [rule.marginal for rule in Parameters([stats.norm()] * 4).rules]
+    random = np.random.default_rng(0)
+    coefficients, y = random.standard_normal((terms, columns)), random.standard_normal((4, 30_000))
+    basis = np.ones((terms, y.shape[1]))
+    for row, term in zip(basis, degrees, strict=True):
+        for n, degree in term:
+            row *= np.polynomial.HermiteE.basis(degree)(y[n]) / math.sqrt(math.factorial(degree))
+    assert Expansion(marginals, degrees, coefficients)(y) == pytest.approx(coefficients.T @ basis, abs=1e-6)

@@ -37,10 +37,14 @@ class Marginal:
 
     def polynomials(self, t: Array, count: int) -> Array:
         """The first ``count`` orthonormal polynomials at ``t``, with shape (count, len(t))."""
-        table = np.ones((count, len(t)))
+        table = np.empty((count, len(t)))
+        table[0] = 1
         for n in range(count - 1):
-            below = self.beta[n] * table[n - 1] if n else 0.0
-            table[n + 1] = ((t - self.alpha[n]) * table[n] - below) / self.beta[n + 1]
+            row = np.subtract(t, self.alpha[n], out=table[n + 1])
+            if n:
+                row *= table[n]
+                row -= self.beta[n] * table[n - 1]
+            row /= self.beta[n + 1]
         if self.atoms and len(self.atoms.values) <= MANY_ATOMS:  # there the recurrence loses all its digits
             values = self.atoms.values
             nearest = np.searchsorted((values[1:] + values[:-1]) / 2, t)

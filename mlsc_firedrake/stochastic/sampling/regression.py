@@ -45,7 +45,7 @@ def fit(marginals: Sequence[Marginal], x: Array, values: Array) -> Expansion:
             weights, room = significance(columns, left), min(MOST_TERMS, len(x) // POINTS_A_TERM) - len(terms)
             chosen = [n for n in np.argsort(-weights, kind="stable")[: max(room, 0)] if weights[n] > SIGNIFICANT]
             terms, basis = terms + [candidates[n] for n in chosen], np.hstack([basis, columns[:, chosen]])
-        coefficients = np.linalg.lstsq(basis, values)[0]
+        coefficients = np.linalg.lstsq(basis.T @ basis, basis.T @ values)[0]  # the columns are nearly orthogonal
         left = values - basis @ coefficients
     return Expansion(marginals, terms, coefficients)
 

@@ -13,10 +13,8 @@ from mlsc_firedrake.errors import InputError
 from mlsc_firedrake.numerics import Array
 from mlsc_firedrake.stochastic.laws.marginal import Marginal
 
+from .evaluation import Evaluation
 from .indices import Index
-
-CHUNK = 500_000  # entries of the table of polynomial values: it stays in the processor's cache
-BLOCK = 2048  # points whose polynomials are tabulated together
 
 
 class Expansion:
@@ -49,31 +47,12 @@ class Expansion:
         return counts
 
     @cached_property
-    def _factors(self) -> Array:
-        """For each term, the rows of the stacked one-dimensional tables to multiply; row 0 holds ones."""
-        offsets = np.cumsum([0, *self.counts])
-        rows = np.zeros((max(1, *map(len, self.degrees)), len(self.degrees)), dtype=int)
-        for i, term in enumerate(self.degrees):
-            rows[: len(term), i] = [offsets[n] + degree for n, degree in term]
-        return rows
+    def _evaluation(self) -> Evaluation:
+        return Evaluation(self.marginals, self.counts, self.degrees, self.coefficients)
 
     def __call__(self, y: Array) -> Array:
         """Values at points of shape (N, count), with shape (columns, count)."""
-        values = np.empty((self.coefficients.shape[1], y.shape[1]))
-        tables, ends = np.ones((sum(self.counts), min(y.shape[1], BLOCK))), np.cumsum(self.counts)
-        for start in range(0, y.shape[1], BLOCK):
-            table, points = tables[:, : y.shape[1] - start], np.ascontiguousarray(y[:, start : start + BLOCK])
-            for marginal, row, count, end in zip(self.marginals, points, self.counts, ends, strict=True):
-                if count > 1:
-                    table[end - count : end] = marginal.polynomials(marginal.variable(row), count)
-            width = max(16, CHUNK // len(self.degrees))
-            for left in range(0, table.shape[1], width):
-                part = table[:, left : left + width]
-                basis = part[self._factors[0]]
-                for factor in self._factors[1:]:
-                    basis *= part[factor]
-                values[:, start + left : start + left + part.shape[1]] = self.coefficients.T @ basis
-        return values
+        return self._evaluation(y)
 
     def points(self, y: ArrayLike) -> tuple[Array, bool]:
         """The coordinates of ``y`` with shape (N, count), and whether it was a single point."""
