@@ -51,9 +51,10 @@ def run_json(*arguments: str, ranks: int = 1, checkout: Path = ROOT) -> dict[str
     return json.loads(output.splitlines()[-1]) | {"megabytes": usage.ru_maxrss / 1024}
 
 
-def middle(run: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-    """Of three runs, by time. The first may have to fill the kernel cache."""
-    return sorted((run() for _ in range(3)), key=lambda found: found["seconds"])[1]
+def in_turns(*runs: Callable[[], dict[str, Any]], turns: int = 5) -> list[dict[str, Any]]:
+    """The median of each by time. Taking turns, they see the same load. The first may have to fill the kernel cache."""
+    found = zip(*([run() for run in runs] for _ in range(turns)), strict=True)
+    return [sorted(own, key=lambda run: run["seconds"])[turns // 2] for own in found]
 
 
 def mlsc_run(problem: str, tolerance: float, *options: str, ranks: int = 1) -> dict[str, Any]:

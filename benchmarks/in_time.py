@@ -3,22 +3,23 @@
 Arguments: sections (default: all).
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from .common import markdown, middle, run_json, sections
+from .common import in_turns, markdown, run_json, sections
 from .real_size import ours, table
 
 
-def auto(name: str, *options: str) -> dict[str, Any]:
-    return middle(partial(ours, f"benchmarks/cases/timed.py:{name}", 1e-3, *options))
+def auto(name: str, *options: str) -> Callable[[], dict[str, Any]]:
+    return partial(ours, f"benchmarks/cases/timed.py:{name}", 1e-3, *options)
 
 
 def beside(name: str, *scripts: str) -> str:
     from .cases import timed
 
-    runs = {script: middle(partial(run_json, "-m", "benchmarks.peers.in_time", script)) for script in scripts}
-    return table({"auto": auto(name)} | runs, getattr(timed, name).mean)
+    runs = in_turns(auto(name), *(partial(run_json, "-m", "benchmarks.peers.in_time", script) for script in scripts))
+    return table(dict(zip(("auto", *scripts), runs, strict=True)), getattr(timed, name).mean)
 
 
 def heat() -> str:
@@ -36,7 +37,7 @@ def modes() -> str:
 def longer() -> str:
     rows = []
     for name in ("Heat", "Burgers"):
-        short, long = (auto(name, "--set", f"end={end}") for end in (1, 10))
+        short, long = in_turns(*(auto(name, "--set", f"end={end}") for end in (1, 10)))
         rows.append(
             [name, short["seconds"], long["seconds"], long["seconds"] / short["seconds"], round(long["megabytes"])]
         )

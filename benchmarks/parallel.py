@@ -18,7 +18,7 @@ from mlsc_firedrake.execution.scheduler import Cost, Scheduler, bundles
 from mlsc_firedrake.execution.store import Store
 from mlsc_firedrake.vocabulary import Accuracy, Point, Sample
 
-from .common import ROOT, markdown, middle, mlsc_run, run_json, sections
+from .common import ROOT, in_turns, markdown, mlsc_run, run_json, sections
 
 HOUR = 3600
 
@@ -75,7 +75,7 @@ def compared(name: str, one: dict[str, Any], two: dict[str, Any], figure: str = 
 
 
 def short() -> str:
-    return compared("two-hole at 1e-5", *(middle(partial(mlsc_run, "two-hole", 1e-5, ranks=n)) for n in (1, 2)))
+    return compared("two-hole at 1e-5", *in_turns(*(partial(mlsc_run, "two-hole", 1e-5, ranks=n) for n in (1, 2))))
 
 
 def long() -> str:

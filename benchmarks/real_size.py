@@ -3,12 +3,14 @@
 Arguments: sections (default: all). The beam's peer needs `scripts/setup peers`.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from .common import markdown, middle, run_json, sections
+from .common import in_turns, markdown, run_json, sections
 
 HEADING = ["", "seconds", "MB", "relative error", "solves"]
+BEAM_SCRIPT = partial(run_json, "-m", "benchmarks.peers.ngsolve_beam")
 DARCY = 1.10063  # ± 1e-4, by multilevel scrambled Sobol points in plain Firedrake
 CYLINDER = {"drag": 5.588157, "lift": 0.010906, "pressure difference": 0.117820}  # by this package, to 9e-5, 6e-5, 3e-6
 
@@ -32,23 +34,25 @@ def table(runs: dict[str, dict[str, Any]], exact: float) -> str:
     return markdown(HEADING, rows)
 
 
+def beside(name: str, auto: Callable[[], dict[str, Any]], peer: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+    return dict(zip((f"auto at {name}", f"script for {name}"), in_turns(auto, peer), strict=True))
+
+
+def large(name: str, share: float, *options: str) -> Callable[[], dict[str, Any]]:
+    return partial(ours, f"benchmarks/cases/large.py:{name}", share, *options)
+
+
 def beam() -> str:
     from .cases.large import Block
 
-    runs = {
-        "auto at 0.1%": middle(lambda: ours("benchmarks/cases/large.py:Block", 1e-3)),
-        "NGSolve script": middle(lambda: run_json("-m", "benchmarks.peers.ngsolve_beam")),
-    }
-    return table(runs, Block.mean)
+    return table(beside("0.1%", large("Block", 1e-3), BEAM_SCRIPT), Block.mean)
 
 
 def cube() -> str:
     from .cases.large import FineCube
 
-    problem = "benchmarks/cases/large.py:FineCube"
-    runs = {"auto at 1%, 48,000 cells": middle(lambda: ours(problem, 1e-2))}
-    runs["Firedrake script"] = middle(lambda: script("cube"))
-    return table(runs | {"auto at 1%, 384,000 cells": ours(problem, 1e-2, "--set", "cells=40")}, FineCube.mean)
+    runs = beside("1%", large("FineCube", 1e-2), partial(script, "cube"))
+    return table(runs | {"auto with 384,000 cells": large("FineCube", 1e-2, "--set", "cells=40")()}, FineCube.mean)
 
 
 def darcy() -> str:
@@ -57,9 +61,9 @@ def darcy() -> str:
             "darcy", share, "--set", f"terms={terms}", "--set", "correlation_length=0.3", "--set", "deviation=1"
         )
 
-    runs = {"auto at 1%": middle(lambda: field(100, 1e-2)), "Firedrake script for 1%": middle(lambda: script("darcy"))}
-    runs["auto at 0.1%"], runs["Firedrake script for 0.1%"] = field(100, 1e-3), script("darcy", 16, 3, 2048)
-    return table(runs, DARCY) + f"1,000 terms at 1%: {middle(lambda: field(1000, 1e-2))['seconds']:.3g} s"
+    runs = beside("1%", partial(field, 100, 1e-2), partial(script, "darcy"))
+    runs["auto at 0.1%"], runs["script for 0.1%"] = field(100, 1e-3), script("darcy", 16, 3, 2048)
+    return table(runs, DARCY) + f"1,000 terms at 1%: {in_turns(partial(field, 1000, 1e-2))[0]['seconds']:.3g} s"
 
 
 def cylinder() -> str:
@@ -68,10 +72,9 @@ def cylinder() -> str:
         "r = mlsc.solve(Cylinder(), relative_tolerance={'drag': 1e-3, 'lift': 1e-2, 'pressure difference': 1e-3})\n"
         "assert r.converged; print(json.dumps({'mean': r.mean, 'seconds': r.seconds}))"
     )
-    runs = {"auto": middle(lambda: run_json("-c", program)), "Firedrake script": middle(lambda: script("cylinder"))}
     rows = [
         [name, run["seconds"], *(abs(run["mean"][goal] / exact - 1) for goal, exact in CYLINDER.items())]
-        for name, run in runs.items()
+        for name, run in beside("0.1%", partial(run_json, "-c", program), partial(script, "cylinder")).items()
     ]
     return markdown(["", "seconds", *(f"relative error of {goal}" for goal in CYLINDER)], rows)
 
@@ -79,20 +82,19 @@ def cylinder() -> str:
 def cavity() -> str:
     from .cases.large import Cavity
 
-    runs = {"auto at 1%": middle(lambda: ours("benchmarks/cases/large.py:Cavity", 1e-2))}
-    return table(runs | {"Firedrake script": middle(lambda: script("cavity"))}, Cavity.mean)
+    return table(beside("1%", large("Cavity", 1e-2), partial(script, "cavity")), Cavity.mean)
 
 
 def locking() -> str:
     """The beam's script is the unit of time."""
     from .cases.large import Rubber, Sheet
 
-    unit, rows = middle(lambda: run_json("-m", "benchmarks.peers.ngsolve_beam"))["seconds"], []
-    for case, share in ((Sheet, 2e-2), (Rubber, 1e-2)):
-        run = middle(partial(ours, f"benchmarks/cases/large.py:{case.__name__}", share))
-        figures = run["seconds"], round(run["megabytes"]), abs(run["mean"] / case.mean - 1), run["seconds"] / unit
-        rows.append([f"{case.__name__} at {share:.0%}", *figures])
-    return markdown([*HEADING[:-1], f"times the beam's script, {unit:.2g} s"], rows)
+    cases, rows = ((Sheet, 2e-2), (Rubber, 1e-2)), []
+    peer, *runs = in_turns(BEAM_SCRIPT, *(large(case.__name__, share) for case, share in cases))
+    for (case, share), run in zip(cases, runs, strict=True):
+        figures = run["seconds"], round(run["megabytes"]), abs(run["mean"] / case.mean - 1)
+        rows.append([f"{case.__name__} at {share:.0%}", *figures, run["seconds"] / peer["seconds"]])
+    return markdown([*HEADING[:-1], f"times the beam's script, {peer['seconds']:.2g} s"], rows)
 
 
 def one_sample(name: str, *sizes: int) -> str:
