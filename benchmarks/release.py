@@ -1,12 +1,12 @@
 """This checkout beside an earlier commit, turn by turn on one core. Argument: the commit. Run it on an idle machine."""
 
-import statistics
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
-from .common import ROOT, markdown, run_json
+from .common import ROOT, in_turns, markdown, run_json
 
 TURNS = 7  # after one that fills the kernel cache
 JOBS = {
@@ -23,9 +23,11 @@ def main(commit: str) -> None:
         subprocess.run(["tar", "-x", "-C", earlier], input=files, check=True)
         for name, job in JOBS.items():
             words = "-m", "mlsc_firedrake", "run", *job.split(), "--json", "--quiet"
-            turns = [[run_json(*words, checkout=own) for own in (Path(earlier), ROOT)] for _ in range(1 + TURNS)][1:]
-            old, new = (statistics.median(run["seconds"] for run in runs) for runs in zip(*turns, strict=True))
-            rows.append([name, old, turns[0][0]["solves"], new, turns[0][1]["solves"], new / old])
+            runs = [partial(run_json, *words, checkout=own) for own in (Path(earlier), ROOT)]
+            in_turns(*runs, turns=1)
+            old, new = in_turns(*runs, turns=TURNS)
+            figures = [run[figure] for run in (old, new) for figure in ("seconds", "solves")]
+            rows.append([name, *figures, new["seconds"] / old["seconds"]])
     print(markdown(["problem", f"{commit}, s", "its solves", "now, s", "solves", "ratio"], rows))
 
 

@@ -5,17 +5,16 @@ PAPER_SECONDS in the environment cuts the slow runs of `paper` short.
 """
 
 import os
-import statistics
 import tempfile
 import time
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
 import mlsc_firedrake as mlsc
 from mlsc_firedrake.settings import FixedGrid
 
-from .common import markdown, mlsc_run, run_json, sections
+from .common import in_turns, markdown, mlsc_run, run_json, sections
 
 MEANS = {"two-hole": 4.758112, "one-peak": (10**0.5 - 1) * np.pi / 450}
 
@@ -28,15 +27,11 @@ def auto(problem: str, tolerance: float) -> dict:
 
 def ngsolve() -> str:
     auto("two-hole", 1e-2)
-    pairs = [(mlsc_run("two-hole", 2.5e-4), run_json("-m", "benchmarks.peers.ngsolve_two_hole")) for _ in range(3)]
+    peer = partial(run_json, "-m", "benchmarks.peers.ngsolve_two_hole")
+    runs = in_turns(partial(mlsc_run, "two-hole", 2.5e-4), peer, turns=3)
     rows = [
-        [
-            name,
-            statistics.median(run["seconds"] for run in runs),
-            abs(runs[0]["mean"] - MEANS["two-hole"]),
-            round(runs[0]["megabytes"]),
-        ]
-        for name, runs in zip(("auto", "NGSolve script"), zip(*pairs, strict=True), strict=True)
+        [name, run["seconds"], abs(run["mean"] - MEANS["two-hole"]), round(run["megabytes"])]
+        for name, run in zip(("auto", "NGSolve script"), runs, strict=True)
     ]
     return (
         markdown(["two-hole at 2.5e-4", "seconds", "true error", "MB"], rows) + f"ratio {rows[0][1] / rows[1][1]:.1f}"
