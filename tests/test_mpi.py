@@ -130,11 +130,8 @@ def test_blas_runs_on_one_thread():
 
 def test_only_many_cheap_samples_are_bundled():
     jobs, works = bundles([Cost(1e5, True)] * 2 + [Cost(500, True)] * 1000, teams=2)
-    assert [place for job in jobs for place in job] == list(range(1002)) and [len(job) for job in jobs[:3]] == [
-        1,
-        1,
-        30,
-    ]
+    assert [place for job in jobs for place in job] == list(range(1002))
+    assert [len(job) for job in jobs[:3]] == [1, 1, 30]
     assert works[:3] == [1e5, 1e5, 15_000]
     for cost, count, teams in ((Cost(500, True), 10, 2), (Cost(500, True), 1000, 1), (Cost(500), 1000, 2)):
         assert len(bundles([cost] * count, teams)[0]) == count
