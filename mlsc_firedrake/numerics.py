@@ -1,4 +1,4 @@
-"""Arrays, and the one guard against dividing by zero."""
+"""Arrays, their sums over ranks, and the one guard against dividing by zero."""
 
 from __future__ import annotations
 
@@ -22,6 +22,12 @@ def ratio(top: Any, bottom: Any) -> Any:
 def over_ranks(comm: Any, values: Any) -> Any:
     """Their sum. MPI would pickle them even on one, which takes longer than a small solve."""
     return values if comm.size == 1 else comm.allreduce(values)
+
+
+def largest(comm: Any, values: Array) -> float:
+    """Over all ranks, any of which may have no values."""
+    own = float(values.max()) if values.size else -np.inf
+    return own if comm.size == 1 else max(comm.allgather(own))
 
 
 def in_squares(parts: Array) -> Array:

@@ -13,7 +13,7 @@ import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from mlsc_firedrake.errors import InputError
-from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.numerics import Array, largest
 from mlsc_firedrake.reading.elements import cell_nodes, cell_values, pulled_back, tabulated
 from mlsc_firedrake.reading.expressions import is_time_derivative, rewritten
 from mlsc_firedrake.reading.kinds import Element, Expr, Mesh
@@ -111,10 +111,8 @@ def _locate(mesh: Mesh, point: Array) -> tuple[Array, Array]:
         nodes = cell_values(nominal.coordinates)
         _boxes[nominal] = nodes, nodes.min(axis=1), nodes.max(axis=1)
     (nodes, low, high), element = _boxes[nominal], nominal.coordinates.ufl_element()
-    sizes, extent = (
-        (high - low).max(axis=1),
-        max(mesh.comm.allgather(np.ptp(nodes, axis=(0, 1)).max() if len(nodes) else 0)),
-    )
+    sizes = (high - low).max(axis=1)
+    extent = largest(mesh.comm, high.max(axis=0, initial=-np.inf) - low.min(axis=0, initial=np.inf))
     reach = (BULGE * sizes + ON_BOUNDARY * extent)[:, None]
     near = np.flatnonzero(np.all((point >= low - reach) & (point <= high + reach), axis=1))
     gaps, xi = np.zeros(0), np.zeros((0, mesh.topological_dimension))

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
-from mlsc_firedrake.numerics import Array, over_ranks
+from mlsc_firedrake.numerics import Array, largest, over_ranks
 from mlsc_firedrake.reading.vectors import assign, flat
 
 from .direct import Direct, LinearSolver, PetscSolver, System, factored
@@ -58,16 +59,13 @@ class Iterative(LinearSolver):
 
         For a smooth coefficient that takes 2 to 7 times fewer iterations. At a jump it would take more.
         """
-        changes = self.inner.matrix.getDiagonal().array_r / diagonal
-        if self._largest(~(changes > 0)):
+        changes, most = self.inner.matrix.getDiagonal().array_r / diagonal, partial(largest, self.comm)
+        if most(~(changes > 0)):
             return 1.0
         scale, logarithms = changes**-0.5, np.log(changes[self.system.free])
         left = np.abs(scale * self._times(scale * self.starts[1]) - load) / diagonal
-        change = (self._largest(logarithms) + self._largest(-logarithms)) * self._largest(np.abs(self.starts[1]))
-        return scale if self._largest(left) < SMOOTH * change else 1.0
-
-    def _largest(self, values: Array) -> float:
-        return max(self.comm.allgather(float(values.max()) if values.size else -np.inf))
+        change = (most(logarithms) + most(-logarithms)) * most(np.abs(self.starts[1]))
+        return scale if most(left) < SMOOTH * change else 1.0
 
     def solve(self, right: Array, transpose: bool = False) -> Array:
         self._count, self.residual = self._count + 1, None

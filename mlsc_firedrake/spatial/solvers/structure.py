@@ -13,7 +13,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from mlsc_firedrake.errors import InputError, SampleError
-from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.numerics import Array, largest
 from mlsc_firedrake.reading.goals import Goals
 from mlsc_firedrake.reading.vectors import assign, flat
 from mlsc_firedrake.spatial.linear.free_motions import find_free_motions
@@ -137,7 +137,7 @@ def refuse_free_goals(
     """Of a problem that has just been solved. The goal's ``entries`` are the values of its forms, ``spread`` out."""
     assert problem.motions is not None
     operators, y, u = problem.operators, problem.scheme.writer.y.present, flat(problem.u)
-    values, size = operators.values(), max(problem.comm.allgather(np.abs(u).max(initial=0))) or 1.0
+    values, size = operators.values(), largest(problem.comm, np.abs(u)) or 1.0
     for motion in size * problem.motions.vectors:
         assign(problem.u, u + motion)
         slopes = (flat(operators.goal_derivative(row)) for row in np.eye(len(values)))

@@ -9,7 +9,7 @@ import firedrake as fd
 import numpy as np
 
 from mlsc_firedrake.errors import InputError
-from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.numerics import Array, largest
 from mlsc_firedrake.reading.copies import SAME, same_values
 from mlsc_firedrake.reading.expressions import terminals
 from mlsc_firedrake.reading.forms import Forms
@@ -80,7 +80,7 @@ def _scan(probe: Probe, mesh: Mesh, functions: list[fd.Function]) -> list[Array 
     contrary = sample_cells(probe, mesh, inner[:count], cells, contrary=True)
     found: list[Array | None] = []
     for function, own, other in zip(functions, values, contrary, strict=True):
-        astray = ~(np.abs(own[cells, :count] - other) <= 1e-4 * _largest(comm, np.abs(own)))
+        astray = ~(np.abs(own[cells, :count] - other) <= 1e-4 * _largest_finite(comm, np.abs(own)))
         is_local = comm.allreduce(astray.sum()) <= ASTRAY * comm.allreduce(astray.size)
         found.append(own if is_local and resembles(function, own) else None)
     return found
@@ -90,12 +90,13 @@ def resembles(function: fd.Function, probed: Array) -> bool:
     """Could the Function be an interpolant or a projection of these values, of shape (cells, points, ...)?"""
     comm, own = function.comm, centre_values(function)
     gap = np.abs(own - np.clip(own, probed.min(axis=1), probed.max(axis=1)))
-    allowed = NEAR * (_largest(comm, probed) + _largest(comm, -probed)) + 1e-6 * _largest(comm, np.abs(probed))
+    high, low = _largest_finite(comm, probed), -_largest_finite(comm, -probed)
+    allowed = NEAR * (high - low) + 1e-6 * max(high, -low)
     return bool(comm.allreduce(gap.sum()) <= allowed * comm.allreduce(gap.size))
 
 
-def _largest(comm: Comm, values: Array) -> float:
-    return float(max(comm.allgather(values[np.isfinite(values)].max(initial=-np.inf))))
+def _largest_finite(comm: Comm, values: Array) -> float:
+    return largest(comm, values[np.isfinite(values)])
 
 
 def _is_exact(function: fd.Function, probed: Array) -> bool:

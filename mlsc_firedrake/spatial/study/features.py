@@ -15,7 +15,7 @@ from ufl import classes as c
 from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_post_traversal
 
-from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.numerics import Array, largest
 from mlsc_firedrake.reading.expressions import Pointwise, Unsupported, is_rough
 from mlsc_firedrake.reading.kinds import Comm, Expr
 from mlsc_firedrake.reading.quadrature import even_points, ordinary_rule
@@ -124,7 +124,7 @@ class Scanner:
             mass += volumes[~is_large] @ np.abs(on_small - level).mean(axis=1)
             noise = NOISE * abs(level) * volumes.sum()
             if comm.allreduce(missed.sum() - SEEN * mass - noise) > 0:
-                marked[is_large] |= missed >= 0.1 * max(comm.allgather(missed.max(initial=0)))
+                marked[is_large] |= missed >= 0.1 * largest(comm, missed)
         return marked
 
     def _moved(self, x: Array) -> Array:
