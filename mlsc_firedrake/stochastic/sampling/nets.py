@@ -24,9 +24,8 @@ class Nets:
 
     def __init__(self, dimension: int, seeds: Sequence[Sequence[int]], last_seed: Sequence[int]) -> None:
         self._plain, first = qmc.Sobol(dimension, bits=BITS, scramble=False), min(dimension, SCRAMBLED)
-        self._shifts = (
-            np.random.default_rng(last_seed).integers(2**BITS, size=(len(seeds), dimension)).astype(np.uint32)
-        )
+        shifts = np.random.default_rng(last_seed).integers(2**BITS, size=(len(seeds), dimension))
+        self._shifts = shifts.astype(np.uint32)
         self._columns: Array = np.tile(WEIGHTS, (len(seeds), first, 1))  # of the matrices, each as one number
         self._directions: Array = np.zeros((0, *self._shifts.shape), dtype=np.uint32)
         self._plain.random()  # the origin

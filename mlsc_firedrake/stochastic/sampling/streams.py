@@ -75,9 +75,8 @@ class Sobol(Stream):
         points, tag, places = list[Point](), f"sobol {self.seed} {self.number}", np.argsort(self.order)
         for first in range(start, stop, BLOCK):
             last = min(first + BLOCK, stop)
-            scores = (
-                self._nets.digits(first // SCRAMBLINGS, last // SCRAMBLINGS, places).reshape(last - first, -1) + 0.5
-            )
+            digits = self._nets.digits(first // SCRAMBLINGS, last // SCRAMBLINGS, places)
+            scores = digits.reshape(last - first, -1) + 0.5
             special.ndtri(np.multiply(scores, 0.5**BITS, out=scores), out=scores)
             points += self.parameters.at_scores([f"{tag} {i}" for i in range(first, last)], scores)
         return points

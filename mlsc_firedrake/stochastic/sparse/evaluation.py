@@ -33,9 +33,8 @@ class Evaluation:
                 self.groups[marginals[n], count].append(n)
         names = [(n, degree) for (_, count), own in self.groups.items() for degree in range(1, count) for n in own]
         rows = {name: row for row, name in enumerate(names, 1)}
-        self.factors = np.zeros(
-            (max(2, *map(len, degrees)), len(degrees)), dtype=int
-        )  # the rows that a term multiplies
+        most = max(2, *map(len, degrees))
+        self.factors = np.zeros((most, len(degrees)), dtype=int)  # the rows that a term multiplies
         for place, term in enumerate(degrees):
             self.factors[: len(term), place] = [rows[name] for name in term]
         self.height, self.coefficients, self.first_sums = 1 + len(rows), coefficients, None
