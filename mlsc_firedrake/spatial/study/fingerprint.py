@@ -20,7 +20,7 @@ from mlsc_firedrake.settings import Spatial
 
 from .model import Model
 
-ALGORITHM = 5  # raise it when a change makes stored samples wrong, or their shared meshes other ones
+ALGORITHM = 6  # raise it when a change makes stored samples wrong, or their shared meshes other ones
 
 
 def fingerprint(model: Model) -> str:
