@@ -14,7 +14,7 @@ from benchmarks.cases.large import Block
 from mlsc_firedrake.reading.asking import checked_parameters
 from mlsc_firedrake.spatial.adaptivity import loop
 from mlsc_firedrake.spatial.adaptivity.sampler import SpatialSampler
-from mlsc_firedrake.spatial.linear import choice, cycle, direct, iterative
+from mlsc_firedrake.spatial.linear import basis, choice, cycle, direct, iterative
 from mlsc_firedrake.spatial.solvers.discretisation import Discretisation
 from mlsc_firedrake.spatial.study import lightening, model, start
 from mlsc_firedrake.vocabulary import Accuracy, Request
@@ -122,6 +122,29 @@ def test_a_kept_factor_is_scaled_to_the_sample_only_where_that_helps(monkeypatch
     monkeypatch.setattr(iterative.Iterative, "_scaling", lambda *_: 1.0)
     plain_count, plain_value = iterations()
     assert count <= share * plain_count and value == pytest.approx(plain_value, rel=1e-7)
+
+
+@pytest.mark.parametrize("room", [2, 8, 50])
+def test_a_loose_iteration_gives_a_compliance_to_second_order_and_its_dual_for_nothing(monkeypatch, room):
+    def residual(self, u, v, y):
+        return (fd.exp(y[0] * fd.sign(position(u)[0] - 0.3)) * fd.inner(fd.grad(u), fd.grad(v)) - v) * fd.dx(degree=2)
+
+    monkeypatch.setattr(basis, "ROOM", room)
+    problem = variant(Loaded, mesh=lambda s, comm: fd.UnitCubeMesh(14, 14, 14, comm=comm), residual=residual)
+    study = model.study(problem, checked_parameters(problem), spatial(degree=2).spatial, fd.COMM_SELF)
+    scheme = replace(study.scheme, equation=replace(study.scheme.equation, definite=True))
+    own, values = Discretisation(scheme, study.start.mesh, 1), []
+    for y, accuracy in ((0.0, 1e-10), (1.0, 1e-10), (1.0, 1e-3)):
+        scheme.writer.set(np.array([y]))
+        own.solver.aim(accuracy)
+        own.solve()
+        own.solver.keep()
+        values.append(own.operators.value(0))
+    assert own.solver.iterations > 2 and not own.solver.was_direct
+    own.solve_dual(np.ones(1))
+    corrected = values[2] - own.remainder @ own.z.dat.data_ro
+    assert own.solver.iterations == 0 and corrected == pytest.approx(values[1], rel=1e-5)
+    assert room < 50 or values[2] == pytest.approx(values[1], rel=1e-5)
 
 
 class Slab(Block):

@@ -11,10 +11,10 @@ import numpy as np
 from mlsc_firedrake.numerics import Array, largest, over_ranks
 from mlsc_firedrake.reading.vectors import assign, flat
 
+from .basis import Basis
 from .direct import Direct, LinearSolver, PetscSolver, System, factored
 
 MOST_ITERATIONS = {False: 300, True: 60}  # by whether the preconditioner is another sample's
-INDEPENDENT = 1e-10  # a vector with less than this share of its energy outside the known ones adds only round-off
 SMOOTH = 0.025  # what scaling may leave of a coefficient's change, in any row. A jump leaves 0.04 or more
 WIDE = 28  # from so many dofs a cell on, a solve's products with the form cost less than assembling its matrix
 
@@ -33,12 +33,14 @@ class Iterative(LinearSolver):
         self.starts: dict[int, Array] = {}  # by the solve's place in a sample: the primal one, then the duals
         widths = (part.finat_element.space_dimension() * part.block_size for part in system.operators.space)
         self._is_wide = sum(widths) >= WIDE
+        self._basis = Basis(self.comm, len(system.free))
         self._fallback: Direct | None = None
         self._kept: tuple[Array, Array] | None = None  # a factored matrix's diagonal, and its product with the solution
         self._scale: Array | float = 1.0
 
     def update(self) -> None:
-        self._count, self._fallback, self._known = 0, None, list[tuple[Array, Array]]()
+        self._count, self._fallback = 0, None
+        self._basis.clear()
         if not self.is_kept:
             self.starts = {}
             self.inner.update()
@@ -96,39 +98,30 @@ class Iterative(LinearSolver):
     def _dot(self, a: Array, b: Array) -> float:
         return over_ranks(self.comm, float(a @ b))
 
-    def _learn(self, vector: Array, image: Array) -> None:
-        """Add to the vectors whose images are known. They are kept orthonormal in energy."""
-        size = self._dot(vector, image)
-        for known, its_image in self._known:
-            share = self._dot(known, image)
-            vector, image = vector - share * known, image - share * its_image
-        if (energy := self._dot(vector, image)) > INDEPENDENT * abs(size):
-            self._known.append((vector / np.sqrt(energy), image / np.sqrt(energy)))
-
     def _iterate(self, right: Array, start: Array | None) -> Array | None:
-        """From the best sum of ``start`` and this sample's earlier solutions: a dual often resembles its primal.
+        """From the best sum of ``start`` and this sample's earlier directions: a dual often resembles its primal.
 
-        What a step leaves is foreseen at the slowest rate so far, which spares the preconditioner's last use.
+        New directions are conjugate to those too (Erhel and Guyomarc'h, 2000). What a step leaves is foreseen at the
+        slowest rate so far, which spares the preconditioner's last use.
         """
-        dot, x, residual, direction, lefts = self._dot, 0 * right, right.copy(), 0 * right, list[float]()
+        dot, basis, lefts = self._dot, self._basis, list[float]()
         if start is not None:
-            self._learn(start, self._times(start))
-        for known, image in self._known:
-            x, residual = x + (share := dot(known, right)) * known, residual - share * image
+            basis.add(start, self._times(start))
+        x, residual = basis.improved(0 * right, right)
         for self.iterations in range(MOST_ITERATIONS[self.is_kept]):  # noqa: B020
             smoothed = self._scale * self.inner.solve(self._scale * residual)
             if not (left := dot(residual, smoothed)) >= 0:
                 break
             if left > self.accuracy**2 * dot(x, right):
-                direction = smoothed + (left / lefts[-1] if lefts else 0) * direction
-                if not (energy := dot(direction, image := self._times(direction))) > 0:
+                if not basis.add(smoothed, self._times(smoothed)):
                     break
-                x, residual = x + left / energy * direction, residual - left / energy * image
+                x, residual = basis.improved(x, residual, by_last=True)
                 lefts.append(left)
                 left *= max((later / earlier for earlier, later in pairwise(lefts)), default=1)
             if left <= self.accuracy**2 * dot(x, right):
-                if self._count == 1:
-                    self._learn(x, right - residual)
+                if self._count == 1 and basis.is_full:
+                    basis.clear()
+                    basis.add(x, right - residual)
                 self.residual = residual
                 return x
         return None
