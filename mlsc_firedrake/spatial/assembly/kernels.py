@@ -89,19 +89,22 @@ class Assembly:
         ]
 
     def summing(
-        self, derive: Derive, space: Space, places: Sequence[Array], count: int
+        self, derive: Derive, space: Space, places: Sequence[Array], count: int, unit: int
     ) -> tuple[Callable[[], object], Array]:
-        """A function that adds each coupling's element matrices at its ``places`` of an array, and that array."""
-        kernels, entries = self._kernels("matrix", derive) or [], op2.Set(count, comm=self.mesh.comm)
-        values, maps = op2.Dat(entries, dtype=float), {}
+        """A function that adds each coupling's element matrices at its ``places`` of an array, and that array.
+
+        It has ``count`` entries, of which a place names a whole ``unit``.
+        """
+        kernels, entries = self._kernels("matrix", derive) or [], op2.Set(count // unit, comm=self.mesh.comm)
+        values, maps = op2.Dat(entries**unit, dtype=float), {}
         for (parts, entities), own in zip(_blocks(kernels), places, strict=True):
             where = _nodes(space[parts[0]], entities).iterset
-            arity = math.prod(_nodes(space[i], entities).arity * space[i].block_size for i in parts)
+            arity = math.prod(_nodes(space[i], entities).arity * space[i].block_size for i in parts) // unit
             own = own.reshape(-1, arity)
             padded = np.pad(own, ((0, halo), (0, 0))) if (halo := where.total_size - len(own)) else own
             maps[parts, entities] = op2.Map(where, entries, arity, padded)
         loops = [self._loop(kernel, values(op2.INC, maps[kernel.parts, kernel.entities])) for kernel in kernels]
-        return internals.runner(loops, [values]), internals.array_of(values)
+        return internals.runner(loops, [values]), internals.array_of(values).reshape(-1)
 
     def _kernels(self, name: str, derive: Derive) -> list[internals.Kernel] | None:
         if name not in self.compiled:

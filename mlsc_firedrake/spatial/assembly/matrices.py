@@ -36,12 +36,12 @@ def matrix_assembler(assembly: Assembly, derive: Derive, free: fd.Function) -> C
         return _by_firedrake(derive(), own[is_fixed])
     masks = [dat.data_ro_with_halos.reshape(-1, part.block_size) > 0 for dat, part in zip(free.dat, space, strict=True)]
     sizes = np.concatenate([np.full(*mask.shape) for mask in masks])
-    pattern = Pattern(couplings, sizes, np.concatenate([mask.any(axis=1) for mask in masks]))
+    block = space.block_size if len(space) == 1 else 1
+    pattern = Pattern(couplings, sizes, np.concatenate([mask.any(axis=1) for mask in masks]), block)
     places = [pattern.places(coupling, PETSc.IntType) for coupling in couplings]
-    fill, values = assembly.summing(derive, space, places, pattern.spare + len(pattern.columns))
+    fill, values = assembly.summing(derive, space, places, pattern.spare + len(pattern.columns), block)
     values, is_free = values[pattern.spare :], np.concatenate([mask.ravel() for mask in masks])
     pointers, columns = (array.astype(PETSc.IntType, copy=False) for array in (pattern.pointers, pattern.columns))
-    block = space.block_size if len(space) == 1 else 1
     zeros = np.flatnonzero(~(pattern.by_row(is_free) & is_free[columns]))
     ones = zeros[np.searchsorted(pointers, zeros, side="right") - 1 == columns[zeros]]
     matrix, shape = PETSc.Mat(), [(len(own), None)] * 2

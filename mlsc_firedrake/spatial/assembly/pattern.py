@@ -17,19 +17,21 @@ PARTS = 8  # of the pattern's size; below a tenth of it, SciPy gives up its bina
 class Pattern:
     """Node n has ``sizes[n]`` dofs in a row. Nodes that are not ``live`` are coupled to themselves alone.
 
-    The whole diagonal is stored, also where a saddle point leaves it zero: factorisations need that.
+    The whole diagonal is stored, also where a saddle point leaves it zero: factorisations need that. Places count in
+    ``unit``s of entries, which lie side by side in every element matrix too.
     """
 
-    def __init__(self, couplings: Sequence[Coupling], sizes: Array, live: Array) -> None:
+    def __init__(self, couplings: Sequence[Coupling], sizes: Array, live: Array, unit: int) -> None:
         pairs, self._sizes = sparse.eye_array(len(sizes), dtype=bool, format="csr"), sizes
         for rows, columns in couplings:
             pairs = pairs + (_incidence(columns, live).T.tocsr() @ _incidence(rows, live)).T.tocsr()
         pairs.sort_indices()
+        self.unit = unit
         self.pointers, self.columns = pairs.indptr, pairs.indices
         corners = self._widen(pairs) if sizes.max(initial=1) > 1 else np.arange(pairs.nnz, dtype=pairs.indices.dtype)
         # So many places before the first entry take the blocks that are left out.
         self.spare = int(sizes.max(initial=1) * np.diff(self.pointers).max(initial=1))
-        self._corners = sparse.csr_array((self.spare + corners, pairs.indices, pairs.indptr), pairs.shape)
+        self._corners = sparse.csr_array(((self.spare + corners) // unit, pairs.indices, pairs.indptr), pairs.shape)
 
     def _widen(self, pairs: sparse.csr_array) -> Array:
         """From nodes to dofs. Returns the place of each pair's first entry."""
@@ -39,7 +41,7 @@ class Pattern:
         indices = np.repeat(first[pairs.indices] - ends[:-1], widths) + np.arange(ends[-1], dtype=integer)
         by_node = sparse.csr_array((np.ones(len(indices), dtype=bool), indices, starts), (len(sizes), sizes.sum()))
         by_dof = by_node[np.repeat(np.arange(len(sizes), dtype=integer), sizes)]
-        self.pointers, self.columns, self._lengths = by_dof.indptr, by_dof.indices, np.diff(starts)
+        self.pointers, self.columns, self._lengths = by_dof.indptr, by_dof.indices, np.diff(starts) // self.unit
         return ends[:-1] + np.repeat(self.pointers[first] - starts[:-1], np.diff(pairs.indptr))
 
     def by_row(self, values: Array) -> Array:
@@ -47,7 +49,7 @@ class Pattern:
         return np.repeat(values, np.diff(self.pointers))
 
     def places(self, coupling: Coupling, integer: type) -> Array:
-        """Of the element matrices' entries, in their order."""
+        """Of the element matrices' units, in their order."""
         rows, columns = coupling
         if not len(rows):
             return np.zeros(0, dtype=integer)
@@ -56,7 +58,7 @@ class Pattern:
         for own in (slice(start, start + step) for start in range(0, len(rows), step)):
             pairs = np.repeat(rows[own], columns.shape[1]), np.repeat(columns[own], rows.shape[1], axis=0).ravel()
             heads[own] = self._corners[pairs].reshape(heads[own].shape)
-        height, width = self._sizes[rows.flat[0]], self._sizes[columns.flat[0]]
+        height, width = self._sizes[rows.flat[0]], self._sizes[columns.flat[0]] // self.unit
         if width > 1:
             heads = np.repeat(heads, width, axis=-1) + np.tile(np.arange(width, dtype=integer), columns.shape[1])
         if height > 1:
