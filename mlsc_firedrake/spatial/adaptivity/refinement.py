@@ -80,8 +80,11 @@ def _predictive(settings: Spatial, stage: Stage, indicators: Array, fraction: fl
     largest = MOST_GROWTH[takes_short_steps(stage)] * mesh.cell_count() if _is_limited(stage) else np.inf
     while True:
         rule = partial(marking.predictive, fraction=fraction, most=most)
-        fine = mesh.refine(marking.over_team(mesh.comm, rule, indicators, shrink))
-        if fraction > LEAST_GAIN or fine.cell_count() <= largest:
+        counts = marking.over_team(mesh.comm, rule, indicators, shrink)
+        if fraction > LEAST_GAIN:
+            return mesh.refine(counts), stage.suspects
+        # Conformity only adds cells, so most steps that are too long need not be made.
+        if mesh.comm.allreduce(np.sum(2**counts)) <= largest and (fine := mesh.refine(counts)).cell_count() <= largest:
             return fine, stage.suspects
         fraction **= SHORTER
 
