@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from functools import partial
 
 import firedrake as fd
+import numpy as np
 from mpi4py.MPI import Comm
 
 from mlsc_firedrake.execution.farm import Farm, team_communicator
@@ -33,6 +34,7 @@ from .plain import solve_plainly
 from .roads import on_best_road
 
 RECURSION = 20_000  # UFL recurses through long expansions
+LARGEST_REUSED = 31 << 20  # bytes. Once glibc has freed such a block, it reuses smaller ones rather than map new pages
 _calls = itertools.count()
 
 
@@ -85,7 +87,7 @@ def make_order(
 
 @contextmanager
 def process_settings(comm: Comm, collects: bool = True) -> Iterator[None]:
-    """One thread; room to recurse; and garbage collections that skip the million objects made by the imports."""
+    """One thread; room to recurse; reused memory; and garbage collections that skip the imports' million objects."""
     depth, freeze = sys.getrecursionlimit(), not gc.get_freeze_count()
     sys.setrecursionlimit(max(depth, RECURSION))
     if collects and next(_calls):  # or the last call's meshes, factors and communicators would be frozen too
@@ -94,6 +96,7 @@ def process_settings(comm: Comm, collects: bool = True) -> Iterator[None]:
         fd.PETSc.garbage_cleanup(comm)
     if freeze:
         gc.freeze()
+    np.empty(LARGEST_REUSED, dtype=np.uint8)
     try:
         with one_thread(), remembering_compiler():
             yield
