@@ -137,8 +137,14 @@ def test_only_many_cheap_samples_are_bundled():
         assert len(bundles([cost] * count, teams)[0]) == count
 
 
-def test_the_scheduler_starts_with_the_longest_job_and_hoards_none_at_the_end():
-    scheduler = Scheduler([1, 9, 3] + [1] * 40, teams=[0, 1])
-    assert scheduler.own_job() == 1
-    assert list(scheduler.parcels()) == [(1, [2, 0, 3, 4, 5, 6, 7])]  # as much as rank 0 is deaf for
-    assert list(Scheduler([1, 2, 3], teams=range(9)).parcels()) == [(1, [2]), (2, [1]), (3, [0])]
+def test_the_dearest_samples_go_first_even_before_bundles_of_more_work():
+    jobs, works = bundles([Cost(500, True)] * 1000 + [Cost(8000, True), Cost(9000, True)], teams=2)
+    assert [job[0] for job in jobs[:2]] == [1001, 1000]
+    assert works[0] < works[2]
+
+
+def test_the_scheduler_hoards_no_jobs_at_the_end():
+    scheduler = Scheduler([9, 3] + [1] * 41, teams=[0, 1])
+    assert scheduler.own_job() == 0
+    assert list(scheduler.parcels()) == [(1, [1, 2, 3, 4, 5, 6, 7])]  # as much as rank 0 is deaf for
+    assert list(Scheduler([3, 2, 1], teams=range(9)).parcels()) == [(1, [0]), (2, [1]), (3, [2])]

@@ -21,27 +21,31 @@ class Cost(NamedTuple):
     in_dofs: bool = False
 
 
-def bundles(costs: Sequence[Cost], teams: int) -> tuple[list[range], list[float]]:
-    """The jobs of a batch and their work. Samples that are cheap beside a message go together, if there are enough."""
+def bundles(costs: Sequence[Cost], teams: int) -> tuple[list[list[int]], list[float]]:
+    """The jobs of a batch and their work. Samples that are cheap beside a message go together, if there are enough.
+
+    The dearest samples come first, even before bundles of more work: they are the ones that may take far longer.
+    """
     works = [cost.work for cost in costs]
+    order = sorted(range(len(costs)), key=works.__getitem__, reverse=True)
     most = min(BUNDLE_WORK, sum(works) / (2 * PARCELS * teams)) if teams > 1 else 0
-    loads = [0.0, *accumulate(work if in_dofs else 2 * BUNDLE_WORK for work, in_dofs in costs)]
-    jobs, start = list[range](), 0
+    loads = [0.0, *accumulate(works[place] if costs[place].in_dofs else 2 * BUNDLE_WORK for place in order)]
+    jobs, start = list[list[int]](), 0
     while start < len(costs):
         beyond = bisect(loads, loads[start] + most, start + 2, min(start + MOST_BUNDLED, len(costs)) + 1)
-        jobs.append(range(start, start := beyond - 1))
-    return jobs, [sum(works[job.start : job.stop]) for job in jobs]
+        jobs.append(order[start : (start := beyond - 1)])
+    return jobs, [sum(map(works.__getitem__, job)) for job in jobs]
 
 
 class Scheduler:
-    """Longest expected job first. The first of the ``teams`` dispatches, and is deaf while it solves.
+    """Hands out jobs in their order. The first of the ``teams`` dispatches, and is deaf while it solves.
 
     So the others hold a reserve, which outlasts its job. Reserves shrink with the queue, which evens out the finish.
     """
 
     def __init__(self, costs: Sequence[float], teams: Sequence[int]) -> None:
         self.costs, self.first, self.others = costs, teams[0], teams[1:]
-        self.queue = deque(sorted(range(len(costs)), key=costs.__getitem__, reverse=True))
+        self.queue = deque(range(len(costs)))
         self.held: dict[int, set[int]] = {team: set() for team in teams}
         self.left = float(sum(costs))
 
