@@ -13,10 +13,10 @@ Array = NDArray[Any]
 TINY = 1e-300  # positive, and smaller than any figure that means something
 
 
+@np.errstate(over="ignore")
 def ratio(top: Any, bottom: Any) -> Any:
     """For a ``bottom`` that is not negative: 0 / 0 is 0, and anything else over 0 is huge."""
-    with np.errstate(over="ignore"):
-        return np.minimum(np.maximum(top / (bottom + TINY), -1 / TINY), 1 / TINY)
+    return np.minimum(np.maximum(top / (bottom + TINY), -1 / TINY), 1 / TINY)
 
 
 def over_ranks(comm: Any, values: Any) -> Any:
@@ -39,11 +39,12 @@ def unique_rows(rows: Array) -> tuple[Array, Array]:
     """As ``np.unique`` of rows with its inverse, but several times faster."""
     base = int(rows.max()) + 1 if rows.dtype.kind == "i" and rows.size and rows.min() >= 0 else 2**63
     is_small = base ** rows.shape[1] < 2**63  # then each row makes one number
-    order = np.argsort(rows @ base ** np.arange(rows.shape[1])) if is_small else np.lexsort(rows.T)
-    is_new = np.append(True, np.any(np.diff(rows[order], axis=0) != 0, axis=1))[: len(rows)]
+    keys = (rows @ base ** np.arange(rows.shape[1]))[:, None] if is_small else rows
+    order = np.argsort(keys[:, 0]) if is_small else np.lexsort(keys.T)
+    is_new = np.append(True, np.any(np.diff(keys.take(order, axis=0), axis=0) != 0, axis=1))[: len(rows)]
     which = np.empty(len(rows), dtype=int)
     which[order] = np.cumsum(is_new) - 1
-    return rows[order[is_new]], which
+    return rows.take(order[is_new], axis=0), which
 
 
 def total(arrays: Iterable[Array]) -> Array:

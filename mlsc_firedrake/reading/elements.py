@@ -120,7 +120,7 @@ class CellView:
             for i, part in enumerate(space)
             if part.cell_node_map()
         }
-        self.shares = {i: 1 / np.bincount(nodes.ravel())[nodes] for i, nodes in self.maps.items()}
+        self.shares = {i: (1 / np.bincount(nodes.ravel()).clip(1)).take(nodes) for i, nodes in self.maps.items()}
 
     def gather(self, function: Vector) -> Parts:
         if entries := entries_of(function):

@@ -16,6 +16,7 @@ from mlsc_firedrake.reading.elements import CellView
 from mlsc_firedrake.reading.expressions import at_zero
 from mlsc_firedrake.reading.forms import Forms
 from mlsc_firedrake.reading.kinds import Mesh, Space, Vector
+from mlsc_firedrake.reading.vectors import assign, flat
 
 from .kernels import Assembly, Compiled
 from .stand_ins import StandIns
@@ -33,7 +34,7 @@ class Operators:
         self.forms, self.mesh, self.stand_ins, self.check_degree = forms, mesh, stand_ins, check_degree
         self.u, self.space = forms.u, forms.u.function_space()
         self.z, self._sum = fd.Function(self.space, name="z"), fd.Cofunction(self.space.dual())
-        self._compiled = compiled
+        self._compiled, self._size = compiled, len(flat(self._sum))
         self.of_residual, self.of_goals = self.assembly(forms.residual), list(map(self.assembly, forms.goals))
 
     def assembly(self, form: ufl.Form) -> Assembly:
@@ -78,10 +79,10 @@ class Operators:
 
     def goal_derivative(self, weights: Array, by: fd.Function | None = None) -> fd.Cofunction:
         """J'(u; w), or the derivative ``by`` the one other Function of that space which the forms may hold."""
-        for dat in self._sum.dat:
-            dat.data_wo[...] = 0
+        total = np.zeros(self._size)
         for n in np.flatnonzero(weights):
-            self._add(weights[n], self._slope(self.of_goals[n], partial(self._goal, n), by))
+            total += weights[n] * flat(self._slope(self.of_goals[n], partial(self._goal, n), by))
+        assign(self._sum, total)
         return self._sum
 
     def adjoint(self, by: fd.Function | None = None) -> fd.Cofunction:
@@ -90,8 +91,7 @@ class Operators:
 
     def dual_residual(self, weights: Array) -> fd.Cofunction:
         """J'(u; w) - F'(u; w, z). At Dirichlet nodes it is the goal's sensitivity to the data."""
-        self.goal_derivative(weights)
-        self._add(-1, self.adjoint())
+        assign(self._sum, flat(self.goal_derivative(weights)) - flat(self.adjoint()))
         return self._sum
 
     def weighted_residuals(self, check: bool = False) -> Array:
@@ -137,7 +137,3 @@ class Operators:
             return fd.derivative(form, variable) if variable in form.coefficients() else ufl.Form([])
 
         return assembly.vector("derivative" if by is None else "other derivative", derive, self.space)
-
-    def _add(self, weight: float, vector: fd.Cofunction) -> None:
-        for total, part in zip(self._sum.dat, vector.dat, strict=True):
-            total.data[...] += weight * part.data_ro

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlsc_firedrake.errors import SampleError
-from mlsc_firedrake.numerics import Array, over_ranks, ratio
+from mlsc_firedrake.numerics import Array, over_ranks, ratio, total
 from mlsc_firedrake.reading.elements import Parts
 from mlsc_firedrake.spatial.linear.direct import EXACT
 from mlsc_firedrake.spatial.meshes.transfer import Transfer
@@ -93,7 +93,7 @@ class Estimator(ABC):
             integrals, unsolved = integrals + goals.membership @ unsolved, LEFT * accuracy * unsolved
         parts[Part.ALGEBRA] = np.abs(unsolved) + noise
         mix, drift = goals.membership, goals.membership @ np.array([group[0].drift for group in groups])
-        indicators = np.array([np.mean([dual.indicators for dual in group], axis=0) for group in groups])
+        indicators = np.array([total(dual.indicators for dual in group) / len(group) for group in groups])
         roughness = np.max([dual.roughness for group in groups for dual in group], axis=0)
         return Estimate(
             integrals, drift, {name: mix @ part for name, part in parts.items()}, indicators, mix, roughness

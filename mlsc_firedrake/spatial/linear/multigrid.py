@@ -79,8 +79,9 @@ def _matrix(
 ) -> PETSc.Mat:
     """The prolongation whose rows on each owned fine cell are ``weights`` times the parent's nodes."""
     nodes = fine.cell_node_map().values
-    rows, first = np.unique(nodes, return_index=True)
-    cell, node = np.divmod(first[rows < fine.node_set.size], nodes.shape[1])
+    places = np.full(fine.node_set.total_size, nodes.size)
+    np.minimum.at(places, nodes.ravel(), np.arange(nodes.size))
+    cell, node = np.divmod(places[: fine.node_set.size], nodes.shape[1])
     columns = coarse.dof_dset.lgmap.indices[coarse.cell_node_map().values_with_halo[parents[cell]]]
     entries = np.where(np.abs(weights[cell, node]) > 1e-8, weights[cell, node], 0)
     pointers = np.arange(len(cell) + 1) * columns.shape[1]

@@ -11,7 +11,7 @@ import numpy as np
 from mlsc_firedrake.errors import INVERTED, SampleError
 from mlsc_firedrake.numerics import Array, over_ranks
 from mlsc_firedrake.reading import internals
-from mlsc_firedrake.reading.elements import cell_values
+from mlsc_firedrake.reading.elements import cell_nodes, cell_values
 from mlsc_firedrake.reading.forms import Writer
 from mlsc_firedrake.reading.kinds import Space
 
@@ -45,12 +45,17 @@ class Geometry:
         if self.deformation is None:
             return False
         self._interpolate()
-        space = fd.VectorFunctionSpace(self.nominal, "Lagrange", 4)
-        gap = fd.Function(space).interpolate(self.deformation - self.position).dat.data_ro_with_halos
-        largest = np.abs(gap[shaping_nodes(space, markers)]).max(initial=0)
-        return bool(
-            self.mesh.comm.allreduce(int(largest > STRAIGHT * np.abs(self.position.dat.data_ro).max(initial=0)))
-        )
+        gap, measure = self._gap
+        measure()
+        bend = np.abs(gap.dat.data_ro_with_halos[shaping_nodes(gap.function_space(), markers)]).max(initial=0)
+        size = np.abs(self.position.dat.data_ro).max(initial=0)
+        return bool(self.mesh.comm.allreduce(int(bend > STRAIGHT * size)))
+
+    @cached_property
+    def _gap(self) -> tuple[fd.Function, Callable[[], object]]:
+        """What the cells miss of the deformation, and the function that brings it up to date."""
+        gap = fd.Function(fd.VectorFunctionSpace(self.nominal, "Lagrange", 4))
+        return gap, internals.interpolator(self.deformation - self.position, gap)
 
     @cached_property
     def _stretch(self) -> Callable[[], Array] | None:
@@ -59,8 +64,9 @@ class Geometry:
         if nominal.geometric_dimension != nominal.topological_dimension:
             return None
         if self.degree == 1 and nominal.ufl_cell().is_simplex:
-            before = _signed_volumes(cell_values(nominal.coordinates))
-            return lambda: before * _signed_volumes(cell_values(self.position))
+            before, nodes = _signed_volumes(cell_values(nominal.coordinates)), cell_nodes(self.position)
+            moved, shape = self.position.dat, (-1, nominal.geometric_dimension)
+            return lambda: before * _signed_volumes(moved.data_ro_with_halos.reshape(shape).take(nodes, axis=0))
         stretch = fd.Function(fd.FunctionSpace(nominal, "DG", self.degree))
         measure = internals.interpolator(fd.det(fd.grad(self.position)), stretch)
 

@@ -106,7 +106,9 @@ class Scanner:
             return marked
 
         def values(cells: Array, xi: Array) -> list[Array]:
-            straight = corners[cells, :1] + np.vstack([xi, np.zeros(xi.shape[1]), np.eye(xi.shape[1])]) @ edges[cells]
+            own = np.vstack([xi, np.zeros(xi.shape[1]), np.eye(xi.shape[1])])
+            by_axis = corners[cells].transpose(2, 0, 1) @ np.vstack([1 - own.sum(axis=1), own.T])
+            straight = np.moveaxis(by_axis, 0, -1)  # formulas read one axis at a time
             x = self._moved(
                 mesh.curving.positions(straight, mesh.roots[cells]) if mesh.curving and cells.any() else straight
             )

@@ -93,7 +93,8 @@ class Reader:
             key = repr(law) if is_named else id(law)
         if key not in self.laws:
             self.laws[key] = _plain(law)
-            if is_named and "_mom" in vars(type(getattr(law, "_dist", law))):  # else chaospy integrates, and roughly
+            has_formula = is_named and "_mom" in vars(type(getattr(law, "_dist", law)))  # else chaospy integrates
+            if has_formula and not isinstance(law, (cp.Uniform, cp.Normal)):  # which are not worth 10 ms of doubt
                 _compare_moments(law, self.laws[key])
         return [single(self.laws[key])]
 
