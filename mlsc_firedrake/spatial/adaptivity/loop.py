@@ -125,7 +125,7 @@ class Loop:
         else:
             (mesh, suspects), degree = refine(self.settings, stage, estimate, target), stage.degree
         self.refuse_mesh(stage, mesh, degree)
-        self._release(stage.dofs)
+        self._release(GARBAGE if stage.is_dear else stage.dofs)  # the next factor can then take its memory
         if stage.solution is None and mesh is not stage.mesh:  # nothing is handed down from cell to cell
             mesh = mesh.balanced()
         station = Station.like(stage, stage.y, mesh, degree).start_from(stage)
