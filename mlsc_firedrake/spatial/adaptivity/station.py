@@ -67,7 +67,7 @@ class Stage:
     def as_figures(self, estimate: Estimate) -> Estimate:
         return of_figures(self.quantity.goals, estimate, self.factor, self.y, self.is_shared)
 
-    @property
+    @cached_property
     def bound(self) -> Array:
         return self.figures.error
 
