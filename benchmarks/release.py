@@ -8,7 +8,7 @@ from pathlib import Path
 
 from .common import ROOT, in_turns, markdown, run_json
 
-TURNS = 7  # after one that fills the kernel cache
+TURNS = 15  # after one that fills the kernel cache
 JOBS = {
     "two-hole at 2.5e-4": "two-hole --tolerance 2.5e-4",
     "the beam at 0.1%": "benchmarks/cases/large.py:Block --relative-tolerance 1e-3",
