@@ -15,6 +15,7 @@ from mlsc_firedrake.reading.asking import checked_parameters
 from mlsc_firedrake.spatial.adaptivity import loop
 from mlsc_firedrake.spatial.adaptivity.sampler import SpatialSampler
 from mlsc_firedrake.spatial.linear import basis, choice, cycle, direct, iterative
+from mlsc_firedrake.spatial.solvers import structure
 from mlsc_firedrake.spatial.solvers.discretisation import Discretisation
 from mlsc_firedrake.spatial.study import lightening, model, start
 from mlsc_firedrake.vocabulary import Accuracy, Request
@@ -145,6 +146,35 @@ def test_a_loose_iteration_gives_a_compliance_to_second_order_and_its_dual_for_n
     corrected = values[2] - own.remainder @ own.z.dat.data_ro
     assert own.solver.iterations == 0 and corrected == pytest.approx(values[1], rel=1e-5)
     assert room < 50 or values[2] == pytest.approx(values[1], rel=1e-5)
+
+
+@pytest.mark.parametrize("method", ["auto", "mlqmc"])
+def test_a_large_system_that_was_taken_for_definite_may_turn_out_not_to_be(cycles, monkeypatch, method):
+    def residual(self, u, v, y):
+        x = position(u)
+        mode = fd.sin(math.pi * x[0]) * fd.sin(math.pi * x[1])
+        return (fd.inner(fd.grad(u), fd.grad(v)) - 30 * u * v - y[0] * mode * v) * fd.dx
+
+    monkeypatch.setattr(structure, "FINER_DOFS", 0)
+    problem = variant(
+        Loaded,
+        distribution=cp.Uniform(1, 3),
+        mesh=lambda s, comm: fd.UnitSquareMesh(4, 4, comm=comm),
+        residual=residual,
+        goal=lambda s, u, y: u * fd.dx,
+    )
+    assert_right(mlsc.solve(problem, tolerance=1e-3, method=method), 8 / math.pi**2 / (2 * math.pi**2 - 30))
+
+
+def test_a_negative_coefficient_is_caught_in_a_large_system_too(monkeypatch):
+    monkeypatch.setattr(structure, "FINER_DOFS", 0)
+    problem = variant(
+        Loaded,
+        distribution=cp.Uniform(-1, 3),
+        residual=lambda s, u, v, y: (y[0] * fd.inner(fd.grad(u), fd.grad(v)) - v) * fd.dx,
+    )
+    with pytest.raises(mlsc.SampleError, match="definite"):
+        mlsc.solve(problem, tolerance=1e-3)
 
 
 class Slab(Block):

@@ -93,7 +93,7 @@ class Station:
 
     @classmethod
     def first(cls, scheme: Scheme, start: Start, quantity: Quantity) -> Station:
-        return cls(first_discretisation(scheme, start.mesh, start.degree), quantity)
+        return cls(first_discretisation(scheme, start.mesh, start.degree, may_guess=True), quantity)
 
     @staticmethod
     def like(other: Stage | Station, y: Array, mesh: NestedMesh, degree: int | None = None) -> Station:

@@ -32,8 +32,11 @@ REFINED_DOFS = 50_000  # the balance is not checked on finer meshes than this
 FINER_DOFS = 240_000  # nor definiteness
 
 
-def first_discretisation(scheme: Scheme, mesh: NestedMesh, degree: int) -> Discretisation:
-    """Discretise the first mesh. The result's scheme has its ``equation`` completed there."""
+def first_discretisation(scheme: Scheme, mesh: NestedMesh, degree: int, may_guess: bool = False) -> Discretisation:
+    """Discretise the first mesh. The result's scheme has its ``equation`` completed there.
+
+    A caller that asks ``stays_definite`` when a solve fails ``may_guess``: on a large mesh that is the same trial.
+    """
     equation, parameters = scheme.equation, scheme.writer.parameters
     scheme.writer.set(parameters.typical())
     first = Discretisation(scheme, mesh, degree)
@@ -44,7 +47,8 @@ def first_discretisation(scheme: Scheme, mesh: NestedMesh, degree: int) -> Discr
     if is_negative or motions is not None:
         equation = replace(equation, sign=-1 if is_negative else 1, free_motions=motions)
         first = Discretisation(replace(scheme, equation=equation), mesh, degree)
-    if may_be_definite and _is_definite_at_centre(first):
+    is_guessed = may_guess and equation.linear and _is_large(first)
+    if may_be_definite and (is_guessed or _is_definite_at_centre(first)):
         first.scheme = replace(scheme, equation=replace(equation, definite=True))
     first.is_definite = first.equation.definite
     if first.motions:
@@ -82,9 +86,12 @@ def stays_definite(problem: Discretisation) -> bool:
 
     If not, the first mesh misled, as it does when it cannot carry a Helmholtz problem's waves.
     """
-    is_small = problem.space.dim() * 2**problem.mesh.dimension <= FINER_DOFS
-    mesh = problem.mesh.refine_uniformly() if is_small else problem.mesh
+    mesh = problem.mesh if _is_large(problem) else problem.mesh.refine_uniformly()
     return _is_definite_at_centre(Discretisation(problem.scheme, mesh, problem.degree))
+
+
+def _is_large(problem: Discretisation) -> bool:
+    return bool(problem.space.dim() * 2**problem.mesh.dimension > FINER_DOFS)
 
 
 def _at(problem: Discretisation, y: Array) -> Discretisation:
@@ -103,6 +110,8 @@ def _is_definite_at_centre(problem: Discretisation) -> bool:
         problem.forms.start()
         problem.is_definite = True
         problem.solver.update()
+        if problem.solver.iterates:  # multigrid's set-up shows nothing, but a random load excites every mode
+            problem.solver.solve(np.random.default_rng(0).standard_normal(len(problem.free)) * problem.solved_for)
     except SampleError:
         return False
     finally:
