@@ -34,8 +34,8 @@ def table(runs: dict[str, dict[str, Any]], exact: float) -> str:
     return markdown(HEADING, rows)
 
 
-def beside(name: str, auto: Callable[[], dict[str, Any]], peer: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-    return dict(zip((f"auto at {name}", f"script for {name}"), in_turns(auto, peer), strict=True))
+def beside(name: str, *runs: Callable[[], dict[str, Any]], turns: int = 5) -> dict[str, Any]:
+    return dict(zip((f"auto at {name}", f"script for {name}"), in_turns(*runs, turns=turns), strict=True))
 
 
 def large(name: str, share: float, *options: str) -> Callable[[], dict[str, Any]]:
@@ -51,7 +51,7 @@ def beam() -> str:
 def cube() -> str:
     from .cases.large import FineCube
 
-    runs = beside("1%", large("FineCube", 1e-2), partial(script, "cube"))
+    runs = beside("1%", large("FineCube", 1e-2), partial(script, "cube"), turns=15)  # they are close
     return table(runs | {"auto with 384,000 cells": large("FineCube", 1e-2, "--set", "cells=40")()}, FineCube.mean)
 
 
