@@ -82,3 +82,11 @@ def test_a_tail_too_heavy_for_the_tolerance_is_not_called_converged():
     result = mlsc.collocate(lambda y: y[0], stats.pareto(1.1), relative_tolerance=1e-4)
     assert not result.converged
     assert "heavy" in result.stop_reason
+
+
+@pytest.mark.parametrize(
+    ("law", "is_wrong"), [(cp.Frechet(3, 2, 1), True), (cp.Normal(3, 2), False), (cp.Beta(2, 3, -1, 4), False)]
+)
+def test_a_law_whose_moments_contradict_its_quantiles_is_named(caplog, law, is_wrong):
+    mlsc.collocate(sum, law, tolerance=0.1)
+    assert ("contradicts itself" in caplog.text) == is_wrong

@@ -93,8 +93,7 @@ class Reader:
             key = repr(law) if is_named else id(law)
         if key not in self.laws:
             self.laws[key] = _plain(law)
-            has_formula = is_named and "_mom" in vars(type(getattr(law, "_dist", law)))  # else chaospy integrates
-            if has_formula and not isinstance(law, (cp.Uniform, cp.Normal)):  # which are not worth 10 ms of doubt
+            if is_named and "_mom" in vars(type(getattr(law, "_dist", law))):  # else chaospy integrates
                 _compare_moments(law, self.laws[key])
         return [single(self.laws[key])]
 
@@ -170,10 +169,23 @@ def _plain(law: Any) -> Law:
         raise InputError(f"chaospy cannot evaluate {law} ({error}); check its parameters") from error
 
 
+def _standardised(law: Any) -> tuple[Any, float, float]:
+    """The law that this one shifts and scales, and by how much. Its moments take a twentieth of the time."""
+    if isinstance(law, cp.ShiftScaleDistribution):
+        return law._dist, law._parameters["shift"].item(), law._parameters["scale"].item()
+    if isinstance(law, cp.LowerUpperDistribution):
+        low, high = law._dist.lower.item(), law._dist.upper.item()
+        scale = (law.upper.item() - law.lower.item()) / (high - low)
+        return law._dist, law.lower.item() - scale * low, scale
+    return law, 0.0, 1.0
+
+
 def _compare_moments(law: Any, found: Law) -> None:
     """No refusal: chaospy's formulas for the moments of Burr, Frechet and GeneralizedGamma are the ones at fault."""
     with suppress(Exception), np.errstate(all="ignore"):  # some have none
-        variance = float(law.mom(2)) - (mean := float(law.mom(1))) ** 2
+        standard, shift, scale = _standardised(law)
+        variance = scale**2 * (float(standard.mom(2)) - float(standard.mom(1)) ** 2)
+        mean = shift + scale * float(standard.mom(1))
         try:
             refuse_moments(found, mean, variance if variance > CANCELLED * mean**2 else np.nan)
         except ValueError as error:
