@@ -99,6 +99,13 @@ def test_samples_share_factors(monkeypatch):
     assert len(updates) < result.solves / 4
 
 
+def definite_cube(residual):
+    problem = variant(Loaded, mesh=lambda s, comm: fd.UnitCubeMesh(14, 14, 14, comm=comm), residual=residual)
+    study = model.study(problem, checked_parameters(problem), spatial(degree=2).spatial, fd.COMM_SELF)
+    scheme = replace(study.scheme, equation=replace(study.scheme.equation, definite=True))
+    return Discretisation(scheme, study.start.mesh, 1)
+
+
 @pytest.mark.parametrize(("steepness", "share"), [(1, 0.6), (1000, 1)], ids=["smooth", "jump"])
 def test_a_kept_factor_is_scaled_to_the_sample_only_where_that_helps(monkeypatch, steepness, share):
     steep = fd.Constant(steepness)
@@ -108,17 +115,14 @@ def test_a_kept_factor_is_scaled_to_the_sample_only_where_that_helps(monkeypatch
         return (stiffness * fd.inner(fd.grad(u), fd.grad(v)) - v) * fd.dx(degree=2)
 
     def iterations():
-        own = Discretisation(study.scheme, study.start.mesh, 1)
+        own = definite_cube(residual)
         for y in (0.0, 1.0):
-            study.scheme.writer.set(np.array([y]))
+            own.scheme.writer.set(np.array([y]))
             own.solve()
             own.solver.keep()
         assert not own.solver.was_direct
         return own.solver.iterations, own.operators.value(0)
 
-    problem = variant(Loaded, mesh=lambda s, comm: fd.UnitCubeMesh(14, 14, 14, comm=comm), residual=residual)
-    study = model.study(problem, checked_parameters(problem), spatial(degree=2).spatial, fd.COMM_SELF)
-    study = replace(study, scheme=replace(study.scheme, equation=replace(study.scheme.equation, definite=True)))
     count, value = iterations()
     monkeypatch.setattr(iterative.Iterative, "_scaling", lambda *_: 1.0)
     plain_count, plain_value = iterations()
@@ -131,12 +135,9 @@ def test_a_loose_iteration_gives_a_compliance_to_second_order_and_its_dual_for_n
         return (fd.exp(y[0] * fd.sign(position(u)[0] - 0.3)) * fd.inner(fd.grad(u), fd.grad(v)) - v) * fd.dx(degree=2)
 
     monkeypatch.setattr(basis, "ROOM", room)
-    problem = variant(Loaded, mesh=lambda s, comm: fd.UnitCubeMesh(14, 14, 14, comm=comm), residual=residual)
-    study = model.study(problem, checked_parameters(problem), spatial(degree=2).spatial, fd.COMM_SELF)
-    scheme = replace(study.scheme, equation=replace(study.scheme.equation, definite=True))
-    own, values = Discretisation(scheme, study.start.mesh, 1), []
+    own, values = definite_cube(residual), []
     for y, accuracy in ((0.0, 1e-10), (1.0, 1e-10), (1.0, 1e-3)):
-        scheme.writer.set(np.array([y]))
+        own.scheme.writer.set(np.array([y]))
         own.solver.aim(accuracy)
         own.solve()
         own.solver.keep()

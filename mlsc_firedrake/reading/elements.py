@@ -25,10 +25,10 @@ GRADED_FAMILIES = (
 )
 
 
-def cell_values(function: fd.Function) -> Array:
-    """A Function's values on each owned cell, shape (cells, nodes, components)."""
-    values = function.dat.data_ro_with_halos
-    return values.reshape(len(values), function.function_space().block_size).take(cell_nodes(function), axis=0)
+def cell_values(function: fd.Function, nodes: Array | None = None) -> Array:
+    """A Function's values on each owned cell, shape (cells, nodes, components). Given its ``nodes``, it is quicker."""
+    values, nodes = function.dat.data_ro_with_halos, cell_nodes(function) if nodes is None else nodes
+    return values.reshape(len(values), function.dat.cdim).take(nodes, axis=0)
 
 
 def cell_nodes(function: fd.Function) -> Array:

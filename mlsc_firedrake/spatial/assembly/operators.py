@@ -10,7 +10,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.numerics import Array, total
 from mlsc_firedrake.reading import internals, quadrature
 from mlsc_firedrake.reading.elements import CellView
 from mlsc_firedrake.reading.expressions import at_zero
@@ -34,7 +34,7 @@ class Operators:
         self.forms, self.mesh, self.stand_ins, self.check_degree = forms, mesh, stand_ins, check_degree
         self.u, self.space = forms.u, forms.u.function_space()
         self.z, self._sum = fd.Function(self.space, name="z"), fd.Cofunction(self.space.dual())
-        self._compiled, self._size = compiled, len(flat(self._sum))
+        self._compiled = compiled
         self.of_residual, self.of_goals = self.assembly(forms.residual), list(map(self.assembly, forms.goals))
 
     def assembly(self, form: ufl.Form) -> Assembly:
@@ -79,10 +79,9 @@ class Operators:
 
     def goal_derivative(self, weights: Array, by: fd.Function | None = None) -> fd.Cofunction:
         """J'(u; w), or the derivative ``by`` the one other Function of that space which the forms may hold."""
-        total = np.zeros(self._size)
-        for n in np.flatnonzero(weights):
-            total += weights[n] * flat(self._slope(self.of_goals[n], partial(self._goal, n), by))
-        assign(self._sum, total)
+        used = np.flatnonzero(weights)
+        slopes = (weights[n] * flat(self._slope(self.of_goals[n], partial(self._goal, n), by)) for n in used)
+        assign(self._sum, total(slopes) if len(used) else np.zeros_like(flat(self._sum)))
         return self._sum
 
     def adjoint(self, by: fd.Function | None = None) -> fd.Cofunction:
@@ -100,10 +99,10 @@ class Operators:
 
     def lagrangians(self, weights: Array, check: bool = False) -> Array:
         """On each cell."""
-        total = -self.weighted_residuals(check)
+        found = -self.weighted_residuals(check)
         for n in np.flatnonzero(weights):
-            total += weights[n] * self._by_cell(self.of_goals[n], partial(self._goal, n), check)
-        return total
+            found += weights[n] * self._by_cell(self.of_goals[n], partial(self._goal, n), check)
+        return found
 
     def dot(self, left: Vector, right: Vector) -> float:
         """The sum of the products of two vectors' entries, over all ranks."""

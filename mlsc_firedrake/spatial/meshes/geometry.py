@@ -65,8 +65,7 @@ class Geometry:
             return None
         if self.degree == 1 and nominal.ufl_cell().is_simplex:
             before, nodes = _signed_volumes(cell_values(nominal.coordinates)), cell_nodes(self.position)
-            moved, shape = self.position.dat, (-1, nominal.geometric_dimension)
-            return lambda: before * _signed_volumes(moved.data_ro_with_halos.reshape(shape).take(nodes, axis=0))
+            return lambda: before * _signed_volumes(cell_values(self.position, nodes))
         stretch = fd.Function(fd.FunctionSpace(nominal, "DG", self.degree))
         measure = internals.interpolator(fd.det(fd.grad(self.position)), stretch)
 

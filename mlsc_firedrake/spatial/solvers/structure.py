@@ -47,7 +47,7 @@ def first_discretisation(scheme: Scheme, mesh: NestedMesh, degree: int, may_gues
     if is_negative or motions is not None:
         equation = replace(equation, sign=-1 if is_negative else 1, free_motions=motions)
         first = Discretisation(replace(scheme, equation=equation), mesh, degree)
-    is_guessed = may_guess and equation.linear and _is_large(first)
+    is_guessed = may_guess and equation.linear and _is_fine_enough(first)
     if may_be_definite and (is_guessed or _is_definite_at_centre(first)):
         first.scheme = replace(scheme, equation=replace(equation, definite=True))
     first.is_definite = first.equation.definite
@@ -86,11 +86,11 @@ def stays_definite(problem: Discretisation) -> bool:
 
     If not, the first mesh misled, as it does when it cannot carry a Helmholtz problem's waves.
     """
-    mesh = problem.mesh if _is_large(problem) else problem.mesh.refine_uniformly()
+    mesh = problem.mesh if _is_fine_enough(problem) else problem.mesh.refine_uniformly()
     return _is_definite_at_centre(Discretisation(problem.scheme, mesh, problem.degree))
 
 
-def _is_large(problem: Discretisation) -> bool:
+def _is_fine_enough(problem: Discretisation) -> bool:
     return bool(problem.space.dim() * 2**problem.mesh.dimension > FINER_DOFS)
 
 

@@ -80,7 +80,7 @@ def study(
         forms = writer.forms((geometry := shape(mesh, start.degree)).mesh, start.degree)
     check_forms(problem, forms)
     is_stabilised = uses_cell_size(forms.residual)
-    if settings.degree and (rule := outgrown_rule(forms, forms.u.function_space())) is not None:
+    if settings.degree and (rule := outgrown_rule(forms, forms.u.function_space)) is not None:
         notes.append(f"a measure's quadrature degree of {rule} is low for elements of degree {settings.degree}")
     if not settings.degree and (top := highest_degree(writer, mesh, forms, start, is_stabilised)) < start.top_degree:
         start = replace(start, degree=min(top, start.degree), top_degree=top, unlocked_degree=top)

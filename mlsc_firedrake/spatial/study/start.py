@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 from mlsc_firedrake.errors import InputError, OffRoad
 from mlsc_firedrake.problem import Problem
@@ -12,7 +13,6 @@ from mlsc_firedrake.reading.asking import ask_space
 from mlsc_firedrake.reading.degrees import outgrown_rule
 from mlsc_firedrake.reading.elements import elements
 from mlsc_firedrake.reading.forms import Forms, Writer
-from mlsc_firedrake.reading.quadrature import own_degree
 from mlsc_firedrake.settings import Spatial
 from mlsc_firedrake.spatial.meshes.nested import NestedMesh
 
@@ -51,8 +51,7 @@ def highest_degree(writer: Writer, mesh: NestedMesh, forms: Forms, start: Start,
     problem, top = writer.problem, start.top_degree
     if is_stabilised and start.degree > STABLE and has_degree(problem, mesh, STABLE - 1):
         top = STABLE
-    has_rules = any(own_degree(integral) is not None for integral in forms.residual.integrals())
-    while has_rules and (rule := outgrown_rule(forms, ask_space(problem, mesh.mesh, top))) is not None:
+    while (rule := outgrown_rule(forms, partial(ask_space, problem, mesh.mesh, top))) is not None:
         if not has_degree(problem, mesh, (top := top - 1) - 1):
             raise OffRoad(
                 f"a measure's quadrature degree of {rule} suits only the lowest elements, and the estimator needs "
