@@ -109,11 +109,13 @@ class Farm:
         """On rank 0: compute a batch, and call ``done`` as soon as samples are there."""
         if self.halt.reason is None:
             dispatcher = Dispatcher(self.comm, self.leaders, self.halt, requests, costs, done)
-            for request in requests:  # all teams build a level's mesh at once, so none waits for it a second time
-                if request.accuracy not in self._prepared:
-                    self._prepared.add(request.accuracy)
-                    dispatcher.announce(request.accuracy)
+            new = [level for level in dict.fromkeys(own.accuracy for own in requests) if level not in self._prepared]
+            self._prepared.update(new)
+            for accuracy in new:  # all teams build a level's mesh at once, so none waits for it a second time
+                dispatcher.announce(accuracy)
             while (job := dispatcher.own_job()) is not None:
+                while len(new) > 1:  # in their order, as a mesh's factor is at hand only until the next mesh is made
+                    self._solve_all([new.pop(0)], dispatcher.poll)
                 dispatcher.finish([(0, job, self._solve_all(dispatcher.requests_of(job), dispatcher.poll))])
             _wait(dispatcher.is_finished)
             for send in dispatcher.sends:

@@ -107,8 +107,7 @@ def _distinct(task: Task, levels: list[Accuracy], spacing: Spacing) -> list[Accu
     The first stays if it is cheaper at all, since its slack keeps all samples on one mesh; and for a derived goal,
     whose samples need other meshes wherever another integral decides it.
     """
-    # One by one: each mesh lies on the way to the next, and its factor is at hand only until then.
-    samples = [task.evaluate([Request(task.parameters.centre, accuracy, k)])[0] for k, accuracy in enumerate(levels)]
+    samples = task.evaluate([Request(task.parameters.centre, accuracy, k) for k, accuracy in enumerate(levels)])
     kept = [len(levels) - 1]
     for k in reversed(range(len(levels) - 1)):
         if (spacing.dofs if k else 1) * samples[k].size < samples[kept[-1]].size or (k == 0 and task.is_code):
