@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from mlsc_firedrake.numerics import Array
-from mlsc_firedrake.stochastic.sampling.streams import Stream
+from mlsc_firedrake.stochastic.sampling.streams import BLOCK, Stream
 from mlsc_firedrake.stochastic.sparse.expansion import Expansion
 from mlsc_firedrake.vocabulary import Accuracy, Point, Request, Sample
 
@@ -52,7 +52,8 @@ class SampledLevel:
         values = np.reshape([unknown if s.has_failed else s.value for s in samples], (-1, *self.values.shape[1:]))
         guessed, failed = np.zeros((len(points), len(unknown))), np.isnan(values).any(axis=(1, 2))
         if self.guide:
-            guessed = self.guide(np.array([point.x for point in points]).T).T - self.guide.coefficients[0]
+            blocks = ([point.x for point in points[start : start + BLOCK]] for start in range(0, len(points), BLOCK))
+            guessed = np.hstack([self.guide(np.array(x).T) for x in blocks]).T - self.guide.coefficients[0]
         if failed.any():
             values[failed], guessed[failed] = np.vstack([self.values, values[~failed]]).mean(axis=0), 0
         return values, guessed

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Reversible
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -21,18 +22,15 @@ class SampleTable:
         return cls(**{name: [row[name] for row in rows] for name in (rows[0] if rows else ())})
 
     @classmethod
-    def of_run(cls, used: Reversible[tuple[Request, Sample]], levels: list[Accuracy], is_field: bool) -> SampleTable:
+    def of_run(cls, used: Iterable[tuple[Request, Sample]], levels: list[Accuracy], is_field: bool) -> SampleTable:
         """The samples of a pilot level that was not kept have no level."""
-        numbers, found = {accuracy: k for k, accuracy in enumerate(levels)}, dict[tuple[int, int | None], Any]()
-        for pair in reversed(used):
-            level, sample = numbers.get(pair[0].accuracy), pair[1]
-            is_listed = level is None and any((id(sample), k) in found for k in range(len(levels)))
-            if not (sample.has_failed or is_listed):
-                found[id(sample), level] = pair
-        points, samples = [r.point for r, _ in reversed(found.values())], [s for _, s in reversed(found.values())]
+        numbers, pairs = {accuracy: k for k, accuracy in enumerate(levels)}, [p for p in used if not p[1].has_failed]
+        places, samples = [numbers.get(request.accuracy) for request, _ in pairs], [sample for _, sample in pairs]
+        rows = _distinct(list(map(id, samples)), places)
+        points, samples = [pairs[row][0].point for row in rows], [samples[row] for row in rows]
         return cls(
             point=[point.label for point in points],
-            level=[level for _, level in reversed(found)],
+            level=[places[row] for row in rows],
             y=np.array([point.y for point in points]),
             value=np.array([magnitude(sample) if is_field else sample.value for sample in samples]),
             error_estimate=np.array([sample.bound for sample in samples]),
@@ -46,3 +44,12 @@ class SampleTable:
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
         return (dict(zip(self._columns, row, strict=True)) for row in zip(*self._columns.values(), strict=True))
+
+
+def _distinct(samples: list[int], levels: list[int | None]) -> list[int]:
+    """Of the rows of a sample that has served several requests: one for each level, or else one without a level."""
+    counts = Counter(samples)
+    shared = {(sample, levels[row]): row for row, sample in enumerate(samples) if counts[sample] > 1}
+    placed = {sample for sample, level in shared if level is not None}
+    kept = {row for (sample, level), row in shared.items() if level is not None or sample not in placed}
+    return [row for row, sample in enumerate(samples) if counts[sample] == 1 or row in kept]
