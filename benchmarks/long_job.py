@@ -9,6 +9,7 @@ from typing import Any
 from mpi4py import MPI
 
 import mlsc_firedrake as mlsc
+from mlsc_firedrake.execution.book import SampleBook
 from mlsc_firedrake.execution.dispatcher import Dispatcher, Done
 from mlsc_firedrake.execution.farm import Farm
 from mlsc_firedrake.execution.scheduler import Cost
@@ -57,11 +58,14 @@ if __name__ == "__main__":
         clock(Dispatcher, "__init__", "bundling")
         clock(SpatialSampler, "prepare", "shared meshes")
         clock(Order, "studied", "the study")
+        clock(SampleBook, "__call__", "the book")
         clock(Sobol, "points", "points")
+        clock(SampledLevel, "requests", "points")
         clock(SampledLevel, "add", "control variates")
         clock(job, "_result", "the result")
         compute, Farm.compute = Farm.compute, recorded
     result = mlsc.solve(Darcy(100, 0.3, 1.0), relative_tolerance=7e-4)
+    seconds["the book"] -= seconds["batches"] + seconds["shared meshes"]  # which it calls
     facts = {"mean": result.mean, "seconds": result.seconds, "parts": seconds}
     facts["batches"] = [list(zip(*batch, strict=True)) for batch in batches]
     if not MPI.COMM_WORLD.rank:

@@ -85,9 +85,9 @@ def long() -> str:
     inside, delays, rows = one["parts"]["batches"] - one["parts"]["bundling"], measured_delays(), []
     outside, overhead = one["seconds"] - inside, inside / sum(seconds for batch in batches for _, seconds in batch)
     meshes = one["parts"]["the study"] + one["parts"]["shared meshes"]
-    dearest = sum(one["parts"][name] for name in ("points", "control variates", "the result"))
+    chores = sum(one["parts"][name] for name in ("points", "the book", "bundling", "control variates", "the result"))
     stretches = {"its samples": 0, "also the study and the shared meshes": meshes}
-    stretches |= {"all but the points, the control variates and the result": outside - dearest, "all": outside}
+    stretches |= {"all but the first rank's work for each sample": outside - chores, "all": outside}
     for name, grows in stretches.items():
         scale = (HOUR - outside + grows) / (inside + grows)
         serial = HOUR - scale * inside
