@@ -52,6 +52,7 @@ class Telescope:
         self.accuracies: list[Accuracy] = []
         self.terms: list[dict[Index, Term]] = []
         self._work: dict[int, Array] = defaultdict(lambda: np.zeros(2))  # by level: its sum, and the samples in that
+        self._latest: dict[int, tuple[list[list[Index]], Expansion]] = {}  # by the number of levels in it
         for accuracy in accuracies:
             self.add_level(accuracy)
 
@@ -118,7 +119,14 @@ class Telescope:
 
     def interpolant(self, levels: int | None = None) -> Expansion:
         """Of the goals, from all terms of the first so many levels."""
-        return self.expansion(self.used()[:levels], goal_values)
+        return self._of_goals(self.used()[:levels])
+
+    def _of_goals(self, used: Sequence[Iterable[Index]]) -> Expansion:
+        """The checks ask for the same one again and again."""
+        indices = [list(own) for own in used]
+        if len(used) not in self._latest or self._latest[len(used)][0] != indices:
+            self._latest[len(used)] = indices, self.expansion(indices, goal_values)
+        return self._latest[len(used)][1]
 
     def is_field(self) -> bool:
         return not isinstance(self.terms[0][ROOT].samples[0].value, np.ndarray)
@@ -171,7 +179,7 @@ class Telescope:
         """
         y = np.array([point.x for point in points]).T
         if not self.is_field():
-            return goal_values(probes) - self.expansion(used, goal_values)(y).T
+            return goal_values(probes) - self._of_goals(used)(y).T
         basis = self.samples(used)
         rows = {id(sample): row for row, sample in enumerate(basis)}
         weights = np.zeros((len(basis), len(points)))

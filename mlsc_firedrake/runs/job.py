@@ -220,4 +220,4 @@ def with_inverse(result: Result, parameters: Parameters) -> Result:
 def _versions() -> dict[str, str]:
     names = filter(sys.modules.get, ["numpy", "scipy", "chaospy", "firedrake", "petsc4py", "mpi4py"])
     own = {"mlsc-firedrake": __version__, "python": platform.python_version()}
-    return own | {name: metadata.version(name) for name in names}
+    return own | {name: getattr(sys.modules[name], "__version__", "") or metadata.version(name) for name in names}

@@ -111,12 +111,12 @@ class SpatialSampler:
 
     def _serves(self, run: Run, anchor: Stage | None, accuracy: Accuracy) -> tuple[float, float]:
         """The multiples of the tolerance for which the same steps would have been taken."""
-        ratios = [float(np.max(stage.bound / accuracy.tolerance)) for stage in run.stages]
+        ratios = [float((stage.bound / accuracy.tolerance).max()) for stage in run.stages]
         steps_vary = self.settings.marking == "predictive" or len(accuracy.tolerance) > 1
         if run.limit or (len(ratios) > 1 and steps_vary):
             return 1.0, 1.0
         if anchor is None:
             return ratios[-1], min(ratios[1:-1], default=math.inf)
         if anchor is self.anchors.opening[0] and len(ratios) == 1:
-            return max(ratios[0], accuracy.slack * float(np.max(anchor.bound / accuracy.tolerance))), math.inf
+            return max(ratios[0], accuracy.slack * float((anchor.bound / accuracy.tolerance).max())), math.inf
         return 1.0, 1.0

@@ -22,7 +22,7 @@ def step(index: Index, parameter: int, by: int) -> Index:
 
 def parents(index: Index) -> list[Index]:
     """The backward neighbours."""
-    return [step(index, parameter, -1) for parameter, _ in index]
+    return [index[:at] + ((n, level - 1),) * (level > 1) + index[at + 1 :] for at, (n, level) in enumerate(index)]
 
 
 def box(index: Index) -> Iterator[Index]:
