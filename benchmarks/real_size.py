@@ -74,7 +74,7 @@ def cylinder() -> str:
     )
     rows = [
         [name, run["seconds"], *(abs(run["mean"][goal] / exact - 1) for goal, exact in CYLINDER.items())]
-        for name, run in beside("0.1%", partial(run_json, "-c", program), partial(script, "cylinder")).items()
+        for name, run in beside("0.1%", partial(run_json, "-c", program), partial(script, "cylinder"), turns=15).items()
     ]
     return markdown(["", "seconds", *(f"relative error of {goal}" for goal in CYLINDER)], rows)
 
