@@ -93,10 +93,23 @@ def test_a_given_degree_is_checked_by_another_rule_once_reduced_ones_are_given_u
 
 def test_samples_share_factors(monkeypatch):
     updates, update = [], direct.Direct.update
-    monkeypatch.setattr(direct.Direct, "update", lambda self: updates.append(1) or update(self))
-    result = mlsc.solve(Block(), relative_tolerance=5e-3)
+    monkeypatch.setattr(direct.Direct, "update", lambda self: updates.append(len(self.system.free)) or update(self))
+    result = mlsc.solve(Block(), relative_tolerance=1e-3)
     assert_right(result, Block.mean)
     assert len(updates) < result.solves / 4
+    assert [updates.count(level.dofs) for level in result.levels[1:]] == [1, 1]
+
+
+def test_an_iteration_adds_little_to_the_error_of_its_mesh():
+    samples = []
+    for method in (spatial(), spatial(linear_solver="direct")):
+        study = model.study(Block(), parameters := checked_parameters(Block()), method.spatial, fd.COMM_SELF)
+        request = Request(parameters.tails(0)[0], Accuracy((4e-3,), 2.0), 0)
+        samples.append(SpatialSampler(study, None)(request, lambda: None))
+    iterated, exact = samples
+    assert iterated.dofs == exact.dofs and iterated.drift == pytest.approx(exact.drift, rel=0.01)
+    assert exact.bound < iterated.bound < 1.1 * exact.bound  # it counts its own error, with a margin
+    assert 1e-8 < abs(iterated.value - exact.value) / exact.bound < 1e-3
 
 
 def definite_cube(residual):

@@ -11,6 +11,8 @@ from scipy.stats import norm, qmc
 
 import mlsc_firedrake as mlsc
 from benchmarks.sampling import ridge, ridge_tolerance
+from mlsc_firedrake.stochastic.laws.parameters import Parameters
+from mlsc_firedrake.stochastic.sampling import regression
 from mlsc_firedrake.stochastic.sampling.nets import BITS, SCRAMBLED, Nets
 
 NORMAL = cp.Iid(cp.Normal(0, 1), 4)
@@ -139,3 +141,13 @@ def test_the_command_gives_one_probability_on_any_number_of_ranks():
 def test_a_bad_threshold_is_refused(request_):
     with pytest.raises(mlsc.InputError, match="above|threshold"):
         mlsc.solve_probability(Lognormal(), relative_tolerance=0.1, **request_)
+
+
+def test_a_fit_finds_the_few_terms_that_matter_among_many():
+    marginals = [rule.marginal for rule in Parameters(cp.Iid(cp.Normal(), 40)).rules]
+    x = np.random.default_rng(0).standard_normal((3000, 40))
+    values = np.stack([1 + 3 * x[:, 30] + 2 * x[:, 7] + x[:, 7] * x[:, 30], x[:, 12] ** 2], axis=1)
+    found = regression.fit(marginals, x, values)
+    exact = {(): (1, 1), ((30, 1),): (3, 0), ((7, 1),): (2, 0), ((7, 1), (30, 1)): (1, 0), ((12, 2),): (0, 2**0.5)}
+    assert exact.keys() <= set(found.degrees) and len(found.degrees) < regression.MOST_TERMS / 2
+    assert found.coefficients == pytest.approx(np.array([exact.get(term, (0, 0)) for term in found.degrees]), abs=1e-9)
