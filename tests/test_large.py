@@ -12,7 +12,7 @@ from helpers import Loaded, assert_right, position, spatial, variant
 import mlsc_firedrake as mlsc
 from benchmarks.cases.large import Block
 from mlsc_firedrake.reading.asking import checked_parameters
-from mlsc_firedrake.spatial.adaptivity import loop
+from mlsc_firedrake.spatial.adaptivity import loop, secants
 from mlsc_firedrake.spatial.adaptivity.sampler import SpatialSampler
 from mlsc_firedrake.spatial.linear import basis, choice, cycle, direct, iterative
 from mlsc_firedrake.spatial.solvers import structure
@@ -91,6 +91,16 @@ def test_a_given_degree_is_checked_by_another_rule_once_reduced_ones_are_given_u
     assert reduced != pytest.approx(inset, rel=1e-3)
 
 
+def test_a_sample_with_secants_does_not_depend_on_what_came_before():
+    parameters, values = checked_parameters(Block()), []
+    levels = Accuracy((1.0,), 16.0), Accuracy((4e-3,), 2.0)
+    requests = [Request(point, accuracy, 0) for point in parameters.tails(0) for accuracy in levels]
+    for way in (1, -1):
+        sampler = SpatialSampler(model.study(Block(), parameters, spatial().spatial, fd.COMM_SELF), None)
+        values.append([sampler(request, lambda: None).value[0] for request in requests[::way]][::way])
+    assert values[0] == values[1]
+
+
 def test_samples_share_factors(monkeypatch):
     updates, update = [], direct.Direct.update
     monkeypatch.setattr(direct.Direct, "update", lambda self: updates.append(len(self.system.free)) or update(self))
@@ -110,6 +120,23 @@ def test_an_iteration_adds_little_to_the_error_of_its_mesh():
     assert iterated.dofs == exact.dofs and iterated.drift == pytest.approx(exact.drift, rel=0.01)
     assert exact.bound < iterated.bound < 1.1 * exact.bound  # it counts its own error, with a margin
     assert 1e-8 < abs(iterated.value - exact.value) / exact.bound < 1e-3
+
+
+def test_secants_shorten_the_iterations_and_leave_the_values(monkeypatch):
+    def solved():
+        study = model.study(Block(), parameters := checked_parameters(Block()), spatial().spatial, fd.COMM_SELF)
+        sampler, accuracy = SpatialSampler(study, None), Accuracy((1.0,), 16.0)
+        sampler.prepare(accuracy, lambda: None)
+        solves.clear()
+        samples = [sampler(Request(point, accuracy, 0), lambda: None) for point in parameters.random(0, 0, 0, 8)]
+        return len(solves), [sample.value[0] for sample in samples]
+
+    solves, solve = [], direct.Direct.solve
+    monkeypatch.setattr(direct.Direct, "solve", lambda *given: solves.append(1) or solve(*given))
+    count, values = solved()
+    monkeypatch.setattr(secants, "MOST_PARAMETERS", 0)
+    plain_count, plain_values = solved()
+    assert count < 0.8 * plain_count and values == pytest.approx(plain_values, rel=1e-6)
 
 
 def definite_cube(residual):

@@ -25,6 +25,7 @@ from mlsc_firedrake.vocabulary import COARSE_SLACK, Accuracy, Checkpoint
 from .calibration import in_hindsight, is_asymptotic, is_proven, unproven
 from .loop import AIM, Loop, Obstacle
 from .refinement import takes_short_steps
+from .secants import draw_secants
 from .shelf import Shelf
 from .station import Stage, Station
 
@@ -71,6 +72,7 @@ class Anchors:
                     station.accuracy = anchor.accuracy  # so that what is kept is the same however it came about
                     station.solve(y)
                 station.problem.solver.keep()
+                draw_secants(station, y, self.parameters.typical(1))
             station.start_from(anchor)
             if not anchor.is_on_path or station.problem.forms.guess is not None or self.model.wary:
                 station.nearby = None

@@ -26,7 +26,8 @@ from mlsc_firedrake.spatial.study.quantity import Quantity
 from mlsc_firedrake.spatial.study.scheme import Scheme
 from mlsc_firedrake.spatial.study.start import Start
 
-# Where an iterative solver stops, relative, in the energy norm:
+# Where an iterative solver stops, relative, in the energy norm. What it leaves is noise to a grid: with three times
+# this share, a tolerance far below the first mesh's error can cost a hundred times the points.
 OPENING_ACCURACY = 1e-5  # before there is an estimate
 SOLVER_SHARE, LOOSEST = 1.5e-2, 1e-3  # of the root of the relative estimate, but no more than this
 BARE_ACCURACY = 1e-7  # with no dual to correct the goal by

@@ -31,6 +31,8 @@ class Iterative(LinearSolver):
         super().__init__(system)
         self.inner, self.comm, self.is_kept = preconditioner(system), system.operators.mesh.comm, False
         self.starts: dict[int, Array] = {}  # by the solve's place in a sample: the primal one, then the duals
+        self._latest: dict[int, Array] = {}  # the same, of the last sample
+        self._secants: list[tuple[Callable[[], float], dict[int, Array]]] = []
         widths = (part.finat_element.space_dimension() * part.block_size for part in system.operators.space)
         self._is_wide = sum(widths) >= WIDE
         self._basis = Basis(self.comm, len(system.free))
@@ -39,10 +41,10 @@ class Iterative(LinearSolver):
         self._scale: Array | float = 1.0
 
     def update(self) -> None:
-        self._count, self._fallback = 0, None
+        self._count, self._fallback, self._latest = 0, None, {}
         self._basis.clear()
         if not self.is_kept:
-            self.starts = {}
+            self.starts = self._latest
             self.inner.update()
         elif not self._is_wide:
             self.inner.update_matrix()
@@ -55,6 +57,20 @@ class Iterative(LinearSolver):
         if not self.is_kept and isinstance(self.inner, Direct) and not self._is_wide:
             self._kept = self.inner.matrix.getDiagonal().array_r.copy(), self._times(self.starts[1])
         self.is_kept = True
+
+    @property
+    def takes_secants(self) -> bool:
+        """Once it has kept a factor, and where a sample's time goes to iterations, not to assembly."""
+        return self.is_kept and self._is_wide and isinstance(self.inner, Direct) and not self._secants
+
+    def add_secant(self, share: Callable[[], float]) -> None:
+        """From the kept solutions to the last sample's. Later starts go so far along it as ``share`` then says."""
+        self._secants.append((share, {n: x - self.starts[n] for n, x in self._latest.items() if n in self.starts}))
+
+    def _start(self, place: int) -> Array | None:
+        if not (self.is_kept and place in self.starts):
+            return None
+        return sum((share() * own[place] for share, own in self._secants if place in own), self.starts[place])
 
     def _scaling(self, diagonal: Array, load: Array) -> Array | float:
         """That gives this matrix the kept ``diagonal`` (Concus and Golub, 1973).
@@ -74,11 +90,9 @@ class Iterative(LinearSolver):
         if isinstance(self.inner, Direct) and not self.is_kept:
             solution, self.iterations, self.was_direct = self.inner.solve(right), 1, True
         else:
-            start = self.starts.get(self._count) if self.is_kept else None
-            found = None if self._fallback else self._iterate(right, start)
+            found = None if self._fallback else self._iterate(right, self._start(self._count))
             solution, self.was_direct = self._solve_directly(right) if found is None else found, found is None
-        if not self.is_kept:
-            self.starts[self._count] = solution
+        self._latest[self._count] = solution
         return solution
 
     def _solve_directly(self, right: Array) -> Array:
