@@ -1,10 +1,12 @@
 """What the benchmarks share: where results go, tables, and timing in a fresh process."""
 
 import json
+import math
 import os
 import subprocess
 import sys
 from collections.abc import Callable, Iterable, Sequence
+from itertools import cycle, islice
 from pathlib import Path
 from typing import Any
 
@@ -53,8 +55,25 @@ def run_json(*arguments: str, ranks: int = 1, checkout: Path = ROOT) -> dict[str
 
 def in_turns(*runs: Callable[[], dict[str, Any]], turns: int = 5) -> list[dict[str, Any]]:
     """The median of each by time. Taking turns, they see the same load. The first may have to fill the kernel cache."""
-    found = zip(*([run() for run in runs] for _ in range(turns)), strict=True)
-    return [sorted(own, key=lambda run: run["seconds"])[turns // 2] for own in found]
+    return _medians([[run() for run in runs] for _ in range(turns)])
+
+
+def in_pairs(*runs: Callable[[], dict[str, Any]], turns: int = 30) -> tuple[list[dict[str, Any]], str]:
+    """For two that are close: the same, and the geometric mean of the first's time over the second's in each turn.
+
+    It comes with Student's interval for 95%. Their order alternates, and an extra turn fills the kernel cache.
+    """
+    from scipy import stats
+
+    pairs = [[run() for run in runs[::way]][::way] for way in islice(cycle((1, -1)), 1 + turns)][1:]
+    logarithms = [math.log(first["seconds"] / second["seconds"]) for first, second in pairs]
+    mean = sum(logarithms) / turns
+    low, high = stats.t.interval(0.95, turns - 1, mean, stats.sem(logarithms))
+    return _medians(pairs), f"{math.exp(mean):.2f} ({math.exp(low):.2f} to {math.exp(high):.2f})"
+
+
+def _medians(turns: list[list[dict[str, Any]]]) -> list[dict[str, Any]]:
+    return [sorted(own, key=lambda run: run["seconds"])[len(turns) // 2] for own in zip(*turns, strict=True)]
 
 
 def mlsc_run(problem: str, tolerance: float, *options: str, ranks: int = 1) -> dict[str, Any]:

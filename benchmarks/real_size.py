@@ -7,7 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from .common import in_turns, markdown, run_json, sections
+from .common import in_pairs, in_turns, markdown, run_json, sections
 
 HEADING = ["", "seconds", "MB", "relative error", "solves"]
 BEAM_SCRIPT = partial(run_json, "-m", "benchmarks.peers.ngsolve_beam")
@@ -51,8 +51,10 @@ def beam() -> str:
 def cube() -> str:
     from .cases.large import FineCube
 
-    runs = beside("1%", large("FineCube", 1e-2), partial(script, "cube"), turns=15)  # they are close
-    return table(runs | {"auto with 384,000 cells": large("FineCube", 1e-2, "--set", "cells=40")()}, FineCube.mean)
+    (auto, peer), ratio = in_pairs(large("FineCube", 1e-2), partial(script, "cube"))
+    runs = {"auto at 1%": auto, "script for 1%": peer}
+    runs["auto with 384,000 cells"] = large("FineCube", 1e-2, "--set", "cells=40")()
+    return f"{table(runs, FineCube.mean)}ratio: {ratio}"
 
 
 def darcy() -> str:
