@@ -21,8 +21,9 @@ from matplotlib.figure import Figure
 
 import mlsc_firedrake as mlsc
 from mlsc_firedrake import output
+from mlsc_firedrake.ledger import Ledger
 from mlsc_firedrake.result.samples import SampleTable
-from mlsc_firedrake.vocabulary import Accuracy, Point, Request, Sample
+from mlsc_firedrake.vocabulary import Accuracy, Point, Sample
 
 NAMES = ['=1+1, "quoted"', "<script>alert(1)</script>", r"$\broken{ é$"]
 LAW = cp.J(cp.Uniform(), cp.LogNormal(0, 0.2), cp.Beta(2, 3))
@@ -128,6 +129,12 @@ def test_a_sample_that_served_several_requests_is_listed_once_on_each_level():
     pilot, other, coarse, fine = (Accuracy((tolerance,)) for tolerance in (8.0, 4.0, 2.0, 1.0))
     asked = {"a": (pilot, coarse, fine), "b": (pilot, other), "c": (fine,)}
     samples = {label: Sample(*np.ones((3, 1))) for label in asked}
-    used = [(Request(Point(n, *np.ones((2, 1))), own, 0), samples[n]) for n in asked for own in asked[n]]
-    table = SampleTable.of_run([*used, (used[0][0], Sample.failure("none"))], [coarse, fine], False)
-    assert [(row["point"], row["level"]) for row in table] == [("a", 0), ("a", 1), ("b", None), ("c", 1)]
+    used = Ledger()
+    points = {label: Point(label, *np.full((2, 1), ord(label))) for label in "abcd"}
+    used.enter(fine, [points["d"], points["c"]], [Sample.failure("none")] * 2)  # the second is tried again
+    for label, accuracies in asked.items():
+        for accuracy in accuracies:
+            used.enter(accuracy, [points[label]], [samples[label]])
+    table = SampleTable.of_run(used, [coarse, fine], False)
+    assert sorted((row["point"], row["level"]) for row in table) == [("a", 0), ("a", 1), ("b", None), ("c", 1)]
+    assert all(row["y"] == [ord(row["point"])] for row in table)

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from itertools import compress
+from operator import not_
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mlsc_firedrake.errors import SampleError, StopRun, StoreError
+from mlsc_firedrake.ledger import Ledger
 from mlsc_firedrake.log import log
 from mlsc_firedrake.numerics import ratio
 from mlsc_firedrake.settings import Limits
@@ -27,7 +30,7 @@ class SampleBook:
         self, farm: Farm, limits: Limits, store: Store | None, after_solves: Callable[[int], None] = lambda _: None
     ) -> None:
         self.farm, self.limits, self.store = farm, limits, store
-        self.used: dict[tuple[str, Accuracy], tuple[Request, Sample]] = {}
+        self.used = Ledger()
         self.notes: list[str] = []
         self.solves, self.after_solves = 0, after_solves
         self._known: dict[str, list[tuple[ArrayLike, Accuracy, Sample]]] = {}  # stored, or good for other tolerances
@@ -40,27 +43,39 @@ class SampleBook:
             found: dict[int, Sample] = {}
             self.farm.compute(requests, [Cost(1.0)] * len(requests), found.update)
             return [found[job] for job in range(len(requests))]
-        keys = [(request.point.label, request.accuracy) for request in requests]
-        new = {key: request for key, request in zip(keys, requests, strict=True) if key not in self.used}
-        if new:
+        if new := self.used.missing(requests):
             # Stored samples count too, so that a resumed run stops where an uninterrupted one would.
-            if len(self.used) + len(new) > self.limits.max_points:
+            if len(self.used) + sum(map(len, new.values())) > self.limits.max_points:
                 raise StopRun(
                     f"the limit of {self.limits.max_points} points was reached; raise max_points or loosen "
                     "the tolerance"
                 )
-            known = {key: self._find(request) for key, request in new.items() if key[0] in self._known}
-            solved = iter(self._compute([request for key, request in new.items() if not known.get(key)]))
-            pairs = [(request, known.get(key) or next(solved)) for key, request in new.items()]
-            self.used.update(zip(new, pairs, strict=True))
-            latest = {request.accuracy: sample for request, sample in pairs if not sample.has_failed}
-            self._work |= {accuracy: Cost(sample.work, sample.dofs > 0) for accuracy, sample in latest.items()}
+            self._enter(new)
             self.farm.halt.deadline = self.farm.halt.time_limit  # the first batch gives the first answer
-        samples = [self.used[key][1] for key in keys]
+        samples = self.used.answers(requests)
         for request, sample in zip(requests, samples, strict=True):
             if sample.has_failed and not request.may_fail:
                 raise SampleError(sample.limit, tuple(request.point.y.tolist()), request.level)
         return samples
+
+    def _enter(self, new: dict[Accuracy, list[Request]]) -> None:
+        """All of them, or none if the batch is stopped."""
+        known = {
+            accuracy: [self._find(request) if request.point.label in self._known else None for request in own]
+            for accuracy, own in new.items()
+        }
+        unknown, costs = list[Request](), list[Cost]()
+        dearest = max(self._work.values(), default=Cost(1.0)).work
+        for accuracy, own in new.items():
+            unknown += (left := list(compress(own, map(not_, known[accuracy]))))
+            cost = self._work.get(accuracy)
+            costs += [cost or Cost(dearest * (1 + request.level)) for request in left]
+        solved = iter(self._compute(unknown, costs))
+        for accuracy, own in new.items():
+            samples = [sample or next(solved) for sample in known[accuracy]]
+            self.used.enter(accuracy, [request.point for request in own], samples)
+            if latest := next((sample for sample in reversed(samples) if not sample.has_failed), None):
+                self._work[accuracy] = Cost(latest.work, latest.dofs > 0)
 
     def _find(self, request: Request) -> Sample | None:
         """The sample itself, or one computed for another tolerance by the very same steps."""
@@ -81,11 +96,10 @@ class SampleBook:
                     return sample
         return None
 
-    def _compute(self, requests: list[Request]) -> list[Sample]:
+    def _compute(self, requests: list[Request], costs: list[Cost]) -> list[Sample]:
         if not requests:
             return []
-        dearest, found = max(self._work.values(), default=Cost(1.0)).work, dict[int, Sample]()
-        costs = [self._work.get(request.accuracy) or Cost(dearest * (1 + request.level)) for request in requests]
+        found = dict[int, Sample]()
 
         def done(samples: list[tuple[int, Sample]]) -> None:
             found.update(samples)

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlsc_firedrake.errors import StopRun
+from mlsc_firedrake.ledger import Ledger
 from mlsc_firedrake.numerics import Array, ratio
 from mlsc_firedrake.vocabulary import Accuracy, Derived, Evaluate, Point, Request, Sample
 
@@ -22,7 +23,6 @@ ANCHORS = 3
 STAY = 2.0  # times its tolerance may a sample err, before it goes on to a resolution of its own
 MOST_GAIN = 100.0  # of an error over a difference, which may vanish at the anchors alone
 UNSEEN = "errors are estimated from the differences between levels: the tolerance does not cover what all miss alike"
-Key = tuple[str, Accuracy]
 
 
 @dataclass(frozen=True)
@@ -39,13 +39,12 @@ class Hierarchy:
     def __init__(self, solve: Evaluate, resolutions: Resolutions, anchors: list[Point]) -> None:
         self.solve, self.anchors, self.derived = solve, anchors, resolutions.derived
         self.names, self.costs, self.limit = resolutions.names, resolutions.costs, resolutions.limit
-        self.used: dict[Key, tuple[Request, Sample]] = {}
+        self.used = Ledger()
         self.chosen: dict[Accuracy, int] = {}
         self._values: list[Array] = []  # at the anchors, by resolution
 
     def __call__(self, requests: Sequence[Request]) -> list[Sample]:
-        keys = [(request.point.label, request.accuracy) for request in requests]
-        new = {key: request for key, request in zip(keys, requests, strict=True) if self._is_new(key, request)}
+        new = {(request.point.label, request.accuracy): request for request in requests if self._is_new(request)}
         pending = {key: self._choose(request.accuracy) for key, request in new.items()}
         while pending:
             groups = {key: self._calls(new[key], resolution) for key, resolution in pending.items()}
@@ -63,11 +62,12 @@ class Hierarchy:
                 ):
                     pending[key] = resolution + 1
                 else:
-                    self.used[key] = request, sample
-        return [self.used[key][1] for key in keys]
+                    self.used.enter(request.accuracy, [request.point], [sample])
+        return self.used.answers(requests)
 
-    def _is_new(self, key: Key, request: Request) -> bool:
-        return key not in self.used or (self.used[key][1].has_failed and not request.may_fail)
+    def _is_new(self, request: Request) -> bool:
+        sample = self.used.samples[request.accuracy].get(request.point.label)
+        return sample is None or (sample.has_failed and not request.may_fail)
 
     def errors(self) -> Array:
         """Of the solver's values at the anchors, with a row for each resolution so far."""

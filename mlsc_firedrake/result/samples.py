@@ -2,13 +2,25 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from itertools import chain, compress
 from typing import Any
 
 import numpy as np
 
-from mlsc_firedrake.vocabulary import Accuracy, Request, Sample, magnitude
+from mlsc_firedrake.ledger import Ledger
+from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.vocabulary import Accuracy, Sample, magnitude
+
+
+class Rows:
+    """Of several arrays, which it would be dear to join."""
+
+    def __init__(self, blocks: list[Array]) -> None:
+        self.blocks = blocks
+
+    def __iter__(self) -> Iterator[Array]:
+        return chain.from_iterable(self.blocks)
 
 
 class SampleTable:
@@ -22,16 +34,28 @@ class SampleTable:
         return cls(**{name: [row[name] for row in rows] for name in (rows[0] if rows else ())})
 
     @classmethod
-    def of_run(cls, used: Iterable[tuple[Request, Sample]], levels: list[Accuracy], is_field: bool) -> SampleTable:
-        """The samples of a pilot level that was not kept have no level."""
-        numbers, pairs = {accuracy: k for k, accuracy in enumerate(levels)}, [p for p in used if not p[1].has_failed]
-        places, samples = [numbers.get(request.accuracy) for request, _ in pairs], [sample for _, sample in pairs]
-        rows = _distinct(list(map(id, samples)), places)
-        points, samples = [pairs[row][0].point for row in rows], [samples[row] for row in rows]
+    def of_run(cls, used: Ledger, levels: list[Accuracy], is_field: bool) -> SampleTable:
+        """A sample that has served several accuracies has a row for each level, or else one without a level.
+
+        The samples of a pilot level that was not kept have none.
+        """
+        numbers = {accuracy: k for k, accuracy in enumerate(levels)}
+        labels, y, samples, places = list[str](), list[Array](), list[Sample](), list[int | None]()
+        listed = [used.samples[accuracy] for accuracy in used.samples if accuracy in numbers]
+        for accuracy, own in used.samples.items():
+            is_kept = [not sample.has_failed for sample in own.values()]
+            if accuracy not in numbers:
+                again = {label for other in listed for label in own.keys() & other.keys() if own[label] is other[label]}
+                is_kept = [is_solved and label not in again for label, is_solved in zip(own, is_kept, strict=True)]
+                listed.append(own)
+            labels += compress(own, is_kept)
+            y += used.y(accuracy) if all(is_kept) else [np.vstack(used.y(accuracy))[is_kept]]
+            samples += compress(own.values(), is_kept)
+            places += [numbers.get(accuracy)] * sum(is_kept)
         return cls(
-            point=[point.label for point in points],
-            level=[places[row] for row in rows],
-            y=np.array([point.y for point in points]),
+            point=labels,
+            level=places,
+            y=Rows(y),
             value=np.array([magnitude(sample) if is_field else sample.value for sample in samples]),
             error_estimate=np.array([sample.bound for sample in samples]),
             dofs=[int(sample.dofs) for sample in samples],
@@ -44,12 +68,3 @@ class SampleTable:
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
         return (dict(zip(self._columns, row, strict=True)) for row in zip(*self._columns.values(), strict=True))
-
-
-def _distinct(samples: list[int], levels: list[int | None]) -> list[int]:
-    """Of the rows of a sample that has served several requests: one for each level, or else one without a level."""
-    counts = Counter(samples)
-    shared = {(sample, levels[row]): row for row, sample in enumerate(samples) if counts[sample] > 1}
-    placed = {sample for sample, level in shared if level is not None}
-    kept = {row for (sample, level), row in shared.items() if level is not None or sample not in placed}
-    return [row for row, sample in enumerate(samples) if counts[sample] == 1 or row in kept]

@@ -167,7 +167,7 @@ def _result(
         notes=job.notes + outcome.notes + book.notes,
         _expansion=expansion,
         _values=outcome.draws,
-        _samples=SampleTable.of_run((hierarchy or book).used.values(), outcome.accuracies, bool(rows)),
+        _samples=SampleTable.of_run((hierarchy or book).used, outcome.accuracies, bool(rows)),
     )
 
 
