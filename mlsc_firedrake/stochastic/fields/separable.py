@@ -18,6 +18,7 @@ from .modes import Modes, Summer
 
 # A sum of waves along one axis is interpolated from a grid, to 1e-8 of the last wave's amplitude at worst.
 STENCIL, LEFT, NODES_A_WAVE, LEAST_NODES = 8, 3, 14, 1000
+BLOCK = 512  # points that are tabulated together, in the processor's cache
 
 
 class Wave(NamedTuple):
@@ -78,8 +79,9 @@ class WaveModes(Modes):
 
     def table(self, points: Array, count: int | None = None) -> Array:
         table = np.tile(np.sqrt(self.eigenvalues[:count]), (len(points), 1))
-        for waves, x, numbers in zip(self.axes, points.T, self.numbers[:count].T, strict=False):
-            table *= _cosines(waves, x).take(numbers, axis=1)
+        for block in (np.s_[start : start + BLOCK] for start in range(0, len(points), BLOCK)):
+            for waves, x, numbers in zip(self.axes, points[block].T, self.numbers[:count].T, strict=False):
+                table[block] *= _cosines(waves[: numbers.max() + 1], x).take(numbers, axis=1)
         return table
 
     @property

@@ -39,18 +39,22 @@ class Marginal:
         """The first ``count`` orthonormal polynomials at ``t``, with shape (count, len(t))."""
         table = np.empty((count, len(t)))
         table[0] = 1
-        for n in range(count - 1):
-            row = np.subtract(t, self.alpha[n], out=table[n + 1])
+        self.fill(t, table[1:])
+        return table
+
+    def fill(self, t: Array, table: Array) -> None:
+        """With the polynomials from degree 1 on, a row for each."""
+        for n, row in enumerate(table):
+            np.subtract(t, self.alpha[n], out=row)
             if n:
-                row *= table[n]
-                row -= self.beta[n] * table[n - 1]
+                row *= table[n - 1]
+                row -= self.beta[n] * table[n - 2] if n > 1 else self.beta[n]
             row /= self.beta[n + 1]
         if self.atoms and len(self.atoms.values) <= MANY_ATOMS:  # there the recurrence loses all its digits
             values = self.atoms.values
             nearest = np.searchsorted((values[1:] + values[:-1]) / 2, t)
             hit = np.isclose(values[nearest], t, rtol=1e-12, atol=0)
-            table[:, hit] = self._at_atoms[:count, nearest[hit]]
-        return table
+            table[:, hit] = self._at_atoms[1 : 1 + len(table), nearest[hit]]
 
     @cached_property
     def _at_atoms(self) -> Array:

@@ -60,7 +60,9 @@ class Evaluation:
         return values
 
     def _table(self, y: Array) -> Array:
-        parts = [np.ones((1, y.shape[1]))]
+        table, start = np.empty((self.height, y.shape[1])), 1
+        table[0] = 1
         for (marginal, count), own in self.groups.items():
-            parts.append(marginal.polynomials(marginal.variable(y[own].ravel()), count)[1:].reshape(-1, y.shape[1]))
-        return np.vstack(parts)
+            rows = table[start : (start := start + (count - 1) * len(own))]
+            marginal.fill(marginal.variable(y[own].ravel()), rows.reshape(count - 1, -1))
+        return table
