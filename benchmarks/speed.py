@@ -30,11 +30,12 @@ def ngsolve() -> str:
     peer = partial(run_json, "-m", "benchmarks.peers.ngsolve_two_hole")
     runs = in_turns(partial(mlsc_run, "two-hole", 2.5e-4), peer, turns=3)
     rows = [
-        [name, run["seconds"], abs(run["mean"] - MEANS["two-hole"]), round(run["megabytes"])]
+        [name, run["seconds"], abs(run["mean"] - MEANS["two-hole"]), round(run["megabytes"]), run["solves"]]
         for name, run in zip(("auto", "NGSolve script"), runs, strict=True)
     ]
     return (
-        markdown(["two-hole at 2.5e-4", "seconds", "true error", "MB"], rows) + f"ratio {rows[0][1] / rows[1][1]:.1f}"
+        markdown(["two-hole at 2.5e-4", "seconds", "true error", "MB", "solves"], rows)
+        + f"ratio {rows[0][1] / rows[1][1]:.1f}"
     )
 
 

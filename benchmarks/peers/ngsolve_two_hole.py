@@ -102,5 +102,6 @@ def sparse_mean(goal, points):
 
 if __name__ == "__main__":
     start = time.perf_counter()
-    mean = sparse_mean(make_goal(DEGREE, LAYERS), POINTS)
-    print(json.dumps({"mean": mean, "error": abs(mean - REFERENCE), "seconds": time.perf_counter() - start}))
+    mean = sparse_mean(goal := make_goal(DEGREE, LAYERS), POINTS)
+    seconds, solves = time.perf_counter() - start, goal.cache_info().currsize
+    print(json.dumps({"mean": mean, "error": abs(mean - REFERENCE), "seconds": seconds, "solves": solves}))
