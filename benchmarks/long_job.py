@@ -4,6 +4,8 @@ import json
 import time
 from collections import Counter
 from collections.abc import Sequence
+from importlib import import_module
+from itertools import pairwise
 from typing import Any
 
 from mpi4py import MPI
@@ -18,11 +20,11 @@ from mlsc_firedrake.problems.darcy import Darcy
 from mlsc_firedrake.runs import job
 from mlsc_firedrake.runs.order import Order
 from mlsc_firedrake.spatial.adaptivity.sampler import SpatialSampler
-from mlsc_firedrake.stochastic.sampling.streams import Sobol
 from mlsc_firedrake.vocabulary import Request, Sample
 
 seconds = Counter[str]()
 batches: list[tuple[Sequence[Cost], list[float]]] = []  # what each sample was expected to cost, and its seconds
+offers: list[list[float]] = []  # for each batch, the seconds of the steps that the first rank may take meanwhile
 
 
 def clock(owner: object, method: str, name: str) -> None:
@@ -39,9 +41,11 @@ def clock(owner: object, method: str, name: str) -> None:
 
 
 def recorded(farm: Farm, requests: Sequence[Request], costs: Sequence[Cost], done: Done) -> None:
-    """The shared meshes come first, as on the other ranks."""
+    """The shared meshes come first, as on the other ranks. Then come the steps that one rank has no idle time for."""
     for accuracy in dict.fromkeys(request.accuracy for request in requests):
         farm.sampler.prepare(accuracy, lambda: None)
+    times = [time.perf_counter(), *(time.perf_counter() for _ in farm.offered)]
+    offers.append([end - start for start, end in pairwise(times)])
     batches.append((costs, laps := [0.0] * len(requests)))
 
     def arrived(samples: list[tuple[int, Sample]]) -> None:
@@ -53,20 +57,21 @@ def recorded(farm: Farm, requests: Sequence[Request], costs: Sequence[Cost], don
 
 
 if __name__ == "__main__":
+    for module in ("runs.adaptive", "eigen.station", "transient.station"):  # an import does not grow with a job
+        import_module(f"mlsc_firedrake.{module}")
     if MPI.COMM_WORLD.size == 1:
         clock(Farm, "compute", "batches")
         clock(Dispatcher, "__init__", "bundling")
         clock(SpatialSampler, "prepare", "shared meshes")
         clock(Order, "studied", "the study")
         clock(SampleBook, "__call__", "the book")
-        clock(Sobol, "points", "points")
-        clock(SampledLevel, "requests", "points")
-        clock(SampledLevel, "add", "control variates")
+        clock(SampledLevel, "requests", "points and control variates")
+        clock(SampledLevel, "add", "the levels")
         clock(job, "_result", "the result")
         compute, Farm.compute = Farm.compute, recorded
     result = mlsc.solve(Darcy(100, 0.3, 1.0), relative_tolerance=7e-4)
-    seconds["the book"] -= seconds["batches"] + seconds["shared meshes"]  # which it calls
-    facts = {"mean": result.mean, "seconds": result.seconds, "parts": seconds}
+    seconds["the book"] -= seconds["batches"] + seconds["shared meshes"] + sum(map(sum, offers))  # which it calls
+    facts = {"mean": result.mean, "seconds": result.seconds, "parts": seconds, "offers": offers}
     facts["batches"] = [list(zip(*batch, strict=True)) for batch in batches]
     if not MPI.COMM_WORLD.rank:
         print(json.dumps(facts))

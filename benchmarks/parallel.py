@@ -16,38 +16,42 @@ import numpy as np
 
 from mlsc_firedrake.execution.scheduler import Cost, Scheduler, bundles
 from mlsc_firedrake.execution.store import Store
-from mlsc_firedrake.vocabulary import Accuracy, Point, Sample
+from mlsc_firedrake.vocabulary import Accuracy, Point, Request, Sample
 
 from .common import ROOT, in_turns, markdown, mlsc_run, run_json, sections
 
-HOUR = 3600
+HOUR, RANKS = 3600, (2, 8, 32, 128)
 
 
 class Delays(NamedTuple):
     """Of the first rank, in seconds."""
 
-    result: float  # to unpack and store one of a hundred parameters
+    result: float  # to pack a request, and to unpack and store its result, with a hundred parameters
     sync: float  # for all that have arrived together
 
 
 def measured_delays(count: int = 200, many: int = 33) -> Delays:
     y, laps = np.random.default_rng(0).random(100), []
-    record = pickle.dumps((Point("label", y, y), Accuracy((1.0,)), Sample(y[:1], y[:1], y[:1])))
+    request, sample = Request(Point("label", y, y), Accuracy((1.0,)), 0), pickle.dumps(Sample(y[:1], y[:1], y[:1]))
     with tempfile.TemporaryDirectory(dir=ROOT) as directory:
         store = Store(Path(directory), "0")
         for together in (1, many):
             start = time.perf_counter()
             for _ in range(count):
-                store.append([pickle.loads(record) for _ in range(together)], None)
+                sent = [pickle.dumps(request) for _ in range(together)]
+                store.append([(*request[:2], pickle.loads(sample)) for _ in sent], None)
             laps.append((time.perf_counter() - start) / count)
     result = (laps[1] - laps[0]) / (many - 1)
     return Delays(result, laps[0] - result)
 
 
-def replay(batch: list[list[Any]], ranks: int, delays: Delays) -> float:
-    """The time for one batch of (expected cost, seconds) pairs. The scheduler sees the expected costs alone."""
+def replay(ranks: int, delays: Delays, batch: list[list[Any]], offered: list[float]) -> float:
+    """The time for one batch of (expected cost, seconds) pairs. The scheduler sees the expected costs alone.
+
+    The first rank is deaf during an ``offered`` step. Those that it has no idle time for come after the batch.
+    """
     samples, works = bundles([Cost(*cost) for cost, _ in batch], ranks)
-    scheduler, now = Scheduler(works, range(ranks)), 0.0
+    scheduler, now, steps = Scheduler(works, range(ranks)), 0.0, offered[::-1]
     seconds = [sum(batch[sample][1] for sample in job) for job in samples]
     free, events = dict.fromkeys(range(1, ranks), 0.0), list[tuple[float, int, int]]()
     while scheduler.queue or scheduler.in_flight():
@@ -57,7 +61,7 @@ def replay(batch: list[list[Any]], ranks: int, delays: Delays) -> float:
                 free[team] = max(free[team], now) + seconds[job]
                 heapq.heappush(events, (free[team], team, job))
         if own is None:
-            now = max(now, events[0][0])
+            now = now + steps.pop() if steps and now < events[0][0] else max(now, events[0][0])
         else:
             now += seconds[own]
             scheduler.finish(0, own)
@@ -66,7 +70,16 @@ def replay(batch: list[list[Any]], ranks: int, delays: Delays) -> float:
             scheduler.finish(team, job)
             now += delays.result * len(samples[job])
         now += delays.sync
-    return now
+    return now + sum(steps)
+
+
+def bundling_seconds(batches: list[list[list[Any]]], ranks: int) -> float:
+    """One rank makes a job of every sample, which takes longer."""
+    costs = [[Cost(*cost) for cost, _ in batch] for batch in batches]
+    start = time.perf_counter()
+    for own in costs:
+        Scheduler(bundles(own, ranks)[1], range(ranks))
+    return time.perf_counter() - start
 
 
 def compared(name: str, one: dict[str, Any], two: dict[str, Any], figure: str = "mean") -> str:
@@ -81,21 +94,23 @@ def short() -> str:
 def long() -> str:
     """The study of the problem, the shared meshes and the controller count as if one rank did them all."""
     one, two = (run_json("-m", "benchmarks.long_job", ranks=ranks) for ranks in (1, 2))
-    batches = one["batches"]
-    inside, delays, rows = one["parts"]["batches"] - one["parts"]["bundling"], measured_delays(), []
-    outside, overhead = one["seconds"] - inside, inside / sum(seconds for batch in batches for _, seconds in batch)
-    meshes = one["parts"]["the study"] + one["parts"]["shared meshes"]
-    chores = sum(one["parts"][name] for name in ("points", "the book", "bundling", "control variates", "the result"))
-    stretches = {"its samples": 0, "also the study and the shared meshes": meshes}
-    stretches |= {"all but the first rank's work for each sample": outside - chores, "all": outside}
-    for name, grows in stretches.items():
+    batches, offers, parts, delays, rows = one["batches"], one["offers"], one["parts"], measured_delays(), []
+    inside, offered = parts["batches"] - parts["bundling"], sum(map(sum, offers))
+    one["seconds"] -= offered  # as if it needed none of them, which favours one rank
+    parts["bundling"] = bundling_seconds(batches, 32)
+    outside = one["seconds"] - parts.pop("batches") + parts["bundling"]
+    overhead = inside / sum(seconds for batch in batches for _, seconds in batch)
+    meshes = parts["the study"] + parts["shared meshes"]
+    for name, grows in {"its samples": 0, "also the study and the shared meshes": meshes, "all": outside}.items():
         scale = (HOUR - outside + grows) / (inside + grows)
         serial = HOUR - scale * inside
         stretched = [[[cost, scale * overhead * seconds] for cost, seconds in batch] for batch in batches]
-        times = [serial + sum(replay(batch, n, delays) for batch in stretched) for n in (2, 8, 32, 128)]
-        rows.append([name, *(f"{HOUR / seconds / n:.0%}" for n, seconds in zip((2, 8, 32, 128), times, strict=True))])
-    facts = {"samples": sum(map(len, batches)), "batches": len(batches), "seconds outside samples": round(outside, 1)}
-    facts["of them for"] = {name: round(seconds, 2) for name, seconds in one["parts"].items() if name != "batches"}
+        steps = [[seconds * (scale if name == "all" else 1) for seconds in own] for own in offers]
+        times = [serial + sum(map(partial(replay, n, delays), stretched, steps)) for n in RANKS]
+        rows.append([name, *(f"{HOUR / seconds / n:.0%}" for n, seconds in zip(RANKS, times, strict=True))])
+    facts = {"samples": sum(map(len, batches)), "batches": len(batches), "seconds outside samples": round(outside, 2)}
+    facts["of them for"] = {name: round(seconds, 2) for name, seconds in parts.items()}
+    facts["seconds of steps for idle moments"] = round(offered, 2)
     facts |= {f"milliseconds a {name}": round(1e3 * delay, 2) for name, delay in delays._asdict().items()}
     table = markdown(["what is stretched to make an hour", "2 ranks", "8", "32", "128"], rows)
     return f"{compared('darcy, 100 terms, at 0.07%', one, two)}{json.dumps(facts)}\n{table}"

@@ -8,13 +8,15 @@ from mpi4py import MPI
 
 NAME, TEAM = sys.argv.pop(1), int(sys.argv.pop(1))
 
+import chaospy as cp  # noqa: E402
 import firedrake as fd  # noqa: E402
 from firedrake import UnitSquareMesh, assemble, dx  # noqa: E402
 from helpers import Loaded, Plate, String, held, spatial, variant  # noqa: E402
 
 import mlsc_firedrake as mlsc  # noqa: E402
 from benchmarks.cases.forms import Ellipse, Kirchhoff  # noqa: E402
-from mlsc_firedrake.execution import team  # noqa: E402
+from mlsc_firedrake.execution import scheduler, team  # noqa: E402
+from mlsc_firedrake.multilevel.sampled import SampledLevel  # noqa: E402
 from mlsc_firedrake.problems.one_peak import OnePeak  # noqa: E402
 from mlsc_firedrake.spatial.adaptivity.sampler import SpatialSampler  # noqa: E402
 from mlsc_firedrake.spatial.meshes import nested  # noqa: E402
@@ -30,6 +32,19 @@ SpatialSampler.__call__ = lambda self, request, stop: (
 def spread():
     result = mlsc.solve(OnePeak(), tolerance=1e-5, ranks_per_sample=TEAM)
     return {"mean": result.mean, "solves": result.solves, "own": len(solved), "at": result.surrogate([0.1, 0.1])}
+
+
+def ahead():
+    """The first rank only dispatches, as it does among many, and so has time to draw points."""
+    scheduler.DEDICATED_FROM, steps, draw = 2, [], SampledLevel.draw_ahead
+    SampledLevel.draw_ahead = lambda level, stop: (steps.append(1) or step for step in draw(level, stop))
+    law, runs = cp.MvNormal([0.1] * 6, [[0.5 ** abs(i - j) for i in range(6)] for j in range(6)]), []
+    for method, tolerance in (("auto", 6e-3), ("mlmc", 7e-2)):
+        for comm in (MPI.COMM_SELF, MPI.COMM_WORLD):
+            steps.clear()
+            result = mlsc.collocate(lambda y: y @ y / 4 + abs(y[0]), law, tolerance=tolerance, method=method, comm=comm)
+            runs.append({"answer": [result.mean, result.error_estimate, result.solves], "steps": len(steps)})
+    return runs
 
 
 def kinds():

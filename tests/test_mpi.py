@@ -31,6 +31,13 @@ def test_spread_samples_give_the_serial_answer():
     assert min(first["own"], second["own"]) >= serial.solves / 10
 
 
+def test_points_that_are_drawn_while_the_first_rank_waits_change_nothing():
+    runs, _ = on_two_ranks("ahead")
+    for alone, together in (runs[:2], runs[2:]):
+        assert alone["answer"] == together["answer"]
+        assert alone["steps"] == 0 < together["steps"]
+
+
 def test_a_team_meets_the_tolerance_and_shares_a_store(tmp_path):
     options = ("run", "two-hole", "--tolerance", "2e-2", "--output", tmp_path)
     team = answer(*options, "--ranks-per-sample", "2", ranks=2)

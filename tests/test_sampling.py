@@ -11,9 +11,12 @@ from scipy.stats import norm, qmc
 
 import mlsc_firedrake as mlsc
 from benchmarks.sampling import ridge, ridge_tolerance
+from mlsc_firedrake.multilevel.sampled import BLOCK, SampledLevel
 from mlsc_firedrake.stochastic.laws.parameters import Parameters
 from mlsc_firedrake.stochastic.sampling import regression
 from mlsc_firedrake.stochastic.sampling.nets import BITS, SCRAMBLED, Nets
+from mlsc_firedrake.stochastic.sampling.streams import Sobol
+from mlsc_firedrake.vocabulary import Accuracy
 
 NORMAL = cp.Iid(cp.Normal(0, 1), 4)
 WEIGHTS = np.array([0.4, 0.2, -0.2, 0.1])  # of length 1/2
@@ -70,6 +73,23 @@ def test_the_nets_are_scipys(dimension):
         theirs = qmc.Sobol(scrambled, bits=BITS, seed=np.random.default_rng(seed)).random(64)
         assert np.array_equal(points[:, :scrambled], theirs)
         assert all(sorted(column) == list(range(64)) for column in np.floor(64 * points.T))
+
+
+def test_an_error_at_a_point_that_is_drawn_ahead_waits_until_the_point_is_needed():
+    class Failing(Sobol):
+        def points(self, start, stop):
+            if stop > 2 * BLOCK:
+                raise ValueError("no such point")
+            return super().points(start, stop)
+
+    level = SampledLevel(0, [Accuracy((1.0,))], Failing(Parameters(cp.Normal()), 0, 1, 3.0, np.arange(1)), None)
+    level.requests(BLOCK)
+    assert list(level.draw_ahead(4 * BLOCK)) == [True]
+    assert [request.point.label for request in level.requests(2 * BLOCK)] == [
+        f"sobol 0 1 {i}" for i in range(2 * BLOCK)
+    ]
+    with pytest.raises(ValueError, match="no such point"):
+        level.requests(3 * BLOCK)
 
 
 def test_sobol_points_beat_random_ones_and_give_statistics():

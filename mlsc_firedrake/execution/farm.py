@@ -7,6 +7,7 @@ import numbers
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, TypeVar
 
 from mlsc_firedrake.errors import OUT_OF_MEMORY, InputError, SampleError, StopRun, reason_of
@@ -54,6 +55,7 @@ class Farm:
         self.leaders = list(range(self.team.size, self.size, self.team.size))  # of the other teams
         self.sampler: Sampler
         self.halt = Halt(time_limit)
+        self.offered: Iterator[bool] = iter(())
         self._cancelled, self._prepared = False, set[Accuracy]()
 
     def use(self, sampler: Sampler) -> None:
@@ -105,8 +107,13 @@ class Farm:
             raise outcome
         return outcome
 
+    def offer(self, steps: Iterator[bool]) -> None:
+        """On rank 0: short steps to take while it waits for the teams in the next batch. Any number may be left."""
+        self.offered = steps
+
     def compute(self, requests: Sequence[Request], costs: Sequence[Cost], done: Done) -> None:
         """On rank 0: compute a batch, and call ``done`` as soon as samples are there."""
+        steps, self.offered = self.offered, iter(())
         if self.halt.reason is None:
             dispatcher = Dispatcher(self.comm, self.leaders, self.halt, requests, costs, done)
             new = [level for level in dict.fromkeys(own.accuracy for own in requests) if level not in self._prepared]
@@ -117,7 +124,7 @@ class Farm:
                 while len(new) > 1:  # in their order, as a mesh's factor is at hand only until the next mesh is made
                     self._solve_all([new.pop(0)], dispatcher.poll)
                 dispatcher.finish([(0, job, self._solve_all(dispatcher.requests_of(job), dispatcher.poll))])
-            _wait(dispatcher.is_finished)
+            _wait(dispatcher.is_finished, partial(next, steps, False))
             for send in dispatcher.sends:
                 send.Wait()
             self._cancelled = dispatcher.cancelled
@@ -202,8 +209,9 @@ class Farm:
         self._share(None)
 
 
-def _wait(ready: Callable[[], object]) -> None:
-    """A blocking call of MPI would spin and take a core."""
+def _wait(ready: Callable[[], object], work: Callable[[], bool] = bool) -> None:
+    """A blocking call of MPI would spin and take a core. ``work`` says whether it found something to do."""
     pause = SHORTEST_PAUSE
     while not ready():
-        time.sleep(pause := min(2 * pause, LONGEST_PAUSE))
+        if not work():
+            time.sleep(pause := min(2 * pause, LONGEST_PAUSE))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -35,6 +35,7 @@ class Task:
     is_code: bool = True  # the goal is a function of the user's, and not just an integral
     is_audited: bool = False  # the samples come by short cuts, which plain Firedrake must confirm
     after_round: Callable[[], None] = lambda: None  # called when there is a new answer
+    meanwhile: Callable[[Iterator[bool]], None] = lambda _: None  # offers steps for idle moments of the next batch
 
 
 class Stalled(StopRun):

@@ -92,6 +92,7 @@ def run(job: Job, farm: Farm, store: Store | None, rows: Rows | None = None) -> 
     hierarchy = Hierarchy(book, levels, anchors(job.parameters, budget)) if levels else None
     traits = job.exact, job.bare, job.is_code, not (job.exact or hierarchy)
     task = Task(job.parameters, hierarchy or book, farm.halt.checkpoint, job.target, job.settings.limits, *traits)
+    task = replace(task, meanwhile=farm.offer)
 
     def so_far(strategy: Strategy) -> Result | None:
         outcome = strategy.outcome()

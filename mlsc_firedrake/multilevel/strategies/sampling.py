@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from itertools import chain, islice
 
 import numpy as np
 
@@ -65,7 +66,7 @@ class SamplingStrategy(Strategy):
         self._draw([2 if isinstance(self.settings, MonteCarlo) else 16])
         self._draw([self.levels[0].stream.least[0]])
         if order is None and isinstance(self.settings, QuasiMonteCarlo):
-            found = regression.weightiest_first(self.marginals, *self._coarsest())
+            found = regression.weightiest_first(self.marginals, np.array(self.levels[0].x), self.levels[0].values[:, 0])
             if found[: BEST_DIMENSIONS // 2].max() >= BEST_DIMENSIONS and found[0] >= BEST_DIMENSIONS:
                 self.order, self.levels = found, []
                 self._draw([Sobol.least[0]])
@@ -90,9 +91,8 @@ class SamplingStrategy(Strategy):
             elif np.any(bias > MOST_BIAS * tolerance):
                 self._add_level()
             else:
-                self._draw(
-                    np.minimum(self._plan(noises, tolerance - bias), MOST_GROWTH * np.array(counts)), at_least_one=True
-                )
+                plan = self._plan(noises, tolerance - bias)
+                self._draw(np.minimum(plan, MOST_GROWTH * np.array(counts)), plan)
 
     def outlook(self) -> float:
         """The work that the coarsest level would take in all."""
@@ -124,27 +124,27 @@ class SamplingStrategy(Strategy):
         self.accuracies.append(Accuracy(tuple(np.array(self.accuracies[-1].tolerance) / NEW_LEVEL), TOP_SLACK))
         self._draw([*map(len, self.levels), self.levels[0].stream.least[1]])
 
-    def _draw(self, counts: list[int] | Array, at_least_one: bool = False) -> None:
-        """Bring each level up to its count, in one batch."""
+    def _draw(self, counts: list[int] | Array, plan: Array | None = None) -> None:
+        """Bring each level up to its count, in one batch. With a ``plan`` of the final counts, at least one grows."""
         levels = self.levels + [self._level(k) for k in range(len(self.levels), len(counts))]
         # Streams that stop at powers of two overshoot, so a level that is barely short waits for the next round.
         needs = [count / max(len(level), 1) for level, count in zip(levels, counts, strict=False)]
         stops = [
-            max(len(level), level.stream.rounded(count))
-            if not at_least_one or need > math.sqrt(max(needs))
-            else len(level)
+            max(len(level), level.stream.rounded(count)) if plan is None or need > math.sqrt(max(needs)) else len(level)
             for level, count, need in zip(levels, counts, needs, strict=False)
         ]
-        if at_least_one:
+        if plan is not None:
             neediest = int(np.argmax(needs))
             stops[neediest] = levels[neediest].stream.rounded(max(counts[neediest], 1.05 * len(levels[neediest])))
-        points = [level.stream.points(len(level), stop) for level, stop in zip(levels, stops, strict=False)]
-        requests = [level.requests(own) for level, own in zip(levels, points, strict=False)]
-        self.outer = self.tails.solve(stops[0] // 2, math.inf, self.accuracies[0], 0)
-        samples = iter(self.tails.solve_ordinary([request for group in requests for request in group]))
-        for level, own, group in zip(levels, points, requests, strict=False):
-            level.add(own, [next(samples) for _ in group])
-        self.levels = levels
+        requests = [level.requests(stop) for level, stop in zip(levels, stops, strict=False)]
+        outer = self.tails.solve(stops[0] // 2, math.inf, self.accuracies[0], 0)
+        if plan is not None:  # the next round goes on with the plan, or else may double the points
+            ahead = np.minimum(np.clip(plan, *np.outer([2, MOST_GROWTH], stops)), self.task.limits.max_points)
+            self.task.meanwhile(chain(*map(SampledLevel.draw_ahead, levels, ahead)))
+        samples = iter(self.tails.solve_ordinary(list(chain(*requests))))
+        for level, group in zip(levels, requests, strict=False):
+            level.add(list(islice(samples, len(group))))
+        self.levels, self.outer = levels, levels[0].elsewhere(*outer)
 
     def _level(self, k: int) -> SampledLevel:
         settings, accuracies = self.settings, self.accuracies[max(k - 1, 0) : k + 1][::-1]
@@ -186,10 +186,6 @@ class SamplingStrategy(Strategy):
         is_variance = self.task.target.control == "variance"
         return self._variance() if is_variance else (np.abs(self._mean()), self._bias(), self._noises())
 
-    def _coarsest(self) -> tuple[Array, Array]:
-        level = self.levels[0]
-        return np.array([point.x for point in level.points[:KEPT_DRAWS]]), level.values[:KEPT_DRAWS, 0]
-
     def outcome(self) -> Outcome | None:
         if not self.levels:
             return None
@@ -218,14 +214,14 @@ class SamplingStrategy(Strategy):
         outcome.constants["confidence"] = min(math.erf(self.settings.deviations / math.sqrt(2)), 1 - RISK)
         if self.task.target.control == "variance":
             outcome.goal_tolerance = self.task.target.at(np.sqrt(variance))
-        x, values = self._coarsest()
+        x, values = self.levels[0].x[:], self.levels[0].values[:KEPT_DRAWS, 0]
         if len(self.levels) > 1:  # the coarsest level's values, moved to the mean and the variance of the finest
             values = mean + (values - self.levels[0].terms().mean(axis=0)) * np.sqrt(
                 ratio(variance, values.var(axis=0))
             ).clip(0.5, 2)
         outcome.draws = np.sort(values.T, axis=1)
         if isinstance(self.settings, QuasiMonteCarlo):
-            outcome.surrogate = lambda: self._surrogate(x, values)
+            outcome.surrogate = lambda: self._surrogate(np.array(x), values[: len(x)])
         return outcome
 
     def _surrogate(self, x: Array, values: Array) -> tuple[Expansion, Array]:

@@ -14,7 +14,8 @@ from mlsc_firedrake.stochastic.sparse.expansion import Expansion
 from mlsc_firedrake.stochastic.sparse.indices import ROOT, Index
 
 SIGNIFICANT = 3.0  # standard errors
-POINTS_A_TERM, MOST_POINTS, MOST_TERMS = 8, 8192, 300
+POINTS_A_TERM, MOST_TERMS = 8, 300
+MOST_POINTS = 8192  # that are worth keeping for a fit
 COUPLED, DEGREE = 8, 4  # the weightiest coordinates are tried together, up to this total degree
 
 
@@ -50,7 +51,7 @@ def weightiest_first(marginals: Sequence[Marginal], x: Array, values: Array) -> 
 
 def fit(marginals: Sequence[Marginal], x: Array, values: Array) -> Expansion:
     """``x`` has a row of coordinates, and ``values`` one of goals, for each point."""
-    columns, values = _Columns(marginals, x[:MOST_POINTS]), values[:MOST_POINTS]
+    columns = _Columns(marginals, x)
     leading = sorted(columns.weightiest_first(values)[:COUPLED].tolist())
     products = (itertools.combinations_with_replacement(leading, degree) for degree in range(2, DEGREE + 1))
     coupled = [tuple((n, chosen.count(n)) for n in dict.fromkeys(chosen)) for chosen in itertools.chain(*products)]

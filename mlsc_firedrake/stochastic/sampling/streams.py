@@ -17,7 +17,6 @@ from mlsc_firedrake.vocabulary import Point
 from .nets import BITS, Nets
 
 SCRAMBLINGS = 16
-BLOCK = 64 * SCRAMBLINGS  # points that are drawn together, in the processor's cache
 FASTEST = 2**1.5  # the most that twice the points can divide a scrambled net's error by
 
 
@@ -72,14 +71,10 @@ class Sobol(Stream):
         return Nets(dimension, seeds, [5, self.seed, self.number])
 
     def points(self, start: int, stop: int) -> list[Point]:
-        points, tag, places = list[Point](), f"sobol {self.seed} {self.number}", np.argsort(self.order)
-        for first in range(start, stop, BLOCK):
-            last = min(first + BLOCK, stop)
-            digits = self._nets.digits(first // SCRAMBLINGS, last // SCRAMBLINGS, places)
-            scores = digits.reshape(last - first, -1) + 0.5
-            special.ndtri(np.multiply(scores, 0.5**BITS, out=scores), out=scores)
-            points += self.parameters.at_scores([f"{tag} {i}" for i in range(first, last)], scores)
-        return points
+        digits = self._nets.digits(start // SCRAMBLINGS, stop // SCRAMBLINGS, np.argsort(self.order))
+        scores, tag = digits.reshape(stop - start, -1) + 0.5, f"sobol {self.seed} {self.number}"
+        special.ndtri(np.multiply(scores, 0.5**BITS, out=scores), out=scores)
+        return self.parameters.at_scores([f"{tag} {i}" for i in range(start, stop)], scores)
 
     def error(self, values: Array) -> Array:
         """Student's interval over the scramblings. At a jump they may agree by chance, so fewer points have a say."""
@@ -87,11 +82,8 @@ class Sobol(Stream):
         spreads = [
             rows[: len(rows) >> n].mean(axis=0).std(axis=0, ddof=1) / FASTEST**n for n in range(3) if len(rows) >> n
         ]
-        return (
-            stats.t.isf(special.ndtr(-self.deviations), SCRAMBLINGS - 1)
-            * np.max(spreads, axis=0)
-            / math.sqrt(SCRAMBLINGS)
-        )
+        factor = -special.stdtrit(SCRAMBLINGS - 1, special.ndtr(-self.deviations))
+        return factor * np.max(spreads, axis=0) / math.sqrt(SCRAMBLINGS)
 
     def rounded(self, count: float) -> int:
         """Each scrambling stops after one whole net, or after three."""
