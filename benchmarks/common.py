@@ -59,7 +59,7 @@ def in_turns(*runs: Callable[[], dict[str, Any]], turns: int = 5) -> list[dict[s
 
 
 def in_pairs(*runs: Callable[[], dict[str, Any]], turns: int = 30) -> tuple[list[dict[str, Any]], str]:
-    """For two that are close: the same, and the geometric mean of the first's time over the second's in each turn.
+    """For a ratio to rely on: the same, and the geometric mean of the first's time over the second's in each turn.
 
     It comes with Student's interval for 95%. Their order alternates, and an extra turn fills the kernel cache.
     """

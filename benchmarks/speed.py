@@ -14,7 +14,7 @@ import numpy as np
 import mlsc_firedrake as mlsc
 from mlsc_firedrake.settings import FixedGrid
 
-from .common import in_turns, markdown, mlsc_run, run_json, sections
+from .common import in_pairs, markdown, mlsc_run, run_json, sections
 
 MEANS = {"two-hole": 4.758112, "one-peak": (10**0.5 - 1) * np.pi / 450}
 
@@ -26,17 +26,13 @@ def auto(problem: str, tolerance: float) -> dict:
 
 
 def ngsolve() -> str:
-    auto("two-hole", 1e-2)
     peer = partial(run_json, "-m", "benchmarks.peers.ngsolve_two_hole")
-    runs = in_turns(partial(mlsc_run, "two-hole", 2.5e-4), peer, turns=3)
+    runs, ratio = in_pairs(partial(mlsc_run, "two-hole", 2.5e-4), peer)
     rows = [
         [name, run["seconds"], abs(run["mean"] - MEANS["two-hole"]), round(run["megabytes"]), run["solves"]]
         for name, run in zip(("auto", "NGSolve script"), runs, strict=True)
     ]
-    return (
-        markdown(["two-hole at 2.5e-4", "seconds", "true error", "MB", "solves"], rows)
-        + f"ratio {rows[0][1] / rows[1][1]:.1f}"
-    )
+    return markdown(["two-hole at 2.5e-4", "seconds", "true error", "MB", "solves"], rows) + f"ratio: {ratio}"
 
 
 def paper() -> str:
