@@ -10,9 +10,10 @@ from firedrake import CheckpointFile, assemble, dx
 from helpers import ROOT, execute, python
 
 import mlsc_firedrake as mlsc
+from mlsc_firedrake.result.files import plain
 
 RELEASED = ROOT / "tests" / "released"
-PROGRAMS = {"format1": "first_release.py", "format2": "second_release.py"}
+PROGRAMS = {"format1": "first_release.py", "format2": "second_release.py", "third": "third_release.py"}
 FIGURES = {stores: json.loads((RELEASED / stores / "figures.json").read_text()) for stores in PROGRAMS}
 
 
@@ -70,3 +71,14 @@ def test_a_run_in_a_store_of_format_2_loses_no_sample(program, tmp_path):
     result = mlsc.solve(program["Wire"](), tolerance=1e-4, store=tmp_path / "auto")
     assert result.converged and result.mean == pytest.approx(program["EXACT"], abs=1e-4)
     assert all(path.read_bytes().startswith(content) for path, content in old.items())
+
+
+@pytest.mark.parametrize("stores", ["third"])
+@pytest.mark.parametrize("kind", ["auto", "transient", "eigen", "levels", "function", "plain"])
+def test_a_run_in_a_store_of_the_third_release_uses_its_samples(program, tmp_path, kind):
+    stored = mlsc.load(tmp_path / kind)
+    if not stored.provenance["versions"]["python"].startswith("{}.{}.".format(*sys.version_info)):
+        pytest.skip("a digest of code holds for one release of Python")
+    result, _ = program["run"](kind)
+    assert result.converged and result.solves == 0
+    assert leaves(plain(result.mean)) == pytest.approx(leaves(plain(stored.mean)), rel=1e-12)
