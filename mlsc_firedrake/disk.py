@@ -7,6 +7,7 @@ import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import IO, Any
 
 from mlsc_firedrake.log import log
@@ -51,17 +52,24 @@ def reserve(path: Path, size: int) -> None:
         path.unlink(missing_ok=True)
 
 
+@contextmanager
+def staging(directory: Path) -> Iterator[Path]:
+    """Yield a new directory inside this one, from which finished files can be moved into place."""
+    with TemporaryDirectory(dir=directory, prefix=".mlsc-partial-") as stage:
+        yield Path(stage)
+
+
+def write_durably(path: Path, text: str) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        file.write(text)
+        sync(file)
+
+
 def replace_file(path: Path, text: str) -> None:
     """Write a file whole or not at all."""
-    partial = path.with_name(path.name + ".partial")
-    with writing_to(path.parent):
-        try:
-            with partial.open("w", encoding="utf-8", newline="") as file:
-                file.write(text)
-                sync(file)
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
+    with writing_to(path.parent), staging(path.parent) as stage:
+        write_durably(stage / path.name, text)
+        (stage / path.name).replace(path)
 
 
 @contextmanager

@@ -127,6 +127,10 @@ def _run(options: argparse.Namespace) -> tuple[str, int]:
             raise InputError("--above and --below ask for a probability; leave out --field and --control")
         if options.tolerance is None and options.relative_tolerance is None:  # the problem's default is for its mean
             options.relative_tolerance = PROBABILITY_TOLERANCE
+    from mlsc_firedrake.result.folder import REPORT, check_names_are_free, writing_outputs
+
+    if options.output:
+        check_names_are_free(Path(options.output), [REPORT])
     problem, settings = _prepare(options)
     from mlsc_firedrake.runs.field import solve_field
     from mlsc_firedrake.runs.mean import solve
@@ -155,11 +159,12 @@ def _run(options: argparse.Namespace) -> tuple[str, int]:
             from mlsc_firedrake.output.report import write_report
 
             try:
-                write_report(result, Path(options.output) / "report.html", problem=problem, method=settings)
+                with writing_outputs(Path(options.output)) as stage:
+                    write_report(result, stage / REPORT, problem=problem, method=settings)
             except StoreError as error:
                 error.result = result
                 raise
-            log.info(f"wrote {Path(options.output) / 'report.html'}")
+            log.info(f"wrote {Path(options.output) / REPORT}")
         if not result.converged and _is_first_rank():
             print(f"mlsc: not converged: {result.stop_reason}", file=sys.stderr)
     return _as_text(result, options), CONVERGED if result.converged else STOPPED

@@ -14,15 +14,15 @@ from typing import Any
 
 import numpy as np
 
-from mlsc_firedrake.disk import replace_file, writing_to
+from mlsc_firedrake.disk import write_durably, writing_to
 from mlsc_firedrake.errors import UNFINISHED, InputError
 from mlsc_firedrake.stochastic.sparse.expansion import Expansion
 
 from .figures import Figures, Level
+from .folder import RESULT_FILES, archive_outputs, check_names_are_free, discard_report, writing_outputs
 from .samples import SampleTable
 
 FORMAT = 2
-OUTPUTS = ("samples.csv", "report.html", "field.h5", "field.pvd", "field", "result.json")
 
 
 def plain(value: Any) -> Any:
@@ -50,6 +50,7 @@ def save(result: Figures, directory: str | PathLike[str]) -> None:
     folder = Path(directory)
     with writing_to(folder):
         folder.mkdir(parents=True, exist_ok=True)
+        check_names_are_free(folder, RESULT_FILES)
         if not _make_way(folder, result):
             return
     expansion = result._expansion and result._expansion.to_json()
@@ -60,8 +61,9 @@ def save(result: Figures, directory: str | PathLike[str]) -> None:
         "values": plain(result._values),
         "samples": plain(list(result._samples)),
     }
-    replace_file(folder / "samples.csv", _csv(result))
-    replace_file(folder / "result.json", json.dumps(data, allow_nan=False))
+    with writing_outputs(folder) as stage:
+        write_durably(stage / "samples.csv", _csv(result))
+        write_durably(stage / "result.json", json.dumps(data, allow_nan=False))
 
 
 def _make_way(folder: Path, result: Figures) -> bool:
@@ -79,15 +81,9 @@ def _make_way(folder: Path, result: Figures) -> bool:
             if result.stop_reason == UNFINISHED and (old.converged or not is_better):
                 return False
             if is_better or old.stop_reason == UNFINISHED:
-                (folder / "report.html").unlink(missing_ok=True)  # it would show the old figures
+                discard_report(folder)
                 return True
-    number = 1
-    while (target := folder / "previous" / str(number)).exists():
-        number += 1
-    target.mkdir(parents=True)
-    for name in OUTPUTS:
-        if (folder / name).exists():
-            (folder / name).rename(target / name)
+    archive_outputs(folder)
     return True
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from mpi4py.MPI import Comm
 from numpy.typing import ArrayLike
 
-from mlsc_firedrake.disk import reserve, writing_to
+from mlsc_firedrake.disk import reserve
 from mlsc_firedrake.errors import InputError, OffRoad
 from mlsc_firedrake.execution.farm import Farm
 from mlsc_firedrake.execution.store import Store
@@ -25,6 +25,7 @@ from mlsc_firedrake.numerics import Array
 from mlsc_firedrake.problem import Problem
 from mlsc_firedrake.reading.asking import ask_space
 from mlsc_firedrake.result import Result
+from mlsc_firedrake.result.folder import FIELD_FILES, check_names_are_free, writing_outputs
 from mlsc_firedrake.settings import Settings, adjusted
 from mlsc_firedrake.spatial.meshes.nested import BisectedMesh
 from mlsc_firedrake.spatial.meshes.transfer import Transfer
@@ -65,6 +66,8 @@ def solve_field(
     )
     if settings.spatial.road == "plain":
         raise InputError(f"solve_field has no plain road; {INSTEAD}")
+    if store is not None:
+        check_names_are_free(Path(store), FIELD_FILES)
     try:
         work = partial(solve_adaptively, notes=[], kind=CommonMesh)
         return solve_problem(problem, lambda layout: make_target(layout, *request), settings, store, comm, 1, work)
@@ -143,8 +146,9 @@ class FieldResult(Result):
 
     def save(self, directory: str | PathLike[str]) -> None:
         """Also write field.pvd for ParaView, and the Firedrake checkpoint field.h5."""
-        super().save(directory)
         folder = Path(directory)
+        check_names_are_free(folder, FIELD_FILES)
+        super().save(directory)
         parts = [
             fd.Function(part.function_space().collapse(), name=f"{whole.name()}_{i}").interpolate(part)
             if len(whole.subfunctions) > 1
@@ -153,16 +157,13 @@ class FieldResult(Result):
             for i, part in enumerate(whole.subfunctions)
         ]
         space = self.mean.function_space()
-        with writing_to(folder):
-            reserve(
-                folder / "field.h5.partial", HEADERS + A_CELL * space.mesh().unique().num_cells() + A_DOF * space.dim()
-            )
-            with fd.CheckpointFile(str(folder / "field.h5.partial"), "w", comm=fd.COMM_SELF) as checkpoint:
+        with writing_outputs(folder) as stage:
+            reserve(stage / "field.h5", HEADERS + A_CELL * space.mesh().unique().num_cells() + A_DOF * space.dim())
+            with fd.CheckpointFile(str(stage / "field.h5"), "w", comm=fd.COMM_SELF) as checkpoint:
                 checkpoint.save_function(self.mean)
                 checkpoint.save_function(self.variance)
-            (folder / "field.h5.partial").replace(folder / "field.h5")
             try:
-                fd.VTKFile(str(folder / "field.pvd"), comm=fd.COMM_SELF).write(*parts)
+                fd.VTKFile(str(stage / "field.pvd"), comm=fd.COMM_SELF).write(*parts)
             except ImportError:
                 log.warning("field.pvd needs the package vtk; field.h5 was written")
 

@@ -1,0 +1,102 @@
+"""The directory of a result, in which no file is ever replaced that this package did not write."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from mlsc_firedrake.disk import replace_file, staging, writing_to
+from mlsc_firedrake.errors import StoreError
+from mlsc_firedrake.log import log
+
+MANIFEST = ".mlsc-written"  # has a line for each output as it was written: its digest and its name
+RESULT_FILES = ("samples.csv", "result.json")
+FIELD_FILES = ("field.h5", "field", "field.pvd")
+REPORT = "report.html"
+OUTPUTS = (REPORT, *FIELD_FILES, *RESULT_FILES)
+
+
+def check_names_are_free(folder: Path, names: Iterable[str]) -> None:
+    """Refuse a directory of the user's that has a file with one of these names. It may be the run's own input."""
+    taken = [name for name in names if os.path.lexists(folder / name)]
+    if taken and not _is_store(folder):
+        raise StoreError(
+            f"{folder} holds {' and '.join(taken)}, which mlsc did not write and would have to replace; "
+            "choose another directory, such as a new one inside it"
+        )
+
+
+@contextmanager
+def writing_outputs(folder: Path) -> Iterator[Path]:
+    """Yield an empty directory to write outputs in, and then move them into the folder, each whole."""
+    with writing_to(folder), staging(folder) as stage:
+        yield stage
+        names = [name for name in OUTPUTS if (stage / name).exists()]
+        check_names_are_free(folder, names)
+        untouched = _untouched_outputs(folder)
+        changed = [name for name in names if os.path.lexists(folder / name) and name not in untouched]
+        if changed:
+            archive = _move_to_previous(folder, changed)
+            log.warning(f"{' and '.join(changed)} in {folder} may hold your own changes, so went to {archive}")
+        # The old lines stay for now, so that a crash between two moves leaves no output unlisted.
+        lines = [*untouched.values(), *(_manifest_line(stage / name) for name in names)]
+        replace_file(folder / MANIFEST, "\n".join(lines))
+        for name in names:
+            if (folder / name).is_dir():
+                (folder / name).rename(stage / f"old {name}")
+            (stage / name).replace(folder / name)
+
+
+def archive_outputs(folder: Path) -> None:
+    """Move the present result to previous/N. Without a manifest, any output's name may belong to that result."""
+    names = _untouched_outputs(folder) if (folder / MANIFEST).exists() else OUTPUTS
+    _move_to_previous(folder, {*names, *RESULT_FILES})
+
+
+def discard_report(folder: Path) -> None:
+    """Take away the report of a result that is about to be replaced, since it would show the old figures."""
+    if REPORT in _untouched_outputs(folder):
+        (folder / REPORT).unlink()
+
+
+def _is_store(folder: Path) -> bool:
+    """Tell whether a result was ever saved here. A result.json begins with its format."""
+    if (folder / MANIFEST).exists():
+        return True
+    if not (folder / "result.json").is_file():
+        return False
+    with (folder / "result.json").open("rb") as file:
+        return bool(re.match(rb'\{"format": \d+(, "mean": |\})', file.read(40)))
+
+
+def _untouched_outputs(folder: Path) -> dict[str, str]:
+    """Return the manifest's line for each output that is still as it was written."""
+    if not (folder / MANIFEST).exists():
+        return {}
+    written = (folder / MANIFEST).read_text().splitlines()
+    lines = {name: _manifest_line(folder / name) for name in OUTPUTS if (folder / name).exists()}
+    return {name: line for name, line in lines.items() if line in written}
+
+
+def _manifest_line(output: Path) -> str:
+    digest = hashlib.sha256()
+    for path in [output, *sorted(output.rglob("*"))]:
+        if path.is_file():
+            digest.update(path.read_bytes())
+    return f"{digest.hexdigest()} {output.name}"
+
+
+def _move_to_previous(folder: Path, names: Iterable[str]) -> Path:
+    number = 1
+    while (folder / "previous" / str(number)).exists():
+        number += 1
+    archive = folder / "previous" / str(number)
+    archive.mkdir(parents=True)
+    for name in names:
+        if os.path.lexists(folder / name):
+            (folder / name).rename(archive / name)
+    return archive
