@@ -17,7 +17,7 @@ from scipy import stats
 import mlsc_firedrake as mlsc
 from mlsc_firedrake import output
 from mlsc_firedrake.output import gallery
-from mlsc_firedrake.result import answer
+from mlsc_firedrake.result import answer, digits
 from mlsc_firedrake.runs import exhibits, progress
 
 MARKUP = "<img src=x onerror=alert(1)> & $\\b{"
@@ -69,7 +69,7 @@ def test_dependent_parameters_in_a_list_drive_together():
     ],
 )
 def test_only_known_digits_are_told(value, error, text):
-    assert answer.with_error(value, error) == text
+    assert digits.with_error(value, error) == text
 
 
 def test_the_sentence_has_the_mean_the_spread_and_the_range():

@@ -10,14 +10,12 @@ import numpy as np
 from mlsc_firedrake.numerics import Array, ratio
 from mlsc_firedrake.stochastic.laws.joint import independent_inputs
 
-from .figures import NOISE
+from .digits import deviation_error, deviation_text, known, with_error
 
 if TYPE_CHECKING:
     from .result import Result
 
 FEW = 4  # entries of a goal, of which each gets a sentence
-ROUND_OFF = 1e-15
-MOST_DIGITS = 3  # of a spread
 QUANTILE_NOISE = 2.1  # the standard error of a normal law's 5% quantile from one draw, in deviations
 
 
@@ -25,26 +23,6 @@ class Driver(NamedTuple):
     name: str
     alone: float  # its first-order index
     total: float
-
-
-def known(value: float, error: float, beside: float = 0.0) -> str:
-    """Rounded at the error's first digit, or at its second after a 1; in the notation of the number ``beside`` it."""
-    if not (math.isfinite(value) and math.isfinite(error) and error > 0):
-        return f"{value:.6g}"
-    place = math.floor(math.log10(max(error, ROUND_OFF * abs(value)) / 2))
-    if not (value := round(value, -place)):
-        return "0"
-    if 1e-4 <= max(abs(value), abs(beside)) < 1e6:
-        return f"{value:,.{max(-place, 0)}f}"
-    return f"{value:.{max(math.floor(math.log10(abs(value))) - place, 0)}e}"
-
-
-def with_error(value: float, error: float) -> str:
-    if not math.isfinite(error):
-        return f"about {value:.2g}, with an error that is not known"
-    error = max(error, ROUND_OFF * abs(value))
-    unit = 10.0 ** math.floor(math.log10(error / 2)) if error else 1.0
-    return f"{known(value, error)} ± {known(math.ceil(error / unit) * unit, error, value * (unit > 1e-7))}"
 
 
 def times_of(result: Result, goal: int) -> list[float]:
@@ -93,12 +71,16 @@ def _spread(result: Result, entry: int) -> str:
     variance, doubt, surrogate = (result._rows(n)[entry] for n in ("variance", "variance_error", "surrogate_error"))
     if not math.isfinite(variance):
         return ""
-    if (deviation := math.sqrt(variance)) <= NOISE * abs(result._rows("mean")[entry]):
+    deviation = math.sqrt(variance)
+    error = deviation_error(variance, doubt)
+    figure = deviation_text(result._rows("mean")[entry], variance, doubt)
+    if figure == "0":
         return ", and it does not vary"
-    least = deviation * 10.0 ** (1 - MOST_DIGITS)
-    error = max(math.sqrt(variance + doubt) - deviation, least) if math.isfinite(doubt) else 10 * least
     if error > deviation:
-        return f"; its standard deviation is under {deviation + error:.1g}, and was not resolved"
+        return f"; its standard deviation is {figure}, and was not resolved"
+    if math.isnan(error):
+        return f"; its standard deviation is {figure}"
+    error = max(error, deviation / 100)
     text = f", with a standard deviation of {known(deviation, error)}"
     if not result._has_draws:
         return text

@@ -13,10 +13,10 @@ from mlsc_firedrake.numerics import Array, ratio
 from mlsc_firedrake.stochastic.laws.joint import grouped
 from mlsc_firedrake.stochastic.sparse.expansion import Expansion
 
+from .digits import NOISE
 from .samples import SampleTable
 
-SOBOL_DOUBT = 0.02  # the share of the variance that a surrogate may miss without a word
-NOISE = 1e-10  # of the mean: a smaller deviation is none
+SOBOL_DOUBT = 0.05  # the error that a Sobol index may have without a word
 
 
 @dataclass(frozen=True)
@@ -94,17 +94,25 @@ class Figures:
         return indices
 
     def _sobol_doubt(self) -> str:
-        """Any parameter may be the cause of the variance that the surrogate misses."""
+        """Say how far an index may be off: by at most the surrogate's L2 error over the standard deviation."""
         if self._expansion is None:
             return ""
-        deviation, size = np.sqrt(self._rows("variance")), np.abs(self._rows("mean"))
-        shares = ratio(np.nan_to_num(self._rows("surrogate_error")), deviation).clip(max=1) ** 2
-        if (share := np.max(shares, where=deviation > NOISE * size, initial=0)) <= SOBOL_DOUBT:
+        if not self._has_error_estimate:
+            return "the run stopped before it could tell how good its surrogate is, so a Sobol index may be far off"
+        deviation = np.sqrt(self._rows("variance"))
+        error = np.nan_to_num(self._rows("surrogate_error"))
+        varies = deviation + error > NOISE * np.abs(self._rows("mean"))
+        doubt = np.max(ratio(error, deviation).clip(max=1), where=varies, initial=0)
+        if doubt <= SOBOL_DOUBT:
             return ""
         return (
-            f"the surrogate may miss {share:.0%} of the variance, so a Sobol index may be off by {share:.2f}; "
-            'control="l2" holds the surrogate to a tolerance'
+            f"the surrogate's error is {doubt:.0%} of the standard deviation, so a Sobol index may be off by "
+            f'{doubt:.2f}; control="l2" holds the surrogate to a tolerance'
         )
+
+    @property
+    def _has_error_estimate(self) -> bool:
+        return bool(np.isfinite(self._rows("error_estimate")).all())
 
     def _sobol(self, which: int) -> Any:
         owners = self._expansion.sources if self._expansion else []

@@ -13,8 +13,10 @@ from numpy.typing import ArrayLike
 from mlsc_firedrake.errors import InputError
 from mlsc_firedrake.numerics import Array
 from mlsc_firedrake.stochastic.sparse.expansion import Expansion
+from mlsc_firedrake.stochastic.sparse.monomials import in_monomials
 
 from . import files, markup, tables
+from .digits import NOISE
 from .figures import Figures
 
 DRAWS, MOST_NUMBERS = 200_000, 20_000_000  # of a surrogate; a long goal gets fewer
@@ -31,7 +33,7 @@ class Result(Figures):
     """
 
     def surrogate(self, y: ArrayLike) -> Any:
-        """The multilevel interpolant at one point, or at an array of shape (N, count)."""
+        """The interpolant at one point, or at an array of shape (N, count). It warns outside the distribution."""
         points, single = self._interpolant.points(y)
         values = self._interpolant(points)
         return self._layout.figure(values[:, 0] if single else values)
@@ -79,7 +81,8 @@ class Result(Figures):
         varies = (np.ptp(self._draws, axis=1) > 1e-11 * np.abs(self._draws).max(axis=1)).reshape(
             -1, *[1] * (tail.ndim - 1)
         )
-        if np.any(varies & ((tail < max(RAREST, LEAST_DRAWS / self._draws.shape[1])) | (blur > BLUR * tail))):
+        is_rare = tail < max(RAREST, LEAST_DRAWS / self._draws.shape[1])
+        if np.any(varies & (is_rare | (blur > BLUR * tail))) or not self._has_error_estimate:
             warnings.warn(
                 f"this {what} lies beyond what the run resolved, and may be far off; "
                 "mlsc.solve_probability finds a small probability to a tolerance",
@@ -101,7 +104,14 @@ class Result(Figures):
                 f"the surrogate is a polynomial in the normal scores of {', '.join(scored)}; pass "
                 "normal_scores=True and treat those variables as standard normal"
             )
-        polynomials = self._interpolant.to_chaospy()
+        polynomials, distance = in_monomials(self._interpolant)
+        size = np.linalg.norm(self._interpolant.coefficients, axis=0)
+        if not np.all(distance <= np.fmax(self._rows("surrogate_error"), NOISE * size)):
+            warnings.warn(
+                f"powers of the parameters cannot hold this surrogate: the polynomial is off by {distance.max():.1e}; "
+                "use surrogate(y), or parameters that are centred on 0",
+                stacklevel=2,
+            )
         places = self._layout.figure(np.arange(self._layout.size))
         if self.goals is None:
             return polynomials[np.asarray(places, dtype=int)[()]]

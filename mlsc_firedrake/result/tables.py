@@ -9,17 +9,11 @@ import numpy as np
 from mlsc_firedrake.layout import Layout
 from mlsc_firedrake.numerics import Array, ratio
 
+from .digits import deviation_text, rounded
 from .figures import Figures, SampleResult
 
 Table = list[list[str]]  # the first row is the heading
 MOST_ROWS = 11
-
-
-def rounded(value: float, error: float) -> str:
-    """The digits that the error leaves meaningful, and two more."""
-    if not (math.isfinite(value) and math.isfinite(error) and value and error):
-        return f"{value:.10g}"
-    return f"{value:.{min(16, max(2, math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 3))}g}"
 
 
 def _small(value: float) -> str:
@@ -44,9 +38,12 @@ def array_table(result: Figures, entry: int) -> Table:
         return []
     entries = np.flatnonzero(layout.goal_of_entry == layout.goal_of_entry[entry])
     shown = entries[np.unique(np.linspace(0, len(entries) - 1, MOST_ROWS).round().astype(int))]
-    labels, (mean, error, variance) = layout.labels(""), map(result._rows, ("mean", "error_estimate", "variance"))
-    labels = _in_time(result, entries, labels)
-    rows = [[labels[n], rounded(mean[n], error[n]), _small(error[n]), f"{math.sqrt(variance[n]):.4g}"] for n in shown]
+    labels = _in_time(result, entries, layout.labels(""))
+    mean, error, variance, doubt = map(result._rows, ("mean", "error_estimate", "variance", "variance_error"))
+    rows = [
+        [labels[n], rounded(mean[n], error[n]), _small(error[n]), deviation_text(mean[n], variance[n], doubt[n])]
+        for n in shown
+    ]
     return [["entry", "mean", "error estimate", "standard deviation"], *rows]
 
 
@@ -70,7 +67,7 @@ def level_table(result: Figures, entry: int) -> Table:
                 _small(stochastic),
                 f"{level.points:,}",
                 f"{level.dofs:,}",
-                f"{part:.8g}",
+                rounded(part, result._rows("error_estimate")[entry]),
                 level.rule,
             ]
         )
@@ -93,8 +90,8 @@ def answer_rows(result: Figures, entry: int) -> Table:
         ["H1 norm of the mean" if is_field else _meaning(result), rounded(mean, error)],
         [f"error estimate{norm}", f"{error:.2e} (space {spatial:.1e}, parameters {stochastic:.1e})"],
     ]
+    spread_error = result._rows("variance_error")[entry]
     if result.control == "variance":
-        spread_error = result._rows("variance_error")[entry]
         rows += [["variance", rounded(variance, spread_error)], ["its error estimate", f"{spread_error:.2e}"]]
     rows.append(["tolerance", f"{tolerance:.3g}"])
     if confidence := result.provenance.get("constants", {}).get("confidence"):
@@ -103,7 +100,8 @@ def answer_rows(result: Figures, entry: int) -> Table:
         shares = (f"{100 * constants[name]:.2g}%" for name in ("unchecked_tail", "unchecked"))
         rows.append(["a loss could hide on", "{} of the space in a tail, or {} elsewhere".format(*shares)])
     if math.isfinite(variance):
-        rows.append([("largest " if is_field else "") + "standard deviation", f"{math.sqrt(variance):.4g}"])
+        title = "largest standard deviation" if is_field else "standard deviation"
+        rows.append([title, deviation_text(mean, variance, spread_error)])
     if math.isfinite(surrogate) and result.control == "mean":
         rows.append(["surrogate's L2 error", f"{surrogate:.1e}"])
     return rows

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
@@ -15,6 +16,8 @@ from mlsc_firedrake.stochastic.laws.marginal import Marginal
 
 from .evaluation import Evaluation
 from .indices import Index
+
+FARTHEST_SCORE = 5.0  # that the nodes of an unbounded distribution can be trusted to cover
 
 
 class Expansion:
@@ -67,7 +70,19 @@ class Expansion:
                 "the surrogate is a function of the independent sources of these parameters, which y does not tell "
                 "for a sum of laws, nor after loading; its statistics and sample() still work"
             )
-        return self.coordinates(array) if self.coordinates else array, single
+        coordinates = self.coordinates(array) if self.coordinates else array
+        self._warn_if_outside(coordinates, array)
+        return coordinates, single
+
+    def _warn_if_outside(self, coordinates: Array, y: Array) -> None:
+        """Warn of points that the distribution does not reach, since no sample has held the polynomials there."""
+        inside = np.all([_reaches(*pair) for pair in zip(self.marginals, coordinates, strict=True)], axis=0)
+        if not inside.all():
+            warnings.warn(
+                f"y = {y[:8, inside.argmin()].tolist()} lies outside the distribution, or too far in its tails: "
+                "the surrogate knows nothing of the goal there, and may be far off",
+                stacklevel=4,
+            )
 
     def variance(self) -> Array:
         return np.einsum("ij,ij->j", self.coefficients[1:], self.coefficients[1:])
@@ -105,22 +120,6 @@ class Expansion:
         """Random coordinates, with shape (N, count)."""
         return np.array([marginal.quantile(generator.standard_normal(count)) for marginal in self.marginals])
 
-    def to_chaospy(self) -> Any:
-        """One numpoly polynomial for each column, in the variables q0, q1, ..."""
-        import numpoly
-
-        powers = [m.monomials(count) for m, count in zip(self.marginals, self.counts, strict=True)]
-        monomials: dict[Index, Array] = {}
-        for term, coefficient in zip(self.degrees, self.coefficients, strict=True):
-            for exponents in np.ndindex(*(degree + 1 for _, degree in term)):
-                pairs = list(zip(term, exponents, strict=True))
-                key = tuple((n, power) for (n, _), power in pairs if power)
-                factor = np.prod([powers[n][degree, power] for (n, degree), power in pairs])
-                monomials[key] = monomials.get(key, 0.0) + factor * coefficient
-        dense = [[dict(key).get(n, 0) for n in range(len(self.marginals))] for key in monomials]
-        names = tuple(f"q{n}" for n in range(len(self.marginals)))
-        return numpoly.polynomial_from_attributes(dense, list(monomials.values()), names, retain_names=True)
-
     def to_json(self) -> dict[str, Any]:
         distinct = list(dict.fromkeys(self.marginals))
         return {
@@ -136,3 +135,15 @@ class Expansion:
         laws = [Marginal.from_json(law) for law in data["laws"]]
         degrees = [tuple((n, degree) for n, degree in term) for term in data["degrees"]]
         return cls([laws[i] for i in data["law_of_parameter"]], degrees, np.array(data["coefficients"]), data["owners"])
+
+
+def _reaches(marginal: Marginal, values: Array) -> Array:
+    """Tell which values the distribution takes. The margins cover the ends of a density that fades out."""
+    if marginal.atoms:
+        atoms = marginal.atoms.values
+        nearest = atoms[np.searchsorted((atoms[1:] + atoms[:-1]) / 2, values)]
+        return np.isclose(values, nearest, rtol=1e-9, atol=0)
+    tails = marginal.quantile(np.array([-FARTHEST_SCORE, FARTHEST_SCORE]))
+    width = np.ptp(tails)
+    margins = np.minimum(2 * np.abs(marginal.quantiles[[0, -1]] - tails) + 1e-9 * width, width / 20)
+    return (tails[0] - margins[0] <= values) & (values <= tails[1] + margins[1])
