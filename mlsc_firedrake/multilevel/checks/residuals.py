@@ -28,6 +28,7 @@ LEAST_GROWTH = 1.4  # of the points, so that few looks are taken at them
 TAIL_LEEWAY = 10.0  # a point in the tails stands for a tenth of the space at most, so it may err ten times more
 FINE_POINTS = 2  # ordinary ones at which the levels are compared, beside one in the tails
 FORESEEN, NEGLIGIBLE = 2.0, 0.5  # levels may differ at a point by these multiples of their L2 error and the tolerance
+TIE = 1e-6  # values that differ by less than this share may swap places on another processor
 MATTERS = 0.3  # a parameter is a suspect if it causes this share of the worst residual
 
 
@@ -100,7 +101,8 @@ class Checker:
         error = (_upper_limit(values[:pairs], hidden) + heavy) ** (1 / self.power)
         sizes = np.abs(residuals) / np.where(np.arange(len(points)) < count, 1, TAIL_LEEWAY)[:, None]
         doubts = np.max((bounds + np.abs(residuals[count:])) / (error + np.sqrt(TINY)), axis=1)
-        worst, least_sure = [points[row] for row in sizes.argmax(axis=0)], points[count + int(np.argmax(doubts))]
+        worst = [points[row] for row in _first_largest(sizes)]
+        least_sure = points[count + int(_first_largest(doubts))]
         return Check(level, pairs, error, np.sqrt(_upper_limit(squares[:pairs])), worst, least_sure)
 
     def cut_off(self) -> Array:
@@ -167,6 +169,11 @@ class Checker:
             solved = [points[row] for row in rows], [samples[row] for row in rows]
             residuals[rows] = self.telescope.residuals(self.telescope.terms[: level + 1], *solved)
         return residuals
+
+
+def _first_largest(values: Array) -> Array:
+    """Return the first row that ties for the largest value. Opposite points often tie, but for round-off."""
+    return np.argmax(values >= (1 - TIE) * values.max(axis=0), axis=0)
 
 
 def _upper_limit(values: Array, hidden: Array | float = 0.0) -> Array:
