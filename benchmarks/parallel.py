@@ -34,12 +34,12 @@ def measured_delays(count: int = 200, many: int = 33) -> Delays:
     y, laps = np.random.default_rng(0).random(100), []
     request, sample = Request(Point("label", y, y), Accuracy((1.0,)), 0), pickle.dumps(Sample(y[:1], y[:1], y[:1]))
     with tempfile.TemporaryDirectory(dir=ROOT) as directory:
-        store = Store(Path(directory), "0")
+        store = Store(Path(directory), "0", {}, None)
         for together in (1, many):
             start = time.perf_counter()
             for _ in range(count):
                 sent = [pickle.dumps(request) for _ in range(together)]
-                store.append([(*request[:2], pickle.loads(sample)) for _ in sent], None)
+                store.append([(*request[:2], pickle.loads(sample)) for _ in sent])
             laps.append((time.perf_counter() - start) / count)
     result = (laps[1] - laps[0]) / (many - 1)
     return Delays(result, laps[0] - result)

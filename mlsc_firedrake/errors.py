@@ -17,6 +17,8 @@ TIME_LIMIT = "the time limit was reached; raise max_seconds, or run again on the
 UNFINISHED = "interrupted, or still running; run again on the same store to go on"
 UNWRITTEN = "cannot write to"
 LONGEST_REASON = 400
+# What a slip in a program raises, as against an equation that has no solution.
+BUGS = (NameError, AttributeError, TypeError, LookupError, ImportError, SyntaxError, NotImplementedError, OSError)
 
 
 class InputError(ValueError):
@@ -66,6 +68,18 @@ class Interrupted(KeyboardInterrupt):
 
 class StopRun(Exception):
     """Internal: a limit or a signal ends the run, which then reports what it has."""
+
+
+def means_no_solution(error: object) -> bool:
+    """Tell whether a sample failed for its parameters, and not through a bug or a malformed problem."""
+    if not isinstance(error, (SampleError, InputError)):
+        return False
+    cause = error.__cause__
+    if cause is None:
+        return isinstance(error, SampleError)
+    while cause.__cause__ and not isinstance(cause, BUGS):
+        cause = cause.__cause__
+    return not isinstance(cause, BUGS)
 
 
 def reason_of(error: BaseException) -> str:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from .numerics import Array
+from .opened_files import files_read
 
 COARSE_SLACK = 16.0  # of a level that is never the finest. It must stay on its shared mesh: a jump there is costly
 BARE_WORK = 0.35  # of a sample without an error estimate
@@ -86,6 +87,7 @@ class Sample:
     steps: int = 1  # in time
     is_cramped: bool = False  # this machine's memory may have shaped it, so it is not stored
     mismatch: Array | None = None  # of an audit: what plain Firedrake finds beyond the estimate, per goal
+    files: Mapping[str, str] = field(default_factory=files_read)  # the digests of those that the model has read
 
     @classmethod
     def failure(cls, cause: str) -> Sample:

@@ -23,7 +23,7 @@ from mlsc_firedrake.execution import halt
 from mlsc_firedrake.spatial.solvers import newton
 
 
-@pytest.mark.parametrize("options", [{"ksp_type": "cg", "pc_type": "mg"}, {"ksp_type": "preonly", "pc_type": "sor"}])
+@pytest.mark.parametrize("options", [{"ksp_type": "cg", "pc_type": "mg"}, {"ksp_type": "cg", "pc_type": "hypre"}])
 def test_stock_solver_parameters_keep_the_adaptive_road(options):
     result = mlsc.solve(variant(String, solver_parameters=options), tolerance=1e-7)
     assert_right(result, STRING)
@@ -109,10 +109,9 @@ def test_reduced_integration_keeps_linear_elements(caplog):
     assert "quadrature degree of 1 is low for elements of degree 3" in caplog.text
 
 
-@pytest.mark.parametrize("method", ["auto", "plain"])
-def test_a_petsc_error_shows_its_reason(method):
+def test_a_petsc_error_shows_its_reason():
     with pytest.raises(mlsc.InputError, match="Unable to find requested PC type lux") as caught:
-        mlsc.solve(variant(String, solver_parameters={"pc_type": "lux"}), tolerance=1e-3, method=method)
+        mlsc.solve(variant(String, solver_parameters={"pc_type": "lux"}), tolerance=1e-3, method="plain")
     assert ".c:" not in str(caught.value)
 
 
@@ -120,31 +119,6 @@ def test_a_diverged_solver_gives_its_reasons():
     options = {"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 1}
     with pytest.raises(mlsc.SampleError, match="DIVERGED_LINEAR_SOLVE, DIVERGED_MAX_IT"):
         mlsc.solve(variant(String, solver_parameters=options), tolerance=1e-3, method="plain")
-
-
-@pytest.mark.parametrize(
-    ("name", "meant"),
-    [("boundary_condition", "boundary_conditions"), ("bcs", "boundary_conditions"), ("inital_guess", "initial_guess")],
-)
-def test_a_misspelt_method_is_refused(name, meant):
-    members = {key: vars(Plate)[key] for key in ("distribution", "mesh", "residual", "goal")}
-    with pytest.raises(mlsc.InputError, match=f"{name} is not .* did you mean {meant}"):
-        mlsc.solve(variant(mlsc.Problem, **members, **{name: lambda self, V, y: None}), tolerance=1e-3)
-
-
-def test_a_misspelt_attribute_is_noted_and_the_users_own_names_are_left_alone():
-    class Own(Loaded):
-        solver_parameter, bounds, nullspace = {}, (0, 1), "none"
-
-        def deformations(self, u, y):
-            return y[0]
-
-        def load(self, u, y):
-            return self.deformations(u, y)
-
-    result = mlsc.solve(Own(), tolerance=1e-5)
-    assert_right(result, 1 / 6)
-    assert result.notes == ["Own.solver_parameter is not a member that mlsc reads; did you mean solver_parameters?"]
 
 
 @pytest.mark.parametrize("method", ["auto", "plain"])

@@ -174,7 +174,7 @@ def test_a_store_of_format_1_still_opens(tmp_path):
     saved = mlsc.load(tmp_path / "store")
     assert saved.mean == pytest.approx(STRING, abs=1e-6)
     assert saved.surrogate(np.array([1.25, 2.5])) == pytest.approx(0.1671875, abs=1e-12)  # 1/6 on its 5 nodes
-    stored = Store(tmp_path / "store", saved.provenance["fingerprint"]).read(None)
+    stored = Store(tmp_path / "store", saved.provenance["fingerprint"], {}, None).records
     assert sorted(sample.value[0] for *_, sample in stored) == sorted(row["value"][0] for row in saved._samples)
     (old,) = (tmp_path / "store" / "samples").iterdir()
     before, again = old.read_bytes(), mlsc.solve(String(), tolerance=1e-6, store=tmp_path / "store")

@@ -31,10 +31,6 @@ class EigenWriter(Writer):
         count: Any = getattr(problem, "count", None)
         if isinstance(count, bool) or not isinstance(count, numbers.Integral) or not 1 <= int(count) <= MOST:
             raise InputError(f"{type(problem).__name__}.count must be a whole number from 1 to {MOST}, not {count!r}")
-        if type(problem).goal is not Problem.goal:
-            raise InputError(
-                "an Eigenproblem's goal is its eigenvalues; for a function of them, define derived_goals()"
-            )
         self.count, self.eigenvalue = int(count), Dial(-1.0, "lambda")
         self.least_dofs = 4 * self.count + 16
 
@@ -49,8 +45,8 @@ class EigenWriter(Writer):
         residual = self._bilinear("stiffness", draft) - self.eigenvalue * self._bilinear("mass", draft)
         layout = Layout(None, ((self.count,) if self.count > 1 else (),))
         forms = Forms(draft.u, residual, [], layout, draft.conditions(), None)
-        if self._bounds(draft.u) or len(forms.bcs) < len(forms.conditions):
-            raise InputError("an Eigenproblem takes neither bounds nor an EquationBC")
+        if len(forms.bcs) < len(forms.conditions):
+            raise InputError("an Eigenproblem takes no EquationBC")
         return forms
 
     def _bilinear(self, method: str, draft: Draft) -> ufl.Form:

@@ -35,11 +35,11 @@ class SampleBook:
         self.solves, self.after_solves = 0, after_solves
         self._known: dict[str, list[tuple[ArrayLike, Accuracy, Sample]]] = {}  # stored, or good for other tolerances
         self._work: dict[Accuracy, Cost] = {}
-        for label, y, accuracy, sample in store.read(limits.max_dofs) if store else ():
+        for label, y, accuracy, sample in store.records if store else ():
             self._known.setdefault(label, []).append((y, accuracy, sample))
 
     def __call__(self, requests: Sequence[Request]) -> list[Sample]:
-        if requests and requests[0].audit:  # never from the store, which is one of the things to audit
+        if requests and requests[0].audit:
             found: dict[int, Sample] = {}
             self.farm.compute(requests, [Cost(1.0)] * len(requests), found.update)
             return [found[job] for job in range(len(requests))]
@@ -118,7 +118,7 @@ class SampleBook:
         """A full disk does not cost the answer: the run goes on without its store."""
         try:
             if self.store and samples and not self.notes:
-                self.store.append(samples, self.limits.max_dofs)
+                self.store.append(samples)
         except StoreError as error:
             self.notes.append(str(error))
             log.warning(f"{error}; going on without the store")

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar
 
-from mlsc_firedrake.errors import OUT_OF_MEMORY, InputError, SampleError, StopRun, reason_of
+from mlsc_firedrake.errors import OUT_OF_MEMORY, InputError, SampleError, StopRun, means_no_solution, reason_of
 from mlsc_firedrake.vocabulary import Accuracy, Checkpoint, Request, Sample, Sampler, between_iterations
 
 from .dispatcher import CANCEL, JOB, RESULT, Dispatcher, Done
@@ -69,7 +69,7 @@ class Farm:
         if self.size > 1:
             self.comm = given.Dup()
         try:
-            with deferred_stop(lambda name: setattr(self.halt, "signal", name)):
+            with deferred_stop(lambda name: setattr(self.halt, "signal", name), is_alone=self.size == 1):
                 yield
         finally:
             if self.size > 1:
@@ -162,7 +162,7 @@ class Farm:
             outcome = self.team.run(lambda: self._sample(request, checkpoint))
         finally:
             between_iterations.reset(token)
-        if request.may_fail and isinstance(outcome, (SampleError, InputError)) and not self.halt.signal:
+        if request.may_fail and means_no_solution(outcome) and not self.halt.signal:
             return Sample.failure(getattr(outcome, "cause", str(outcome)))
         return outcome
 

@@ -23,12 +23,15 @@ def _handling(handler: Callable[..., None], *signals: signal.Signals) -> Iterato
 
 
 @contextmanager
-def deferred_stop(on_signal: Callable[[str], None]) -> Iterator[None]:
-    """Ctrl-C and SIGTERM only leave a note, to be acted on between steps. A second Ctrl-C acts at once."""
+def deferred_stop(on_signal: Callable[[str], None], *, is_alone: bool) -> Iterator[None]:
+    """Ctrl-C and SIGTERM only leave a note, to be acted on between steps. A second Ctrl-C acts at once.
+
+    It raises ``KeyboardInterrupt`` in a process that ``is_alone``. A rank of an MPI job ends, as others would wait.
+    """
 
     def handler(number: int, _frame: Any) -> None:
         if number == signal.SIGINT:
-            signal.signal(number, signal.SIG_DFL)
+            signal.signal(number, signal.default_int_handler if is_alone else signal.SIG_DFL)
         on_signal(signal.Signals(number).name)
 
     with _handling(handler, signal.SIGINT, signal.SIGTERM):

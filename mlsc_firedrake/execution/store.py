@@ -10,10 +10,10 @@ import json
 import math
 import os
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,67 +25,97 @@ from mlsc_firedrake.vocabulary import Accuracy, Point, Sample
 FORMAT = 2
 
 
-class Store:
-    """The samples of the problem with this fingerprint. Those of other problems are left alone."""
+class Record(NamedTuple):
+    """A stored sample, with the label and the parameters of its point."""
 
-    def __init__(self, directory: Path, fingerprint: str) -> None:
-        self.directory, self.path = directory, directory / "samples" / f"{fingerprint}.jsonl"
+    label: str
+    y: list[float]
+    accuracy: Accuracy
+    sample: Sample
+
+
+class Store:
+    """The sample file with this name. Those of other problems are left alone.
+
+    ``records`` are its intact samples, except those that were cut short by memory, or by another limit on dofs.
+    ``files`` has the digest of each file that they read. A new file's header gets the fingerprint's ``parts``.
+    """
+
+    def __init__(self, directory: Path, name: str, parts: Mapping[str, str], max_dofs: int | None) -> None:
+        self.directory = directory
+        self.path = directory / "samples" / f"{name}.jsonl"
+        self.max_dofs = max_dofs
+        self.records: list[Record] = []
+        self.files: dict[str, str] = {}
+        self.notes: list[str] = []
         with writing_to(directory):
             self.path.parent.mkdir(exist_ok=True)
             if not self.path.exists() or not self.path.stat().st_size:
-                replace_file(self.path, _line({"format": FORMAT, "fingerprint": fingerprint}).decode())
+                replace_file(self.path, _line({"format": FORMAT, "fingerprint": name, "inputs": parts}).decode())
                 sync_directory(self.path.parent)
-            with self.path.open("rb") as file:
-                header = _parse(file.readline()) or {}
-                file.seek(-1, os.SEEK_END)
-                self._separator = b"" if file.read() == b"\n" else b"\n"  # ends a torn last line
-        if header.get("format", 0) > FORMAT:
-            raise StoreError(f"{self.path} has format {header['format']}, from a newer mlsc-firedrake; upgrade")
-        if header.get("fingerprint") != fingerprint:
-            raise StoreError(f"{self.path} is not this problem's sample file, or is damaged; move it away")
-        self.notes = []
-        if old := [path.name for path in sorted(self.path.parent.glob("*.jsonl")) if _format(path) < FORMAT]:
-            self.notes = [
-                f"the samples in {', '.join(old)} are kept but not used: the release that stored them could not "
-                "tell some problems apart, so nothing vouches for them"
-            ]
+            header = read_header(self.path)
+            if header.get("format", 0) > FORMAT:
+                raise StoreError(f"{self.path} has format {header['format']}, from a newer mlsc-firedrake; upgrade")
+            if header.get("fingerprint") != name:
+                raise StoreError(f"{self.path} is not this problem's sample file, or is damaged; move it away")
+            self._read()
 
-    def read(self, max_dofs: int | None) -> Iterator[tuple[str, list[float], Accuracy, Sample]]:
-        """Every intact record, except those that were cut short by memory, or by another limit on dofs."""
+    def _read(self) -> None:
         with self.path.open("rb") as file:
             file.readline()
             for record in filter(None, map(_parse, file)):
-                if record["limit"] and (record["max_dofs"] != max_dofs or "memory" in record["limit"]):
-                    continue
-                low, high = record["serves"]
-                sample = Sample(
-                    _decode(record["value"]),
-                    _decode(record["drift"]),
-                    np.array(record["bound"]),
-                    *(record[name] for name in ("dofs", "work", "own_mesh", "limit")),
-                    serves=(low, math.inf if high is None else high),  # type: ignore[misc]
-                    seconds=record["seconds"],
-                    steps=record.get("steps", 1),
-                )
-                yield (
-                    record["point"],
-                    record["y"],
-                    Accuracy(
-                        tuple(record["tolerance"]),
-                        record["slack"],
-                        record.get("bare", False),
-                        record.get("resolution", ""),
-                    ),
-                    sample,
-                )
+                for path, digest in record.get("files", {}).items():
+                    self.files[os.path.abspath(self.directory / path)] = digest
+                limit = record["limit"]
+                if not limit or (record["max_dofs"] == self.max_dofs and "memory" not in limit):
+                    self.records.append(_restored(record))
+            file.seek(-1, os.SEEK_END)
+            self._separator = b"" if file.read() == b"\n" else b"\n"  # ends a torn last line
 
-    def append(self, samples: Sequence[tuple[Point, Accuracy, Sample]], max_dofs: int | None) -> None:
+    def append(self, samples: Sequence[tuple[Point, Accuracy, Sample]]) -> None:
         """On return they outlive the machine's failure. One sync serves all, as it takes longer than a cheap sample."""
-        separator, self._separator = self._separator, b"\n"
+        lines = [self._separator]
+        for point, accuracy, sample in samples:
+            record = _record(point, accuracy, sample, self.max_dofs)
+            new_files = {path: digest for path, digest in sample.files.items() if path not in self.files}
+            if new_files:
+                self.files |= new_files
+                record["files"] = {os.path.relpath(path, self.directory): digest for path, digest in new_files.items()}
+            lines.append(_line(record))
+        self._separator = b"\n"
         with writing_to(self.directory), self.path.open("ab") as file:
-            file.write(separator + b"".join(_line(_record(*sample, max_dofs)) for sample in samples))
+            file.write(b"".join(lines))
             sync(file)
         self._separator = b""
+
+
+def read_header(path: Path) -> dict[str, Any]:
+    """Return the first record of a sample file, or nothing if it is none."""
+    with path.open("rb") as file:
+        return _parse(file.readline()) or {}
+
+
+def _restored(record: dict[str, Any]) -> Record:
+    low, high = record["serves"]
+    sample = Sample(
+        value=_decode(record["value"]),
+        drift=_decode(record["drift"]),
+        bound=np.array(record["bound"]),
+        dofs=record["dofs"],
+        work=record["work"],
+        own_mesh=record["own_mesh"],
+        limit=record["limit"],
+        serves=(low, math.inf if high is None else high),
+        seconds=record["seconds"],
+        steps=record.get("steps", 1),
+    )
+    accuracy = Accuracy(
+        tolerance=tuple(record["tolerance"]),
+        slack=record["slack"],
+        bare=record.get("bare", False),
+        resolution=record.get("resolution", ""),
+    )
+    return Record(record["point"], record["y"], accuracy, sample)
 
 
 def _record(point: Point, accuracy: Accuracy, sample: Sample, max_dofs: int | None) -> dict[str, Any]:
@@ -108,11 +138,6 @@ def _record(point: Point, accuracy: Accuracy, sample: Sample, max_dofs: int | No
         "serves": [None if math.isinf(end) else end for end in sample.serves],
         "seconds": sample.seconds,
     }
-
-
-def _format(path: Path) -> int:
-    with path.open("rb") as file:
-        return (_parse(file.readline()) or {}).get("format", FORMAT)
 
 
 def _line(record: dict[str, Any]) -> bytes:

@@ -16,7 +16,8 @@ from mlsc_firedrake.problem import Problem
 from mlsc_firedrake.reading.asking import ask
 from mlsc_firedrake.reading.forms import Forms
 from mlsc_firedrake.reading.kinds import Expr
-from mlsc_firedrake.reading.members import has_hook
+from mlsc_firedrake.reading.members import defines
+from mlsc_firedrake.reading.vectors import assign, flat
 from mlsc_firedrake.reading.watching import Watch
 
 from .meshes import prolong
@@ -24,6 +25,7 @@ from .meshes import prolong
 UNSOLVED = 0.5  # of a linear problem's first residual. Less may be left by design, as by one cycle of multigrid
 SETTLED = 0.01  # of u, that a second solve may change. A stiff system keeps much of its residual although u is right
 NULL_PIVOTS = {"mat_mumps_icntl_24": 1}  # a free constant, which round-off hid on the user's mesh, may show on another
+BACKWARD_ERROR = 1e-12  # that a factorisation may leave
 UNKNOWN_TYPE = 86  # PETSc's error code
 
 
@@ -49,15 +51,23 @@ class Equations:
         self.is_linear = forms.is_linear() and not forms.bounds
         self.iterates = not self.is_linear
         kind = "vinewtonrsls" if forms.bounds else "ksponly" if self.is_linear else "newtonls"
-        defaults = {"snes_type": kind} | (NULL_PIVOTS if options.get("pc_type", "lu") == "lu" else {})
+        null_pivots = NULL_PIVOTS if options.get("pc_type", "lu") == "lu" else {}
+        model = fd.LinearVariationalSolver if self.is_linear else fd.NonlinearVariationalSolver
+
+        class SolverWithDefaults(fd.NonlinearVariationalSolver):
+            """Ours are defaults and not options, since Firedrake solves for a Real space only if it gets none."""
+
+            DEFAULT_KSP_PARAMETERS = model.DEFAULT_KSP_PARAMETERS | null_pivots
+            DEFAULT_SNES_PARAMETERS = fd.NonlinearVariationalSolver.DEFAULT_SNES_PARAMETERS | {"snes_type": kind}
+
         keywords = {
-            name: ask(problem, name, space) for name in ("nullspace", "near_nullspace") if has_hook(problem, name)
+            name: ask(problem, name, space) for name in ("nullspace", "near_nullspace") if defines(problem, name)
         }
-        keywords |= {"appctx": dict(problem.appctx or {})} if has_hook(problem, "appctx") else {}
+        keywords |= {"appctx": dict(problem.appctx or {})} if defines(problem, "appctx") else {}
         try:
-            self.solver = fd.NonlinearVariationalSolver(
+            self.solver = SolverWithDefaults(
                 fd.NonlinearVariationalProblem(forms.residual, forms.u, bcs=forms.conditions),
-                solver_parameters=defaults | options,
+                solver_parameters=options,
                 **keywords,
             )
         except PETSc.Error as error:
@@ -105,8 +115,8 @@ class Equations:
                 )
 
     def _has_settled(self) -> bool:
-        """By iterative refinement. A factor's residual needs no second look, and its u may be all null mode."""
-        if self.solver.snes.ksp.its <= 1:
+        """By iterative refinement, which also shows a u that is all null mode. A factor may leave round-off alone."""
+        if self.solver.snes.ksp.its <= 1 and not self._residual_is_round_off():
             return False
         u, before = self.forms.u, self.forms.u.copy(deepcopy=True)
         try:
@@ -114,6 +124,17 @@ class Equations:
         except SampleError:
             return False
         return bool(before.assign(u - before).dat.norm < SETTLED * u.dat.norm)
+
+    def _residual_is_round_off(self) -> bool:
+        """Compare each field's residual with the size of its terms, which signs at random keep from cancelling."""
+        forms = self.forms
+        u = flat(forms.u)
+        residual = fd.assemble(forms.residual, bcs=forms.bcs)
+        assign(forms.u, u * np.random.default_rng(0).choice([0, 2], len(u)))
+        terms = fd.assemble(forms.residual, bcs=forms.bcs)
+        assign(forms.u, u)
+        pairs = zip(residual.subfunctions, terms.subfunctions, strict=True)
+        return all(left.dat.norm <= BACKWARD_ERROR * whole.dat.norm for left, whole in pairs)
 
     def _run(self) -> list[float]:
         """Returns the norms of the residuals on the way."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import time
-from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -12,11 +11,11 @@ import firedrake as fd
 import numpy as np
 
 from mlsc_firedrake.errors import SampleError
+from mlsc_firedrake.fingerprint import Fingerprint, reach
 from mlsc_firedrake.layout import Layout
 from mlsc_firedrake.machine import memory_of_rank
 from mlsc_firedrake.numerics import Array
 from mlsc_firedrake.problem import Problem
-from mlsc_firedrake.reach import digest, reach
 from mlsc_firedrake.reading import internals
 from mlsc_firedrake.reading.asking import ask_space
 from mlsc_firedrake.reading.copies import refuse_copies_of_u
@@ -141,17 +140,19 @@ class PlainSampler:
 
         return [first, *itertools.takewhile(fits, (first * 2 ** (dimension * k) for k in itertools.count(1)))]
 
-    def fingerprint(self) -> str:
+    def fingerprint(self) -> Fingerprint:
         """On a single rank, where arrays do not depend on a partition."""
-        return digest(self._items())
-
-    def _items(self) -> Iterator[Any]:
-        yield from ("plain", ALGORITHM, self.first, self.degree, self.writer.parameters.fingerprint())
-        yield from (np.array(self.base.coordinates.dat.data_ro), self.base.coordinates.cell_node_map().values)
-        yield from internals.markers(self.base)
-        yield [form.signature() for form in (self.forms.residual, *self.forms.goals)]
-        yield from (known.identity for known in self.forms.known())
-        yield from (
-            np.array(dat.data_ro) for datum in self.forms.functions() + self.forms.constants() for dat in datum.dat
-        )
-        yield from reach(self.problem, members_of(self.problem))
+        forms = self.forms
+        coordinates = self.base.coordinates
+        mesh = [np.array(coordinates.dat.data_ro), coordinates.cell_node_map().values, *internals.markers(self.base)]
+        signatures = [form.signature() for form in (forms.residual, *forms.goals)]
+        identities = [known.identity for known in forms.known()]
+        values = [np.array(dat.data_ro) for datum in forms.data() for dat in datum.dat]
+        sections: dict[str, list[Any]] = {
+            "the solver's settings": ["plain", ALGORITHM, self.first, self.degree],
+            "the distribution": [self.writer.parameters.fingerprint()],
+            "the mesh": mesh,
+            "the forms or their data": [signatures, *identities, *values],
+            "the problem's code or variables": list(reach(self.problem, members_of(self.problem))),
+        }
+        return Fingerprint.of(sections.items())

@@ -9,12 +9,14 @@ from typing import Any
 import firedrake as fd
 
 from mlsc_firedrake.errors import InputError, reason_of
+from mlsc_firedrake.opened_files import user_code
 from mlsc_firedrake.problem import Problem
 from mlsc_firedrake.stochastic.laws.parameters import Parameters
 from mlsc_firedrake.vocabulary import after_user_code
 
 from . import internals
 from .kinds import Comm, Mesh, Space
+from .members import check_members
 
 FOREIGN_MESH = (
     "a form uses a mesh of its own. Take the current one, mesh = u.ufl_function_space().mesh(), "
@@ -31,13 +33,15 @@ def checked_parameters(problem: Problem) -> Parameters:
         raise InputError(
             f"{type(problem).__name__} has no distribution; set it, as in distribution = chaospy.Uniform(0, 1)"
         )
+    check_members(problem)
     return Parameters(problem.distribution, problem.parameter_names)
 
 
 def ask(problem: Problem, method: str, *args: Any) -> Any:
     """Call one of the problem's methods. An exception becomes one line that points into the user's file."""
     try:
-        answer = getattr(problem, method)(*args)
+        with user_code():
+            answer = getattr(problem, method)(*args)
     except (InputError, MemoryError):
         raise
     except Exception as error:

@@ -24,7 +24,7 @@ from .asking import FOREIGN_MESH, ask, ask_restricted_space
 from .expressions import has_time_derivative, terminals, without_interpolation
 from .kinds import Datum, Expr, Mesh
 from .known import Auxiliary, Known, Lifting
-from .members import base_of, has_hook
+from .members import base_of, defines
 from .parameter_vector import Dial, ParameterVector
 
 NO_GOAL = "must be a 0-form, such as u * dx: an integral with no test function, not assembled"
@@ -249,7 +249,7 @@ class Writer:
         return [internals.for_unknown(bc, u) for bc in bcs]
 
     def _bounds(self, u: fd.Function) -> tuple[Expr | None, Expr | None] | None:
-        bounds = ask(self.problem, "bounds", u.function_space(), self.y) if has_hook(self.problem, "bounds") else None
+        bounds = ask(self.problem, "bounds", u.function_space(), self.y) if defines(self.problem, "bounds") else None
         if bounds is not None and not (isinstance(bounds, (list, tuple)) and len(bounds) == 2):
             raise InputError("bounds() must return a lower and an upper expression, either of which may be None")
         return None if bounds is None or all(bound is None for bound in bounds) else (bounds[0], bounds[1])

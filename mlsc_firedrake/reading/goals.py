@@ -12,10 +12,12 @@ import numpy as np
 from mlsc_firedrake.errors import InputError, SampleError
 from mlsc_firedrake.layout import Layout
 from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.opened_files import user_code
 from mlsc_firedrake.problem import Problem
 from mlsc_firedrake.stochastic.laws.parameters import Parameters
 
 from .asking import described
+from .members import defines
 
 SEPARATE = 4  # up to so many entries of a list have a dual each
 MIXTURES = 2  # longer lists share this many; two random sums are unlikely both to cancel an entry's error
@@ -33,7 +35,7 @@ class Goals:
 
     def __init__(self, problem: Problem, parameters: Parameters, written: Layout, field: bool) -> None:
         self.problem, self.parameters, self.written = problem, parameters, written
-        self.is_derived = not field and type(problem).derived_goals is not Problem.derived_goals
+        self.is_derived = not field and defines(problem, "derived_goals")
         self.layout, self.has_layout = written, not self.is_derived  # that of derived goals shows at the first solve
         self.duals: list[Array] = []
         random = np.random.default_rng(0)
@@ -55,7 +57,8 @@ class Goals:
         if not self.is_derived:
             return integrals
         try:
-            answer = self.problem.derived_goals(self.written.figure(integrals), self.parameters.for_user(y))
+            with user_code():
+                answer = self.problem.derived_goals(self.written.figure(integrals), self.parameters.for_user(y))
         except InputError:
             raise
         except Exception as error:
@@ -64,10 +67,10 @@ class Goals:
         try:
             self.layout, self.has_layout = self.layout if self.has_layout else Layout.of(answer), True
             values = self.layout.entries(answer)
-        except (TypeError, ValueError, IndexError) as error:
+        except (TypeError, ValueError, IndexError):
             raise InputError(
                 "derived_goals() must return a real number, an array or a dict of them, of the same shape every time"
-            ) from error
+            ) from None
         if not np.isfinite(values).all():
             raise SampleError("a derived goal is NaN or infinite; look for a root, logarithm or division in it")
         return values

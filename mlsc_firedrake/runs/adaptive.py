@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from mlsc_firedrake.execution.farm import Farm
@@ -60,7 +61,16 @@ def _attempt(order: Order, notes: list[str], kind: type[Goals], wary: bool) -> R
     goals, is_derived = kind(model), model.quantity.goals.is_derived
     job = order.job(farm.everywhere(sampler.layout), notes + model.notes * (not wary), "adaptive", model.facts)
     job = replace(job, bare=not is_derived, is_code=is_derived)
-    if opened := farm.lead(store):  # the last rank writes, since the first may do nothing but dispatch
-        sampler.keep_meshes_in(opened.directory / "meshes", opened.path.stem, farm.rank == farm.size - 1)
-    remember(result := goals.finish(farm.lead(lambda: goals.lead(job, farm, opened))), sampler)
+    opened: Store | None = None
+
+    def open_store() -> Path | None:
+        nonlocal opened
+        opened = store(job)
+        return opened.path if opened else None
+
+    sample_file = farm.lead(open_store)
+    if sample_file:  # the last rank writes, since the first may do nothing but dispatch
+        sampler.keep_meshes_in(sample_file.parent.with_name("meshes"), sample_file.stem, farm.rank == farm.size - 1)
+    result = goals.finish(farm.lead(lambda: goals.lead(job, farm, opened)))
+    remember(result, sampler)
     return result

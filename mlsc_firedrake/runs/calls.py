@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from mlsc_firedrake.errors import InputError, SampleError, reason_of
+from mlsc_firedrake.fingerprint import Fingerprint, Place, by_place, digest
 from mlsc_firedrake.layout import Layout
 from mlsc_firedrake.numerics import Array, ratio
-from mlsc_firedrake.reach import by_place, digest
+from mlsc_firedrake.opened_files import ports_called, user_code
 from mlsc_firedrake.stochastic.laws.parameters import Parameters
 from mlsc_firedrake.vocabulary import Accuracy, Checkpoint, Request, Sample
 
@@ -27,7 +28,7 @@ class FunctionSampler:
     For a store, that call is at a random point, and tells models apart whose code is out of reach, as on a server.
     """
 
-    fingerprint = ""
+    fingerprint: Fingerprint
 
     def __init__(
         self, function: Callable[..., Any], parameters: Parameters, levels: list[Any] | None, is_stored: bool
@@ -52,10 +53,23 @@ class FunctionSampler:
             raise SampleError(reason_of(error), tuple(self.point.y.tolist()), 0) from error
         self.layout = _layout(self.first)
         if is_stored:
-            inputs = sorted(before.items() & by_place(function).items())
-            size = np.abs(value := self._entries(self.first)).max()
-            shape = np.round(ratio(value, size), DIGITS)
-            self.fingerprint = digest([parameters.fingerprint(), self.layout, inputs, f"{size:.{DIGITS}g}", shape])
+            self.fingerprint = self._fingerprint(before)
+
+    def _fingerprint(self, before: dict[Place, str]) -> Fingerprint:
+        """Leave out the variables that the first call has changed, which are counters or caches."""
+        variables = by_place(self.function)
+        constant = sorted(place for place, _ in before.items() & variables.items())
+        if ports_called():
+            variables = by_place(self.function, ports_called())
+        value = self._entries(self.first)
+        size = np.abs(value).max()
+        sections: dict[str, list[Any]] = {
+            "the distribution": [self.parameters.fingerprint()],
+            "the shape of the model's value": [self.layout],
+            "the model's code or variables": [[(place, variables[place]) for place in constant]],
+            "its value at one point": [f"{size:.{DIGITS}g}", np.round(ratio(value, size), DIGITS)],
+        }
+        return Fingerprint.of(sections.items())
 
     def prepare(self, accuracy: Accuracy, checkpoint: Checkpoint) -> None:
         """Its samples share nothing."""
@@ -69,15 +83,17 @@ class FunctionSampler:
         return Sample(value, 0 * value, np.zeros_like(value), seconds=time.perf_counter() - start)
 
     def _call(self, y: Array, resolution: int) -> Any:
-        return self.function(self.parameters.for_user(y), *([self.levels[resolution]] if self.levels else ()))
+        level = [self.levels[resolution]] if self.levels else []
+        with user_code():
+            return self.function(self.parameters.for_user(y), *level)
 
     def _entries(self, answer: Any) -> Array:
         try:
             return self.layout.entries(answer)
-        except (TypeError, ValueError) as error:
+        except (TypeError, ValueError):
             raise InputError(
                 "the function must return a real number, an array or a dict of them, of the same shape every time"
-            ) from error
+            ) from None
 
 
 def _check_arguments(function: Callable[..., Any], levels: list[Any] | None) -> None:

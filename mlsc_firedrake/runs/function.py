@@ -15,7 +15,6 @@ from typing import Any
 
 from mlsc_firedrake.errors import InputError
 from mlsc_firedrake.execution.farm import Farm, team_communicator
-from mlsc_firedrake.execution.store import Store
 from mlsc_firedrake.layout import Layout
 from mlsc_firedrake.multilevel.hierarchy import UNSEEN, Resolutions
 from mlsc_firedrake.multilevel.target import Target, Tolerance, check_request, make_target, probability_target
@@ -26,6 +25,7 @@ from mlsc_firedrake.stochastic.laws.parameters import Parameters
 
 from .calls import FunctionSampler
 from .job import Directory, Job, keeping, run, with_inverse
+from .resuming import open_store
 
 GROWTH = 4.0  # of the cost from level to level, if none is given
 UNDER_MPI = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
@@ -81,7 +81,9 @@ def collocate(
         if levels:
             job = replace(job, bare=True, notes=[UNSEEN], resolutions=Resolutions(sampler.names, costs, RAN_OUT))
         job = replace(job, exact=not levels)
-        return farm.lead(lambda: run(job, farm, None if store is None else Store(Path(store), sampler.fingerprint)))
+        if store is None:
+            return farm.lead(lambda: run(job, farm, None))
+        return farm.lead(lambda: run(job, farm, open_store(Path(store), sampler.fingerprint, job, farm)))
 
     if store is None and farm.size == 1:  # nothing is to be saved, so Ctrl-C may act at once
         return with_inverse(work(), parameters)
@@ -120,10 +122,15 @@ def _checked_costs(levels: list[Any] | None, costs: Sequence[float] | None) -> l
 
 def _world() -> Any:
     """All ranks, if this is an MPI job."""
-    if not sys.modules.get("mpi4py.MPI") and all(os.environ.get(name, "1") == "1" for name in UNDER_MPI):
+    sizes = [os.environ.get(name, "1") for name in UNDER_MPI]
+    if "PMIX_RANK" in os.environ:  # srun --mpi=pmix sets none of a launcher's variables
+        sizes.append(os.environ.get("SLURM_STEP_NUM_TASKS", "1"))
+    if not sys.modules.get("mpi4py.MPI") and set(sizes) == {"1"}:
         return None
-    from mpi4py import MPI
-
+    try:
+        from mpi4py import MPI
+    except ImportError as error:
+        raise InputError("this is an MPI job of several ranks, which needs the package mpi4py; install it") from error
     return MPI.COMM_WORLD
 
 

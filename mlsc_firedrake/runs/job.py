@@ -28,8 +28,10 @@ from mlsc_firedrake.multilevel.hierarchy import ANCHORS, Hierarchy, Resolutions
 from mlsc_firedrake.multilevel.strategy import Outcome, Strategy, Task, variance_error
 from mlsc_firedrake.multilevel.target import Target
 from mlsc_firedrake.numerics import Array, ratio
+from mlsc_firedrake.opened_files import watching_files
 from mlsc_firedrake.result import Result
 from mlsc_firedrake.result.figures import Level
+from mlsc_firedrake.result.folder import RESULT_FILES, check_names_are_free
 from mlsc_firedrake.result.samples import SampleTable
 from mlsc_firedrake.settings import Budget, Settings
 from mlsc_firedrake.stochastic.laws.joint import independent_inputs
@@ -66,7 +68,9 @@ def keeping(farm: Farm, store: Directory, work: Callable[[], Result]) -> Result:
     """Do the work on all ranks, with the store locked and signals deferred, and save its result there."""
     with farm.open(), ExitStack() as stack:
         if store is not None:
+            farm.lead(lambda: check_names_are_free(Path(store), RESULT_FILES))
             farm.lead(lambda: stack.enter_context(locked(Path(store))))
+            stack.enter_context(watching_files())
         result = work()
         try:
             if store is not None and result.levels:
@@ -84,7 +88,7 @@ def keeping(farm: Farm, store: Directory, work: Callable[[], Result]) -> Result:
 
 def run(job: Job, farm: Farm, store: Store | None, rows: Rows | None = None) -> Result:
     """``rows`` is for a field."""
-    job = replace(job, notes=[*job.notes, *(store.notes if store else ())])
+    job = replace(job, notes=[*(store.notes if store else ()), *job.notes])
     _tell(job.notes)
     progress, interim = Progress(job.started), Interim(store.directory) if store else None
     book = SampleBook(farm, job.settings.limits, store, progress.count)

@@ -12,6 +12,7 @@ from mpi4py.MPI import COMM_SELF, Comm
 
 from mlsc_firedrake.execution.farm import Farm
 from mlsc_firedrake.execution.store import Store
+from mlsc_firedrake.fingerprint import Fingerprint
 from mlsc_firedrake.layout import Layout
 from mlsc_firedrake.multilevel.target import Target
 from mlsc_firedrake.problem import Problem, Transient
@@ -19,6 +20,7 @@ from mlsc_firedrake.settings import Settings
 from mlsc_firedrake.stochastic.laws.parameters import Parameters
 
 from .job import Directory, Job
+from .resuming import open_store
 
 T = TypeVar("T")
 
@@ -35,14 +37,21 @@ class Order:
     notes: list[str]
 
     def studied(
-        self, study: Callable[[Comm], T], fingerprint: Callable[[T], str]
-    ) -> tuple[T, Callable[[], Store | None]]:
+        self, study: Callable[[Comm], T], fingerprint: Callable[[T], Fingerprint]
+    ) -> tuple[T, Callable[[Job], Store | None]]:
         """Each team's study of the problem, and how rank 0 opens its store. That needs a study on one rank."""
-        farm, directory, digest = self.farm, self.store, ""
-        if directory is not None and farm.team.size > 1:  # first, since mesh() may leave its data in the problem
-            digest = farm.everywhere(lambda: fingerprint(study(COMM_SELF)), together=False)
-        found = farm.everywhere(lambda: study(farm.team.comm))
-        return found, lambda: None if directory is None else Store(Path(directory), digest or fingerprint(found))
+        farm = self.farm
+        serial = None
+        if self.store is not None and farm.team.size > 1:  # first, since mesh() may leave its data in the problem
+            serial = farm.everywhere(lambda: fingerprint(study(COMM_SELF)), together=False)
+        analysis = farm.everywhere(lambda: study(farm.team.comm))
+
+        def store_for(job: Job) -> Store | None:
+            if self.store is None:
+                return None
+            return open_store(Path(self.store), serial or fingerprint(analysis), job, farm)
+
+        return analysis, store_for
 
     def job(self, layout: Layout, notes: list[str], road: str, facts: dict[str, Any]) -> Job:
         name, target = type(self.problem).__name__, self.target(layout)

@@ -28,7 +28,7 @@ def solve_plainly(order: Order, notes: list[str]) -> Result:
     truncated, facts = truncations(sampler.forms.known())
     job = order.job(layout, [*notes, *sampler.notes, *truncated, UNSEEN], "plain", facts | {"degree": sampler.degree})
     job = replace(job, bare=True, is_code=sampler.goals.is_derived, resolutions=levels)
-    return with_inverse(farm.lead(lambda: run(job, farm, store())), parameters)
+    return with_inverse(farm.lead(lambda: run(job, farm, store(job))), parameters)
 
 
 def resolutions(sampler: PlainSampler, max_dofs: int | None) -> Resolutions:

@@ -11,7 +11,7 @@ from mlsc_firedrake.errors import NOT_DEFINITE, InputError, OffRoad, SampleError
 from mlsc_firedrake.numerics import Array
 from mlsc_firedrake.plain.equations import options_of
 from mlsc_firedrake.problem import Problem
-from mlsc_firedrake.reading.members import has_hook
+from mlsc_firedrake.reading.members import defines
 
 T = TypeVar("T")
 Road = Callable[[list[str]], T]  # is given the notes on the choice
@@ -27,10 +27,8 @@ def on_best_road(
         return {"adaptive": adaptive, "plain": plain}[road]([])
     if why := _own_solver(problem):
         return plain([_took_plain(why)])
-    if has_options := bool(options_of(problem)):
-        _try_options(solve_plainly)
     try:
-        return adaptive([UNUSED] * has_options)
+        return adaptive([UNUSED] if options_of(problem) else [])
     except OffRoad as error:
         why = str(error)
     except (InputError, StoreError, StopRun):
@@ -58,14 +56,4 @@ def _own_solver(problem: Problem) -> str:
         return "solver_parameters name a Python class of the user's; without it, the adaptive road's solvers would do"
     if options.get("snes_type", NEWTON[0]) not in NEWTON or any(key.startswith("npc_") for key in options):
         return "solver_parameters choose a nonlinear solver; without that, the adaptive road's Newton method would do"
-    return "the problem has an appctx; without it, the adaptive road's solvers would do" * has_hook(problem, "appctx")
-
-
-def _try_options(solve_plainly: Callable[[Array | None], object]) -> None:
-    """Options that cannot be used are a slip, even where they are not needed."""
-    try:
-        solve_plainly(None)
-    except InputError:
-        raise
-    except Exception:
-        return
+    return "the problem has an appctx; without it, the adaptive road's solvers would do" * defines(problem, "appctx")

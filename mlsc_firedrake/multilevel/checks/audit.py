@@ -8,7 +8,7 @@ from mlsc_firedrake.errors import StopRun
 from mlsc_firedrake.log import log
 from mlsc_firedrake.multilevel.strategy import Outcome, Task
 from mlsc_firedrake.numerics import Array
-from mlsc_firedrake.vocabulary import Point, Request, distance
+from mlsc_firedrake.vocabulary import Point, Request
 
 MISMATCH = "plain Firedrake disagrees with the samples"
 SUSPICIOUS = 0.5  # of the tolerance: a mismatch on a coarse level that calls for a look at the finest
@@ -42,9 +42,5 @@ def _mismatches(
         if fresh.mismatch is None:  # the run itself never needed a sample so far out
             log.warning(f"a check in the tails was left out: {fresh.limit}")
             continue
-        gap = fresh.mismatch - estimates * fresh.bound
-        if request.point.label.startswith("random"):  # the run has this one too, perhaps from its store
-            (used,) = task.evaluate([request._replace(audit=False)])
-            gap = np.maximum(gap, 0) + np.maximum(distance(used, fresh) - used.bound - fresh.bound, 0)
-        found.append((request.point, gap))
+        found.append((request.point, fresh.mismatch - estimates * fresh.bound))
     return found

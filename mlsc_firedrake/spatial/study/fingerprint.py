@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict
 from typing import Any
 
@@ -10,8 +10,8 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from mlsc_firedrake.fingerprint import Fingerprint, reach
 from mlsc_firedrake.numerics import Array
-from mlsc_firedrake.reach import digest, reach
 from mlsc_firedrake.reading import internals
 from mlsc_firedrake.reading.kinds import Datum, Expr, Mesh
 from mlsc_firedrake.reading.known import Auxiliary, Known
@@ -21,46 +21,45 @@ from mlsc_firedrake.settings import Spatial
 from .model import Model
 
 ALGORITHM = 6  # raise it when a change makes stored samples wrong, or their shared meshes other ones
+FORMS = "the forms, their data or the boundary conditions"
 
 
-def fingerprint(model: Model) -> str:
+def fingerprint(model: Model) -> Fingerprint:
     """The model must be on a single rank, where arrays do not depend on a partition."""
-    return digest(_items(model))
+    return Fingerprint.of(_sections(model))
 
 
-def _items(model: Model) -> Iterator[Any]:
+def _sections(model: Model) -> Iterator[tuple[str, Iterable[Any]]]:
     scheme, goals, first, degree = model.scheme, model.quantity.goals, model.start.mesh, model.start.degree
     writer = scheme.writer
     # Only settings that differ from their defaults, so that a new one leaves old stores valid.
-    yield sorted(asdict(model.settings).items() - asdict(Spatial()).items())
-    yield from (ALGORITHM, model.quantity.field, model.wary, goals.written, writer.parameters.fingerprint())
-    yield from (_positions(first.nominal(degree)), first.normals)
-    yield first.mesh.coordinates.cell_node_map().values
-    yield from internals.markers(first.mesh)
+    settings = sorted(asdict(model.settings).items() - asdict(Spatial()).items())
+    yield "the solver's settings", [settings, ALGORITHM, model.quantity.field, model.wary]
+    yield "the goal's shape", [goals.written]
+    yield "the distribution", [writer.parameters.fingerprint()]
+    yield "the mesh", [_positions(first.nominal(degree)), first.normals, first.mesh.coordinates.cell_node_map().values]
+    yield "the mesh", internals.markers(first.mesh)
     holds_copies = scheme.dependence.rewrites
     for number in (1, 0):
         writer.set(writer.parameters.typical(number))
         geometry = scheme.shape(first, degree)
         forms = writer.forms(geometry.mesh, degree)
-        yield [(internals.boundary_part(bc), bc.sub_domain) for bc in forms.bcs]
+        yield FORMS, [[(internals.boundary_part(bc), bc.sub_domain) for bc in forms.bcs]]
         others = [(geometry.deformation, geometry.nominal), (forms.guess, geometry.mesh)]
         others += [(internals.boundary_value(bc), geometry.mesh) for bc in forms.bcs]
-        yield [expression is None for expression, _ in others]
+        yield FORMS, [[expression is None for expression, _ in others]]
         # A signature numbers its Constants and Functions afresh, so each form lists its own.
         for form in (forms.residual, *forms.goals, *(part for other in others for part in _as_forms(*other))):
-            yield form.signature()
-            yield [
-                integral.subdomain_data() and integral.subdomain_data().indices.tolist()
-                for integral in form.integrals()
-            ]
+            subdomains = [integral.subdomain_data() for integral in form.integrals()]
+            yield FORMS, [form.signature(), [cells and cells.indices.tolist() for cells in subdomains]]
             for datum in internals.form_inputs(form):
                 is_own = datum is not forms.u and not isinstance(datum, Dial)
                 holds_copies |= is_own and isinstance(datum, fd.Function) and not isinstance(datum, (Known, Auxiliary))
-                yield from _values(datum) if is_own else [datum is forms.u]
-    yield from (*scheme.data.scan, *writer.identity())
+                yield FORMS, _values(datum) if is_own else [datum is forms.u]
+    yield FORMS, [*scheme.data.scan, *writer.identity()]
     # What one mesh and two points show of copied data is not all of it. So then the code counts, and all it can reach.
     names = [*writer.methods * (holds_copies or scheme.data.unsettled), *["derived_goals"] * goals.is_derived]
-    yield from reach(writer.problem, names)
+    yield "the problem's code or variables", reach(writer.problem, names)
 
 
 def _positions(mesh: Mesh) -> Array:

@@ -10,7 +10,7 @@ from mlsc_firedrake.reading import internals
 from mlsc_firedrake.reading.asking import ask, ask_space
 from mlsc_firedrake.reading.forms import Forms
 from mlsc_firedrake.reading.kinds import Mesh
-from mlsc_firedrake.reading.members import has_hook
+from mlsc_firedrake.reading.members import defines
 
 CELL_BY_CELL = ("custom", "physical")  # mappings under which a basis is not that of the reference cell
 
@@ -34,7 +34,7 @@ def check_forms(problem: Problem, forms: Forms) -> None:
         raise OffRoad("the problem has bounds, and the estimator is for equations")
     if kinds := {type(bc).__name__ for bc in forms.conditions if type(bc) is not fd.DirichletBC}:
         raise OffRoad(f"the estimator knows the conditions of DirichletBC itself, and not those of {min(kinds)}")
-    if has_hook(problem, "nullspace") and not internals.holds_constants_alone(
+    if defines(problem, "nullspace") and not internals.holds_constants_alone(
         ask(problem, "nullspace", forms.u.function_space())
     ):
         raise OffRoad("the problem has a null space of its own; without it, constants and rigid motions would be found")

@@ -5,24 +5,44 @@ That is attributes, globals, closures and files. Comments, line numbers and the 
 
 from __future__ import annotations
 
+import dis
 import hashlib
 import os
+import re
 import sys
-import sysconfig
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-LIBRARIES = (sysconfig.get_path("stdlib"), str(Path(__file__).parent) + os.sep)
+from .opened_files import add_modules, file_digest, is_library
+
 OPAQUE = ("firedrake", "pyop2", "ufl", "finat", "FIAT", "petsc4py", "mpi4py", "chaospy", "logging", "netgen")
 LONGEST_PATH = 4096
 DIGITS = 12  # that count of each number, because another processor may differ in the last bits
+ADDRESS = re.compile(r"(?<=://)[^/\s]+:\d+")  # of a server, which may listen elsewhere next time
 Place = tuple[str, ...]  # the names that lead to a value
+
+
+class Fingerprint(NamedTuple):
+    """The ``digest`` of a problem, and one for each of its ``parts``, by which a message can name what has changed."""
+
+    digest: str
+    parts: dict[str, str]
+
+    @classmethod
+    def of(cls, sections: Iterable[tuple[str, Iterable[Any]]]) -> Fingerprint:
+        """Digest the items of all sections in their order. Each section names its part, in the user's words."""
+        items: list[Any] = []
+        by_part = defaultdict(list)
+        for part, section in sections:
+            by_part[part].append(list(section))
+            items += by_part[part][-1]
+        return cls(digest(items), {part: digest(map(digest, lists)) for part, lists in by_part.items()})
 
 
 def digest(items: Iterable[Any]) -> str:
@@ -46,23 +66,25 @@ def reach(owner: object, methods: Iterable[str]) -> Iterator[Any]:
         yield from walker.attribute(owner, name)
 
 
-def by_place(thing: object) -> dict[Place, str]:
+def by_place(thing: object, ports: Collection[int] = ()) -> dict[Place, str]:
     """A digest for each variable that it reaches. Those that a call changes are counters or caches, and no input."""
-    walker, items = Walker(None), defaultdict(list)
+    walker = Walker(None, ports)
+    items = defaultdict(list)
     for item in walker.value(thing):
         items[walker.place].append(item)
     return {place: digest(own) for place, own in items.items()}
 
 
-def _is_library(path: str | None) -> bool:
-    return not path or "-packages" in path or path.startswith(LIBRARIES)
-
-
 class Walker:
-    """Of an ``owner``, only the attributes that its methods name are visited. ``place`` is that of the last item."""
+    """Of an ``owner``, only the attributes that its methods name are visited. ``place`` is that of the last item.
 
-    def __init__(self, owner: object) -> None:
-        self.owner, self.place = owner, Place()
+    Where a server listens is no part of its model, so the address in a URL is left out, and so are the ``ports``.
+    """
+
+    def __init__(self, owner: object, ports: Collection[int] = ()) -> None:
+        self.owner = owner
+        self.place = Place()
+        self.ports = {str(port) for port in ports}
         self.seen: dict[int, tuple[Place, Any]] = {id(owner): ((), owner)}
         self.names: set[tuple[int, str]] = set()
 
@@ -81,11 +103,12 @@ class Walker:
         self.place = before
 
     def value(self, thing: Any) -> Iterator[Any]:
-        if isinstance(thing, (str, Path)):
-            yield str(thing)
-            if len(str(thing)) < LONGEST_PATH and os.path.isfile(thing):
-                with open(thing, "rb") as file:
-                    yield hashlib.file_digest(file, "sha256").digest()
+        if isinstance(thing, (int, str)) and str(thing).rpartition(":")[2] in self.ports:
+            yield "a port"
+        elif isinstance(thing, (str, Path)):
+            yield ADDRESS.sub("", str(thing))
+            if len(str(thing)) < LONGEST_PATH and os.path.isfile(thing):  # another program may be the one to open it
+                yield bytes.fromhex(file_digest(thing))
         elif thing is None or isinstance(thing, (bytes, int, float, complex, np.generic, range, slice)):
             yield thing
         elif id(thing) in self.seen:
@@ -106,6 +129,7 @@ class Walker:
         elif isinstance(thing, FunctionType):
             yield from self._function(thing)
         elif isinstance(thing, CodeType):
+            add_modules({step.argval for step in dis.get_instructions(thing) if step.opname == "IMPORT_NAME"})
             yield from (thing.co_code, thing.co_names)
             yield from self.value(thing.co_consts)
         else:
@@ -129,7 +153,7 @@ class Walker:
                 yield from self.value(terminal) if hasattr(terminal, "dat") else ()
 
     def _function(self, function: FunctionType) -> Iterator[Any]:
-        if _is_library(function.__code__.co_filename):
+        if is_library(function.__code__.co_filename):
             yield function.__qualname__
             yield from self.value(getattr(function, "__wrapped__", None))
             return
@@ -141,7 +165,7 @@ class Walker:
         owners = [] if self.owner is None else [self.owner]
         for name, thing in reached:
             yield from () if any(thing is base for base in type(self.owner).__mro__) else self.named(name, thing)
-            owners += [thing] * (isinstance(thing, ModuleType) and not _is_library(getattr(thing, "__file__", None)))
+            owners += [thing] * (isinstance(thing, ModuleType) and not is_library(getattr(thing, "__file__", None)))
         for owner in owners:
             for name in names:
                 yield from self.attribute(owner, name)
@@ -171,7 +195,7 @@ def _parts(thing: Any) -> list[Any]:
     if isinstance(thing, ModuleType) or kind.__module__.partition(".")[0] in OPAQUE:
         return [getattr(thing, "__name__", None)]
     if isinstance(thing, type):
-        if _is_library(getattr(sys.modules.get(kind.__module__), "__file__", None)):
+        if is_library(getattr(sys.modules.get(kind.__module__), "__file__", None)):
             return [kind.__name__]
         return [*(part for name, part in vars(kind).items() if name[:2] != "__" or callable(part)), *kind.__bases__]
     if isinstance(thing, Mapping):  # what is kept by mesh is a cache

@@ -1,0 +1,133 @@
+"""The files that the user's code reads during a run, which stored samples depend on as much as on that code.
+
+Python tells an audit hook of every file that is opened, and of every connection that is made.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import importlib.util
+import os
+import sys
+import sysconfig
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+LIBRARIES = (sysconfig.get_path("stdlib"), str(Path(__file__).parent) + os.sep)
+SYSTEM_FOLDERS = ("/proc/", "/sys/", "/dev/", "/etc/", "/usr/lib/", "/usr/share/")
+KERNEL_CACHES = ("PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR")
+NO_FILES: dict[str, str] = {}
+CLOCK_TICK = 0.02  # seconds by which the time stamp of a file may lag behind the clock
+
+
+class OpenedFiles:
+    """The ``digests`` of the input files by their paths, and the ``ports`` of the servers that were called.
+
+    A file that changed after the run began is the model's own scratch work, and no input.
+    """
+
+    def __init__(self) -> None:
+        self.digests: dict[str, str] = {}
+        self.ports: set[int] = set()
+        self.is_in_user_code = False
+        self._seen: set[str] = set()
+        self._start = time.time()
+        time.sleep(CLOCK_TICK)
+
+    def add(self, name: str) -> None:
+        path = os.path.abspath(name)
+        if path in self._seen:
+            return
+        self._seen.add(path)
+        if path.endswith(".pyc"):
+            with suppress(ValueError):
+                self.add(importlib.util.source_from_cache(path))
+        elif _may_be_input(path) and os.path.getctime(path) <= self._start:
+            self.digests[path] = file_digest(path)
+
+
+_active: list[OpenedFiles] = []
+
+
+@contextmanager
+def watching_files() -> Iterator[None]:
+    """Note the files that are read inside ``user_code`` blocks."""
+    _install_hook()
+    _active.append(OpenedFiles())
+    try:
+        yield
+    finally:
+        _active.pop()
+
+
+@contextmanager
+def user_code() -> Iterator[None]:
+    """Mark a call of the user's code. The kernels and caches that the run reads between such calls do not count."""
+    watchers = [watcher for watcher in _active if not watcher.is_in_user_code]
+    for watcher in watchers:
+        watcher.is_in_user_code = True
+    try:
+        yield
+    finally:
+        for watcher in watchers:
+            watcher.is_in_user_code = False
+
+
+def files_read() -> dict[str, str]:
+    """Return the digests of the files that this rank has read in the present run. The dict grows with the run."""
+    return _active[-1].digests if _active else NO_FILES
+
+
+def ports_called() -> set[int]:
+    return _active[-1].ports if _active else set()
+
+
+def add_modules(names: set[str]) -> None:
+    """Count the files of these modules and packages as read. An ``import`` opens nothing if it has been run before."""
+    packages = {name.partition(".")[0] for name in names} - {"__main__"}
+    if not (_active and packages):
+        return
+    for name, module in list(sys.modules.items()):
+        if name.partition(".")[0] in packages and getattr(module, "__file__", None):
+            _active[-1].add(str(module.__file__))
+
+
+def file_digest(path: str | Path) -> str:
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def is_library(path: str | None) -> bool:
+    return not path or "-packages" in path or path.startswith(LIBRARIES)
+
+
+def _may_be_input(path: str) -> bool:
+    kernel_caches = tuple(filter(None, map(os.environ.get, KERNEL_CACHES)))
+    is_cache = f"{os.sep}.cache{os.sep}" in path or path.startswith(kernel_caches)
+    if is_cache or is_library(path) or path.startswith(SYSTEM_FOLDERS):
+        return False
+    return os.path.isfile(path) and os.access(path, os.R_OK)
+
+
+@cache
+def _install_hook() -> None:
+    """Install it once, since Python cannot remove an audit hook."""
+    sys.addaudithook(_hook)
+
+
+def _hook(event: str, arguments: tuple[Any, ...]) -> None:
+    if event not in ("open", "socket.connect"):
+        return
+    for watcher in _active:
+        if not watcher.is_in_user_code:
+            continue
+        if event == "open":
+            path, _, flags = arguments
+            if not isinstance(path, int) and not flags & (os.O_WRONLY | os.O_TRUNC):
+                watcher.add(os.fsdecode(path))
+        elif isinstance(arguments[1], tuple):
+            watcher.ports.update(arguments[1][1:2])
