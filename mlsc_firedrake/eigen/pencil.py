@@ -6,6 +6,7 @@ start and without the modes found, until that brings nothing lower. A Rayleigh-R
 
 from __future__ import annotations
 
+import inspect
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ SAME = 1e-9  # eigenvalues that are closer are one
 SYMMETRIC = 1e-10
 OWN_ENTRIES = 50_000  # of a matrix, below which PETSc's own factorisation is faster than CHOLMOD's
 MOST_RESTARTS, CLUSTER = 300, 80  # and the spare vectors of a second try, for eigenvalues that lie close together
+TAKES_GENERATOR = "rng" in inspect.signature(eigs).parameters  # from SciPy 1.17 on, whose restarts would be unseeded
 
 
 class TooFewModes(SampleError):
@@ -106,7 +108,7 @@ class Pencil:
         """Returns the number of negative pivots; except from MUMPS, infinity if there is any."""
         if self._shifted is None:
             self._shifted = self.stiffness.copy()
-            self._shifted.axpy(0, self.mass, PETSc.Mat.Structure.UNKNOWN)
+            self._shifted.axpy(1, self.mass, PETSc.Mat.Structure.UNKNOWN)  # for the pattern of both
         self._shifted.zeroEntries()
         for weight, matrix in ((1, self.stiffness), (shift, self.mass)):
             is_same = not over_ranks(self.comm, int(matrix.getInfo()["nz_used"] != self._shifted.getInfo()["nz_used"]))
@@ -169,7 +171,9 @@ class Pencil:
             raise SampleError("the stiffness is NaN or infinite; look for a root, logarithm or division in the forms")
         scales = roots / size
         operator = LinearOperator((len(rows),) * 2, lambda own: scales * inverse(own)[rows], dtype=float)
-        options = {"which": "LR", "v0": start, "tol": accuracy, "maxiter": MOST_RESTARTS, "rng": self._random}
+        options = {"which": "LR", "v0": start, "tol": accuracy, "maxiter": MOST_RESTARTS}
+        if TAKES_GENERATOR:
+            options["rng"] = self._random
         for width in (2 * count + 6, 2 * count + CLUSTER):
             try:
                 found = eigs(operator, count, ncv=min(width, len(rows)), **options)[1].T

@@ -51,7 +51,7 @@ class EigenStation(Station):
         stiffness, mass = station._matrices()
         if len(problem.space) > 1:
             sizes = [problem.comm.allreduce(abs(own.getDiagonal().array_r) @ problem.free) for own in (stiffness, mass)]
-            station.writer.eigenvalue.present[:] = -ratio(*sizes)
+            station.writer.eigenvalue.present[:] = -sizes[0] / sizes[1] if sizes[1] else -1  # the mass may only couple
             if (motions := find_free_motions(problem.matrix(), problem.space, problem.free)) is not None:
                 scheme = replace(scheme, equation=replace(scheme.equation, free_motions=motions))
                 return cls(Discretisation(scheme, start.mesh, start.degree), quantity)

@@ -41,9 +41,10 @@ def is_time_derivative(node: Expr) -> bool:
     return type(node).__name__ == "TimeDerivative"
 
 
-def has_time_derivative(form: ufl.Form) -> bool:
+def has_time_derivative(form: ufl.Form | Expr) -> bool:
     """Irksome is not imported for this: that fails once Firedrake has assembled anything."""
-    nodes = (node for integral in form.integrals() for node in unique_post_traversal(integral.integrand()))
+    expressions = [integral.integrand() for integral in form.integrals()] if isinstance(form, ufl.Form) else [form]
+    nodes = (node for expression in expressions for node in unique_post_traversal(expression))
     return "irksome" in sys.modules and any(map(is_time_derivative, nodes))
 
 

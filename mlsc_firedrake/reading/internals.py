@@ -259,6 +259,17 @@ def reading_gmsh(reader: Callable[[str, Comm], PETSc.DMPlex | None]) -> Iterator
 
 
 @contextmanager
+def rewriting_boundary_values(rewrite: Callable[[Any], Any]) -> Iterator[None]:
+    """A ``DirichletBC`` interpolates its value as it is made. So what Firedrake cannot compile must go before that."""
+
+    def wrap(make: Callable[..., None]) -> Callable[..., None]:
+        return lambda bc, V, g, *rest, **keywords: make(bc, V, rewrite(g), *rest, **keywords)
+
+    with _replacing(fd.DirichletBC, "__init__", wrap):
+        yield
+
+
+@contextmanager
 def _replacing(module: Any, name: str, wrap: Callable[[Any], Any]) -> Iterator[None]:
     """Nothing happens if another release has no such function."""
     with ExitStack() as stack:

@@ -86,7 +86,25 @@ class TransientWriter(Writer):
         return ufl.Form([i.reconstruct(metadata={**i.metadata(), RUNNING: True}) for i in inner.integrals()])
 
     def _ask(self, method: str, *args: Any) -> Any:
-        return ask(self.problem, method, *args, self.y, self.clock)
+        with internals.rewriting_boundary_values(self._boundary_value):
+            return ask(self.problem, method, *args, self.y, self.clock)
+
+    def _boundary_value(self, value: Any) -> Any:
+        if isinstance(value, (list, tuple)):
+            return list(map(self._boundary_value, value))
+        if isinstance(value, ufl.classes.Expr) and has_time_derivative(value):
+            return self._differentiated(value, ())
+        return value
+
+    def _differentiated(self, form: ufl.Form | Expr, unknowns: tuple[fd.Function, ...]) -> ufl.Form | Expr:
+        """Apply the chain rule, so that ``Dt`` stays on the unknowns alone."""
+        from irksome import expand_time_derivatives
+
+        def expanded(node: Expr) -> Expr:  # Irksome would take the variable of a diff for a factor
+            is_diff = isinstance(node, ufl.classes.VariableDerivative) and not has_time_derivative(node)
+            return expand_derivatives(node) if is_diff else node
+
+        return expand_time_derivatives(rewritten(form, expanded), t=self.clock, timedep_coeffs=unknowns)
 
     def _written(self, draft: Draft) -> StageForms:
         u, self.clock.was_read = draft.u, False
@@ -128,7 +146,6 @@ class TransientWriter(Writer):
     def _ordinary(self, form: ufl.Form, draft: Draft) -> ufl.Form:
         if not has_time_derivative(form := symbolic(form, draft.u)):
             return form
-        from irksome import expand_time_derivatives
 
         def as_rate(node: Expr) -> Expr:
             if is_time_derivative(node) and node.ufl_operands[0] is not draft.u:
@@ -138,7 +155,7 @@ class TransientWriter(Writer):
                 )
             return draft.rate if is_time_derivative(node) else node
 
-        return rewritten(expand_time_derivatives(form, t=self.clock, timedep_coeffs=(draft.u,)), as_rate)
+        return rewritten(self._differentiated(form, (draft.u,)), as_rate)
 
     def _initial_value(self, u: fd.Function) -> Expr:
         given = ask(self.problem, "initial_value", u.function_space(), self.y)
