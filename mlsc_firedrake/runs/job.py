@@ -88,7 +88,7 @@ def keeping(farm: Farm, store: Directory, work: Callable[[], Result]) -> Result:
 
 def run(job: Job, farm: Farm, store: Store | None, rows: Rows | None = None) -> Result:
     """``rows`` is for a field."""
-    job = replace(job, notes=[*(store.notes if store else ()), *job.notes])
+    job = replace(job, notes=[*(store.notes if store else ()), *job.notes, *job.parameters.notes()])
     _tell(job.notes)
     progress, interim = Progress(job.started), Interim(store.directory) if store else None
     book = SampleBook(farm, job.settings.limits, store, progress.count)

@@ -7,9 +7,11 @@ it treats a discrete law as continuous inside a formula; it cannot invert a sum;
 
 from __future__ import annotations
 
+import copy
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import chaospy as cp
@@ -17,10 +19,12 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from mlsc_firedrake.errors import InputError
-from mlsc_firedrake.log import log
 from mlsc_firedrake.numerics import Array
 
-from .law import EPSILON, Discrete, Law, from_distribution_function, refuse_moments, truncated
+from .definition import Definition, defined, tabulated, truncated
+from .integrals import COMPLETE
+from .law import EPSILON, FAR, Law
+from .mixtures import of_normal_mixture, relative_weights
 from .variables import Variable, constant, formula, of_scores, single
 
 OPERATIONS: dict[type, Callable[..., Array]] = {
@@ -30,8 +34,7 @@ OPERATIONS: dict[type, Callable[..., Array]] = {
     cp.Negative: np.subtract,
     cp.Logn: lambda x, base: np.log(x) / np.log(base),
 }
-CLIPPED = 1e-4  # the probability that chaospy may leave out beyond a law's bounds
-CANCELLED = 1e-6  # a variance that is this share of the squared mean is lost in a difference of moments
+CLIPPED = 1e-4  # the probability that chaospy may move from beyond a law's upper bound to that bound
 INVERTED = 1e-4  # how closely, in probability, a dependent law's transform must be undone by its inverse
 
 
@@ -70,7 +73,9 @@ class Reader:
         if isinstance(law, cp.ItemDistribution):
             return [self._read(given["parent"])[int(given["index"])]]
         if isinstance(law, cp.Trunc):
-            return [_cut(*row) for row in self._columns(law._dist, given["lower"], given["upper"])]
+            rows = self._columns(law._dist, given["lower"], given["upper"])
+            with _naming(law):
+                return [_cut(*row) for row in rows]
         for kind, operation in OPERATIONS.items():
             if isinstance(law, kind):
                 operands = (0, given["left"]) if kind is cp.Negative else (given["left"], given["right"])
@@ -78,12 +83,15 @@ class Reader:
         if isinstance(law, cp.ShiftScaleDistribution):
             if _is_random(given["shift"], given["scale"]) or len(law) > 1 or not np.all(given["scale"]):
                 standard = [self._copy(law._dist)[n % len(law._dist)] for n in range(len(law))]
-                rows = zip(standard, self._columns(given["shift"], given["scale"], count=len(law)), strict=True)
-                return [formula(lambda x, shift, scale: shift + scale * x, x, *row) for x, row in rows]
+                pairs = zip(standard, self._columns(given["shift"], given["scale"], count=len(law)), strict=True)
+                return [formula(lambda x, shift, scale: shift + scale * x, x, *row) for x, row in pairs]
         elif isinstance(law, cp.LowerUpperDistribution) and _is_special(given["lower"], given["upper"]):
             (x,), (ends,) = self._copy(law._dist), self._columns(given["lower"], given["upper"])
             low, high = law._dist.lower.item(), law._dist.upper.item()
             return [formula(lambda x, a, b: a + (b - a) * (x - low) / (high - low), x, *ends)]
+        if len(law) > 1 and _is_normal_mixture(law):
+            with _naming(law):
+                return of_normal_mixture(law.samples.T, law.h_mat, law.weights)
         if len(law) > 1:
             return _transformed(law)
         if law.stochastic_dependent:
@@ -92,9 +100,8 @@ class Reader:
         with np.printoptions(precision=17):
             key = repr(law) if is_named else id(law)
         if key not in self.laws:
-            self.laws[key] = _plain(law)
-            if is_named and "_mom" in vars(type(getattr(law, "_dist", law))):  # else chaospy integrates
-                _compare_moments(law, self.laws[key])
+            with _naming(law):
+                self.laws[key] = _plain(_normalised(law))
         return [single(self.laws[key])]
 
     def _copy(self, law: Any) -> list[Variable]:
@@ -132,7 +139,7 @@ def _is_special(lower: Any, upper: Any) -> bool:
 
 def _cut(variable: Variable, lower: Variable, upper: Variable) -> Variable:
     if lower.sources or upper.sources or (law := variable.law()) is None:
-        raise InputError("Trunc takes one plain law and fixed bounds here; build the rest from y in the forms")
+        raise ValueError("Trunc takes one plain distribution and fixed bounds here; build the rest from y in the forms")
     return single(truncated(law, float(lower.value({})), float(upper.value({}))))
 
 
@@ -153,48 +160,59 @@ def _refuse_hidden_parts(law: Any) -> None:
             )
 
 
-def _plain(law: Any) -> Law:
+@contextmanager
+def _naming(law: Any) -> Iterator[None]:
+    """Turn any failure into a refusal that names the distribution."""
     try:
-        lower, upper = law.lower.item(), law.upper.item()
-        if law.interpret_as_integer:  # its distribution function is linear between the half numbers
-            values = np.arange(np.ceil(lower), np.floor(upper) + 1)
-            return Discrete.of(values, law.fwd(values + 0.5) - law.fwd(values - 0.5))
-        _refuse_hidden_parts(law)
-        if abs((total := float(law.fwd(np.array([upper]))[0])) - 1) > CLIPPED:
-            raise InputError(f"the distribution function of {law} ends at {total:.5g}, not at 1; check its definition")
-        return from_distribution_function(law.fwd, lambda scores: law.inv(ndtr(scores)), lower, upper)
-    except InputError:
-        raise
+        yield
     except Exception as error:
-        raise InputError(f"chaospy cannot evaluate {law} ({error}); check its parameters") from error
+        is_named = type(law).__module__.startswith("chaospy.distributions.collection")
+        name = law if is_named else type(law).__name__  # the text of the others may hold all their data
+        raise InputError(f"cannot use chaospy's {name} as a distribution: {error}") from error
 
 
-def _standardised(law: Any) -> tuple[Any, float, float]:
-    """The law that this one shifts and scales, and by how much. Its moments take a twentieth of the time."""
-    if isinstance(law, cp.ShiftScaleDistribution):
-        return law._dist, law._parameters["shift"].item(), law._parameters["scale"].item()
-    if isinstance(law, cp.LowerUpperDistribution):
-        low, high = law._dist.lower.item(), law._dist.upper.item()
-        scale = (law.upper.item() - law.lower.item()) / (high - low)
-        return law._dist, law.lower.item() - scale * low, scale
-    return law, 0.0, 1.0
+def _is_normal_mixture(law: Any) -> bool:
+    """Say whether it is a ``GaussianKDE`` or a ``GaussianMixture`` that no subclass has given another shape."""
+    methods = ("_cdf", "_kernel", "_ikernel", "_lower", "_upper")
+    return all(getattr(type(law), method, None) is getattr(cp.GaussianKDE, method) for method in methods)
 
 
-def _compare_moments(law: Any, found: Law) -> None:
-    """No refusal: chaospy's formulas for the moments of Burr, Frechet and GeneralizedGamma are the ones at fault."""
-    with suppress(Exception), np.errstate(all="ignore"):  # some have none
-        standard, shift, scale = _standardised(law)
-        variance = scale**2 * (float(standard.mom(2)) - float(standard.mom(1)) ** 2)
-        mean = shift + scale * float(standard.mom(1))
-        try:
-            refuse_moments(found, mean, variance if variance > CANCELLED * mean**2 else np.nan)
-        except ValueError as error:
-            log.warning(f"chaospy contradicts itself on {law}: {error}, which are used")
+def _normalised(law: Any) -> Any:
+    """Return the distribution with weights that sum to 1. chaospy takes them as they are, even if they are counts."""
+    if not isinstance(law, cp.GaussianKDE):
+        return law
+    shares = relative_weights(law.weights, law.samples.shape[1])
+    if np.allclose(shares, law.weights, rtol=COMPLETE, atol=0):
+        return law
+    normalised = copy.copy(law)
+    normalised.weights = shares
+    return normalised
+
+
+def _plain(law: Any) -> Law:
+    """Read a distribution of one variable that depends on no other."""
+    lower, upper = np.clip([law.lower.item(), law.upper.item()], -FAR, FAR)
+
+    def cdf(y: Array) -> Array:
+        below = law._get_fwd(y, 0, {})  # fwd would clip it to 1, and hide that it is not normalised
+        has_ended = (y >= upper) & (np.abs(below - 1) < CLIPPED)
+        return np.where(has_ended, 1.0, below)
+
+    if law.interpret_as_integer:  # its distribution function is linear between the half numbers
+        values = np.arange(np.ceil(lower), np.floor(upper) + 1)
+        return tabulated(values, cdf(values + 0.5) - cdf(values - 0.5))
+    _refuse_hidden_parts(law)
+    density = partial(law.pdf, allow_approx=False)
+    return defined(Definition(lower, upper, density, cdf, lambda scores: law.inv(ndtr(scores))))
 
 
 def _transformed(law: Any) -> list[Variable]:
-    """By the Rosenblatt transform."""
+    """Read a dependent distribution by the Rosenblatt transform. Each plain one inside it must pass the check."""
     _refuse_hidden_parts(law)
+    for part in _inside(law):
+        if not part.stochastic_dependent and len(part) == 1 and not _is_random(*part._parameters.values()):
+            with _naming(part):
+                _plain(part)
 
     def transform(scores: Array) -> Array:
         state = np.random.get_state()

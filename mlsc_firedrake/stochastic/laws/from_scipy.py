@@ -1,58 +1,69 @@
-"""Reads the laws of ``scipy.stats``, and holds each against SciPy's own mean and variance."""
+"""Reads the distributions of ``scipy.stats``."""
 
 from __future__ import annotations
 
 import time
 import warnings
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import stats
 from scipy.special import ndtr
-from scipy.stats.sampling import NumericalInversePolynomial
 
 from mlsc_firedrake.errors import InputError
 from mlsc_firedrake.numerics import Array
 
-from .law import (
-    EPSILON,
-    Continuous,
-    Discrete,
-    Function,
-    Law,
-    from_distribution_function,
-    from_quantiles,
-    refuse_moments,
-)
+from .definition import Definition, TooSlow, defined, tabulated
+from .integrals import COMPLETE
+from .law import EPSILON, FAR, Continuous, Discrete, Function, Law
+from .mixtures import of_normal_mixture, relative_weights
 from .variables import Variable, constant, formula, of_normal, single
 
-MOST_VALUES, MOST_ENTRIES = 1_000_000, 1000  # of a discrete law; and of an array of parameters
-FAR = 1e100  # stands for an infinite end of a law's support
-SECONDS = 4.0  # of the processor, that SciPy may take to evaluate one law
-RESOLUTION = 1e-12  # in probability, of quantiles that are found from a density
-OTHERS = "give a list of laws of one variable, a multivariate_normal or a dirichlet, and combine them in the forms"
+MOST_VALUES = 1_000_000  # of a discrete law
+MOST_ENTRIES = 1000  # of an array of parameters
+SECONDS = 4.0  # of the processor, that SciPy may spend in one function of a law
+OTHERS = (
+    "give a list of distributions of one variable, a multivariate_normal, a gaussian_kde or a dirichlet, "
+    "and combine them in the forms"
+)
 
 
 def read(law: Any) -> list[Variable]:
-    """Laws of either style, histograms, mixtures, kernel densities of one variable, and two multivariate laws."""
-    kind = type(law).__name__.removesuffix("_frozen")
-    name = getattr(getattr(law, "dist", None), "name", None) or kind
+    """Read a distribution of either style, a histogram, a mixture, a kernel density, or one of two multivariate ones."""
     try:
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-            if kind == "multivariate_normal":
-                return of_normal(law.mean, law.cov)
-            if kind == "dirichlet":
-                return _dirichlet(law.alpha)
-            if kind == "gaussian_kde" and law.d == 1:
-                return [single(_kernel_density(law))]
-            if kind.endswith("_gen") or isinstance(law, type):
-                raise ValueError("it is not frozen; give it its parameters, as in stats.lognorm(0.5)")
-            if not hasattr(law, "support"):
-                raise ValueError(f"it has several variables; {OTHERS}")
-            return list(map(single, _entries(law)))
+            return _variables(law)
     except Exception as error:
-        raise InputError(f"cannot use SciPy's {name} as a law: {error}") from error
+        raise InputError(f"cannot use SciPy's {_name(law)} as a distribution: {error}") from error
+
+
+def _name(law: Any) -> str:
+    """Return SciPy's name for the distribution, or that of the user's class."""
+    family = getattr(law, "dist", law)
+    if _is_built_in(family) and type(family).__name__.endswith("_gen"):
+        return getattr(family, "name", type(family).__name__)
+    return type(family).__name__.removesuffix("_frozen")
+
+
+def _is_built_in(family: Any) -> bool:
+    return type(family).__module__.startswith("scipy.")
+
+
+def _variables(law: Any) -> list[Variable]:
+    kind = type(law).__name__
+    if kind == "multivariate_normal_frozen":
+        return of_normal(law.mean, law.cov)
+    if kind == "dirichlet_frozen":
+        return _dirichlet(law.alpha)
+    if isinstance(law, stats.gaussian_kde):
+        return _kernel_density(law)
+    is_family = _is_built_in(law) and kind.endswith("_gen")
+    if is_family or getattr(law, "numargs", 0):
+        raise ValueError("it is not frozen; give it its parameters, as in stats.lognorm(0.5)")
+    if not hasattr(law, "support"):
+        raise ValueError(f"it has several variables; {OTHERS}")
+    return list(map(single, _entries(law)))
 
 
 def _dirichlet(weights: Array) -> list[Variable]:
@@ -65,9 +76,22 @@ def _dirichlet(weights: Array) -> list[Variable]:
     return [*shares, left]
 
 
-def _kernel_density(law: Any) -> Law:
-    (data,), width = law.dataset, np.sqrt(law.covariance.item())
-    return from_distribution_function(lambda y: ndtr((y[:, None] - data) / width) @ law.weights, None, -FAR, FAR)
+def _kernel_density(law: Any) -> list[Variable]:
+    """Read a ``gaussian_kde``. A subclass may have another density, as one that reflects its data at a bound has."""
+    is_changed = _overrides(law, stats.gaussian_kde, "evaluate", "pdf", "__call__")
+    if law.d > 1:
+        if is_changed:
+            raise ValueError(f"it has several variables and a density of its own; {OTHERS}")
+        return of_normal_mixture(law.dataset.T, law.covariance, law.weights)
+    (data,) = law.dataset
+    width = np.sqrt(law.covariance.item())
+
+    def cdf(y: Array) -> Array:
+        return ndtr((y[:, None] - data) / width) @ law.weights
+
+    density = law if _overrides(law, stats.gaussian_kde, "__call__") else law.pdf
+    definition = Definition(-FAR, FAR, density, None if is_changed else cdf)
+    return [single(defined(definition))]
 
 
 def _entries(law: Any) -> list[Law]:
@@ -99,31 +123,41 @@ def _moved(law: Law, shift: Any, scale: Any) -> Law:
 
 
 def _old_style(family: Any, shapes: list[Any]) -> Law:
-    if hasattr(family, "xk"):  # rv_discrete(values=...)
-        return Discrete.of(family.xk, family.pk)
-    law, timed = family(*shapes), _Timer()
-    lower, upper = np.clip(law.support(), -FAR, FAR)
+    """Read a family with these shapes. Freezing it would build another instance, without the user's attributes."""
+    if isinstance(family, stats.rv_discrete) and hasattr(family, "xk"):  # rv_discrete(values=...)
+        return tabulated(family.xk, relative_weights(family.pk, len(family.pk)))
+    if family.name == "vonmises":  # it repeats itself on the whole line
+        family = stats.vonmises_line
+
+    def timed(method: Any) -> Function:
+        return _Timed(lambda x: method(x, *shapes))
+
+    lower, upper = np.clip(family.support(*shapes), -FAR, FAR)
     if isinstance(family, stats.rv_discrete):
-        found: Law = _counted(timed(law.pmf), float(law.median()), lower, upper)
-    elif _has_own(family, "_cdf"):
-        claimed = _of_scores(timed(law.ppf), timed(law.isf)) if _has_own(family, "_ppf") else None
-        found = from_distribution_function(timed(law.cdf), claimed, lower, upper)
-    else:
-        found = _from_density(timed(law.pdf), lower, upper)
-    if _has_own(family, "_stats") or _has_own(family, "_munp"):  # else SciPy integrates, slowly and less well
-        refuse_moments(found, *law.stats())
-    return found
+        return _counted(timed(family.pmf), family.median(*shapes), lower, upper)
+    # SciPy derives what a family leaves out, slowly and at times wrongly.
+    defines = partial(_overrides, family, stats.rv_continuous)
+    density = timed(family.pdf) if defines("_pdf", "pdf") else None
+    cdf = timed(family.cdf) if defines("_cdf", "cdf") else None
+    if not (density or cdf):
+        raise ValueError("it defines neither _pdf nor _cdf")
+    quantile = _of_scores(timed(family.ppf), timed(family.isf)) if defines("_ppf") else None
+    return defined(Definition(lower, upper, density, cdf, quantile))
 
 
-def _has_own(family: Any, method: str) -> bool:
-    """These are the methods that SciPy's manual tells a subclass to define."""
-    generic = stats.rv_discrete if isinstance(family, stats.rv_discrete) else stats.rv_continuous
-    return getattr(type(family), method) is not getattr(generic, method)
+def _overrides(instance: Any, base: type, *methods: str) -> bool:
+    """Say whether the instance's class has its own version of any of these methods."""
+    kind = type(instance)
+    return any(getattr(kind, method) is not getattr(base, method) for method in methods)
 
 
 def _new_style(law: Any, ends: tuple[Array, ...], place: tuple[int, ...]) -> Law:
-    def own(method: Any) -> Function:
-        return timed(lambda x: method(np.reshape(x, (-1, *[1] * len(place))))[(slice(None), *place)])
+    """Read the entry at one place of a distribution's arrays of parameters."""
+    column = (-1, *[1] * len(place))
+    entry = (slice(None), *place)
+
+    def timed(method: Any) -> Function:
+        return _Timed(lambda x: method(x.reshape(column))[entry])
 
     def from_above(share: Array) -> Array:
         try:
@@ -131,13 +165,12 @@ def _new_style(law: Any, ends: tuple[Array, ...], place: tuple[int, ...]) -> Law
         except TypeError:  # SciPy 1.17 fails so far out in a tail, if the law has parameters and only an icdf
             return law.iccdf(share, method="inversion")
 
-    timed, (lower, upper) = _Timer(), np.clip([end[place] for end in ends], -FAR, FAR)
+    lower, upper = np.clip([end[place] for end in ends], -FAR, FAR)
     if any(kind.__name__ == "DiscreteDistribution" for kind in type(law).__mro__):
-        found: Law = _counted(own(law.pmf), float(np.asarray(law.median())[place]), lower, upper)
-    else:
-        found = from_distribution_function(own(law.cdf), _of_scores(own(law.icdf), own(from_above)), lower, upper)
-    refuse_moments(found, np.asarray(law.mean())[place], np.asarray(law.variance())[place])
-    return found
+        median = np.asarray(law.median())[place]
+        return _counted(timed(law.pmf), median, lower, upper)
+    quantile = _of_scores(timed(law.icdf), timed(from_above))
+    return defined(Definition(lower, upper, timed(law.pdf), timed(law.cdf), quantile))
 
 
 def _of_scores(below: Function, above: Function) -> Function:
@@ -145,49 +178,54 @@ def _of_scores(below: Function, above: Function) -> Function:
 
 
 def _counted(pmf: Function, middle: float, lower: float, upper: float) -> Discrete:
-    """The whole numbers around the middle, as far as they have any mass. SciPy's quantiles would sum without end."""
+    """Take the whole numbers around the middle, as far as they have any mass. SciPy's quantiles would sum without end."""
+    centre = round(float(middle))
     reach = 32
     while True:
-        values = np.arange(max(lower, round(middle) - reach), min(upper, round(middle) + reach) + 1)
-        masses, is_new = pmf(values), np.abs(values - middle) > reach / 2
-        if masses[is_new].sum() <= EPSILON and masses.sum() > 1 - 1e-6:
-            return Discrete.of(values, masses)
-        if np.count_nonzero(masses > EPSILON) > MOST_VALUES or reach > 2 * MOST_VALUES:
-            raise ValueError(f"it takes over {MOST_VALUES:,} values; cut its tail, or take a continuous law")
+        first = max(lower, centre - reach)
+        last = min(upper, centre + reach)
+        values = np.arange(first, last + 1)
+        masses = pmf(values)
+        is_whole_support = first == lower and last == upper
+        if is_whole_support and np.array_equal(masses, masses.round()):  # they are counts
+            masses = relative_weights(masses, len(masses))
+        is_new = np.abs(values - middle) > reach / 2
+        has_ended = masses[is_new].sum() <= EPSILON
+        is_complete = abs(masses.sum() - 1) < COMPLETE
+        is_last = reach > 2 * MOST_VALUES
+        if is_whole_support or (has_ended and (is_complete or is_last)):
+            return tabulated(values, masses)
+        if is_last or np.count_nonzero(masses > EPSILON) > MOST_VALUES:
+            raise ValueError(f"it takes over {MOST_VALUES:,} values; cut its tail, or take a continuous distribution")
         reach *= 2
 
 
-def _from_density(pdf: Function, lower: float, upper: float) -> Law:
-    """SciPy would integrate it anew for each value of the distribution function."""
-    grid = np.clip(np.sinh(np.linspace(-15, 15, 601)), lower, upper)
-    grid = np.linspace(lower, upper, 601) if upper - lower < FAR else grid
-    centre = grid[1:-1][np.argmax(np.nan_to_num(pdf(grid[1:-1]), posinf=0))]
-    density = type("Density", (), {"pdf": staticmethod(lambda x: float(pdf(np.array([x]))[0]))})
-    domain = [end if abs(end) < FAR else end * np.inf for end in (lower, upper)]
-    inverse = NumericalInversePolynomial(density, center=centre, domain=domain, u_resolution=RESOLUTION)
-    return from_quantiles(lambda scores: inverse.ppf(np.clip(ndtr(scores), EPSILON, 1 - EPSILON)))
+class _Timed:
+    """A function that is refused once it has taken too long. Arrays go to it in growing pieces."""
 
+    def __init__(self, function: Function) -> None:
+        self.function = function
+        self.seconds = 0.0
+        self.size = 4
 
-class _Timer:
-    """Wraps a law's functions, and refuses it once they have taken too long. Arrays go in growing pieces."""
+    def __call__(self, x: Array) -> Array:
+        parts = [np.zeros(0)]
+        while len(x):
+            if self.seconds > SECONDS:
+                raise TooSlow(
+                    f"SciPy takes over {SECONDS:g} seconds to evaluate it; tabulate it, as with stats.rv_histogram"
+                )
+            piece, x = np.split(x, [self.size])
+            started = time.process_time()
+            parts.append(self._evaluate(piece))
+            seconds = time.process_time() - started
+            self.seconds += seconds
+            if len(piece) == self.size and seconds < SECONDS / 40:
+                self.size *= 4
+        return np.concatenate(parts)
 
-    def __init__(self) -> None:
-        self.deadline = time.process_time() + SECONDS
-
-    def __call__(self, function: Callable[[Array], Array]) -> Function:
-        size = 4
-
-        def timed(x: Array) -> Array:
-            nonlocal size
-            parts, start = [np.zeros(0)], 0
-            while start < len(x):
-                if (before := time.process_time()) > self.deadline:
-                    raise ValueError(
-                        f"SciPy takes over {SECONDS:g} seconds to evaluate it; tabulate it, as with stats.rv_histogram"
-                    )
-                parts.append(function(piece := x[start : start + size]))
-                start += size
-                size *= 4 if len(piece) == size and time.process_time() - before < SECONDS / 40 else 1
-            return np.concatenate(parts)
-
-        return timed
+    def _evaluate(self, x: Array) -> Array:
+        try:
+            return self.function(x)
+        except (TypeError, ValueError):  # it takes one number at a time
+            return np.hstack([self.function(number) for number in x[:, None]])

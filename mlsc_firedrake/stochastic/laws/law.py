@@ -1,9 +1,10 @@
-"""The law of one number, held as its quantiles at standard normal scores and checked against its distribution."""
+"""The law of one number, held as its quantiles at standard normal scores or as a table of its values."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
@@ -15,12 +16,21 @@ from mlsc_firedrake.numerics import Array
 Function = Callable[[Array], Array]
 REACH = 8  # in scores; beyond it, probabilities round to 1
 PANEL = chebyshev.chebpts2(17)  # the points of each polynomial piece, which include its ends
+TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(PANEL, len(PANEL) - 1)).T  # from a row of values at those
+GAUSS_POINTS, GAUSS_WEIGHTS = legendre.leggauss(24)
 PANELS = 64
 PRECISION = 1e-13  # a piece's error times its probability, relative to the law's spread
-MOMENTS = 1e-5  # how closely a law's moments must agree with its library's, relative to its spread
-OUTER, BEYOND = 1e-11, 100.0  # the probability of a law's outermost values, and how much more a heavy tail may hold
 MOST_PANELS = 40_000
 EPSILON = float(np.finfo(float).eps)
+FAR = 1e100  # stands for an infinite end of a law's support
+RUNGS = 2.0 ** np.arange(-64, 65)  # the scales on which a law of unknown place and width is looked for
+
+
+class Measure(NamedTuple):
+    """A rule of quadrature, which has ascending values and the probability of each."""
+
+    values: Array
+    masses: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +53,9 @@ class Discrete:
     def quantile(self, scores: Array) -> Array:
         return self.values[np.searchsorted(np.cumsum(self.masses)[:-1], ndtr(scores))]
 
+    def measure(self) -> Measure:
+        return Measure(self.values, self.masses)
+
 
 @dataclass(frozen=True, eq=False)
 class Continuous:
@@ -59,13 +72,14 @@ class Continuous:
         rise = chebyshev.chebval(local, np.moveaxis(_coefficients(self.nodal)[piece], -1, 0), tensor=False)
         return np.clip(low + rise, low, high)
 
-    def measure(self) -> tuple[Array, Array]:
-        """Values and probabilities of a discrete law with the same moments: a Gauss rule on each piece."""
-        x, w = legendre.leggauss(24)
-        widths = np.diff(self.edges)[:, None]
-        scores = self.edges[:-1, None] + widths * (x + 1) / 2
-        masses = (widths * w * np.exp(-(scores**2) / 2)).ravel()
-        return self.quantile(scores.ravel()), masses / masses.sum()
+    def measure(self, low: float = -REACH, high: float = REACH) -> Measure:
+        """Return a rule with the moments of the law between two scores. It is a Gauss rule on each piece."""
+        edges = np.unique(np.clip(self.edges, low, high))
+        widths = np.diff(edges)[:, None]
+        scores = edges[:-1, None] + widths * (GAUSS_POINTS + 1) / 2
+        densities = np.exp(-(scores**2) / 2)
+        masses = (widths * GAUSS_WEIGHTS * densities).ravel()
+        return Measure(self.quantile(scores.ravel()), masses / masses.sum())
 
 
 Law = Discrete | Continuous
@@ -75,32 +89,13 @@ def fixed(value: float) -> Discrete:
     return Discrete.of(np.array([value], dtype=float), np.ones(1))
 
 
-def refuse_moments(law: Law, mean: float, variance: float) -> None:
-    """Raises ``ValueError`` unless these are its own. Its outermost values stand for what lies beyond them."""
-    values, masses = (law.values, law.masses) if isinstance(law, Discrete) else law.measure()
-    own = masses @ values
-    is_outer = np.minimum(np.cumsum(masses), np.cumsum(masses[::-1])[::-1]) < OUTER
-    spread = float(np.ptp(law.quantile(np.array([-2.0, 2.0])))) + EPSILON * abs(own)
-    for name, claimed, found, power in (
-        ("mean", mean, own, 1),
-        ("variance", variance, masses @ (values - own) ** 2, 2),
-    ):
-        sizes = masses * np.abs(values - own) ** power
-        allowed = (
-            MOMENTS * (spread**power + sizes.sum())
-            + BEYOND * sizes[is_outer].sum()
-            + (16 * EPSILON * abs(own)) ** power
-        )
-        if np.isfinite(claimed) and not abs(found - claimed) <= allowed:
-            raise ValueError(f"its {name} is {claimed:.6g} by its own formula, but {found:.6g} by its quantiles")
-
-
 def _coefficients(nodal: Array) -> Array:
     """Of each piece's rise above its first value."""
-    return (nodal - nodal[:, :1]) @ np.linalg.inv(chebyshev.chebvander(PANEL, len(PANEL) - 1)).T
+    return (nodal - nodal[:, :1]) @ TO_COEFFICIENTS
 
 
-def _masses(low: Array, high: Array) -> Array:
+def probability_between(low: Array, high: Array) -> Array:
+    """Return the probability between two normal scores."""
     return np.where(low > 0, ndtr(-low) - ndtr(-high), ndtr(high) - ndtr(low))
 
 
@@ -113,13 +108,13 @@ def from_quantiles(quantile: Function) -> Law:
         if not np.isfinite(nodal).all() or len(low) > MOST_PANELS:
             raise InputError("a parameter's quantiles are not finite, or too erratic to use; check its distribution")
         error = np.abs(_coefficients(nodal)[:, -2:]).sum(axis=1) - 16 * EPSILON * np.abs(nodal).max(axis=1)
-        rough = error * _masses(low, low + width) > PRECISION * spread + 4 * EPSILON * np.ptp(nodal, axis=1)
+        rough = error * probability_between(low, low + width) > PRECISION * spread + 4 * EPSILON * np.ptp(nodal, axis=1)
         found.append((low[~rough], nodal[~rough]))
         width /= 4
         low = (low[rough, None] + width * np.arange(4)).ravel()
     low, nodal = map(np.concatenate, zip(*found, strict=True))
     edges, nodal = np.append(np.sort(low), REACH), nodal[np.argsort(low)]
-    masses, flat = _masses(edges[:-1], edges[1:]), np.ptp(nodal, axis=1) == 0
+    masses, flat = probability_between(edges[:-1], edges[1:]), np.ptp(nodal, axis=1) == 0
     if masses[~flat].sum() < 1e4 * PRECISION:
         return Discrete.of(nodal[flat, 0], masses[flat])
     return Continuous(edges, np.maximum.accumulate(nodal.ravel()).reshape(nodal.shape))
@@ -127,12 +122,36 @@ def from_quantiles(quantile: Function) -> Law:
 
 def from_distribution_function(cdf: Function, claimed: Function | None, lower: float, upper: float) -> Law:
     """``claimed`` is the library's own quantile function of the score. It is used only if ``cdf`` bears it out."""
-    with np.errstate(all="ignore"):
-        if claimed is not None and _agree(cdf, claimed):
-            return from_quantiles(claimed)
-        return from_quantiles(
-            lambda scores: least_reaching(cdf, np.minimum(ndtr(scores), 1 - 4 * EPSILON), lower, upper)
-        )
+    if claimed is not None and _agree(cdf, claimed):
+        return from_quantiles(claimed)
+    rising, top = levelled(cdf, lower, upper)
+    highest = 1 - 4 * EPSILON
+    total = top if top < highest else 1.0
+
+    def quantile(scores: Array) -> Array:
+        levels = total * np.minimum(ndtr(scores), highest)
+        return least_reaching(rising, levels, lower, upper)
+
+    return from_quantiles(quantile)
+
+
+def ladder(lower: float, upper: float) -> Array:
+    """Return the bounds, and points between them on all scales around the one that is nearest to zero."""
+    origin = np.clip(0, lower, upper)
+    points = np.concatenate([[lower, origin, upper], origin - RUNGS, origin + RUNGS])
+    return np.unique(np.clip(points, lower, upper))
+
+
+def levelled(cdf: Function, lower: float, upper: float) -> tuple[Function, float]:
+    """Return a distribution function that stays at its greatest value once it is there, and that value.
+
+    Round-off may keep it under 1, and far out its formula may overflow.
+    """
+    points = ladder(lower, upper)
+    probabilities = np.nan_to_num(cdf(points), posinf=0)
+    top = probabilities.max()
+    end = points[probabilities.argmax()]
+    return lambda y: np.where(y < end, cdf(y), top), top
 
 
 def _agree(cdf: Function, claimed: Function) -> bool:
@@ -165,31 +184,3 @@ def least_reaching(rising: Function, levels: Array, lower: float, upper: float) 
         reached = rising(numbers(middle)) >= levels
         low, high = np.where(reached | (middle == high), low, middle), np.where(reached, middle, high)
     return numbers(high)
-
-
-def truncated(law: Law, lower: float, upper: float) -> Law:
-    """The law given that its value lies between the bounds."""
-    if isinstance(law, Discrete):
-        inside = (law.values >= lower) & (law.values <= upper)
-        if inside.any():
-            return Discrete.of(law.values[inside], law.masses[inside])
-    else:
-        ends = least_reaching(law.quantile, np.array([lower, upper]), -REACH, REACH)
-        side = -1 if ends[0] > 0 else 1  # probabilities are precise in the lower tail
-        first, last = ndtr(side * ends)
-        if first != last:
-            return from_quantiles(
-                lambda s: np.clip(law.quantile(side * ndtri(first * ndtr(-s) + last * ndtr(s))), lower, upper)
-            )
-    raise InputError(f"a law is cut to [{lower:g}, {upper:g}], where it has no probability; check the bounds")
-
-
-def mapped(law: Law, function: Function) -> Law | None:
-    """The law of a function of the value; None if that is a continuous law and the function turns."""
-    if isinstance(law, Discrete):
-        return Discrete.of(function(law.values), law.masses)
-    steps = np.diff(function(law.nodal.ravel()))
-    if np.all(steps >= 0) or np.all(steps <= 0):
-        side = 1 if steps.sum() >= 0 else -1
-        return from_quantiles(lambda scores: function(law.quantile(side * scores)))
-    return None

@@ -17,13 +17,18 @@ from mlsc_firedrake.numerics import Array
 from mlsc_firedrake.vocabulary import Point
 
 from .joint import Distribution, Joint
-from .law import Law
+from .law import REACH, Law
 from .nodes import Rule
 from .rules import CORE, choose_rule
 
 MANY = 24
 IN_CACHE, LEAST_BLOCK = 100_000, 1000  # numbers that are mapped together, and points
 TAIL = 2.5  # the normal score at which a point probes a law's tail
+CORNERS = 32  # of the input space, at which the parameters are compared to see whether any is random
+NOTHING_RANDOM = (
+    "nothing in the distribution is random, so every sample is the same. A plain number is a fixed value; "
+    "for a range, give a distribution such as chaospy.Uniform(1, 2)"
+)
 
 
 def place_of(name: str, keys: Mapping[str, int | slice]) -> int | slice:
@@ -68,6 +73,16 @@ class Parameters:
 
     def __len__(self) -> int:
         return len(self.names)
+
+    def notes(self) -> list[str]:
+        """Return what a user should be told about the distribution."""
+        if not np.array_equal(self.typical(0), self.typical(1)):
+            return []
+        random = np.random.default_rng(0)
+        scores = REACH * random.choice([-1.0, 1.0], (CORNERS, self.dimension))
+        corners = self.joint.parameters(self.coordinates(scores).T)
+        is_fixed = np.all(corners.T == self.typical())
+        return [NOTHING_RANDOM] if is_fixed else []
 
     def point(self, label: str, x: Array, leeway: float = 1.0) -> Point:
         """The point with these coordinates."""

@@ -10,7 +10,8 @@ import numpy as np
 
 from mlsc_firedrake.numerics import Array
 
-from .law import Function, Law, from_quantiles, mapped
+from .definition import mapped
+from .law import Function, Law, from_quantiles
 
 SINGULAR = 1e-13  # an eigenvalue of a correlation matrix, relative to the largest, that is round-off
 

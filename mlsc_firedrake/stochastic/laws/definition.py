@@ -1,0 +1,149 @@
+"""Makes a law from a library's definition, from a table or from another law. Each one passes the same check."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from mlsc_firedrake.numerics import Array
+
+from .check import Mismatch, check
+from .integrals import COMPLETE, cdf_of_density, integrate_cdf, integrate_density
+from .law import (
+    REACH,
+    Discrete,
+    Function,
+    Law,
+    Measure,
+    from_distribution_function,
+    from_quantiles,
+    least_reaching,
+    levelled,
+    probability_between,
+)
+
+MARGINS = 2.0 ** np.arange(-4, 5)  # how far the check looks beyond a law's ends, in units of its range
+LOCATED = 1e-10  # how closely the check places probability, relative to a law's spread
+
+
+class TooSlow(ValueError):
+    """A library takes too long to evaluate one of a distribution's functions."""
+
+
+@dataclass(frozen=True)
+class Definition:
+    """What a library says of a distribution of one variable. It gives a ``density``, a ``cdf``, or both."""
+
+    lower: float
+    upper: float
+    density: Function | None = None
+    cdf: Function | None = None
+    quantile: Function | None = None  # of the normal score; it is used only if the cdf bears it out
+
+
+@np.errstate(all="ignore")
+def defined(definition: Definition) -> Law:
+    """Return the law of a definition, or raise ``ValueError`` with the reason why it has none."""
+    law = _inverted(definition)
+    check(law, _integral(definition, law))
+    return law
+
+
+def tabulated(values: Array, masses: Array) -> Discrete:
+    """Return the law of ascending values with these probabilities."""
+    law = Discrete.of(values, masses)
+    check(law, Measure(values, masses))
+    return law
+
+
+def truncated(law: Law, lower: float, upper: float) -> Law:
+    """Return the law given that its value lies between the bounds."""
+    nothing_left = ValueError(f"it has no probability in [{lower:g}, {upper:g}]; check the bounds")
+    if isinstance(law, Discrete):
+        is_inside = (law.values >= lower) & (law.values <= upper)
+        masses = law.masses[is_inside]
+        if not len(masses):
+            raise nothing_left
+        return Discrete.of(law.values[is_inside], masses)
+    ends = least_reaching(law.quantile, np.array([lower, upper]), -REACH, REACH)
+    side = -1 if ends[0] > 0 else 1  # probabilities are precise in the lower tail
+    first, last = ndtr(side * ends)
+    if first == last:
+        raise nothing_left
+
+    def quantile(scores: Array) -> Array:
+        shares = first * ndtr(-scores) + last * ndtr(scores)
+        return np.clip(law.quantile(side * ndtri(shares)), lower, upper)
+
+    cut = from_quantiles(quantile)
+    # What lies beyond the reach of the whole law belongs to the cut one too, and is missed if it counts.
+    true_ends = np.where(np.abs(ends) < REACH, ends, ends * np.inf)
+    share = probability_between(*ends) / probability_between(*true_ends)
+    inside = law.measure(*ends)
+    check(cut, Measure(inside.values, share * inside.masses))
+    return cut
+
+
+def mapped(law: Law, function: Function) -> Law | None:
+    """Return the law of a function of the value, or None if the function turns or that law fails the check."""
+    if isinstance(law, Discrete):
+        return Discrete.of(function(law.values), law.masses)
+    steps = np.diff(function(law.nodal.ravel()))
+    is_monotone = np.all(steps >= 0) or np.all(steps <= 0)
+    if not is_monotone:
+        return None
+    side = 1 if steps.sum() >= 0 else -1
+    image = from_quantiles(lambda scores: function(law.quantile(side * scores)))
+    values, masses = law.measure()
+    try:
+        check(image, Measure(function(values)[::side], masses[::side]))
+    except Mismatch:
+        return None
+    return image
+
+
+def _inverted(definition: Definition) -> Law:
+    """Find the quantiles from the distribution function, or from the density if that is missing or too slow."""
+    bounds = (definition.lower, definition.upper)
+    if definition.cdf:
+        try:
+            return from_distribution_function(definition.cdf, definition.quantile, *bounds)
+        except TooSlow:
+            if not definition.density:
+                raise
+    assert definition.density
+    cdf = cdf_of_density(definition.density, *bounds)
+    return from_distribution_function(cdf, None, *bounds)
+
+
+def _integral(definition: Definition, law: Law) -> Measure:
+    """Integrate the density, or the distribution function if the density does not give all the probability.
+
+    A density leaves out atoms, and the part of a pole that lies between two floats. The law only says where to start
+    splitting. If it has lost a mode, then so may the integral, but its total shows that.
+    """
+    edges = _edges(definition, law)
+    if not definition.cdf:
+        assert definition.density
+        return integrate_density(definition.density, edges)
+    if definition.density:
+        with suppress(Exception):  # a library may fail on a density that nothing else needs
+            integral = integrate_density(definition.density, edges)
+            if abs(integral.masses.sum() - 1) < COMPLETE:
+                return integral
+    cdf, _ = levelled(definition.cdf, definition.lower, definition.upper)
+    low, high = law.quantile(np.array([-2.0, 2.0]))
+    spread = high - low or np.ptp(edges)
+    return integrate_cdf(cdf, edges, LOCATED * spread)
+
+
+def _edges(definition: Definition, law: Law) -> Array:
+    """Return ascending values that cover the law and a margin. The first lies below any atom at the lower bound."""
+    inner = law.values if isinstance(law, Discrete) else law.quantile(law.edges)
+    margins = MARGINS * (np.ptp(inner) or 1.0)
+    edges = np.concatenate([inner[0] - margins, inner, inner[-1] + margins])
+    least = np.nextafter(definition.lower, -np.inf)
+    return np.unique(np.clip(edges, least, definition.upper))
