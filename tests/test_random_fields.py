@@ -1,5 +1,7 @@
 """A field's modes reproduce its covariance, and their number does not reach the form compiler."""
 
+import time
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -34,6 +36,21 @@ def test_the_covariance_comes_back(name, dimension):
 def test_a_covariance_that_is_not_positive_is_refused():
     with pytest.raises(mlsc.InputError, match="positive"):
         mlsc.KarhunenLoeve(5, box=[(0, 1)], correlation_length=0.3, covariance=lambda r: 1.0 * (r < 1))
+
+
+@pytest.mark.parametrize("sides", [[1000], [1000, 1], [1, 1000]])
+def test_400_terms_in_a_long_box(sides):
+    """Across the strip the field hardly changes, so it has the eigenvalues of the line, which have a formula."""
+    box = [(0, side) for side in sides]
+    lengths = [10 if side > 1 else 1e6 for side in sides]
+    started = time.process_time()
+    field = mlsc.KarhunenLoeve(400, box=box, correlation_length=lengths, covariance="exponential")
+    assert time.process_time() - started < 20
+    line = mlsc.KarhunenLoeve(400, box=[(0, 1000)], correlation_length=10)
+    assert field.eigenvalues == pytest.approx(line.eigenvalues, rel=1e-3)
+    point = [0.37 * side for side in sides]
+    for weights in np.eye(400)[[0, 1, 200]]:
+        assert abs(field.field(point, weights)) == pytest.approx(abs(line.field([370], weights)), rel=1e-4)
 
 
 class Layered(Loaded):
