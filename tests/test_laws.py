@@ -1,4 +1,4 @@
-"""Laws as people bring them. Each right value is a closed form."""
+"""Distributions as people bring them. Each right value is a closed form."""
 
 import math
 
@@ -6,9 +6,11 @@ import chaospy as cp
 import numpy as np
 import pytest
 from helpers import Loaded, assert_right, variant
-from scipy import stats
+from scipy import special, stats
 
 import mlsc_firedrake as mlsc
+from mlsc_firedrake.stochastic.laws import definition
+from mlsc_firedrake.stochastic.laws.law import from_quantiles
 
 DATA = np.array([0.2, 0.35, 0.4, 0.9, 1.0])
 LAWS = {
@@ -84,9 +86,149 @@ def test_a_tail_too_heavy_for_the_tolerance_is_not_called_converged():
     assert "heavy" in result.stop_reason
 
 
+def as_method(function):
+    return lambda self, x: function(x)
+
+
+def continuous(lower=None, upper=None, **functions):
+    """Make a subclass whose methods, such as ``_pdf``, are these functions of one array."""
+    methods = {f"_{name}": as_method(function) for name, function in functions.items()}
+    return type("Mine", (stats.rv_continuous,), methods)(a=lower, b=upper)
+
+
+def discrete(pmf, upper=np.inf):
+    return type("Mine", (stats.rv_discrete,), {"_pmf": as_method(pmf)})(b=upper)
+
+
+def bell(x, mean, deviation):
+    return np.exp(-(((x - mean) / deviation) ** 2) / 2) / (deviation * math.sqrt(2 * math.pi))
+
+
+class Power(stats.rv_continuous):
+    def __init__(self, power=1.0, **options):
+        super().__init__(**options)
+        self.power = power
+
+    def _cdf(self, x):
+        return x**self.power
+
+
+class Coin(stats.rv_discrete):
+    heads = 0.5
+
+    def _pmf(self, k):
+        return np.where(k == 1, self.heads, 1 - self.heads)
+
+
+def bent_coin():
+    coin = Coin(a=0, b=1)
+    coin.heads = 0.9
+    return coin
+
+
+class Folded(stats.gaussian_kde):
+    def pdf(self, x):
+        return (x >= 0) * (self.evaluate(x) + self.evaluate(-x))
+
+
+READINGS = np.random.default_rng(0).normal(10, 1, 300)
+TIED = np.repeat([0, 0.25], [250, 5])
+VALUES = [1.0, 2.0, 3.0, 7.0]
+COUNTS = [5, 3, 1, 1]
+SQUARE = cp.J(cp.Uniform(), cp.Uniform())
+CORRELATION = [[1, 0.5], [0.5, 1]]
+SECOND_MOMENTS = {
+    "300 readings": (stats.gaussian_kde(READINGS), np.mean(READINGS**2) + READINGS.var(ddof=1) * 300**-0.4),
+    "tied readings": (stats.gaussian_kde(TIED), np.mean(TIED**2) + TIED.var(ddof=1) * 255**-0.4),
+    "a kernel density with another pdf": (Folded([-1.0, 1.0], bw_method=0.5), 1.5),
+    "a kernel density with counts": (cp.GaussianKDE(VALUES, h_mat=0.04, weights=COUNTS), 7.54),
+    "a mixture with counts": (cp.GaussianMixture([[0], [3]], [[[0.25]], [[1]]], [7, 3]), 3.175),
+    "a histogram with empty bins": (stats.rv_histogram(([5, 0, 0, 5], [0, 1, 2, 3, 4])), 19 / 3),
+    "two modes": (continuous(0, 4, pdf=lambda x: (bell(x, 1, 0.05) + bell(x, 3, 0.1)) / 2), 5.00625),
+    "a rare mode far out": (continuous(pdf=lambda x: (1 - 1e-6) * bell(x, 0, 1) + 1e-6 * bell(x, 300, 1)), 1.09),
+    "a gap in a density": (continuous(0, 4, pdf=lambda x: 0.5 * (abs(x - 2) > 1)), 19 / 3),
+    "a density with a pole": (continuous(0, 1, pdf=lambda x: 0.5 / np.sqrt(1 - x)), 8 / 15),
+    "a formula that overflows": (continuous(cdf=lambda x: np.exp(x) / (1 + np.exp(x))), math.pi**2 / 3),
+    "an atom at a bound": (continuous(0, 1, cdf=lambda x: 0.3 + 0.7 * x), 0.7 / 3),
+    "a subclass with an attribute": (Power(3.0, a=0, b=1), 0.6),
+    "a discrete subclass with an attribute": (bent_coin(), 0.9),
+    "two discrete modes": (discrete(lambda k: 0.5 * (k == 3) + 0.5 * (k == 5000)), (9 + 5000**2) / 2),
+    "nearly all at zero": (stats.gamma(0.01), 0.0101),
+    "a wrong formula for its moments": (cp.Frechet(3, 2, 1), 1 + 4 * math.gamma(4 / 3) + 4 * math.gamma(5 / 3)),
+}
+
+
+@pytest.mark.parametrize("name", SECOND_MOMENTS)
+def test_a_second_moment(name):
+    distribution, exact = SECOND_MOMENTS[name]
+    assert_right(mlsc.collocate(lambda y: y[0] ** 2, distribution, relative_tolerance=1e-3), exact)
+
+
+PAIRS = np.array([[0.0, 1.0, 3.0], [1.0, 3.0, 2.0]])
+MIXED_MOMENTS = {
+    "scipy's kernel density": (stats.gaussian_kde(PAIRS, bw_method=1), 3.5),
+    "counts": (cp.GaussianKDE(PAIRS, h_mat=1, weights=[2, 1, 1]), 2.25),
+    "components of different widths": (cp.GaussianMixture([[0, 1], [1, 2]], [np.eye(2), 2 * np.eye(2)]), 1),
+    "a copula": (cp.Nataf(SQUARE, CORRELATION), 1 / 4 + math.asin(0.25) / (2 * math.pi)),
+}
+
+
+@pytest.mark.parametrize("name", MIXED_MOMENTS)
+def test_a_mixed_moment(name):
+    distribution, exact = MIXED_MOMENTS[name]
+    assert_right(mlsc.collocate(np.prod, distribution, relative_tolerance=1e-3), exact)
+
+
+COUNTED = cp.GaussianKDE(VALUES, weights=COUNTS)
+REFUSALS = {
+    "Mine.*add up to 0.333333": continuous(0, 1, pdf=np.square),
+    "Mine.*add up to 0.9,": continuous(cdf=lambda x: 0.9 * special.ndtr(x)),
+    "Mine.*add up to 0.3,": discrete(lambda k: 0.3 * (k == 2)),
+    "Mine.*add up to 4,": discrete(lambda k: k + 1, upper=3),
+    "Mine.*mean is 0.75 by integration, but 0.666667": continuous(0, 1, pdf=lambda x: 3 * x**2, cdf=np.square),
+    "Mine.*nowhere negative": continuous(0, 1, pdf=lambda x: 4 * x - 1),
+    "Mine.*but 0.25 by its quantiles": continuous(0, 1, cdf=lambda x: 2 * x),
+    "Mine.*neither _pdf nor _cdf": continuous(0, 1, ppf=np.square),
+    "UserDistribution.*add up to 2,": cp.UserDistribution(cdf=lambda x: 2 * x, lower=lambda: 0, upper=lambda: 1),
+    "Trunc.*too far out": cp.Trunc(cp.Normal(), lower=7.5),
+    "Gumbel.*only join": cp.Gumbel(SQUARE, 2),
+    "TCopula.*only join": cp.TCopula(SQUARE, 4, CORRELATION),
+    "GaussianKDE.*misweighs": cp.Nataf(cp.J(cp.Uniform(), COUNTED), CORRELATION),
+}
+
+
+@pytest.mark.parametrize("message", REFUSALS)
+def test_a_distribution_that_fails_the_check_is_refused_by_name(message):
+    with pytest.raises(mlsc.InputError, match=message):
+        mlsc.collocate(sum, REFUSALS[message], tolerance=1e-3)
+
+
 @pytest.mark.parametrize(
-    ("law", "is_wrong"), [(cp.Frechet(3, 2, 1), True), (cp.Normal(3, 2), False), (cp.Beta(2, 3, -1, 4), False)]
+    "distribution",
+    [stats.norm(), stats.cauchy(), stats.gaussian_kde(DATA), cp.Gamma(2), cp.GaussianKDE(DATA), Power(a=0, b=1)],
 )
-def test_a_law_whose_moments_contradict_its_quantiles_is_named(caplog, law, is_wrong):
-    mlsc.collocate(sum, law, tolerance=0.1)
-    assert ("contradicts itself" in caplog.text) == is_wrong
+def test_the_check_sees_a_fault_in_the_quantiles_of_any_kind(monkeypatch, distribution):
+    invert = definition.from_distribution_function
+
+    def shifted(*arguments):
+        quantile = invert(*arguments).quantile
+        return from_quantiles(lambda scores: quantile(scores + 1e-3))
+
+    monkeypatch.setattr(definition, "from_distribution_function", shifted)
+    with pytest.raises(mlsc.InputError, match="by integration"):
+        mlsc.collocate(sum, distribution, tolerance=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("distribution", "is_fixed"),
+    [
+        ([1, 2], True),
+        ({"a": cp.Uniform(2, 2), "b": stats.bernoulli(1)}, True),
+        (stats.multivariate_normal([1, 2], np.zeros((2, 2)), allow_singular=True), True),
+        ([1, stats.bernoulli(1e-6)], False),
+        ([1, cp.Uniform(1, 1 + 1e-9)], False),
+    ],
+)
+def test_a_run_says_when_nothing_is_random(distribution, is_fixed):
+    result = mlsc.collocate(sum, distribution, tolerance=1e-3)
+    assert ("nothing in the distribution is random" in str(result.notes)) == is_fixed

@@ -1,4 +1,4 @@
-"""Makes a law from a library's definition, from a table or from another law. Each one passes the same check."""
+"""Finds a distribution's quantiles from a library's definition, a table or other quantiles, and checks them."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ from scipy.special import ndtr, ndtri
 
 from mlsc_firedrake.numerics import Array
 
-from .check import Mismatch, check
-from .integrals import COMPLETE, cdf_of_density, integrate_cdf, integrate_density
+from .check import TOLERANCE, Mismatch, check
+from .integrals import COMPLETE, antiderivative, find_modes, integrate_cdf, integrate_density
 from .law import (
     REACH,
     Discrete,
@@ -20,17 +20,14 @@ from .law import (
     Measure,
     from_distribution_function,
     from_quantiles,
+    ladder,
     least_reaching,
     levelled,
     probability_between,
 )
 
-MARGINS = 2.0 ** np.arange(-4, 5)  # how far the check looks beyond a law's ends, in units of its range
-LOCATED = 1e-10  # how closely the check places probability, relative to a law's spread
-
-
-class TooSlow(ValueError):
-    """A library takes too long to evaluate one of a distribution's functions."""
+MARGINS = 2.0 ** np.arange(-4, 5)  # how far the check looks beyond the outermost quantiles, in units of their range
+LOCATED = 1e-10  # how closely the check places probability, relative to the spread
 
 
 @dataclass(frozen=True)
@@ -46,21 +43,25 @@ class Definition:
 
 @np.errstate(all="ignore")
 def defined(definition: Definition) -> Law:
-    """Return the law of a definition, or raise ``ValueError`` with the reason why it has none."""
-    law = _inverted(definition)
+    """Return the distribution that is defined, or raise ``ValueError`` with the reason why there is none."""
+    return checked(_inverted(definition), definition)
+
+
+def checked(law: Law, definition: Definition) -> Law:
+    """Return the quantiles if an integral of the definition bears them out."""
     check(law, _integral(definition, law))
     return law
 
 
 def tabulated(values: Array, masses: Array) -> Discrete:
-    """Return the law of ascending values with these probabilities."""
+    """Return the distribution of ascending values with these probabilities."""
     law = Discrete.of(values, masses)
     check(law, Measure(values, masses))
     return law
 
 
 def truncated(law: Law, lower: float, upper: float) -> Law:
-    """Return the law given that its value lies between the bounds."""
+    """Return the distribution given that its value lies between the bounds."""
     nothing_left = ValueError(f"it has no probability in [{lower:g}, {upper:g}]; check the bounds")
     if isinstance(law, Discrete):
         is_inside = (law.values >= lower) & (law.values <= upper)
@@ -79,16 +80,19 @@ def truncated(law: Law, lower: float, upper: float) -> Law:
         return np.clip(law.quantile(side * ndtri(shares)), lower, upper)
 
     cut = from_quantiles(quantile)
-    # What lies beyond the reach of the whole law belongs to the cut one too, and is missed if it counts.
+    # What lies beyond the outermost quantiles belongs to the cut distribution too, and is missed if it counts.
     true_ends = np.where(np.abs(ends) < REACH, ends, ends * np.inf)
     share = probability_between(*ends) / probability_between(*true_ends)
-    inside = law.measure(*ends)
-    check(cut, Measure(inside.values, share * inside.masses))
+    if share < 1 - TOLERANCE:
+        raise ValueError(
+            "it is cut too far out in a tail; take one with bounds built in, such as scipy.stats.truncnorm"
+        )
+    check(cut, law.measure(*ends))
     return cut
 
 
 def mapped(law: Law, function: Function) -> Law | None:
-    """Return the law of a function of the value, or None if the function turns or that law fails the check."""
+    """Return the distribution of a function of the value, or None if the function turns or the check fails."""
     if isinstance(law, Discrete):
         return Discrete.of(function(law.values), law.masses)
     steps = np.diff(function(law.nodal.ravel()))
@@ -106,42 +110,42 @@ def mapped(law: Law, function: Function) -> Law | None:
 
 
 def _inverted(definition: Definition) -> Law:
-    """Find the quantiles from the distribution function, or from the density if that is missing or too slow."""
+    """Find the quantiles from the distribution function, or from the density if that is missing."""
     bounds = (definition.lower, definition.upper)
     if definition.cdf:
-        try:
-            return from_distribution_function(definition.cdf, definition.quantile, *bounds)
-        except TooSlow:
-            if not definition.density:
-                raise
+        return from_distribution_function(definition.cdf, definition.quantile, *bounds)
     assert definition.density
-    cdf = cdf_of_density(definition.density, *bounds)
-    return from_distribution_function(cdf, None, *bounds)
+    pieces = find_modes(definition.density, ladder(*bounds))
+    return from_distribution_function(antiderivative(pieces), None, *bounds)
 
 
 def _integral(definition: Definition, law: Law) -> Measure:
     """Integrate the density, or the distribution function if the density does not give all the probability.
 
-    A density leaves out atoms, and the part of a pole that lies between two floats. The law only says where to start
-    splitting. If it has lost a mode, then so may the integral, but its total shows that.
+    A density leaves out atoms, and the part of a pole that lies between two floats. The quantiles only say where to
+    start splitting. If they have lost a mode, then so may the integral, but its total shows that.
     """
     edges = _edges(definition, law)
-    if not definition.cdf:
-        assert definition.density
-        return integrate_density(definition.density, edges)
     if definition.density:
         with suppress(Exception):  # a library may fail on a density that nothing else needs
             integral = integrate_density(definition.density, edges)
             if abs(integral.masses.sum() - 1) < COMPLETE:
                 return integral
-    cdf, _ = levelled(definition.cdf, definition.lower, definition.upper)
+    bounds = (definition.lower, definition.upper)
+    cdf = definition.cdf
+    if not cdf:
+        assert definition.density
+        everywhere = np.union1d(edges, ladder(*bounds))
+        return find_modes(definition.density, everywhere).measure()
+    rising, _ = levelled(cdf, *bounds)
     low, high = law.quantile(np.array([-2.0, 2.0]))
     spread = high - low or np.ptp(edges)
-    return integrate_cdf(cdf, edges, LOCATED * spread)
+    # Levelling mends an overflow, but must not hide a function that goes on past 1.
+    return integrate_cdf(lambda y: np.fmax(rising(y), cdf(y)), edges, LOCATED * spread)
 
 
 def _edges(definition: Definition, law: Law) -> Array:
-    """Return ascending values that cover the law and a margin. The first lies below any atom at the lower bound."""
+    """Return ascending values that cover the quantiles and a margin. The first lies below any atom at a bound."""
     inner = law.values if isinstance(law, Discrete) else law.quantile(law.edges)
     margins = MARGINS * (np.ptp(inner) or 1.0)
     edges = np.concatenate([inner[0] - margins, inner, inner[-1] + margins])

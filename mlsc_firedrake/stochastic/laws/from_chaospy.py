@@ -1,8 +1,9 @@
 """Takes a chaospy distribution apart. Every use of chaospy's private names is here.
 
-Only its plain laws are evaluated by chaospy. It cuts a law on both sides wrongly, in the distribution function too;
-it treats a discrete law as continuous inside a formula; it cannot invert a sum; and it misnumbers the members of a
-``J`` that follow a formula of several parameters.
+Only its plain distributions are evaluated by chaospy. It cuts one on both sides wrongly, in the distribution function
+too; it treats a discrete one as continuous inside a formula; it cannot invert a sum; it misweighs the components of a
+multivariate mixture if their widths differ; and it misnumbers the members of a ``J`` that follow a formula of several
+parameters.
 """
 
 from __future__ import annotations
@@ -12,18 +13,20 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from itertools import cycle, islice
 from typing import Any
 
 import chaospy as cp
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, softmax
 
 from mlsc_firedrake.errors import InputError
 from mlsc_firedrake.numerics import Array
 
+from .check import Mismatch, check
 from .definition import Definition, defined, tabulated, truncated
 from .integrals import COMPLETE
-from .law import EPSILON, FAR, Law
+from .law import EPSILON, FAR, Law, Measure, from_quantiles, seeded
 from .mixtures import of_normal_mixture, relative_weights
 from .variables import Variable, constant, formula, of_scores, single
 
@@ -34,12 +37,13 @@ OPERATIONS: dict[type, Callable[..., Array]] = {
     cp.Negative: np.subtract,
     cp.Logn: lambda x, base: np.log(x) / np.log(base),
 }
-CLIPPED = 1e-4  # the probability that chaospy may move from beyond a law's upper bound to that bound
-INVERTED = 1e-4  # how closely, in probability, a dependent law's transform must be undone by its inverse
+CLIPPED = 1e-4  # the probability that chaospy may move from beyond an upper bound to that bound
+INVERTED = 1e-4  # how closely, in probability, a Rosenblatt transform must be undone by its inverse
+GRID = np.linspace(-6, 6, 49)  # the normal scores on each axis of the rule that integrates a copula
 
 
 class Conditional(Exception):
-    """A law's shape depends on another parameter, so only chaospy can invert the two together."""
+    """A distribution's shape depends on another parameter, so only chaospy can invert the two together."""
 
 
 class Reader:
@@ -63,15 +67,16 @@ class Reader:
         return self.seen[id(part)]
 
     def _parts(self, law: Any) -> list[Variable]:
+        """Read each variable of a distribution that has not been seen before."""
         given = law._parameters
         if isinstance(law, cp.Iid):
-            return [self._copy(law._repr_args[0])[0] for _ in range(len(law))]
-        if isinstance(law, cp.J) and len(law) == len(law._owners) == 1:  # as Binomial is, whose copies lose track of it
-            return self._read(next(iter(law._owners.values()))[1])
+            original = law._repr_args[0]
+            return [self._copy(original)[0] for _ in range(len(law))]
         if isinstance(law, cp.J):
-            return list(self._members(law))
+            return self._members(law)
         if isinstance(law, cp.ItemDistribution):
-            return [self._read(given["parent"])[int(given["index"])]]
+            variables = self._read(given["parent"])
+            return [variables[int(given["index"])]]
         if isinstance(law, cp.Trunc):
             rows = self._columns(law._dist, given["lower"], given["upper"])
             with _naming(law):
@@ -81,52 +86,82 @@ class Reader:
                 operands = (0, given["left"]) if kind is cp.Negative else (given["left"], given["right"])
                 return [formula(operation, *row) for row in self._columns(*operands)]
         if isinstance(law, cp.ShiftScaleDistribution):
-            if _is_random(given["shift"], given["scale"]) or len(law) > 1 or not np.all(given["scale"]):
-                standard = [self._copy(law._dist)[n % len(law._dist)] for n in range(len(law))]
-                pairs = zip(standard, self._columns(given["shift"], given["scale"], count=len(law)), strict=True)
-                return [formula(lambda x, shift, scale: shift + scale * x, x, *row) for x, row in pairs]
+            is_random = _is_random(given["shift"], given["scale"])
+            if is_random or len(law) > 1 or not np.all(given["scale"]):
+                return self._shifted(law)
         elif isinstance(law, cp.LowerUpperDistribution) and _is_special(given["lower"], given["upper"]):
-            (x,), (ends,) = self._copy(law._dist), self._columns(given["lower"], given["upper"])
-            low, high = law._dist.lower.item(), law._dist.upper.item()
-            return [formula(lambda x, a, b: a + (b - a) * (x - low) / (high - low), x, *ends)]
-        if len(law) > 1 and _is_normal_mixture(law):
-            with _naming(law):
-                return of_normal_mixture(law.samples.T, law.h_mat, law.weights)
+            return [self._stretched(law)]
         if len(law) > 1:
-            return _transformed(law)
+            return _dependent(law)
         if law.stochastic_dependent:
             raise Conditional
-        is_named = type(law).__module__.startswith("chaospy.distributions.collection")  # so its text says it all
+        return [single(self._remembered(law))]
+
+    def _shifted(self, law: Any) -> list[Variable]:
+        """Read a standard distribution with a shift and a scale, which may be random or arrays."""
+        given = law._parameters
+        rows = self._columns(given["shift"], given["scale"], count=len(law))
+        variables = []
+        for n, row in enumerate(rows):
+            standard = self._copy(law._dist)[n % len(law._dist)]
+            variables.append(formula(lambda x, shift, scale: shift + scale * x, standard, *row))
+        return variables
+
+    def _stretched(self, law: Any) -> Variable:
+        """Read a standard distribution between two bounds, which may be random or equal."""
+        (standard,) = self._copy(law._dist)
+        (ends,) = self._columns(law._parameters["lower"], law._parameters["upper"])
+        low = law._dist.lower.item()
+        width = law._dist.upper.item() - low
+        return formula(lambda x, a, b: a + (b - a) * (x - low) / width, standard, *ends)
+
+    def _remembered(self, law: Any) -> Law:
+        """Read a plain distribution, unless an equal one has been read."""
         with np.printoptions(precision=17):
-            key = repr(law) if is_named else id(law)
+            key = repr(law) if _is_named(law) else id(law)
         if key not in self.laws:
             with _naming(law):
                 self.laws[key] = _plain(_normalised(law))
-        return [single(self.laws[key])]
+        return self.laws[key]
 
     def _copy(self, law: Any) -> list[Variable]:
         return Reader(self.laws)._read(law)
 
-    def _members(self, joint: Any) -> Iterator[Variable]:
-        """Each of its two lists of members has gaps, so a member is found by the sources that it depends on."""
+    def _members(self, joint: Any) -> list[Variable]:
+        """Find each member by the sources that it depends on, because both of a ``J``'s lists of them have gaps."""
+        owners = [part for _, part in joint._owners.values()]
+        if len(joint) == len(owners) == 1:  # as Binomial is, whose copies lose track of it
+            return self._read(owners[0])
         listed = [part for part in joint._repr_args if isinstance(part, cp.Distribution)]
+        members = {id(part): part for part in listed + owners}
         places = defaultdict(list)
-        for member in {id(part): part for part in (*listed, *(part for _, part in joint._owners.values()))}.values():
+        for member in members.values():
             for n, sources in enumerate(member._dependencies):
                 places[frozenset(sources)].append((member, n))
         copied = [part for part in listed if part._dependencies[0] not in joint._dependencies]  # by an Iid
+        variables = []
         for sources in joint._dependencies:
-            if found := places[frozenset(sources)]:
-                member, n = found.pop(0)
-                yield self._read(member)[n]
+            candidates = places[frozenset(sources)]
+            if candidates:
+                member, n = candidates.pop(0)
+                variables.append(self._read(member)[n])
             elif len(copied) == 1:
-                yield self._copy(copied[0])[0]
+                variables.append(self._copy(copied[0])[0])
             else:
                 raise InputError(f"chaospy has lost track of the members of {joint}; give them as a list instead")
+        return variables
 
     def _columns(self, *parts: Any, count: int = 1) -> list[tuple[Variable, ...]]:
+        """Broadcast the variables of the parts against each other, to at least so many rows."""
         columns = [self._read(part) for part in parts]
-        return [tuple(column[n % len(column)] for column in columns) for n in range(max(count, *map(len, columns)))]
+        length = max(count, *map(len, columns))
+        rows = zip(*map(cycle, columns), strict=False)
+        return list(islice(rows, length))
+
+
+def _is_named(law: Any) -> bool:
+    """Say whether it is one of chaospy's named distributions, whose text says all about it."""
+    return type(law).__module__.startswith("chaospy.distributions.collection")
 
 
 def _is_random(*parts: Any) -> bool:
@@ -138,7 +173,8 @@ def _is_special(lower: Any, upper: Any) -> bool:
 
 
 def _cut(variable: Variable, lower: Variable, upper: Variable) -> Variable:
-    if lower.sources or upper.sources or (law := variable.law()) is None:
+    law = variable.law()
+    if lower.sources or upper.sources or law is None:
         raise ValueError("Trunc takes one plain distribution and fixed bounds here; build the rest from y in the forms")
     return single(truncated(law, float(lower.value({})), float(upper.value({}))))
 
@@ -156,7 +192,7 @@ def _refuse_hidden_parts(law: Any) -> None:
         if two_sided or part.interpret_as_integer:
             raise InputError(
                 f"chaospy evaluates {part} wrongly inside {type(law).__name__}; "
-                "make it a parameter of its own, or take a law with bounds built in, such as TruncNormal"
+                "make it a parameter of its own, or take a distribution with bounds built in, such as TruncNormal"
             )
 
 
@@ -166,15 +202,26 @@ def _naming(law: Any) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        is_named = type(law).__module__.startswith("chaospy.distributions.collection")
-        name = law if is_named else type(law).__name__  # the text of the others may hold all their data
-        raise InputError(f"cannot use chaospy's {name} as a distribution: {error}") from error
+        name = law if _is_named(law) else type(law).__name__  # the text of the others may hold all their data
+        reason = str(error) or "chaospy fails to evaluate it"
+        raise InputError(f"cannot use chaospy's {name} as a distribution: {reason}") from error
 
 
-def _is_normal_mixture(law: Any) -> bool:
-    """Say whether it is a ``GaussianKDE`` or a ``GaussianMixture`` that no subclass has given another shape."""
-    methods = ("_cdf", "_kernel", "_ikernel", "_lower", "_upper")
-    return all(getattr(type(law), method, None) is getattr(cp.GaussianKDE, method) for method in methods)
+def _dependent(law: Any) -> list[Variable]:
+    """Read a distribution of several variables that cannot be taken apart."""
+    with _naming(law):
+        is_normal_mixture = type(law) in (cp.GaussianKDE, cp.GaussianMixture)
+        if is_normal_mixture and _is_misweighed(law):
+            return of_normal_mixture(law.samples.T, law.h_mat, law.weights)
+    return _transformed(law)
+
+
+def _is_misweighed(law: Any) -> bool:
+    """Say whether it is a mixture with weights that are not normalised, or with widths that chaospy would ignore."""
+    if not isinstance(law, cp.GaussianKDE):
+        return False
+    covariances = law._pcovariance[:, :-1, :-1]  # of the variables on which a later one is conditioned
+    return np.ptp(covariances, axis=0).any() or _normalised(law) is not law
 
 
 def _normalised(law: Any) -> Any:
@@ -191,7 +238,9 @@ def _normalised(law: Any) -> Any:
 
 def _plain(law: Any) -> Law:
     """Read a distribution of one variable that depends on no other."""
-    lower, upper = np.clip([law.lower.item(), law.upper.item()], -FAR, FAR)
+    with seeded():
+        bounds = [law.lower.item(), law.upper.item()]
+    lower, upper = np.clip(bounds, -FAR, FAR)
 
     def cdf(y: Array) -> Array:
         below = law._get_fwd(y, 0, {})  # fwd would clip it to 1, and hide that it is not normalised
@@ -207,28 +256,55 @@ def _plain(law: Any) -> Law:
 
 
 def _transformed(law: Any) -> list[Variable]:
-    """Read a dependent distribution by the Rosenblatt transform. Each plain one inside it must pass the check."""
+    """Read a dependent distribution by the Rosenblatt transform, once its parts have passed the check."""
     _refuse_hidden_parts(law)
     for part in _inside(law):
-        if not part.stochastic_dependent and len(part) == 1 and not _is_random(*part._parameters.values()):
-            with _naming(part):
-                _plain(part)
-
-    def transform(scores: Array) -> Array:
-        state = np.random.get_state()
-        try:
-            np.random.seed(0)  # some laws are inverted from a random start
-            return law.inv(np.clip(ndtr(scores), 4 * EPSILON, 1 - 4 * EPSILON))
-        finally:
-            np.random.set_state(state)
-
+        with _naming(part):
+            _check_part(part)
     trial = np.random.default_rng(0).standard_normal((len(law), 16))
     try:
-        miss = np.abs(law.fwd(transform(trial)) - ndtr(trial)).max()
+        probabilities = law.fwd(_transform(law, trial))
     except Exception as error:
         raise InputError(
-            f"chaospy cannot invert {law} ({error}); make each law in it a parameter, and combine them in the forms"
+            f"chaospy cannot invert {law} ({error}); make each part of it a parameter, and combine them in the forms"
         ) from error
+    miss = np.abs(probabilities - ndtr(trial)).max()
     if not miss < INVERTED:
-        raise InputError(f"the quantiles of {law} contradict its distribution function; take another law")
-    return of_scores(len(law), transform, lambda y: ndtri(law.fwd(y)))
+        raise InputError(f"the quantiles of {law} contradict its distribution function; take another distribution")
+    return of_scores(len(law), partial(_transform, law), lambda y: ndtri(law.fwd(y)))
+
+
+def _transform(law: Any, scores: Array) -> Array:
+    """Map independent normal scores of shape (variables, count) to the values of a dependent distribution."""
+    probabilities = np.clip(ndtr(scores), 4 * EPSILON, 1 - 4 * EPSILON)
+    with seeded():
+        return law.inv(probabilities)
+
+
+def _check_part(part: Any) -> None:
+    """Raise ``ValueError`` if chaospy would evaluate this part of a dependent distribution wrongly."""
+    if isinstance(part, cp.CopulaDistribution):
+        _check_copula(part._parameters["trans"])
+    elif _is_misweighed(part):
+        raise ValueError("chaospy misweighs its components inside another distribution; give it as an entry of a list")
+    elif len(part) == 1 and not part.stochastic_dependent and not _is_random(*part._parameters.values()):
+        _plain(part)
+
+
+def _check_copula(copula: Any) -> None:
+    """Check that the second variable is uniform. The later ones follow from the same formula."""
+    if len(copula) < 2:
+        return
+    first, second = copula._rotation[:2]
+    given = np.repeat(GRID, len(GRID))
+    scores = np.tile(GRID, len(GRID))
+    masses = softmax(-(given**2 + scores**2) / 2)
+    cache: dict[Any, Any] = {}
+    with seeded():
+        copula._get_inv(ndtr(given), first, cache)
+        values = copula._get_inv(ndtr(scores), second, cache)
+    order = np.argsort(values)
+    try:
+        check(from_quantiles(ndtr), Measure(values[order], masses[order]))
+    except Mismatch as error:
+        raise ValueError("it changes the distributions that it should only join; take Nataf or Clayton") from error

@@ -10,7 +10,7 @@ from numpy.polynomial import chebyshev
 
 from mlsc_firedrake.numerics import Array
 
-from .law import EPSILON, MOST_PANELS, PANEL, PRECISION, TO_COEFFICIENTS, Function, Measure, ladder
+from .law import EPSILON, MOST_PANELS, PANEL, PRECISION, TO_COEFFICIENTS, Function, Measure
 
 COMPLETE = 1e-9  # the probability that may be missing when a search for it ends
 SEARCHES = 6  # for the modes of a density; each has four times the points of the one before
@@ -37,6 +37,10 @@ class Pieces:
         """Return what each point adds to the function's integral."""
         return self.values * self.radii() * WEIGHTS
 
+    def measure(self) -> Measure:
+        """Return the points, and the probability that a density with these values gives to each."""
+        return Measure(self.points.ravel(), self.areas().ravel())
+
     def errors(self) -> Array:
         """Estimate the error of each piece's integral, less what the rounding of its points explains."""
         coefficients = self.values @ TO_COEFFICIENTS[:, -2:]
@@ -47,8 +51,7 @@ class Pieces:
 
 def integrate_density(density: Function, edges: Array) -> Measure:
     """Return points between the edges, and the probability that the density gives to each."""
-    pieces = _resolve(density, edges, PRECISION)
-    return Measure(pieces.points.ravel(), pieces.areas().ravel())
+    return _resolve(density, edges, PRECISION).measure()
 
 
 def integrate_cdf(cdf: Function, edges: Array, tolerance: float) -> Measure:
@@ -59,9 +62,8 @@ def integrate_cdf(cdf: Function, edges: Array, tolerance: float) -> Measure:
     return Measure(pieces.points.ravel(), masses.ravel())
 
 
-def cdf_of_density(density: Function, lower: float, upper: float) -> Function:
-    """Return the integral of a density from the lower end, scaled so that it ends at 1."""
-    pieces = _find_modes(density, lower, upper)
+def antiderivative(pieces: Pieces) -> Function:
+    """Return the integral of a density from its lower end, scaled so that it ends at 1."""
     starts = pieces.points[:, 0]
     radii = pieces.radii()
     antiderivatives = pieces.values * radii @ TO_ANTIDERIVATIVE
@@ -79,9 +81,8 @@ def cdf_of_density(density: Function, lower: float, upper: float) -> Function:
     return cdf
 
 
-def _find_modes(density: Function, lower: float, upper: float) -> Pieces:
+def find_modes(density: Function, edges: Array) -> Pieces:
     """Resolve a density from ever finer grids, until all of its probability is found or the search ends."""
-    edges = ladder(lower, upper)
     searches = []
     totals = []
     for _ in range(SEARCHES):

@@ -1,14 +1,15 @@
-"""The law of one number, held as its quantiles at standard normal scores or as a table of its values."""
+"""The distribution of one number, held as its quantiles at standard normal scores or as a table of its values."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from mlsc_firedrake.errors import InputError
 from mlsc_firedrake.numerics import Array
@@ -19,11 +20,15 @@ PANEL = chebyshev.chebpts2(17)  # the points of each polynomial piece, which inc
 TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(PANEL, len(PANEL) - 1)).T  # from a row of values at those
 GAUSS_POINTS, GAUSS_WEIGHTS = legendre.leggauss(24)
 PANELS = 64
-PRECISION = 1e-13  # a piece's error times its probability, relative to the law's spread
+PRECISION = 1e-13  # a piece's error times its probability, relative to the distribution's spread
 MOST_PANELS = 40_000
 EPSILON = float(np.finfo(float).eps)
-FAR = 1e100  # stands for an infinite end of a law's support
-RUNGS = 2.0 ** np.arange(-64, 65)  # the scales on which a law of unknown place and width is looked for
+FAR = 1e100  # stands for an infinite end of a support
+RUNGS = 2.0 ** np.arange(-64, 65)  # the scales on which a distribution of unknown place and width is looked for
+
+
+class TooSlow(ValueError):
+    """A library takes too long to evaluate one of a distribution's functions."""
 
 
 class Measure(NamedTuple):
@@ -31,6 +36,9 @@ class Measure(NamedTuple):
 
     values: Array
     masses: Array
+
+    def mean_of(self, function: Function) -> float:
+        return self.masses @ function(self.values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +50,7 @@ class Discrete:
 
     @classmethod
     def of(cls, values: Array, masses: Array) -> Discrete:
-        """Merges equal values, and drops those that are too rare to count."""
+        """Merge equal values, and drop those that are too rare to count."""
         if not np.isfinite(values).all():
             raise InputError("a parameter takes a value that is not finite; check its distribution")
         distinct, which = np.unique(values, return_inverse=True)
@@ -67,13 +75,16 @@ class Continuous:
     def quantile(self, scores: Array) -> Array:
         scores = np.clip(scores, -REACH, REACH)
         piece = np.searchsorted(self.edges[1:-1], scores)
-        local = 2 * (scores - self.edges[piece]) / np.diff(self.edges)[piece] - 1
-        low, high = self.nodal[piece, 0], self.nodal[piece, -1]
-        rise = chebyshev.chebval(local, np.moveaxis(_coefficients(self.nodal)[piece], -1, 0), tensor=False)
+        widths = np.diff(self.edges)[piece]
+        local = 2 * (scores - self.edges[piece]) / widths - 1
+        low = self.nodal[piece, 0]
+        high = self.nodal[piece, -1]
+        coefficients = _coefficients(self.nodal)[piece]
+        rise = chebyshev.chebval(local, np.moveaxis(coefficients, -1, 0), tensor=False)
         return np.clip(low + rise, low, high)
 
     def measure(self, low: float = -REACH, high: float = REACH) -> Measure:
-        """Return a rule with the moments of the law between two scores. It is a Gauss rule on each piece."""
+        """Return a rule with the moments of the distribution between two scores. It is a Gauss rule on each piece."""
         edges = np.unique(np.clip(self.edges, low, high))
         widths = np.diff(edges)[:, None]
         scores = edges[:-1, None] + widths * (GAUSS_POINTS + 1) / 2
@@ -90,7 +101,7 @@ def fixed(value: float) -> Discrete:
 
 
 def _coefficients(nodal: Array) -> Array:
-    """Of each piece's rise above its first value."""
+    """Return the Chebyshev coefficients of each piece's rise above its first value."""
     return (nodal - nodal[:, :1]) @ TO_COEFFICIENTS
 
 
@@ -100,28 +111,47 @@ def probability_between(low: Array, high: Array) -> Array:
 
 
 def from_quantiles(quantile: Function) -> Law:
-    """Fit the pieces. A staircase turns out to be a discrete law, however it was written."""
-    low, width, found = np.linspace(-REACH, REACH, PANELS + 1)[:-1], 2 * REACH / PANELS, []
-    spread = float(np.ptp(quantile(np.array([-2.0, 2.0])))) or float(np.ptp(quantile(np.array([-7.0, 7.0]))))
-    while len(low):
-        nodal = quantile((low[:, None] + width * (PANEL + 1) / 2).ravel()).reshape(len(low), -1)
-        if not np.isfinite(nodal).all() or len(low) > MOST_PANELS:
+    """Fit the pieces. A staircase turns out to be a discrete distribution, however it was written."""
+    starts, nodal = _smooth_pieces(quantile)
+    edges = np.append(np.sort(starts), REACH)
+    nodal = nodal[np.argsort(starts)]
+    masses = probability_between(edges[:-1], edges[1:])
+    is_flat = np.ptp(nodal, axis=1) == 0
+    if masses[~is_flat].sum() < 1e4 * PRECISION:
+        return Discrete.of(nodal[is_flat, 0], masses[is_flat])
+    rising = np.maximum.accumulate(nodal.ravel())
+    return Continuous(edges, rising.reshape(nodal.shape))
+
+
+def _smooth_pieces(quantile: Function) -> tuple[Array, Array]:
+    """Split pieces until the quantiles are a polynomial on each. Return their first scores and their quantiles."""
+    starts = np.linspace(-REACH, REACH, PANELS + 1)[:-1]
+    width = 2 * REACH / PANELS
+    spread = np.ptp(quantile(np.array([-2.0, 2.0])))
+    if not spread:
+        spread = np.ptp(quantile(np.array([-7.0, 7.0])))
+    kept_starts = []
+    kept_nodal = []
+    while len(starts):
+        scores = starts[:, None] + width * (PANEL + 1) / 2
+        nodal = quantile(scores.ravel()).reshape(scores.shape)
+        if not np.isfinite(nodal).all() or len(starts) > MOST_PANELS:
             raise InputError("a parameter's quantiles are not finite, or too erratic to use; check its distribution")
-        error = np.abs(_coefficients(nodal)[:, -2:]).sum(axis=1) - 16 * EPSILON * np.abs(nodal).max(axis=1)
-        rough = error * probability_between(low, low + width) > PRECISION * spread + 4 * EPSILON * np.ptp(nodal, axis=1)
-        found.append((low[~rough], nodal[~rough]))
+        misfits = np.abs(_coefficients(nodal)[:, -2:]).sum(axis=1)
+        round_off = 16 * EPSILON * np.abs(nodal).max(axis=1)
+        errors = (misfits - round_off) * probability_between(starts, starts + width)
+        allowed = PRECISION * spread + 4 * EPSILON * np.ptp(nodal, axis=1)
+        is_rough = errors > allowed
+        kept_starts.append(starts[~is_rough])
+        kept_nodal.append(nodal[~is_rough])
         width /= 4
-        low = (low[rough, None] + width * np.arange(4)).ravel()
-    low, nodal = map(np.concatenate, zip(*found, strict=True))
-    edges, nodal = np.append(np.sort(low), REACH), nodal[np.argsort(low)]
-    masses, flat = probability_between(edges[:-1], edges[1:]), np.ptp(nodal, axis=1) == 0
-    if masses[~flat].sum() < 1e4 * PRECISION:
-        return Discrete.of(nodal[flat, 0], masses[flat])
-    return Continuous(edges, np.maximum.accumulate(nodal.ravel()).reshape(nodal.shape))
+        quarters = starts[is_rough, None] + width * np.arange(4)
+        starts = quarters.ravel()
+    return np.concatenate(kept_starts), np.concatenate(kept_nodal)
 
 
 def from_distribution_function(cdf: Function, claimed: Function | None, lower: float, upper: float) -> Law:
-    """``claimed`` is the library's own quantile function of the score. It is used only if ``cdf`` bears it out."""
+    """Invert ``cdf``, unless it bears out ``claimed``, which is the library's quantile function of the score."""
     if claimed is not None and _agree(cdf, claimed):
         return from_quantiles(claimed)
     rising, top = levelled(cdf, lower, upper)
@@ -154,33 +184,56 @@ def levelled(cdf: Function, lower: float, upper: float) -> tuple[Function, float
     return lambda y: np.where(y < end, cdf(y), top), top
 
 
-def _agree(cdf: Function, claimed: Function) -> bool:
-    """Some laws are inverted from a random start, or to five digits."""
-    scores, state = np.linspace(-5, 5, 81), np.random.get_state()
+@contextmanager
+def seeded() -> Iterator[None]:
+    """Give a library that inverts from a random start the same numbers each time, and then restore the user's."""
+    state = np.random.get_state()
+    np.random.seed(0)
     try:
-        y, again = claimed(scores), claimed(scores)
-    except Exception:  # it is only a short cut
-        return False
+        yield
     finally:
         np.random.set_state(state)
-    step, slack = 16 * EPSILON * np.abs(y) + PRECISION * abs(y[48] - y[32]), 10 * PRECISION
-    within = (cdf(y - step) - slack <= ndtr(scores)) & (ndtr(scores) <= cdf(y + step) + slack)
-    return bool(np.array_equal(y, again) and within.all())
+
+
+def _agree(cdf: Function, claimed: Function) -> bool:
+    """Say whether quantiles are repeatable and precise. Some are found from a random start, or to five digits."""
+    scores = np.linspace(-5, 5, 81)
+    try:
+        with seeded():
+            y = claimed(scores)
+            again = claimed(scores)
+    except TooSlow:
+        raise
+    except Exception:  # it is only a short cut
+        return False
+    spread = abs(y[48] - y[32])  # between the scores -1 and 1
+    step = 16 * EPSILON * np.abs(y) + PRECISION * spread
+    slack = 10 * PRECISION
+    least = cdf(y - step) - slack
+    most = cdf(y + step) + slack
+    levels = ndtr(scores)
+    is_within = (least <= levels) & (levels <= most)
+    return bool(np.array_equal(y, again) and is_within.all())
 
 
 def least_reaching(rising: Function, levels: Array, lower: float, upper: float) -> Array:
-    """For each level, the least number at which a function reaches it: by bisection on the order of all floats."""
-
-    def flipped(bits: Array) -> Array:
-        return np.where(bits < 0, -(bits & np.iinfo(np.int64).max), bits)
-
-    def numbers(ranks: Array) -> Array:
-        return np.sign(ranks) * np.abs(ranks).view(float)
-
-    low, high = (np.full(len(levels), flipped(np.array(float(end)).view(np.int64))) for end in (lower, upper))
-    low -= 1
+    """Find for each level the least number at which a function reaches it, by bisection on the order of all floats."""
+    low = np.full(len(levels), _rank(lower) - 1)
+    high = np.full(len(levels), _rank(upper))
     while np.any(high > low + 1):
-        middle = (low >> 1) + (high >> 1) + ((low | high) & 1)
-        reached = rising(numbers(middle)) >= levels
-        low, high = np.where(reached | (middle == high), low, middle), np.where(reached, middle, high)
-    return numbers(high)
+        halves = (low >> 1) + (high >> 1)
+        middle = halves + ((low | high) & 1)
+        is_reached = rising(_floats(middle)) >= levels
+        low = np.where(is_reached | (middle == high), low, middle)
+        high = np.where(is_reached, middle, high)
+    return _floats(high)
+
+
+def _rank(number: float) -> np.int64:
+    """Return a float's place in the order of all floats, which is 0 for zero."""
+    size = np.float64(abs(number)).view(np.int64)
+    return -size if number < 0 else size
+
+
+def _floats(ranks: Array) -> Array:
+    return np.sign(ranks) * np.abs(ranks).view(float)

@@ -81,7 +81,7 @@ class Parameters:
         random = np.random.default_rng(0)
         scores = REACH * random.choice([-1.0, 1.0], (CORNERS, self.dimension))
         corners = self.joint.parameters(self.coordinates(scores).T)
-        is_fixed = np.all(corners.T == self.typical())
+        is_fixed = np.all(self.typical() == corners.T)
         return [NOTHING_RANDOM] if is_fixed else []
 
     def point(self, label: str, x: Array, leeway: float = 1.0) -> Point:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import ndtr
 
-from mlsc_firedrake.numerics import Array, ratio
+from mlsc_firedrake.numerics import TINY, Array, ratio
 
 from .law import REACH, Continuous, Discrete, Function, Law
 from .nodes import Rule, clenshaw_curtis, summed, weighted_leja
@@ -17,6 +17,7 @@ SCORES = np.arange(-REACH * PER_UNIT, REACH * PER_UNIT + 1) / PER_UNIT
 WIDE_SCORES = np.arange(-12 * PER_UNIT, 12 * PER_UNIT + 1) / PER_UNIT  # for laws with a formula
 CORE = np.linspace(-4, 4, 257)
 DECADES = 10  # a law spreads over decades if its quantiles one score either side of the median differ so many times
+TAIL = np.linspace(3.75, 6, 10)  # the scores between which a rare mode is looked for
 SMOOTH = 1e-5  # the share of its spread that a polynomial in the score may miss of a smooth quantile function
 
 
@@ -39,7 +40,7 @@ def _middle(quantile: Function) -> Array:
 def _scale(law: Continuous) -> str:
     """Goals are mostly powers of a parameter that spreads over decades, and so smooth in its logarithm."""
     least, low, _, high = law.quantile(np.array([-REACH, -1, 0, 1.0]))
-    return "log" if least > 0 and high > DECADES * low and least > low / DECADES**6 else "y"
+    return "log" if least > TINY and high > DECADES * low and least > low / DECADES**6 else "y"
 
 
 def _uniform(law: Continuous) -> Rule | None:
@@ -75,10 +76,20 @@ def _lognormal(law: Continuous) -> Rule | None:
     return weighted_leja(WIDE_SCORES, formula, "score") if _follows(law.quantile, formula) else None
 
 
+def _has_rare_mode(law: Continuous) -> bool:
+    """Say whether the quantiles leap far out in a tail, and then go on much more slowly."""
+    low, _, high = _middle(law.quantile)
+    tails = law.quantile(np.array([TAIL, -TAIL]))
+    steps = np.abs(np.diff(tails))
+    leaps = np.maximum.accumulate(steps, axis=1)
+    has_slowed = (steps > 0) & (steps < leaps / 4)
+    return bool(np.any(has_slowed & (leaps > high - low)))
+
+
 def _skewed_tails(law: Continuous) -> Rule | None:
     """Unbounded, and smooth in its score. A mixture is not, nor a density with a corner."""
     steps = np.abs(np.diff(law.quantile(np.array([[4.0, 5, 6], [-4, -5, -6]]))))
-    if not np.any((steps[:, 1] > 0.7 * steps[:, 0]) & (steps[:, 0] > 0)):
+    if not np.any((steps[:, 1] > 0.7 * steps[:, 0]) & (steps[:, 0] > 0)) or _has_rare_mode(law):
         return None
     low, centre, high = _middle(law.quantile)
     tamed = np.arcsinh((law.quantile(CORE) - centre) / (high - low))
