@@ -39,22 +39,30 @@ def moments(law: Any) -> tuple[float, float]:
 
 
 def verdict(law: Any) -> tuple[str, str, float]:
-    """With its reason, and the seconds of the set-up."""
+    """Return the verdict, its reason, and the seconds of the set-up."""
     start = time.process_time()
     try:
         Parameters(law)
-    except mlsc.InputError as error:
-        return "refused", str(error).partition(": ")[2].partition(";")[0], time.process_time() - start
-    seconds, (mean, variance) = time.process_time() - start, moments(law)
+        seconds = time.process_time() - start
+        return *compare(law), seconds
+    except mlsc.InputError as error:  # one that is near the limit of time may pass once, and then be refused
+        reason = str(error).partition(": ")[2]
+        return "refused", reason.partition(";")[0], time.process_time() - start
+
+
+def compare(law: Any) -> tuple[str, str]:
+    """Compare the mean and the variance with SciPy's, and return the verdict and its reason."""
+    mean, variance = moments(law)
     scale = np.sqrt(variance) if np.isfinite(variance) else 1.0
-    for value, function in ((mean, lambda y: y[0]), (variance, lambda y: (y[0] - mean) ** 2)):
-        tolerance = TOLERANCE * (scale if value is mean else scale**2)
+    goals = [(mean, scale, lambda y: y[0]), (variance, scale**2, lambda y: (y[0] - mean) ** 2)]
+    for value, size, function in goals:
+        tolerance = TOLERANCE * size
         result = mlsc.collocate(function, law, tolerance=tolerance, max_points=20_000)
         if not result.converged:
-            return "not converged", result.stop_reason.partition(";")[0], seconds
+            return "not converged", result.stop_reason.partition(";")[0]
         if not abs(result.mean - value) <= tolerance:
-            return "WRONG", f"{result.mean:.6g} for {value:.6g}", seconds
-    return "right", "", seconds
+            return "WRONG", f"{result.mean:.6g} for {value:.6g}"
+    return "right", ""
 
 
 def laws() -> dict[tuple[str, str], Any]:

@@ -80,7 +80,8 @@ class Axis:
         ends = 1 - 2 * self.distances
         polynomials = legendre.legvander(ends, height)
         lower = np.insert(polynomials[:, :-2], 0, -1, axis=1)
-        antiderivatives = (polynomials[:, 1:] - lower) / odd_numbers
+        higher = polynomials[:, 1:]
+        antiderivatives = (higher - lower) / odd_numbers
         weighted = self.weights[:, None] * antiderivatives
         column = np.tensordot(kernel, weighted, (0, 0))
         previous = column
@@ -99,7 +100,8 @@ class Axis:
 def orthonormal(count: int, x: Array) -> Array:
     """Tabulate polynomials of mean square 1 on the unit interval. Beyond it they keep the value at its end."""
     inside = np.clip(2 * x - 1, -1, 1)
-    norms = np.sqrt(2 * np.arange(count) + 1)
+    degrees = np.arange(count)
+    norms = np.sqrt(2 * degrees + 1)
     return legendre.legvander(inside, count - 1) * norms
 
 
@@ -114,9 +116,11 @@ def matrices(correlation: Correlation, spans: Array, counts: list[int]) -> Itera
         offsets = span * axis.distances
         squares = np.add.outer(squares, offsets**2)
     distances = np.sqrt(squares)
-    order = np.argsort([axis.is_long for axis in axes], kind="stable")  # the array stays small until the last step
+    is_long = [axis.is_long for axis in axes]
+    order = np.argsort(is_long, kind="stable")  # the array stays small until the last step
     kernel = correlation(distances).transpose(order)
     row_axes = 2 * np.argsort(order)
+    column_axes = row_axes + 1
     numbers = np.arange(np.prod(counts)).reshape(counts)
     for parities in itertools.product((0, 1), repeat=len(axes)):
         tensor = kernel
@@ -124,5 +128,5 @@ def matrices(correlation: Correlation, spans: Array, counts: list[int]) -> Itera
             tensor = axes[n].integrate(tensor, parities[n])
         selection = tuple(slice(parity, None, 2) for parity in parities)
         members = numbers[selection].ravel()
-        tensor = tensor.transpose(*row_axes, *row_axes + 1)
+        tensor = tensor.transpose(*row_axes, *column_axes)
         yield members, tensor.reshape(len(members), -1)

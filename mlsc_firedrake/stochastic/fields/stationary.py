@@ -68,8 +68,8 @@ def stationary_modes(correlation: Correlation, terms: int, box: Array, lengths: 
         amplitude = deviation * math.sqrt(shares[n])
         coefficients[n, members] = amplitude * vector * sign
     bases = []
-    for ends, count in zip(box, counts, strict=True):
-        bases.append(partial(_legendre, *ends, count))
+    for (lower, upper), count in zip(box, counts, strict=True):
+        bases.append(partial(_legendre, lower, upper, count))
     eigenvalues = deviation**2 * shares * np.prod(sides)
     return TensorModes(eigenvalues, coefficients, bases)
 

@@ -29,7 +29,7 @@ def check(law: Law, integral: Measure) -> None:
     if not abs(total - 1) <= TOLERANCE:
         raise Mismatch(f"its probabilities add up to {total:.6g}, not to 1; normalise it, and give it tight bounds")
     reference = Measure(integral.values, integral.masses / total)
-    mean = reference.masses @ reference.values
+    mean = reference.mean_of(np.asarray)
     below = np.cumsum(reference.masses)
     places = [np.argmax(below >= share) for share in BULK]
     low, median, high = reference.values[places]
@@ -44,7 +44,8 @@ def check(law: Law, integral: Measure) -> None:
         expected = reference.mean_of(moment)
         actual = measure.mean_of(moment)
         allowance = _allowance(reference, moment, mean)
-        if not abs(actual - expected) <= allowance:
+        miss = abs(actual - expected)
+        if not miss <= allowance:
             raise Mismatch(
                 f"its {name} is {expected:.6g} by integration, but {actual:.6g} by its quantiles; check that its "
                 "density is nowhere negative, and is the slope of its distribution function"

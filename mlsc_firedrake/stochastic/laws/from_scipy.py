@@ -64,7 +64,8 @@ def _variables(law: Any) -> list[Variable]:
     if isinstance(law, stats.gaussian_kde):
         return _kernel_density(law)
     is_family = _is_built_in(law) and kind.endswith("_gen")
-    if is_family or getattr(law, "numargs", 0):
+    shape_count = getattr(law, "numargs", 0)
+    if is_family or shape_count:
         raise ValueError("it is not frozen; give it its parameters, as in stats.lognorm(0.5)")
     if not hasattr(law, "support"):
         raise ValueError(f"it is not a kind that mlsc reads; {OTHERS}")

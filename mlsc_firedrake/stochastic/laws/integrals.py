@@ -109,7 +109,7 @@ def _resolve(function: Function, edges: Array, tolerance: float) -> Pieces:
     while len(starts):
         pieces = _sample(function, starts, stops)
         is_rough = pieces.errors() > tolerance
-        splits += np.count_nonzero(is_rough)
+        splits += int(is_rough.sum())
         is_rough &= splits <= 4 * MOST_PANELS
         points.append(pieces.points[~is_rough])
         values.append(pieces.values[~is_rough])

@@ -38,7 +38,7 @@ class Measure(NamedTuple):
     masses: Array
 
     def mean_of(self, function: Function) -> float:
-        return self.masses @ function(self.values)
+        return float(self.masses @ function(self.values))
 
 
 @dataclass(frozen=True, eq=False)
