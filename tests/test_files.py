@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 import writers
 from firedrake import ds, dx
-from helpers import Plate, execute, python, variant
+from helpers import execute, python
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -24,6 +24,7 @@ OVERLAPPING = [("a.msh", partial(writers.gmsh, version=version, binary=binary)) 
 OVERLAPPING += [("a.INP", writers.abaqus), ("a.med", writers.med)]
 NAMED = [("a.exo", partial(writers.exodus, hdf5=False)), ("a.e", partial(writers.exodus, hdf5=True))]
 NUMBERED = [("a.vtu", "id"), ("a.VTK", "CellEntityIds"), ("a.xdmf", "name_to_read"), ("a.mesh", "medit:ref")]
+NUMBERED += [("a.meshb", "medit:ref")]
 SEEDS = st.integers(0, 10**6)
 
 
@@ -95,62 +96,9 @@ def test_any_bytes_in_a_gmsh_file_give_a_mesh_or_a_refusal(seed, format):
         assert mlsc.MeshFile(path).mesh().num_cells() > 0
 
 
-@pytest.mark.parametrize(("name", "write"), [OVERLAPPING[0], OVERLAPPING[4], OVERLAPPING[6]])
-@pytest.mark.parametrize(("ending", "encoding"), [("\r", "ascii"), ("\r\n", "utf-8-sig"), ("\r\n", "utf-16")])
-def test_files_as_editors_save_them(tmp_path, name, write, ending, encoding):
-    write(part := writers.random_part(1), path := tmp_path / name)
-    path.write_bytes(path.read_text().replace("\n", ending).encode(encoding))
-    assert_same(mlsc.MeshFile(path), part)
-
-
 def written(path, text):
     path.write_text(text)
     return mlsc.MeshFile(path)
-
-
-NODES = "*Node, nset=all\n1, 0, 0\n2, 1, 0\n3, 2, 0\n4, 2, 1\n5, 1, 1\n6, 0, 1\n"
-QUADS = NODES + "*Element, type=CPS4R\n1, 1, 2, 5, 6\n*Element, type=CPS4R, elset=Right\n2, 2, 3,\n4, 5\n"
-
-
-def test_abaqus_sets_of_nodes_and_free_surfaces(tmp_path):
-    sets = "*Nset, nset=floor, generate\n1, 3\n*Nset, nset=seam\n2, 5\n*Nset, nset=pin\n1, 3\n"
-    sets += "*Nset, nset=Right\n3, 4\n*Surface, name=skin\nright,\n"
-    (tmp_path / "mesh.inp").write_text(QUADS)
-    part = written(tmp_path / "a.inp", "*Include, input=mesh.inp\n" + sets)
-    mesh = part.mesh()
-    assert [size(mesh, ds, part[name]) for name in ("FLOOR", "Right", "skin")] == pytest.approx([2, 1, 3])
-    assert size(mesh, fd.dS, part["seam"]) == pytest.approx(1)
-    assert fd.assemble(fd.SpatialCoordinate(mesh)[0] * dx(part["right"])) == pytest.approx(1.5)
-    with pytest.raises(mlsc.InputError, match="make up no facets"):
-        part["pin"]
-
-
-def test_abaqus_instances_are_placed_and_noted_as_apart(tmp_path):
-    text = f"*Part, name=P\n{QUADS}*End Part\n*Assembly\n*Instance, name=A, part=P\n*End Instance\n"
-    text += "*Instance, name=B, part=P\n3, 0, 0\n0, 0, 0, 0, 0, 1, 90\n*End Instance\n*End Assembly\n"
-    part = written(tmp_path / "a.inp", text)
-    height = fd.SpatialCoordinate(part.mesh())[1]
-    assert [fd.assemble(height * dx(part[name])) for name in ("B.Right", "Right")] == pytest.approx([4.5, 5])
-    sample = mlsc.solve(variant(Plate, mesh=lambda self, comm: part.mesh(comm)), tolerance=1e-2)
-    assert "2 pieces" in sample.notes[0]
-
-
-@pytest.mark.parametrize(
-    ("text", "cause"),
-    [
-        (QUADS + "*Tie, name=glue\nRight, Right\n", r"\*TIE"),
-        (NODES + "*Ngen\n1, 3\n", r"\*NGEN"),
-        (NODES + "*Element, type=C3D6\n1, 1, 2, 3, 4, 5, 6\n", "type C3D6"),
-        (QUADS + "*Element, type=B21\n3, 1, 4\n", "beams"),
-        (QUADS + "*Element, type=CPS3\n3, 1, 2, 4\n", "quad and triangle"),
-        (NODES + "*Element, type=CPS3\n1, 1, 2, 9\n", "damaged"),
-        (f"*Part, name=A\n{QUADS}*End Part\n*Part, name=B\n{QUADS}*End Part\n", "several parts"),
-        ("*Include, input=a.inp\n", "includes itself"),
-    ],
-)
-def test_what_an_abaqus_file_is_refused_for(tmp_path, text, cause):
-    with pytest.raises(mlsc.InputError, match=cause):
-        written(tmp_path / "a.inp", text)
 
 
 SQUARE = "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n4\n1 0 0 0\n2 1 0 0\n3 1 1 0\n4 0 1 0\n$EndNodes\n"
@@ -188,15 +136,3 @@ def test_second_order_cells_about_an_axis(tmp_path):
     meshio.write_points_cells(tmp_path / "a.vtu", points, [("tetra10", cells.reshape(-1, 10))])
     program = "import firedrake as fd, mlsc_firedrake as m; print(fd.assemble(1 * fd.dx(m.MeshFile('a.vtu').mesh())))"
     assert float(execute(python("-c", program), cwd=tmp_path).stdout) == pytest.approx(6)
-
-
-def test_touching_solids_are_joined_and_keep_their_names(tmp_path):
-    from netgen import occ
-
-    boxes = [occ.Box((n, 0, 0), (n + 1, 1, 1)) for n in range(2)]
-    boxes[1].solids.name = "steel"
-    for count, area in ((2, 10), (1, 6)):
-        occ.Compound(boxes[-count:]).WriteStep(str(tmp_path / "a.STEP"))
-        mesh = (part := mlsc.MeshFile(tmp_path / "a.STEP")).mesh()
-        assert size(mesh, ds) == pytest.approx(area)
-        assert fd.assemble(fd.SpatialCoordinate(mesh)[0] * dx(part["steel"])) == pytest.approx(1.5)

@@ -270,6 +270,13 @@ def rewriting_boundary_values(rewrite: Callable[[Any], Any]) -> Iterator[None]:
 
 
 @contextmanager
+def shaping_meshes(shape: Callable[[Mesh], Mesh]) -> Iterator[None]:
+    """Let ``Mesh(...)`` return what this makes of the straight mesh of a DMPlex."""
+    with _replacing(_meshes, "make_mesh_from_mesh_topology", lambda make: lambda *a, **k: shape(make(*a, **k))):
+        yield
+
+
+@contextmanager
 def _replacing(module: Any, name: str, wrap: Callable[[Any], Any]) -> Iterator[None]:
     """Nothing happens if another release has no such function."""
     with ExitStack() as stack:

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import itertools
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -14,75 +15,223 @@ from scipy.io import netcdf_file
 
 from mlsc_firedrake.errors import InputError
 from mlsc_firedrake.numerics import Array
-from mlsc_firedrake.reading.domain.description import USABLE, Block, Description, decoded
+from mlsc_firedrake.reading.domain.description import Description
+from mlsc_firedrake.reading.domain.files import decoded
+from mlsc_firedrake.reading.domain.shapes import SIDES, Block, node_counts, unknown_elements
 
-SHAPES = {  # by the start of the type's name, and the number of nodes
-    ("TRI", 3): "triangle", ("TRI", 6): "triangle", ("SHE", 3): "triangle", ("SHE", 6): "triangle",
-    ("QUA", 4): "quad", ("SHE", 4): "quad", ("TET", 4): "tetra", ("TET", 10): "tetra", ("HEX", 8): "hexahedron",
-    **{(name, count): "line" for name in ("BAR", "BEA", "TRU", "EDG") for count in (2, 3)}, ("SPH", 1): "vertex",
-}  # fmt: skip
+from .grouping import Grouping
+
+SHAPES = {  # by the letters of a type's name
+    **dict.fromkeys(["SPHERE", "CIRCLE", "NODEELEM"], "vertex"),
+    **dict.fromkeys(["BAR", "BEAM", "TRUSS", "EDGE"], "line"),
+    **dict.fromkeys(["TRI", "TRIANGLE", "TRISHELL"], "triangle"),
+    **dict.fromkeys(["QUAD", "QUADRILATERAL", "QUADSHELL", "SHELL"], "quad"),
+    **dict.fromkeys(["TET", "TETRA", "TETRAHEDRON"], "tetra"),
+    **dict.fromkeys(["HEX", "HEXAHEDRON"], "hexahedron"),
+    "PYRAMID": "pyramid",
+    "WEDGE": "wedge",
+}
+HEXAHEDRON_20 = [*range(12), *range(16, 20), *range(12, 16)]
+WEDGE_15 = [*range(9), 12, 13, 14, 9, 10, 11]
+ORDERS = {  # where Exodus lists each of VTK's nodes
+    ("wedge", 15): WEDGE_15,
+    ("wedge", 18): [*WEDGE_15, 15, 16, 17],
+    ("hexahedron", 20): HEXAHEDRON_20,
+    ("hexahedron", 27): [*HEXAHEDRON_20, 23, 24, 25, 26, 21, 22, 20],
+}
+READ_VARIABLES = r"coord[xyz]?|connect\d+|(eb|ss|ns)_(prop\d+|names|status)|(elem_ss|side_ss|node_ns)\d+"
+HARMLESS_VARIABLES = [
+    r"num_\w+|len_\w+|four|time_step",  # dimensions, which are variables too in HDF5
+    r"qa_records|info_records|coor_names|frame_(coordinates|ids|tags)",
+    r"time_whole|vals_\w+|name_\w+_var|\w+_var_tab",  # results
+    r"dist_fact_[ns]s\d+|(n|ns|ss)?attri?b(_name)?\d*",  # weights and attributes
+    r"(node|elem)_(num_)?map\d*|[ne]m_prop\d+|[ne]map_names",  # other numberings
+]
+KNOWN_VARIABLE = re.compile("|".join([READ_VARIABLES, *HARMLESS_VARIABLES]))
+SHELL_FACES = 2  # that come before a shell's edges among its sides
+
+
+class Group(NamedTuple):
+    """A block or a set. ``index`` is in the names of its variables, and ``number`` is the user's."""
+
+    index: int
+    number: int
+    name: str
 
 
 def read(path: Path) -> Description:
+    """Read the file."""
     with _opened(path) as (variables, sizes):
-        axes = [name for name in ("coordx", "coordy", "coordz") if name in variables]
-        points = np.array([variables[name][:] for name in axes] if axes else variables["coord"][:], dtype=float).T
-        mesh, blocks = Description(points, []), list(_groups(variables, "eb", "connect"))
-        for number, marker, name in blocks:
-            mesh.blocks.append(block := _block(variables[f"connect{number}"], marker))
-            mesh.names += [(block.dimension, marker, name)] * bool(name)
-        starts = np.cumsum([0, *(len(block.nodes) for block in mesh.blocks)])
-        if (len(points), starts[-1]) != (sizes["num_nodes"], sizes["num_elem"]):
+        for name in variables:
+            if not KNOWN_VARIABLE.fullmatch(name):
+                raise InputError(
+                    f"its variable {name} is not read; export the whole mesh as one file, "
+                    "with element blocks, side sets and node sets alone"
+                )
+        axes = [variables[name][:] for name in ("coordx", "coordy", "coordz") if name in variables]
+        points = np.array(axes or variables["coord"][:], dtype=float).T
+        reader = Reader(variables, Description(points, []))
+        reader.add_blocks()
+        grouping = Grouping(reader.mesh)
+        if len(points) != sizes["num_nodes"] or reader.starts[-1] != sizes["num_elem"]:
             raise ValueError("it has other nodes or elements than it counts")
-        cells, used = mesh.checked().blocks[:], set()
-        for number, marker, name in _groups(variables, "ss", "elem_ss"):
-            elements, sides = (np.array(variables[f"{kind}_ss{number}"][:], dtype=int) - 1 for kind in ("elem", "side"))
-            if not 0 <= elements.min() <= elements.max() < starts[-1]:
-                raise ValueError("a side set has an element that is not listed")
-            for (block, start), side in itertools.product(zip(cells, starts, strict=False), np.unique(sides)):
-                own = elements[(sides == side) & (elements >= start) & (elements < start + len(block.nodes))]
-                if len(own):
-                    mesh.blocks.append(_side(Block(block.shape, block.nodes[own - start], (marker,)), side, points))
-                    mesh.names += [(mesh.blocks[-1].dimension, marker, name)] * bool(name)
-            used.add(marker)
-        sets = list(_groups(variables, "ns", "node_ns"))
-        spare = itertools.count(max([0, *used, *(marker for _, marker, _ in sets)]) + 1)
-        for number, marker, name in sets:  # side sets keep their numbers, and node sets theirs if those are free
-            nodes = np.array(variables[f"node_ns{number}"][:], dtype=int) - 1
-            if not any(name and known == (mesh.dimension - 1, known[1], name) for known in mesh.names):
-                mesh.add_node_set(nodes, next(spare) if marker in used else marker, name or f"node set {marker}")
-        return mesh
+        grouping.refuse_loose_elements()
+        reader.add_side_sets()
+        reader.add_node_sets(grouping)
+        return reader.mesh.checked()
+
+
+class Reader:
+    """Exodus numbers blocks, side sets and node sets apart, and Firedrake only cells and facets.
+
+    So blocks of cells and side sets of facets keep their numbers. Any other group does if its number is free.
+    """
+
+    def __init__(self, variables: Any, mesh: Description) -> None:
+        self.variables = variables
+        self.mesh = mesh
+        self.blocks = _groups(variables, "eb", "connect")
+        self.side_sets = _groups(variables, "ss", "elem_ss")
+        self.node_sets = _groups(variables, "ns", "node_ns")
+        self.starts = [0]  # the first element of each block
+        self.facet_markers = {group.number for group in self.side_sets}
+        highest = max((group.number for group in self.side_sets + self.node_sets), default=0)
+        self.spare = itertools.count(highest + 1)
+
+    def _indices(self, name: str) -> Array:
+        return np.array(self.variables[name][:], dtype=int) - 1
+
+    def _free_marker(self, wanted: int, taken: set[int]) -> int:
+        marker = wanted
+        while marker in taken:
+            marker = next(self.spare)
+        taken.add(marker)
+        return marker
+
+    def _type(self, block: Group) -> str:
+        variable = self.variables[f"connect{block.index}"]
+        name = variable.attrs["elem_type"] if hasattr(variable, "attrs") else variable.elem_type
+        return (_name(name) if isinstance(name, bytes) else name).upper()
+
+    def add_blocks(self) -> None:
+        """Add the elements."""
+        for group in self.blocks:
+            block = _block(self._type(group), self._indices(f"connect{group.index}"))
+            self.mesh.blocks.append(block)
+            self.starts.append(self.starts[-1] + len(block.nodes))
+        for group, block in zip(self.blocks, self.mesh.blocks, strict=True):
+            marker = group.number
+            if block.dimension == self.mesh.dimension - 1:
+                marker = self._free_marker(marker, self.facet_markers)
+            self._mark(block, marker, group, "block")
+
+    def _mark(self, block: Block, marker: int, group: Group, kind: str) -> None:
+        """Give the block its marker, and a name if it has one or has lost its number."""
+        block.groups = (marker,)
+        if group.name or marker != group.number:
+            self.mesh.names.append((block.dimension, marker, group.name or f"{kind} {group.number}"))
+
+    def add_side_sets(self) -> None:
+        """Add the side sets. The faces of shells are cells, unless the mesh has solids."""
+        shells = self._shells()
+        cell_markers = {group.number for group in self.blocks}
+        for group in self.side_sets:
+            blocks = list(self._sides(group, shells))
+            face_marker = None
+            for block in blocks:
+                if block.dimension < self.mesh.dimension:
+                    self._mark(block, group.number, group, "side set")
+                else:
+                    face_marker = face_marker or self._free_marker(group.number, cell_markers)
+                    self._mark(block, face_marker, group, "side set")
+            self.mesh.blocks += blocks
+
+    def _shells(self) -> list[bool]:
+        """Tell which blocks count their faces as sides.
+
+        A type's name says so, but Cubit writes a triangular shell as a plain TRI in three coordinates.
+        """
+        shells = ["SHELL" in self._type(group) for group in self.blocks]
+        records = self.variables["qa_records"][:].tobytes() if "qa_records" in self.variables else b""
+        is_from_cubit = b"CUBIT" in records.upper() and self.mesh.points.shape[1] == 3
+        highest = np.zeros(len(self.blocks), dtype=int)
+        for group in self.side_sets:
+            owners, _, sides = self._members(group)
+            np.maximum.at(highest, owners, sides)
+        triangles = [n for n, block in enumerate(self.mesh.blocks) if block.shape == "triangle" and not shells[n]]
+        if is_from_cubit or np.any(highest[triangles] >= 3):
+            for n in triangles:
+                shells[n] = True
+        return shells
+
+    def _members(self, side_set: Group) -> tuple[Array, Array, Array]:
+        """Return the block of each member, its row in that block, and its side."""
+        elements = self._indices(f"elem_ss{side_set.index}")
+        if np.any(elements < 0) or np.any(elements >= self.starts[-1]):
+            raise ValueError("a side set has an element that is not listed")
+        owners = np.searchsorted(self.starts, elements, side="right") - 1
+        return owners, elements - np.take(self.starts, owners), self._indices(f"side_ss{side_set.index}")
+
+    def _sides(self, side_set: Group, shells: list[bool]) -> Iterator[Block]:
+        owners, rows, sides = self._members(side_set)
+        for owner, side in np.unique(np.column_stack([owners, sides]), axis=0).tolist():
+            block = self.mesh.blocks[owner]
+            cells = Block(block.shape, block.nodes[rows[(owners == owner) & (sides == side)]])
+            faces = SHELL_FACES if shells[owner] else 0
+            if block.shape not in SIDES or side not in range(faces + len(SIDES[block.shape][1])):
+                kind = self._type(self.blocks[owner])
+                raise InputError(f"its side set {side_set.number} has side {side + 1} of a {kind}, which has none")
+            yield cells if side < faces else cells.side(side - faces)
+
+    def add_node_sets(self, grouping: Grouping) -> None:
+        """Add the node sets, but for those that repeat a side set under its name."""
+        for group in self.node_sets:
+            nodes = self._indices(f"node_ns{group.index}")
+            if grouping.facets_named(group.name):
+                grouping.compare_node_set(nodes, group.name)
+            else:
+                marker = self._free_marker(group.number, self.facet_markers)
+                grouping.add_node_set(nodes, marker, group.name or f"node set {group.number}")
 
 
 @contextmanager
 def _opened(path: Path) -> Iterator[tuple[Any, dict[str, Any]]]:
-    """Its variables and its dimensions, from either generation of netCDF."""
+    """Yield the variables and the dimensions, from either generation of netCDF."""
     if h5py.is_hdf5(path):
         with h5py.File(path, "r") as file:
-            yield file, {name: len(file[name]) for name in ("num_nodes", "num_elem")}
-    else:
-        with netcdf_file(path, mmap=False) as file:
-            yield file.variables, file.dimensions
+            yield file, {name: len(file[name]) for name in ("num_nodes", "num_elem") if name in file}
+        return
+    with path.open("rb") as stream:
+        if stream.read(4) == b"CDF\x05":
+            raise InputError("it is in netCDF's format CDF-5; convert it with nccopy -k netCDF-4")
+    with netcdf_file(path, mmap=False) as file:
+        yield file.variables, file.dimensions
 
 
-def _groups(variables: Any, kind: str, data: str) -> Iterator[tuple[int, int, str]]:
-    """The place, the number and the name of each that is not empty."""
-    for n, marker in enumerate(variables[f"{kind}_prop1"][:] if f"{kind}_prop1" in variables else ()):
-        name = variables[f"{kind}_names"][n].tobytes() if f"{kind}_names" in variables else b""
-        if f"{data}{n + 1}" in variables:
-            yield n + 1, int(marker), decoded(name.partition(b"\0")[0]).strip()
+def _name(data: bytes) -> str:
+    return decoded(data.partition(b"\0")[0]).strip()
 
 
-def _block(variable: Any, marker: int) -> Block:
-    kind, nodes = variable.attrs["elem_type"] if hasattr(variable, "attrs") else variable.elem_type, variable[:]
-    kind = (kind.decode() if isinstance(kind, bytes) else kind).upper()
-    if (kind[:3], nodes.shape[1]) not in SHAPES:
-        raise InputError(f"the mesh has elements of type {kind} with {nodes.shape[1]} nodes; {USABLE}")
-    return Block(SHAPES[kind[:3], nodes.shape[1]], np.array(nodes, dtype=int) - 1, (marker,))
+def _groups(variables: Any, kind: str, members: str) -> list[Group]:
+    """List the groups of one kind that are not empty."""
+    if f"{kind}_prop1" not in variables:
+        return []
+    names = variables.get(f"{kind}_names")
+    groups = []
+    for index, number in enumerate(variables[f"{kind}_prop1"][:], 1):
+        if f"{members}{index}" in variables:
+            name = "" if names is None else _name(names[index - 1].tobytes())
+            groups.append(Group(index, int(number), name))
+    return groups
 
 
-def _side(cells: Block, side: int, points: Array) -> Block:
-    """The first two sides of a shell are its faces."""
-    if cells.dimension == 2 < points.shape[1]:
-        return cells if side < 2 else cells.side(side - 2, cells.groups)
-    return cells.side(side, cells.groups)
+def _block(kind: str, nodes: Array) -> Block:
+    """Make a block of elements of this type, with their nodes in VTK's order."""
+    letters = kind.rstrip("0123456789")
+    count = nodes.shape[-1]
+    shape = SHAPES.get(letters)
+    if letters == "SHELL" and count in node_counts("triangle"):
+        shape = "triangle"
+    if shape is None or count not in node_counts(shape):
+        raise unknown_elements(f"type {kind} with {count} nodes")
+    return Block(shape, nodes[:, ORDERS.get((shape, count), range(count))])

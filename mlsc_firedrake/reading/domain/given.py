@@ -11,7 +11,6 @@ from firedrake.petsc import PETSc
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from mlsc_firedrake.errors import InputError
 from mlsc_firedrake.numerics import Array
 from mlsc_firedrake.problem import Problem
 from mlsc_firedrake.reading import internals
@@ -20,6 +19,8 @@ from mlsc_firedrake.reading.kinds import Comm, Mesh
 
 from . import gmsh
 from .curving import Curving, straighten
+from .description import Description
+from .files import refusing
 from .round import is_faceted, true_shape
 
 FACETED = (
@@ -30,29 +31,52 @@ FACETED = (
 APART = "the mesh is in {} pieces that share no node, so nothing passes between them; join those that touch"
 
 
-def given_mesh(problem: Problem, comm: Comm) -> Mesh:
-    """The problem's own, with every group of a Gmsh file."""
+class GmshReader:
+    """Stands in for PETSc's reader where that would not read a file as ``MeshFile`` does."""
 
-    def with_every_group(name: str, comm: Comm) -> PETSc.DMPlex | None:
-        files.append(name)
-        try:
-            described = gmsh.read(Path(name))
-        except (InputError, OSError):  # PETSc reads some other kinds, and has messages of its own
+    def __init__(self) -> None:
+        self.was_asked = False
+        self.to_bend: Description | None = None
+
+    def plex(self, name: str, comm: Comm) -> PETSc.DMPlex | None:
+        """Read a file, or return None to leave it to PETSc."""
+        self.was_asked = True
+        path = Path(name)
+        if not path.is_file():
             return None
-        return described.plex(comm) if described.has_overlaps() or described.is_repeated else None
+        with refusing(path):
+            described = gmsh.read(path)
+        with path.open("rb") as file:
+            starts_plainly = file.readline().strip() == b"$MeshFormat"
+        if described.has_bends():
+            self.to_bend = described
+        elif starts_plainly and not (described.has_overlaps() or described.is_repeated):
+            return None
+        return described.plex(comm)
 
-    files: list[str] = []
-    with internals.reading_gmsh(with_every_group):
+    def shaped(self, straight: Mesh) -> Mesh:
+        """Give the mesh of the file that was just read its curves."""
+        described = self.to_bend
+        self.to_bend = None
+        return described.bent(straight) if described else straight
+
+
+def given_mesh(problem: Problem, comm: Comm) -> Mesh:
+    """Ask for the problem's mesh. One from a Gmsh file gets all its groups and its curves."""
+    reader = GmshReader()
+    with internals.reading_gmsh(reader.plex), internals.shaping_meshes(reader.shaped):
         mesh = ask_mesh(problem, comm)
     if not mesh.extruded and internals.overlapping(mesh):
         internals.mark_everywhere(mesh)
-    if files:
+    if reader.was_asked:
         mesh.mlsc_from_file = True
     return mesh
 
 
 def is_periodic(mesh: Mesh) -> bool:
-    return mesh.coordinates.function_space().finat_element.is_dg() and not hasattr(mesh, "netgen_mesh")
+    """Tell whether the mesh is periodic, which its discontinuous coordinates show."""
+    element = mesh.coordinates.function_space().finat_element
+    return element.is_dg() and not hasattr(mesh, "netgen_mesh")
 
 
 @dataclass(frozen=True)
@@ -63,28 +87,41 @@ class Domain:
 
     @classmethod
     def of(cls, mesh: Mesh) -> Domain:
-        """For a mesh that is neither extruded nor periodic. One from a file is not taken for a round one."""
-        (straight, given), has_radius = straighten(mesh), internals.has_radius(mesh)
-        is_ours = not (hasattr(mesh, "netgen_mesh") or hasattr(mesh, "mlsc_from_file")) and (has_radius or not given)
-        curving = (true_shape(straight, has_radius) if is_ours else None) or given
+        """Take apart a mesh that is neither extruded nor periodic. One from a file is not taken for a round one."""
+        straight, curving = straighten(mesh)
+        has_radius = internals.has_radius(mesh)
+        is_built_in = not (hasattr(mesh, "netgen_mesh") or hasattr(mesh, "mlsc_from_file"))
+        if is_built_in and (has_radius or not curving):
+            curving = true_shape(straight, has_radius) or curving
         if internals.has_radius(straight):  # its refinements would be moved onto the sphere, and not be nested
             straight = fd.Mesh(straight.coordinates.copy(deepcopy=True))
-        if (flipped := internals.orientations(mesh)) is None:
+        flipped = internals.orientations(mesh)
+        if flipped is None:
             return cls(straight, curving)
-        return cls(straight, curving, internals.reference_normals(straight) * np.where(flipped, -1, 1)[:, None])
+        signs = np.where(flipped, -1, 1)
+        return cls(straight, curving, internals.reference_normals(straight) * signs[:, None])
 
     def notes(self, given: Mesh) -> list[str]:
-        is_flat = self.curving is None and not hasattr(given, "netgen_mesh") and is_faceted(self.straight)
+        """Say what the user should know about the mesh."""
+        notes = []
+        if self.curving is None and not hasattr(given, "netgen_mesh") and is_faceted(self.straight):
+            notes.append(FACETED)
         count = pieces(self.straight) if hasattr(given, "mlsc_from_file") else 1
-        return [FACETED] * is_flat + [APART.format(count)] * (count > 1)
+        if count > 1:
+            notes.append(APART.format(count))
+        return notes
 
 
 def pieces(mesh: Mesh) -> int:
-    """That share no vertex."""
+    """Count the pieces that share no vertex."""
     nodes = mesh.coordinates.function_space()
-    cells = np.vstack(mesh.comm.allgather(nodes.dof_dset.scalar_lgmap.indices[nodes.cell_node_map().values]))
-    edges = np.repeat(cells[:, 0], cells.shape[1]), cells.ravel()
-    return connected_components(coo_array((np.ones(cells.size), edges), shape=(cells.max() + 1,) * 2))[0]
+    local = nodes.dof_dset.scalar_lgmap.indices[nodes.cell_node_map().values]
+    cells = np.vstack(mesh.comm.allgather(local))
+    first_corners = np.repeat(cells[:, 0], cells.shape[1])
+    size = cells.max() + 1
+    graph = coo_array((np.ones(cells.size), (first_corners, cells.ravel())), shape=(size, size))
+    count, _ = connected_components(graph)
+    return count
 
 
 def oriented(mesh: Mesh, straight: Mesh, normals: Array | None, roots: Array) -> Mesh:

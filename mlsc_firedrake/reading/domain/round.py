@@ -19,7 +19,8 @@ from mlsc_firedrake.reading.elements import cell_values
 from mlsc_firedrake.reading.kinds import Comm, Mesh
 
 from .curving import Curving, local_coordinates
-from .description import Block, Description
+from .description import Description
+from .shapes import Block
 
 ON_SHAPE = 1e-10
 GENTLE = (math.cos(math.radians(37)), math.cos(math.radians(0.05)))  # turns that no one means as corners
