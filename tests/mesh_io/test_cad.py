@@ -63,7 +63,8 @@ def test_unknown_entities_are_refused_by_name(tmp_path):
 
 
 def test_parts_in_different_units_are_refused(tmp_path):
-    text = MILLIMETRE.sub(METRE, step(occ.Compound([box(0), box(2)]), tmp_path), count=1)
+    context = f"#9001 = ( GLOBAL_UNIT_ASSIGNED_CONTEXT((#9002)) REPRESENTATION_CONTEXT('','') );\n#9002 = {METRE};\n"
+    text = step(box(), tmp_path).replace("DATA;\n", "DATA;\n" + context)
     assert_refused(lambda: written(tmp_path / "a.step", text), "different units")
 
 
