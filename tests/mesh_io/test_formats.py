@@ -57,6 +57,8 @@ def test_names_are_in_utf_8(tmp_path, name):
         ("a.vol", NETGEN.replace("endmesh", "identifications\n1\n1 2 1\nendmesh"), "identifications"),
         ("a.vtk", VTK.replace("CELL_TYPES 1\n5", "CELL_TYPES 1\n6"), "VTK type 6"),
         ("a.vtk", VTK.replace("CELL_DATA", "HINGES 0\nCELL_DATA"), "HINGES"),
+        ("a.vtu", "", "is empty"),
+        ("a.brep", "CASCADE Geometry\n", "CASCADE Topology"),
         ("a.su2", "NDIME= 2\n", "'.su2' are not read"),
     ],
 )

@@ -57,7 +57,9 @@ def _prepared(path: Path, format: str) -> str:
     text = text_of(data)
     if format == "step":
         return step_in_millimetres(text)
-    return text
+    if "CASCADE Topology V" not in text:
+        raise InputError("it lacks the heading CASCADE Topology of a BREP file; export it again, as text")
+    return "".join(f"{line.rstrip()}\n" for line in text.splitlines())
 
 
 def _of_solids(geometry: Any, occ: Any) -> Any:

@@ -80,7 +80,7 @@ def _check_text(text: str, format: str) -> None:
         for keyword in re.findall(r"(?m)^[ \t]*([A-Za-z]\S*)", text):
             if keyword not in known:
                 raise InputError(f"its keyword {keyword} is not read; export it at first order, or as a Gmsh file")
-    if format == "netgen" and re.search(r"(?m)^identifications\s+[1-9]", text):
+    if format == "netgen" and re.search(r"(?m)^[ \t]*identifications\s+[1-9]", text):
         raise InputError("its identifications join nodes, which is not read; export it as a Gmsh file, or without them")
     if format == "vtk":
         for kinds in re.findall(r"CELL_TYPES\s+\d+([\d\s]*)", text):

@@ -31,6 +31,8 @@ def text_of(data: bytes) -> str:
 def refusing(path: Path) -> Iterator[None]:
     """Turn a reader's errors into refusals that name the file."""
     try:
+        if path.stat().st_size == 0:
+            raise InputError("the file is empty; export it again")
         yield
     except InputError as error:
         if str(path) in str(error):
