@@ -60,32 +60,37 @@ class Builder:
                 raise _undefined("element", member)
             kind, nodes = self.model.elements[member]
             rows[kind].append(self._places(nodes))
-        return {kind: Block(kind.shape, _in_order(kind, np.array(nodes)), groups) for kind, nodes in rows.items()}
+        blocks = {}
+        for kind, places in rows.items():
+            ordered = _in_order(kind, np.array(places))
+            blocks[kind] = Block(kind.shape, ordered, groups)
+        return blocks
 
     def add_groups(self, named: NamedSets, marker: int) -> None:
         """Add the sets and surfaces of one name. An element set may share it with a surface, as cells with facets."""
         name = named.full_name
         blocks = []
-        sources = defaultdict(list)  # by dimension, the elements of the set and those of the surface
+        in_set: dict[int, set[Member]] = defaultdict(set)  # the elements that give a group of each dimension
+        in_surface: dict[int, set[Member]] = defaultdict(set)
         for kind, members in named.members.items():
             if kind in NODE_KINDS:
                 continue
+            sources = in_set if kind == "ELSET" else in_surface
             for element, cells in self._blocks(members, (marker,)).items():
                 for block in self._faces(element, cells, kind):
                     blocks.append(block)
-                    sources[block.dimension, kind == "ELSET"] += members
+                    sources[block.dimension].update(members)
         self.mesh.blocks += blocks
         self.mesh.names += [(block.dimension, marker, name) for block in blocks]
-        for dimension in {block.dimension for block in blocks}:
-            in_set = set(sources[dimension, True])
-            in_surface = set(sources[dimension, False])
-            if in_set and in_surface and in_set != in_surface:
+        for dimension in in_set.keys() & in_surface.keys():
+            if in_set[dimension] != in_surface[dimension]:
                 self.mesh.names.append((AMBIGUOUS, marker, name))
         if any(block.dimension < self.grouping.dimension - 1 for block in blocks):
             return
         for kind in NODE_KINDS:
             if named.members.get(kind):
-                self._add_node_set(np.array(self._places(named.members[kind])), marker, name)
+                nodes = self._places(named.members[kind])
+                self._add_node_set(np.array(nodes), marker, name)
 
     def _add_node_set(self, nodes: Array, marker: int, name: str) -> None:
         if self.grouping.facets_named(name):

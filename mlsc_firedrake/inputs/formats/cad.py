@@ -88,6 +88,7 @@ def _sewn(shape: Any, occ: Any) -> list[Any]:
     solids = [occ.Solid(shell) for shell in sewn.shells]
     solids = [solid if solid.mass > 0 else solid.Reversed() for solid in solids]
     volume = sum(solid.mass for solid in solids)
-    if not math.isclose(volume, sum(solid.mass for solid in occ.Glue(solids).solids), rel_tol=SEWING_GAP):
+    joined_volume = sum(solid.mass for solid in occ.Glue(solids).solids)
+    if not math.isclose(volume, joined_volume, rel_tol=SEWING_GAP):
         raise InputError("it has no solids, and does not say whether its inner faces bound a cavity; export it as STEP")
     return solids

@@ -31,6 +31,7 @@ STEP_ENTITIES = {  # of which a shape may be made
     """,
     "places": "CARTESIAN_POINT DIRECTION VECTOR AXIS1_PLACEMENT AXIS2_PLACEMENT_2D AXIS2_PLACEMENT_3D",
     "any of these": "REPRESENTATION_ITEM GEOMETRIC_REPRESENTATION_ITEM",
+    "notes": "DESCRIPTIVE_REPRESENTATION_ITEM",
 }
 # What these refer to is a shape in its own right, a curve's second description, or a sketch.
 STEP_LEAVES = {"MAPPED_ITEM", "DEFINITIONAL_REPRESENTATION", "GEOMETRIC_CURVE_SET", "GEOMETRIC_SET"}
@@ -135,7 +136,8 @@ def iges_in_millimetres(text: str) -> str:
             raise InputError(f"its entities of type {kind} are not read; export solids or trimmed surfaces, or STEP")
     header = _iges_header("".join(line[:IGES_WIDTH] for line in sections["G"]))
     starts = range(0, len(header), IGES_WIDTH)
-    sections["G"] = [f"{header[start : start + IGES_WIDTH]:72}G{n:7}" for n, start in enumerate(starts, 1)]
+    pieces = [header[start : start + IGES_WIDTH] for start in starts]
+    sections["G"] = [f"{piece:{IGES_WIDTH}}G{n:7}" for n, piece in enumerate(pieces, 1)]
     return "".join(f"{line}\n" for lines in sections.values() for line in lines)
 
 

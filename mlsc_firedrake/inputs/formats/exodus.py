@@ -52,9 +52,9 @@ SHELL_FACES = 2  # that come before a shell's edges among its sides
 
 
 class Group(NamedTuple):
-    """A block or a set. ``index`` is in the names of its variables, and ``number`` is the user's."""
+    """A block or a set. ``place`` is in the names of its variables, and ``number`` is the user's."""
 
-    index: int
+    place: int
     number: int
     name: str
 
@@ -109,14 +109,14 @@ class Reader:
         return marker
 
     def _type(self, block: Group) -> str:
-        variable = self.variables[f"connect{block.index}"]
+        variable = self.variables[f"connect{block.place}"]
         name = variable.attrs["elem_type"] if hasattr(variable, "attrs") else variable.elem_type
         return (_name(name) if isinstance(name, bytes) else name).upper()
 
     def add_blocks(self) -> None:
         """Add the elements."""
         for group in self.blocks:
-            block = _block(self._type(group), self._indices(f"connect{group.index}"))
+            block = _block(self._type(group), self._indices(f"connect{group.place}"))
             self.mesh.blocks.append(block)
             self.starts.append(self.starts[-1] + len(block.nodes))
         for group, block in zip(self.blocks, self.mesh.blocks, strict=True):
@@ -166,19 +166,23 @@ class Reader:
 
     def _members(self, side_set: Group) -> tuple[Array, Array, Array]:
         """Return the block of each member, its row in that block, and its side."""
-        elements = self._indices(f"elem_ss{side_set.index}")
+        elements = self._indices(f"elem_ss{side_set.place}")
         if np.any(elements < 0) or np.any(elements >= self.starts[-1]):
             raise ValueError("a side set has an element that is not listed")
         owners = np.searchsorted(self.starts, elements, side="right") - 1
-        return owners, elements - np.take(self.starts, owners), self._indices(f"side_ss{side_set.index}")
+        rows = elements - np.take(self.starts, owners)
+        sides = self._indices(f"side_ss{side_set.place}")
+        return owners, rows, sides
 
     def _sides(self, side_set: Group, shells: list[bool]) -> Iterator[Block]:
         owners, rows, sides = self._members(side_set)
         for owner, side in np.unique(np.column_stack([owners, sides]), axis=0).tolist():
             block = self.mesh.blocks[owner]
-            cells = Block(block.shape, block.nodes[rows[(owners == owner) & (sides == side)]])
+            chosen = (owners == owner) & (sides == side)
+            cells = Block(block.shape, block.nodes[rows[chosen]])
             faces = SHELL_FACES if shells[owner] else 0
-            if block.shape not in SIDES or side not in range(faces + len(SIDES[block.shape][1])):
+            _, true_sides = SIDES.get(block.shape, ("", []))
+            if side not in range(faces + len(true_sides)):
                 kind = self._type(self.blocks[owner])
                 raise InputError(f"its side set {side_set.number} has side {side + 1} of a {kind}, which has none")
             yield cells if side < faces else cells.side(side - faces)
@@ -186,7 +190,7 @@ class Reader:
     def add_node_sets(self, grouping: Grouping) -> None:
         """Add the node sets, but for those that repeat a side set under its name."""
         for group in self.node_sets:
-            nodes = self._indices(f"node_ns{group.index}")
+            nodes = self._indices(f"node_ns{group.place}")
             if grouping.facets_named(group.name):
                 grouping.compare_node_set(nodes, group.name)
             else:
@@ -218,10 +222,10 @@ def _groups(variables: Any, kind: str, members: str) -> list[Group]:
         return []
     names = variables.get(f"{kind}_names")
     groups = []
-    for index, number in enumerate(variables[f"{kind}_prop1"][:], 1):
-        if f"{members}{index}" in variables:
-            name = "" if names is None else _name(names[index - 1].tobytes())
-            groups.append(Group(index, int(number), name))
+    for place, number in enumerate(variables[f"{kind}_prop1"][:], 1):
+        if f"{members}{place}" in variables:
+            name = "" if names is None else _name(names[place - 1].tobytes())
+            groups.append(Group(place, int(number), name))
     return groups
 
 
@@ -234,4 +238,5 @@ def _block(kind: str, nodes: Array) -> Block:
         shape = "triangle"
     if shape is None or count not in node_counts(shape):
         raise unknown_elements(f"type {kind} with {count} nodes")
-    return Block(shape, nodes[:, ORDERS.get((shape, count), range(count))])
+    order = ORDERS.get((shape, count), range(count))
+    return Block(shape, nodes[:, order])

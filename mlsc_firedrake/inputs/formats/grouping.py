@@ -18,10 +18,11 @@ class Grouping:
         self.dimension = mesh.dimension
         self.cells = mesh.distinct_cells()
         self.curved = mesh.curved
-        self.corners = np.unique(np.concatenate([block.nodes.ravel() for block in self.cells]))
+        self.corners = _corners_of(self.cells)
         sides = [block.all_sides() for block in self.cells]
         widest = max(sides, key=lambda block: block.nodes.shape[1])
-        listed = np.vstack([widened(block.nodes, widest.nodes.shape[1]) for block in sides])
+        width = widest.nodes.shape[1]
+        listed = np.vstack([widened(block.nodes, width) for block in sides])
         _, first, counts = np.unique(node_set_keys(listed), return_index=True, return_counts=True)
         self.facets = Block(widest.shape, listed[first])
         self.is_outer = counts == 1
@@ -71,7 +72,8 @@ class Grouping:
         in_set[nodes] = True
         is_whole = self._whole_facets(in_set)
         candidates = [is_whole & self.is_outer]
-        if not any(in_set[block.nodes].all(axis=1).any() for block in self.cells):
+        filled = [in_set[block.nodes].all(axis=1) for block in self.cells]
+        if not np.concatenate(filled).any():
             candidates.append(is_whole)
         corner_count = in_set[self.corners].sum()
         for chosen in candidates:
@@ -84,12 +86,14 @@ class Grouping:
 
     def _whole_facets(self, in_set: Array) -> Array:
         """Tell which facets have their corners in the set, and the middles of their edges too."""
-        is_whole = in_set[self.facets.nodes].all(axis=1)
+        is_whole: Array = np.all(in_set[self.facets.nodes], axis=1)
         if self.dimension == 1 or not is_whole.any():
             return is_whole
         for block in self.curved:
             edges = block.edges()
-            broken = edges[in_set[edges].all(axis=1) & ~in_set[block.middles()]]
+            has_ends = in_set[edges].all(axis=1)
+            has_middle = in_set[block.middles()]
+            broken = edges[has_ends & ~has_middle]
             if len(broken):
                 is_broken = among(self.facets.edges(), broken)
                 is_whole &= ~is_broken.reshape(len(is_whole), -1).any(axis=1)
@@ -104,6 +108,13 @@ class Grouping:
     def compare_node_set(self, nodes: Array, name: str) -> None:
         """Mark the name as ambiguous, unless the facets that have it already are those of this set."""
         blocks = self.facets_named(name)
-        corners = np.unique(np.concatenate([block.corners.ravel() for block in blocks]))
-        if not np.array_equal(corners, np.intersect1d(nodes, self.corners)):
-            self.mesh.names.append((AMBIGUOUS, blocks[0].groups[0], name))
+        corners_in_set = np.intersect1d(nodes, self.corners)
+        if not np.array_equal(_corners_of(blocks), corners_in_set):
+            marker = blocks[0].groups[0]
+            self.mesh.names.append((AMBIGUOUS, marker, name))
+
+
+def _corners_of(blocks: list[Block]) -> Array:
+    """Return the nodes that are corners in these blocks."""
+    corners = [block.corners.ravel() for block in blocks]
+    return np.unique(np.concatenate(corners))

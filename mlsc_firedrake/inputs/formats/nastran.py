@@ -102,7 +102,8 @@ def read(path: Path) -> Description:
     elements = [_element(card, place) for card in cards if card.name in ELEMENTS]
     mesh = Description(np.reshape(list(points.values()), (-1, 3)), [])
     markers = []
-    for (shape, _), run in itertools.groupby(elements, key=lambda element: (element[0], len(element[1]))):
+    runs = itertools.groupby(elements, key=lambda element: (element[0], len(element[1])))
+    for (shape, _), run in runs:
         _, nodes, properties = zip(*run, strict=True)
         mesh.blocks.append(Block(shape, np.array(nodes)))
         markers.append(np.array(properties))
@@ -156,7 +157,8 @@ def _fields(text: str) -> tuple[str, list[str]]:
         return head, [text[start : start + width].strip() for start in range(8, 72, width)]
     head, *fields = [field.strip() for field in text.split(",")]
     count = 4 if "*" in head else 8
-    if fields[-1].startswith(("+", "*")) and not re.fullmatch(r"\+\d*\.\S*", fields[-1]):
+    is_real = re.fullmatch(r"\+\d*\.\S*", fields[-1])
+    if fields[-1].startswith(("+", "*")) and not is_real:
         fields[-1] = ""  # it points to the next line
     if len(fields) == count + 1 and not fields[-1]:
         fields.pop()
@@ -226,4 +228,5 @@ def _element(card: Card, place: dict[int, int]) -> tuple[str, list[int], int]:
     for number in numbers:
         if number not in place:
             raise card.refusal(f"{card.integer(0)} uses the node {number}, which no GRID defines")
-    return shape, [place[number] for number in numbers], card.integer(1, NO_MARKER)
+    nodes = [place[number] for number in numbers]
+    return shape, nodes, card.integer(1, NO_MARKER)

@@ -55,15 +55,16 @@ def read(path: Path, suffix: str) -> Description:
     data = path.read_bytes()
     if suffix == ".vol.gz":
         data = gzip.decompress(data)
-    if format == "netgen" or suffix == ".mesh" or (format == "vtk" and not BINARY_VTK.match(data)):
+    is_text_vtk = format == "vtk" and not BINARY_VTK.match(data)
+    if format == "netgen" or suffix == ".mesh" or is_text_vtk:
         text = text_of(data)
         _check_text(text, format)
         source = _from_text(text, format)
     else:
         source = _by_meshio(path, format)
-    mesh = Description(np.asarray(source.points, dtype=float), [_block(cells, format) for cells in source.cells])
+    listed = [_block(cells, format) for cells in source.cells]
+    mesh = Description(np.asarray(source.points, dtype=float), list(listed))
     _check_count(mesh, data, format)
-    listed = list(mesh.blocks)
     markers = _markers(source)
     grouping = Grouping(mesh)
     grouping.add_markers(markers)

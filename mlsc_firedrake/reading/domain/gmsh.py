@@ -92,7 +92,8 @@ class Cursor:
         if kind == "double":
             return values.astype(float)
         is_whole = values == np.round(values)
-        if not is_whole.all() or np.any(np.abs(values.astype(float)) >= 2**53):
+        is_exact = np.abs(values.astype(float)) < 2**53
+        if not np.all(is_whole & is_exact):
             raise ValueError("a tag or a count is no whole number, or is far too large")
         return values.astype(int)
 
@@ -177,8 +178,11 @@ def _format(header: bytes) -> Format:
     if length not in (4, 8):
         raise InputError(f"its numbers are {length:g} bytes long; save it as text")
     order = "<" if b"\x01\0\0\0" in header else ">"
-    size, double = (int(length), 8) if version == 4.1 else (8, int(length))
-    codes = {"int": "i4", "size": f"u{size}", "double": f"f{double}"}
+    codes = {"int": "i4", "size": "u8", "double": "f8"}
+    if length == 4 and version == 4.1:
+        codes["size"] = "u4"
+    elif length == 4:
+        codes["double"] = "f4"
     return Format(version, {kind: np.dtype(order + code) for kind, code in codes.items()})
 
 

@@ -112,9 +112,12 @@ def repeats_a_node(rows: Array) -> Array:
 def node_set_keys(*tables: Array) -> Array:
     """Number the rows of these tables, so that rows with the same set of nodes get the same number."""
     width = max(table.shape[1] for table in tables)
-    rows = np.sort(np.vstack([widened(table, width) for table in tables]), axis=1) + 1
-    rows[:, 1:][np.diff(rows, axis=1) == 0] = 0
-    return unique_rows(np.sort(rows, axis=1))[1]
+    listed = np.vstack([widened(table, width) for table in tables])
+    rows = np.sort(listed, axis=1) + 1
+    is_repeat = np.diff(rows, axis=1) == 0
+    rows[:, 1:][is_repeat] = 0
+    _, keys = unique_rows(np.sort(rows, axis=1))
+    return keys
 
 
 def widened(rows: Array, width: int) -> Array:

@@ -40,13 +40,15 @@ class Pieces:
             return (ends[:, :, None] + ends[:, None, :]) / 2
         weights = _halfway_weights(self.cells.shape, self.cells.nodes.shape[1])
         in_cells = np.einsum("ijn,cnx->cijx", weights, points[self.cells.nodes])
-        return in_cells[self.parent[:, None, None], self.local[:, :, None], self.local[:, None, :]]
+        parent = self.parent[:, None, None]
+        one_end = self.local[:, :, None]
+        other_end = self.local[:, None, :]
+        return in_cells[parent, one_end, other_end]
 
     def folded(self, points: Array, *, curved: bool) -> Array:
         """Return the cells in which a Jacobian vanishes or changes sign, at a point near each corner of a simplex."""
         halfway = self.halfway(points, curved=curved)
-        ends = np.einsum("siix->six", halfway)
-        bezier_net = 2 * halfway - (ends[:, :, None] + ends[:, None, :]) / 2
+        bezier_net = 2 * halfway - self.halfway(points, curved=False)
         count = self.local.shape[1]
         barycentric = 0.6 * np.eye(count) + 0.4 / count
         slopes = np.einsum("pj,sijx->spix", barycentric, bezier_net)
@@ -90,7 +92,8 @@ def split(points: Array, blocks: list[Block], dimension: int) -> tuple[Array, li
         if curved:
             _check_curved(points, part)
             first, second = np.transpose(EDGES[SIMPLICES[dimension]])
-            middles = part.halfway(points, curved=True)[:, first, second].reshape(-1, points.shape[1])
+            halfway = part.halfway(points, curved=True)
+            middles = halfway[:, first, second].reshape(-1, points.shape[1])
             numbers = len(points) + np.arange(len(middles))
             nodes = np.hstack([nodes, numbers.reshape(len(nodes), -1)])
             points = np.vstack([points, middles])
@@ -110,7 +113,8 @@ def _split_alike(points: Array, blocks: list[Block]) -> tuple[Pieces, list[Block
     groups = []
     for block, members in zip(blocks, np.split(cell_of, ends[:-1]), strict=True):
         if block.groups:
-            groups.append(Block(SIMPLICES[block.dimension], corners[np.isin(pieces.parent, members)], block.groups))
+            in_block = np.isin(pieces.parent, members)
+            groups.append(Block(SIMPLICES[block.dimension], corners[in_block], block.groups))
     return pieces, groups
 
 
@@ -161,7 +165,9 @@ def _halfway_weights(shape: str, node_count: int) -> Array:
             middle = nodes[span].mean(axis=0)
         else:  # the centre of a serendipity element
             edges = [corners + n for n, edge in enumerate(EDGES[shape]) if set(edge) <= set(span)]
-            middle = nodes[edges].sum(axis=0) * 2 / len(span) - nodes[span].sum(axis=0) / 4
+            edge_sum = nodes[edges].sum(axis=0)
+            corner_sum = nodes[span].sum(axis=0)
+            middle = 2 * edge_sum / len(span) - corner_sum / 4
         weights[np.ix_(span, span)] = middle
     return weights
 
@@ -202,8 +208,10 @@ def _with_split_faces(points: Array, blocks: list[Block], pieces: list[Pieces]) 
     covered = covering(np.vstack([block.corners for block in quads]))
     ends = np.cumsum([len(block.nodes) for block in quads])
     for block, chosen in zip(quads, np.split(covered, ends[:-1]), strict=True):
-        others.append(Block("triangle", block.nodes[:, TRIANGLES_OF_A_QUAD][chosen], block.groups))
-        others.append(Block("quad", block.corners[~chosen.any(axis=1)], block.groups))
+        triangles = block.nodes[:, TRIANGLES_OF_A_QUAD][chosen]
+        uncovered = block.corners[~chosen.any(axis=1)]
+        others.append(Block("triangle", triangles, block.groups))
+        others.append(Block("quad", uncovered, block.groups))
     return others
 
 
