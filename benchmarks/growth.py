@@ -15,7 +15,7 @@ from .common import markdown
 
 def memory() -> str:
     from mlsc_firedrake.problems.one_peak import OnePeak
-    from mlsc_firedrake.spatial.adaptivity.sampler import SpatialSampler
+    from mlsc_firedrake.spatial.sampler import SpatialSampler
 
     sizes, call = [], SpatialSampler.__call__
 

@@ -16,7 +16,7 @@ from scipy import stats
 from scipy.stats._distr_params import distcont, distdiscrete
 
 import mlsc_firedrake as mlsc
-from mlsc_firedrake.stochastic.laws.parameters import Parameters
+from mlsc_firedrake.distributions.parameters import Parameters
 
 from .common import markdown
 

@@ -11,16 +11,16 @@ from typing import Any
 from mpi4py import MPI
 
 import mlsc_firedrake as mlsc
-from mlsc_firedrake.execution.book import SampleBook
+from mlsc_firedrake.api import job
+from mlsc_firedrake.api.order import Order
+from mlsc_firedrake.core.samples import Request, Sample
 from mlsc_firedrake.execution.dispatcher import Dispatcher, Done
-from mlsc_firedrake.execution.farm import Farm
+from mlsc_firedrake.execution.pool import Farm
+from mlsc_firedrake.execution.sample_cache import SampleBook
 from mlsc_firedrake.execution.scheduler import Cost
-from mlsc_firedrake.multilevel.sampled import SampledLevel
 from mlsc_firedrake.problems.darcy import Darcy
-from mlsc_firedrake.runs import job
-from mlsc_firedrake.runs.order import Order
-from mlsc_firedrake.spatial.adaptivity.sampler import SpatialSampler
-from mlsc_firedrake.vocabulary import Request, Sample
+from mlsc_firedrake.sampling.level import SampledLevel
+from mlsc_firedrake.spatial.sampler import SpatialSampler
 
 seconds = Counter[str]()
 batches: list[tuple[Sequence[Cost], list[float]]] = []  # what each sample was expected to cost, and its seconds
@@ -57,7 +57,7 @@ def recorded(farm: Farm, requests: Sequence[Request], costs: Sequence[Cost], don
 
 
 if __name__ == "__main__":
-    for module in ("runs.adaptive", "eigen.station", "transient.station"):  # an import does not grow with a job
+    for module in ("api.adaptive", "eigen.adaptive", "transient.adaptive"):  # an import does not grow with a job
         import_module(f"mlsc_firedrake.{module}")
     if MPI.COMM_WORLD.size == 1:
         clock(Farm, "compute", "batches")

@@ -11,9 +11,9 @@ from dataclasses import replace
 
 def main(case: str, method: str, linear_solver: str, most_dofs: str) -> None:
     import mlsc_firedrake as mlsc
+    from mlsc_firedrake.distributions.parameters import Parameters
     from mlsc_firedrake.settings import Limits, preset
-    from mlsc_firedrake.spatial.adaptivity.station import Station
-    from mlsc_firedrake.stochastic.laws.parameters import Parameters
+    from mlsc_firedrake.spatial.mesh_solver import Station
 
     from .cases import CASES
 

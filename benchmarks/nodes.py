@@ -7,7 +7,7 @@ import chaospy as cp
 import numpy as np
 
 import mlsc_firedrake as mlsc
-from mlsc_firedrake.stochastic.laws import nodes, rules
+from mlsc_firedrake.distributions import nodes, rules
 
 from .common import markdown
 from .genz import SMOOTH, genz

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mlsc_firedrake.core.samples import Accuracy, Point, Request, Sample
 from mlsc_firedrake.execution.scheduler import Cost, Scheduler, bundles
 from mlsc_firedrake.execution.store import Store
-from mlsc_firedrake.vocabulary import Accuracy, Point, Request, Sample
 
 from .common import ROOT, in_turns, markdown, mlsc_run, run_json, sections
 

@@ -17,21 +17,21 @@ del sys.argv[1:]  # Firedrake would hand them to PETSc
 
 def space(divisor: float) -> None:
     """Each sample's estimate."""
-    from mlsc_firedrake.spatial.adaptivity import station
+    from mlsc_firedrake.spatial import mesh_solver
 
-    honest = station.of_figures
+    honest = mesh_solver.of_figures
 
     def sharper(*arguments: Any) -> Any:
         found = honest(*arguments)
         parts = {name: part / divisor for name, part in found.parts.items()}
         return replace(found, drift=found.drift / divisor, parts=parts)
 
-    station.of_figures = sharper
+    mesh_solver.of_figures = sharper
 
 
 def surpluses(divisor: float) -> None:
     """The grid's own estimate of the error in y. The check is left as it is."""
-    from mlsc_firedrake.multilevel.budget import Accountant, Budget
+    from mlsc_firedrake.collocation.budget import Accountant, Budget
 
     honest = Accountant.budget
 

@@ -9,17 +9,17 @@ from .settings import Settings
 from .version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from .api.field import solve_field
+    from .api.function import collocate
+    from .api.mean import solve
+    from .api.probability import solve_probability
+    from .api.sample import solve_sample
     from .inputs.in_time import over_time
     from .inputs.mesh_file import MeshFile
     from .inputs.points import at
     from .inputs.random_field import KarhunenLoeve
     from .inputs.reactions import reaction
     from .result import Result, load
-    from .runs.field import solve_field
-    from .runs.function import collocate
-    from .runs.mean import solve
-    from .runs.probability import solve_probability
-    from .runs.sample import solve_sample
 
 __all__ = [
     "Eigenproblem",
@@ -50,14 +50,14 @@ _HOMES = {
     "MeshFile": "inputs.mesh_file",
     "Result": "result",
     "at": "inputs.points",
-    "collocate": "runs.function",
+    "collocate": "api.function",
     "load": "result",
     "over_time": "inputs.in_time",
     "reaction": "inputs.reactions",
-    "solve": "runs.mean",
-    "solve_field": "runs.field",
-    "solve_probability": "runs.probability",
-    "solve_sample": "runs.sample",
+    "solve": "api.mean",
+    "solve_field": "api.field",
+    "solve_probability": "api.probability",
+    "solve_sample": "api.sample",
 }
 
 

@@ -1,5 +1,5 @@
 import sys
 
-from mlsc_firedrake.command.main import main
+from .command.main import main
 
 sys.exit(main())

@@ -24,8 +24,8 @@ if TYPE_CHECKING:
     from ufl import Argument
     from ufl.core.expr import Expr
 
-    from .layout import Figure
-    from .numerics import Array
+    from .core.layout import Figure
+    from .core.numerics import Array
 
 
 class Problem:

@@ -5,9 +5,9 @@ import json
 import firedrake as fd
 from firedrake import avg, div, dot, dS, ds, dx, grad, inner, jump
 
-from mlsc_firedrake.reading.internals import form_inputs
-from mlsc_firedrake.spatial.assembly.kernels import Assembly
-from mlsc_firedrake.spatial.assembly.matrices import matrix_assembler
+from mlsc_firedrake.assembly.matrices import matrix_assembler
+from mlsc_firedrake.backend.kernels import Assembly
+from mlsc_firedrake.backend.parloops import form_inputs
 
 
 def subdomains(mesh, x, c):

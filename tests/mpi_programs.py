@@ -16,11 +16,11 @@ from helpers import Loaded, Plate, String, held, spatial, variant  # noqa: E402
 import mlsc_firedrake as mlsc  # noqa: E402
 from benchmarks.cases.forms import Ellipse, Kirchhoff  # noqa: E402
 from mlsc_firedrake.execution import scheduler, team  # noqa: E402
-from mlsc_firedrake.multilevel.sampled import SampledLevel  # noqa: E402
+from mlsc_firedrake.meshes import nested  # noqa: E402
 from mlsc_firedrake.problems.one_peak import OnePeak  # noqa: E402
-from mlsc_firedrake.spatial.adaptivity.sampler import SpatialSampler  # noqa: E402
-from mlsc_firedrake.spatial.meshes import nested  # noqa: E402
-from mlsc_firedrake.spatial.solvers import newton  # noqa: E402
+from mlsc_firedrake.sampling.level import SampledLevel  # noqa: E402
+from mlsc_firedrake.solvers import newton  # noqa: E402
+from mlsc_firedrake.spatial.sampler import SpatialSampler  # noqa: E402
 
 RANK = MPI.COMM_WORLD.rank
 solved, call = [], SpatialSampler.__call__
@@ -97,7 +97,7 @@ def others():
     from test_owners import channel
     from test_time import Rod
 
-    from mlsc_firedrake.spatial.linear import choice
+    from mlsc_firedrake.solvers.linear import choice
 
     options, found = {"relative_tolerance": 1e-3, "ranks_per_sample": TEAM}, []
     for problem in (Rod(), variant(Membrane, count=1)):

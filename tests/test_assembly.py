@@ -8,11 +8,12 @@ import pytest
 from helpers import execute, python
 from jacobians import FORMS, relative_difference
 
-from mlsc_firedrake.reading.expressions import at_zero
-from mlsc_firedrake.reading.vectors import flat
-from mlsc_firedrake.spatial.assembly import pattern, reference
-from mlsc_firedrake.spatial.assembly.kernels import Assembly
-from mlsc_firedrake.spatial.assembly.reference import by_reference_matrices
+from mlsc_firedrake.assembly import tensor_representation
+from mlsc_firedrake.assembly.tensor_representation import by_reference_matrices
+from mlsc_firedrake.backend import pattern
+from mlsc_firedrake.backend.kernels import Assembly
+from mlsc_firedrake.backend.vectors import flat
+from mlsc_firedrake.forms.expressions import at_zero
 
 
 @pytest.mark.parametrize("name", FORMS)
@@ -36,7 +37,7 @@ def test_reference_matrices_serve_the_integrals_with_constant_data_alone():
 
 
 def test_quadrature_serves_where_the_compiler_cannot_make_reference_matrices(monkeypatch):
-    monkeypatch.setattr(reference, "_as_product", lambda node: node)
+    monkeypatch.setattr(tensor_representation, "_as_product", lambda node: node)
     assert relative_difference("constant_on_cells") < 1e-13
 
 

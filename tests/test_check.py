@@ -11,8 +11,8 @@ from scipy.stats import norm
 import mlsc_firedrake as mlsc
 from benchmarks.cases.risks import Losses
 from benchmarks.integrands import integrand
-from mlsc_firedrake.multilevel.checks.tails import RISK, SIZING_RISK
-from mlsc_firedrake.stochastic.sampling.shell import Shell
+from mlsc_firedrake.multilevel.shell import Shell
+from mlsc_firedrake.multilevel.tails import RISK, SIZING_RISK
 
 
 def excess(limit):

@@ -7,8 +7,8 @@ from helpers import PLATE, Plate, limited, spatial
 
 import mlsc_firedrake as mlsc
 from benchmarks.cases.published import ONE_PEAK, TWO_HOLE
-from mlsc_firedrake.multilevel.strategies.balanced import Move, best
-from mlsc_firedrake.multilevel.strategies.tolerances import spatial_tolerances, stochastic_tolerances
+from mlsc_firedrake.collocation.balanced import Move, best
+from mlsc_firedrake.collocation.tolerances import spatial_tolerances, stochastic_tolerances
 from mlsc_firedrake.problems.one_peak import OnePeak
 from mlsc_firedrake.problems.two_hole import TwoHole
 from mlsc_firedrake.settings import APriori, Balanced, Spatial, preset

@@ -9,8 +9,8 @@ from firedrake import dx, grad, inner
 from helpers import Loaded, assert_right, held, position, variant
 
 import mlsc_firedrake as mlsc
-from mlsc_firedrake.runs.adaptive import WARY
-from mlsc_firedrake.spatial.study import model
+from mlsc_firedrake.analysis import problem_analysis
+from mlsc_firedrake.api.adaptive import WARY
 
 
 @pytest.mark.parametrize(("family", "degree"), [("DG", 0), ("CG", 1), ("DG", 1), ("CG", 2)])
@@ -116,8 +116,10 @@ def test_y_in_a_function_that_matters_in_a_tail_alone():
 
 
 def test_the_audit_repairs_what_the_study_of_the_problem_missed(monkeypatch):
-    study = model.study_dependence
-    monkeypatch.setattr(model, "study_dependence", lambda *a: model.replace(study(*a), rewrites=False))
+    study = problem_analysis.study_dependence
+    monkeypatch.setattr(
+        problem_analysis, "study_dependence", lambda *a: problem_analysis.replace(study(*a), rewrites=False)
+    )
     problem = variant(Loaded, load=lambda s, u, y: fd.Constant(float(y[0]) ** 3))
     result = mlsc.solve(problem, tolerance=1e-3)
     assert_right(result, 10 / 12)

@@ -32,9 +32,9 @@ from helpers import String, spatial, variant
 
 import mlsc_firedrake as mlsc
 from benchmarks.cases.forms import Elastic
+from mlsc_firedrake.meshes.first import nest, refinable
+from mlsc_firedrake.meshes.transfer import Transfer
 from mlsc_firedrake.problems.one_peak import OnePeak
-from mlsc_firedrake.spatial.meshes.first import nest, refinable
-from mlsc_firedrake.spatial.meshes.transfer import Transfer
 
 
 def h1_squared(error):

@@ -9,7 +9,7 @@ from firedrake import dx, grad, inner
 from helpers import Loaded, assert_right, variant
 
 import mlsc_firedrake as mlsc
-from mlsc_firedrake.spatial.solvers.discretisation import Discretisation
+from mlsc_firedrake.solvers.discretisation import Discretisation
 
 
 class Disk(Loaded):

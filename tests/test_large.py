@@ -11,14 +11,14 @@ from helpers import Loaded, assert_right, position, spatial, variant
 
 import mlsc_firedrake as mlsc
 from benchmarks.cases.large import Block
-from mlsc_firedrake.reading.asking import checked_parameters
-from mlsc_firedrake.spatial.adaptivity import loop, secants
-from mlsc_firedrake.spatial.adaptivity.sampler import SpatialSampler
-from mlsc_firedrake.spatial.linear import basis, choice, cycle, direct, iterative
-from mlsc_firedrake.spatial.solvers import structure
-from mlsc_firedrake.spatial.solvers.discretisation import Discretisation
-from mlsc_firedrake.spatial.study import lightening, model, start
-from mlsc_firedrake.vocabulary import Accuracy, Request
+from mlsc_firedrake.analysis import coarsening, problem_analysis, start
+from mlsc_firedrake.core.samples import Accuracy, Request
+from mlsc_firedrake.forms.user_methods import checked_parameters
+from mlsc_firedrake.solvers import structure
+from mlsc_firedrake.solvers.discretisation import Discretisation
+from mlsc_firedrake.solvers.linear import basis, choice, cycle, direct, iterative
+from mlsc_firedrake.spatial import loop, secants
+from mlsc_firedrake.spatial.sampler import SpatialSampler
 
 
 @pytest.fixture
@@ -60,7 +60,7 @@ def test_an_iterated_sample_does_not_depend_on_what_came_before(cycles, space):
     parameters, values = checked_parameters(problem), []
     requests = [Request(parameters.centre, Accuracy((tolerance,), 2.0), 0) for tolerance in (1e-10, 1e-12)]
     for order in (requests, requests[::-1]):
-        sampler = SpatialSampler(model.study(problem, parameters, spatial().spatial, fd.COMM_SELF), None)
+        sampler = SpatialSampler(problem_analysis.study(problem, parameters, spatial().spatial, fd.COMM_SELF), None)
         for request in order:
             sampler.anchors(request.accuracy, lambda: None)
         values.append([sampler(request, lambda: None).value[0] for request in requests])
@@ -74,7 +74,7 @@ def test_quadrature_in_3d_is_reduced_unless_the_data_object(waves, is_reduced):
         mesh=lambda s, comm: fd.UnitCubeMesh(2, 2, 2, comm=comm),
         load=lambda s, u, y: y[0] * fd.sin(waves * math.pi * position(u)[0]) ** 2,
     )
-    study = model.study(problem, checked_parameters(problem), spatial().spatial, fd.COMM_SELF)
+    study = problem_analysis.study(problem, checked_parameters(problem), spatial().spatial, fd.COMM_SELF)
     anchor = SpatialSampler(study, None).anchors(Accuracy((1.0,), 16.0), lambda: None)
     assert study.scheme.rules.reduced and anchor.scheme.rules.reduced == is_reduced
 
@@ -84,7 +84,7 @@ def test_a_given_degree_is_checked_by_another_rule_once_reduced_ones_are_given_u
         return (fd.inner(fd.grad(u), fd.grad(v)) - y[0] * fd.sin(9 * position(u)[0]) * v) * fd.dx(degree=4)
 
     problem = variant(Loaded, mesh=lambda s, comm: fd.UnitCubeMesh(1, 1, 1, comm=comm), residual=residual)
-    study = model.study(problem, checked_parameters(problem), spatial().spatial, fd.COMM_SELF)
+    study = problem_analysis.study(problem, checked_parameters(problem), spatial().spatial, fd.COMM_SELF)
     full = replace(study.scheme, rules=replace(study.scheme.rules, reduced=False))
     operators = (Discretisation(scheme, study.start.mesh, 2).operators for scheme in (study.scheme, full))
     reduced, inset = (own.checked_residual().dat.data_ro.copy() for own in operators)
@@ -96,7 +96,7 @@ def test_a_sample_with_secants_does_not_depend_on_what_came_before():
     levels = Accuracy((1.0,), 16.0), Accuracy((4e-3,), 2.0)
     requests = [Request(point, accuracy, 0) for point in parameters.tails(0) for accuracy in levels]
     for way in (1, -1):
-        sampler = SpatialSampler(model.study(Block(), parameters, spatial().spatial, fd.COMM_SELF), None)
+        sampler = SpatialSampler(problem_analysis.study(Block(), parameters, spatial().spatial, fd.COMM_SELF), None)
         values.append([sampler(request, lambda: None).value[0] for request in requests[::way]][::way])
     assert values[0] == values[1]
 
@@ -113,7 +113,7 @@ def test_samples_share_factors(monkeypatch):
 def test_an_iteration_adds_little_to_the_error_of_its_mesh():
     samples = []
     for method in (spatial(), spatial(linear_solver="direct")):
-        study = model.study(Block(), parameters := checked_parameters(Block()), method.spatial, fd.COMM_SELF)
+        study = problem_analysis.study(Block(), parameters := checked_parameters(Block()), method.spatial, fd.COMM_SELF)
         request = Request(parameters.tails(0)[0], Accuracy((4e-3,), 2.0), 0)
         samples.append(SpatialSampler(study, None)(request, lambda: None))
     iterated, exact = samples
@@ -124,7 +124,9 @@ def test_an_iteration_adds_little_to_the_error_of_its_mesh():
 
 def test_secants_shorten_the_iterations_and_leave_the_values(monkeypatch):
     def solved():
-        study = model.study(Block(), parameters := checked_parameters(Block()), spatial().spatial, fd.COMM_SELF)
+        study = problem_analysis.study(
+            Block(), parameters := checked_parameters(Block()), spatial().spatial, fd.COMM_SELF
+        )
         sampler, accuracy = SpatialSampler(study, None), Accuracy((1.0,), 16.0)
         sampler.prepare(accuracy, lambda: None)
         solves.clear()
@@ -141,7 +143,7 @@ def test_secants_shorten_the_iterations_and_leave_the_values(monkeypatch):
 
 def definite_cube(residual):
     problem = variant(Loaded, mesh=lambda s, comm: fd.UnitCubeMesh(14, 14, 14, comm=comm), residual=residual)
-    study = model.study(problem, checked_parameters(problem), spatial(degree=2).spatial, fd.COMM_SELF)
+    study = problem_analysis.study(problem, checked_parameters(problem), spatial(degree=2).spatial, fd.COMM_SELF)
     scheme = replace(study.scheme, equation=replace(study.scheme.equation, definite=True))
     return Discretisation(scheme, study.start.mesh, 1)
 
@@ -263,7 +265,7 @@ class Fine(Loaded):
 @pytest.mark.parametrize(("tolerance", "degree"), [(1e-2, 3), (2e-5, 4)])
 def test_a_fine_first_mesh_has_its_degree_raised_and_is_not_refined(monkeypatch, tolerance, degree):
     monkeypatch.setattr(start, "LARGE", 500)
-    monkeypatch.setattr(lightening, "FEW", 512)
+    monkeypatch.setattr(coarsening, "FEW", 512)
     result = mlsc.solve(Fine(), relative_tolerance=tolerance)
     assert_right(result, 13 / 3)
     assert result.levels[0].dofs == 17**2 < result.levels[-1].dofs <= (16 * degree + 1) ** 2

@@ -9,8 +9,8 @@ from helpers import Loaded, assert_right, variant
 from scipy import special, stats
 
 import mlsc_firedrake as mlsc
-from mlsc_firedrake.stochastic.laws import definition
-from mlsc_firedrake.stochastic.laws.law import from_quantiles
+from mlsc_firedrake.distributions import definition
+from mlsc_firedrake.distributions.univariate import from_quantiles
 
 DATA = np.array([0.2, 0.35, 0.4, 0.9, 1.0])
 LAWS = {

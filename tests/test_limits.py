@@ -10,9 +10,9 @@ import pytest
 from helpers import PLATE, STRING, Plate, String, assert_right, variant
 
 import mlsc_firedrake as mlsc
-from mlsc_firedrake import machine
+from mlsc_firedrake.core import machine
 from mlsc_firedrake.execution import store
-from mlsc_firedrake.spatial.adaptivity import loop
+from mlsc_firedrake.spatial import loop
 
 GROUPS = {
     "0::/job/step/task": {"/job/step/task/memory.max": "max", "/job/memory.max": 2**30},

@@ -21,9 +21,9 @@ from matplotlib.figure import Figure
 
 import mlsc_firedrake as mlsc
 from mlsc_firedrake import output
-from mlsc_firedrake.ledger import Ledger
+from mlsc_firedrake.core.samples import Accuracy, Point, Sample
+from mlsc_firedrake.core.used_samples import Ledger
 from mlsc_firedrake.result.samples import SampleTable
-from mlsc_firedrake.vocabulary import Accuracy, Point, Sample
 
 NAMES = ['=1+1, "quoted"', "<script>alert(1)</script>", r"$\broken{ é$"]
 LAW = cp.J(cp.Uniform(), cp.LogNormal(0, 0.2), cp.Beta(2, 3))

@@ -12,7 +12,7 @@ from scipy.spatial import Delaunay
 import mlsc_firedrake as mlsc
 from benchmarks.cases.large import Cavity, Duct, Sheet
 from mlsc_firedrake.forest.coarsening import coarsened
-from mlsc_firedrake.spatial.linear import choice, direct, krylov
+from mlsc_firedrake.solvers.linear import choice, direct, krylov
 
 
 @settings(max_examples=20)

@@ -8,7 +8,7 @@ import pytest
 from helpers import Loaded, assert_right, position
 
 import mlsc_firedrake as mlsc
-from mlsc_firedrake.reading import internals
+from mlsc_firedrake.backend import parloops
 
 COVARIANCES = {
     "exponential": ({"covariance": "exponential"}, lambda r: np.exp(-r)),
@@ -80,8 +80,8 @@ def test_a_mean_over_many_terms_and_the_variance_left_out():
 
 
 def test_the_compiled_forms_do_not_grow_with_the_terms(monkeypatch):
-    sizes, compile_kernels = [], internals.compile_kernels
-    monkeypatch.setattr(internals, "compile_kernels", lambda f, i: sizes.append(len(str(f))) or compile_kernels(f, i))
+    sizes, compile_kernels = [], parloops.compile_kernels
+    monkeypatch.setattr(parloops, "compile_kernels", lambda f, i: sizes.append(len(str(f))) or compile_kernels(f, i))
     largest = []
     for terms in (10, 300):
         sizes.clear()

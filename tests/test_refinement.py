@@ -26,9 +26,9 @@ from scipy.spatial import Delaunay
 
 from mlsc_firedrake import spatial
 from mlsc_firedrake.forest.simplices import Simplices
-from mlsc_firedrake.reading.quadrature import check_points
-from mlsc_firedrake.spatial.adaptivity.marking import dorfler, predictive
-from mlsc_firedrake.spatial.meshes.first import nest, refinable
+from mlsc_firedrake.forms.quadrature import check_points
+from mlsc_firedrake.meshes.first import nest, refinable
+from mlsc_firedrake.spatial.marking import dorfler, predictive
 
 
 @given(st.lists(st.integers(-1000, 1000), min_size=1, max_size=40), st.floats(0.01, 1))

@@ -16,9 +16,9 @@ from scipy import stats
 
 import mlsc_firedrake as mlsc
 from mlsc_firedrake import output
+from mlsc_firedrake.api import exhibits, progress
 from mlsc_firedrake.output import gallery
 from mlsc_firedrake.result import answer, digits
-from mlsc_firedrake.runs import exhibits, progress
 
 MARKUP = "<img src=x onerror=alert(1)> & $\\b{"
 LAW = {"pair": cp.MvNormal([0, 0], [[1, 0.6], [0.6, 2]]), "gain": cp.Uniform(0, 2), "rest": stats.norm(0, [1, 1, 1])}
@@ -148,7 +148,7 @@ def test_a_report_in_a_browser(tmp_path):
 def test_the_notebook_runs_on_a_kernel(monkeypatch):
     monkeypatch.setattr(os, "environ", ENVIRONMENT)
     notebook, lines = nbformat.read(ROOT / "docs" / "fin.ipynb", 4), []
-    notebook.cells.insert(0, nbformat.v4.new_code_cell("import mlsc_firedrake.runs.progress as p; p.QUIET = 0"))
+    notebook.cells.insert(0, nbformat.v4.new_code_cell("import mlsc_firedrake.api.progress as p; p.QUIET = 0"))
 
     class Client(NotebookClient):
         def process_message(self, message, *arguments):

@@ -20,7 +20,7 @@ from helpers import PLATE, STRING, Loaded, Plate, String, assert_right, execute,
 
 import mlsc_firedrake as mlsc
 from mlsc_firedrake.execution import halt
-from mlsc_firedrake.spatial.solvers import newton
+from mlsc_firedrake.solvers import newton
 
 
 @pytest.mark.parametrize("options", [{"ksp_type": "cg", "pc_type": "mg"}, {"ksp_type": "cg", "pc_type": "hypre"}])

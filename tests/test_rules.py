@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import mlsc_firedrake as mlsc
+from mlsc_firedrake.distributions.parameters import Parameters
 from mlsc_firedrake.settings import FixedGrid
-from mlsc_firedrake.stochastic.laws.parameters import Parameters
-from mlsc_firedrake.stochastic.sparse.grid import SparseGrid
-from mlsc_firedrake.stochastic.sparse.indices import IndexSet, parents, step
+from mlsc_firedrake.sparse_grids.grid import SparseGrid
+from mlsc_firedrake.sparse_grids.indices import IndexSet, parents, step
 
 MIXED = Parameters(cp.J(cp.Uniform(-1, 2), cp.Normal(1, 0.5), cp.Beta(2, 5)))
 MOMENTS = [stats.uniform(-1, 3).moment, stats.norm(1, 0.5).moment, stats.beta(2, 5).moment]

@@ -11,12 +11,12 @@ from scipy.stats import norm, qmc
 
 import mlsc_firedrake as mlsc
 from benchmarks.sampling import ridge, ridge_tolerance
-from mlsc_firedrake.multilevel.sampled import BLOCK, SampledLevel
-from mlsc_firedrake.stochastic.laws.parameters import Parameters
-from mlsc_firedrake.stochastic.sampling import regression
-from mlsc_firedrake.stochastic.sampling.nets import BITS, SCRAMBLED, Nets
-from mlsc_firedrake.stochastic.sampling.streams import Sobol
-from mlsc_firedrake.vocabulary import Accuracy
+from mlsc_firedrake.core.samples import Accuracy
+from mlsc_firedrake.distributions.parameters import Parameters
+from mlsc_firedrake.sampling import regression
+from mlsc_firedrake.sampling.level import BLOCK, SampledLevel
+from mlsc_firedrake.sampling.nets import BITS, SCRAMBLED, Nets
+from mlsc_firedrake.sampling.streams import Sobol
 
 NORMAL = cp.Iid(cp.Normal(0, 1), 4)
 WEIGHTS = np.array([0.4, 0.2, -0.2, 0.1])  # of length 1/2

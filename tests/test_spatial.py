@@ -35,11 +35,11 @@ from helpers import PLATE, STRING, TORSION, Plate, String, execute, limited, pyt
 import mlsc_firedrake as mlsc
 from benchmarks.cases.forms import Elastic
 from benchmarks.cases.traps import L_SHAPE, LShape
+from mlsc_firedrake.forms import quadrature
+from mlsc_firedrake.forms.parameter_vector import ParameterVector
 from mlsc_firedrake.problems.fourier_modes import FourierModes
 from mlsc_firedrake.problems.one_peak import OnePeak
 from mlsc_firedrake.problems.two_hole import TwoHole
-from mlsc_firedrake.reading import quadrature
-from mlsc_firedrake.reading.parameter_vector import ParameterVector
 from mlsc_firedrake.spatial import estimate, mark, refine, solve
 
 NOMINAL, PEAK = 4.73788513, math.pi / (100 * math.sqrt(1.54))

@@ -9,9 +9,9 @@ from helpers import TORSION, Plate
 from scipy import stats
 
 import mlsc_firedrake as mlsc
+from mlsc_firedrake.distributions.parameters import Parameters
 from mlsc_firedrake.problems.one_peak import OnePeak
-from mlsc_firedrake.stochastic.laws.parameters import Parameters
-from mlsc_firedrake.stochastic.sparse.expansion import Expansion
+from mlsc_firedrake.sparse_grids.expansion import Expansion
 
 
 def ishigami(y):

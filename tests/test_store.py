@@ -17,9 +17,9 @@ from helpers import ENVIRONMENT, PLATE, ROOT, STRING, Plate, String, answer, pyt
 
 import mlsc_firedrake as mlsc
 from benchmarks.cases import CASES
-from mlsc_firedrake.disk import locked
+from mlsc_firedrake.core.disk import locked
 from mlsc_firedrake.execution.store import Store
-from mlsc_firedrake.spatial.adaptivity.anchors import Anchors
+from mlsc_firedrake.spatial.shared_meshes import Anchors
 
 TWO_HOLE = ("run", "two-hole", "--tolerance", "1e-3")
 

@@ -14,9 +14,9 @@ from scipy import stats
 
 import mlsc_firedrake as mlsc
 from benchmarks.cases.timed import Heat
-from mlsc_firedrake.spatial.estimators.estimate import Estimate, Part
-from mlsc_firedrake.spatial.estimators.figures import of_figures
-from mlsc_firedrake.transient import tape
+from mlsc_firedrake.estimators.estimate import Estimate, Part
+from mlsc_firedrake.estimators.figures import of_figures
+from mlsc_firedrake.transient import trajectory
 from mlsc_firedrake.transient.scheme import GOING_ON, STARTING
 
 PI2 = np.pi**2
@@ -267,7 +267,7 @@ def test_a_variance_a_probability_and_the_store(tmp_path):
 
 def test_a_long_tape_goes_to_a_file(monkeypatch):
     in_memory = mlsc.solve_sample(Rod(), [1.0], tolerance=1e-7)
-    monkeypatch.setattr(tape, "IN_MEMORY", 100)
+    monkeypatch.setattr(trajectory, "IN_MEMORY", 100)
     on_disk = mlsc.solve_sample(Rod(), [1.0], tolerance=1e-7)
     assert (on_disk.value, on_disk.error_estimate) == (in_memory.value, in_memory.error_estimate)
     assert fd.assemble(on_disk.solution * dx) == pytest.approx(2 / np.pi * np.exp(-0.2 * PI2), abs=1e-7)

@@ -113,9 +113,9 @@ def test_cooling_by_radiation_alone():
 
 def test_a_singular_matrix_is_named_and_the_next_is_factored():
     """PETSc skips every factorisation by MUMPS after a failed one."""
-    from mlsc_firedrake.reading.asking import checked_parameters
-    from mlsc_firedrake.spatial.solvers.discretisation import Discretisation
-    from mlsc_firedrake.spatial.study.model import study
+    from mlsc_firedrake.analysis.problem_analysis import study
+    from mlsc_firedrake.forms.user_methods import checked_parameters
+    from mlsc_firedrake.solvers.discretisation import Discretisation
 
     def residual(self, u, v, y):
         return ((y[0] - 1) * (inner(grad(u), grad(v)) + u.dx(0) * v) - position(u)[0] * v) * dx
@@ -137,8 +137,8 @@ def test_a_singular_matrix_is_named_and_the_next_is_factored():
 
 def test_a_jacobian_that_stays_singular_is_a_failed_sample(monkeypatch):
     """An iteration meets a zero diagonal and falls back on a factorisation. That fails, and line searches go on."""
-    from mlsc_firedrake.spatial.adaptivity import loop
-    from mlsc_firedrake.spatial.linear import choice
+    from mlsc_firedrake.solvers.linear import choice
+    from mlsc_firedrake.spatial import loop
 
     def residual(self, u, v, y):
         return y[0] * u**2 * inner(grad(u), grad(v)) * dx - v * dx

@@ -26,7 +26,7 @@ from firedrake import (
 from numpy.polynomial import legendre
 
 from mlsc_firedrake.problems.one_peak import OnePeak
-from mlsc_firedrake.stochastic.sparse.indices import ROOT, IndexSet
+from mlsc_firedrake.sparse_grids.indices import ROOT, IndexSet
 
 from ..cases.published import ONE_PEAK
 

@@ -55,11 +55,11 @@ def two_hole() -> tuple[Callable, float]:
     """The goal on the first mesh, and its mean from a far tighter run."""
     from firedrake import COMM_SELF
 
+    from mlsc_firedrake.analysis.problem_analysis import study
+    from mlsc_firedrake.distributions.parameters import Parameters
     from mlsc_firedrake.problems.two_hole import TwoHole
     from mlsc_firedrake.settings import Spatial
-    from mlsc_firedrake.spatial.solvers.structure import first_discretisation
-    from mlsc_firedrake.spatial.study.model import study
-    from mlsc_firedrake.stochastic.laws.parameters import Parameters
+    from mlsc_firedrake.solvers.structure import first_discretisation
 
     model = study(TwoHole(), Parameters(TwoHole.distribution), Spatial(), COMM_SELF)
     first = first_discretisation(model.scheme, model.start.mesh, model.start.degree)

@@ -15,8 +15,8 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from mlsc_firedrake.core.log import log
 from mlsc_firedrake.errors import InputError, Interrupted, SampleError, StoreError
-from mlsc_firedrake.log import log
 from mlsc_firedrake.problem import Problem
 from mlsc_firedrake.settings import Settings, adjusted
 
@@ -104,7 +104,7 @@ def _prepare(options: argparse.Namespace) -> tuple[Problem, Settings]:
         raise InputError(
             f"Firedrake cannot be imported ({error}); activate it, or use a checkout's scripts/mlsc"
         ) from error
-    from mlsc_firedrake.execution.farm import Farm
+    from mlsc_firedrake.execution.pool import Farm
 
     problem = Farm(COMM_WORLD).everywhere(lambda: load_problem(options.problem, dict(options.set)))
     if options.tolerance is None and relative is None:
@@ -132,9 +132,9 @@ def _run(options: argparse.Namespace) -> tuple[str, int]:
     if options.output:
         check_names_are_free(Path(options.output), [REPORT])
     problem, settings = _prepare(options)
-    from mlsc_firedrake.runs.field import solve_field
-    from mlsc_firedrake.runs.mean import solve
-    from mlsc_firedrake.runs.probability import solve_probability
+    from mlsc_firedrake.api.field import solve_field
+    from mlsc_firedrake.api.mean import solve
+    from mlsc_firedrake.api.probability import solve_probability
 
     shared = {"tolerance": options.tolerance, "relative_tolerance": options.relative_tolerance, "store": options.output}
     try:
@@ -178,10 +178,10 @@ def _as_text(result: Result, options: argparse.Namespace) -> str:
 
 def _sample(options: argparse.Namespace) -> tuple[str, int]:
     problem, settings = _prepare(options)
-    from mlsc_firedrake.reading.asking import checked_parameters
+    from mlsc_firedrake.api.sample import solve_sample
+    from mlsc_firedrake.forms.user_methods import checked_parameters
     from mlsc_firedrake.result.files import plain
     from mlsc_firedrake.result.tables import sample_as_text
-    from mlsc_firedrake.runs.sample import solve_sample
 
     y = checked_parameters(problem).centre.y.tolist() if options.y is None else options.y
     start = time.monotonic()

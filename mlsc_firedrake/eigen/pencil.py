@@ -15,11 +15,11 @@ from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
+from mlsc_firedrake.backend.factoring import NEGATIVE_PIVOTS, PACKAGE_OPTIONS, set_up
+from mlsc_firedrake.backend.types import Comm
+from mlsc_firedrake.core.numerics import Array, over_ranks, ratio
+from mlsc_firedrake.core.samples import between_iterations
 from mlsc_firedrake.errors import InputError, SampleError
-from mlsc_firedrake.factoring import NEGATIVE_PIVOTS, PACKAGE_OPTIONS, set_up
-from mlsc_firedrake.numerics import Array, over_ranks, ratio
-from mlsc_firedrake.reading.kinds import Comm
-from mlsc_firedrake.vocabulary import between_iterations
 
 NEAR, FAR, WIDER = 1e-9, 1e3, 10.0  # of the diagonals' ratio: s, and a shift below all eigenvalues; and how s grows
 ACCURACY, ROUGHLY = 1e-7, 1e-3  # of a mode, and of one that is not asked for

@@ -5,14 +5,14 @@ from __future__ import annotations
 import firedrake as fd
 import numpy as np
 
-from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.backend.vectors import assign, flat
+from mlsc_firedrake.core.numerics import Array
+from mlsc_firedrake.forms.builder import Forms
 from mlsc_firedrake.plain.equations import Solver
 from mlsc_firedrake.plain.sampler import PlainSampler
-from mlsc_firedrake.reading.forms import Forms
-from mlsc_firedrake.reading.vectors import assign, flat
 
+from .builder import EigenWriter, refuse_boundary_values
 from .pencil import Pencil
-from .writer import EigenWriter, refuse_boundary_values
 
 
 class PlainModes:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
-from mlsc_firedrake.vocabulary import Accuracy, Request, Sample
+from mlsc_firedrake.core.samples import Accuracy, Request, Sample
 
 from .halt import Halt
 from .scheduler import Cost, Scheduler, bundles

@@ -17,10 +17,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlsc_firedrake.disk import replace_file, sync, sync_directory, writing_to
+from mlsc_firedrake.core.disk import replace_file, sync, sync_directory, writing_to
+from mlsc_firedrake.core.samples import Accuracy, Point, Sample
 from mlsc_firedrake.errors import StoreError
 from mlsc_firedrake.forest.fields import PiecewiseField
-from mlsc_firedrake.vocabulary import Accuracy, Point, Sample
 
 FORMAT = 2
 

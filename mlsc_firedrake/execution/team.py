@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mlsc_firedrake.vocabulary import after_user_code
+from mlsc_firedrake.core.samples import after_user_code
 
 PATIENCE = 20.0  # seconds that a failed rank waits for its team before it ends the job
 T = TypeVar("T")

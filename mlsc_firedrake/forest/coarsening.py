@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.core.numerics import Array
 
 FAIR = 0.35  # the quality that a collapse must leave, unless it was worse before; 1 is that of an equilateral triangle
 STRAIGHT = 1e-12  # the sine of an angle that is none

@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 from scipy.special import roots_jacobi
 
-from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.core.numerics import Array
 
 from .simplices import child_vertices, collapse, cut_vertex
 

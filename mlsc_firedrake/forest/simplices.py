@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.core.numerics import Array
 
 
 def collapse(rules: Iterable[tuple[Array, Array]]) -> tuple[Array, Array]:

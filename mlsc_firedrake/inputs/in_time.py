@@ -7,8 +7,8 @@ from typing import Any
 import ufl
 
 from mlsc_firedrake.errors import InputError
-from mlsc_firedrake.reading.forms import being_written
-from mlsc_firedrake.transient.writer import TransientWriter
+from mlsc_firedrake.forms.builder import being_written
+from mlsc_firedrake.transient.builder import TransientWriter
 
 
 def over_time(form: Any) -> Any:

@@ -9,15 +9,14 @@ from pathlib import Path
 
 import firedrake as fd
 
+from mlsc_firedrake.backend import dmplex
+from mlsc_firedrake.backend.types import Comm, Mesh
 from mlsc_firedrake.errors import InputError, unknown_name
-from mlsc_firedrake.reading import internals
-from mlsc_firedrake.reading.domain import gmsh
-from mlsc_firedrake.reading.domain.description import AMBIGUOUS, Description
-from mlsc_firedrake.reading.domain.files import ESCAPE, refusing
-from mlsc_firedrake.reading.kinds import Comm, Mesh
-from mlsc_firedrake.reading.slips import CellMarker, FacetMarker
-
-from .formats import abaqus, cad, exodus, med, nastran, others
+from mlsc_firedrake.forms.validation import CellMarker, FacetMarker
+from mlsc_firedrake.mesh_io import gmsh
+from mlsc_firedrake.mesh_io.description import AMBIGUOUS, Description
+from mlsc_firedrake.mesh_io.files import ESCAPE, refusing
+from mlsc_firedrake.mesh_io.formats import abaqus, cad, exodus, med, nastran, through_meshio
 
 READERS: dict[str, Callable[[Path], Description]] = {
     ".msh": gmsh.read,
@@ -25,7 +24,7 @@ READERS: dict[str, Callable[[Path], Description]] = {
     **dict.fromkeys([".bdf", ".nas", ".fem"], nastran.read),
     **dict.fromkeys([".med", ".rmed", ".mmed"], med.read),
     **dict.fromkeys([".e", ".exo", ".ex2", ".exoii", ".g", ".gen"], exodus.read),
-    **{suffix: partial(others.read, suffix=suffix) for suffix in others.FORMATS},
+    **{suffix: partial(through_meshio.read, suffix=suffix) for suffix in through_meshio.FORMATS},
 }
 
 
@@ -59,7 +58,7 @@ class MeshFile:
         """Build the first mesh. Cells of second order and CAD faces keep their curves as it is refined."""
         if self._netgen is not None:
             mesh = fd.Mesh(self._netgen, comm=comm)
-            marker_count = comm.allreduce(len(internals.strata(mesh, internals.CELL_LABEL)))
+            marker_count = comm.allreduce(len(dmplex.strata(mesh, dmplex.CELL_LABEL)))
             if not marker_count:  # as for a single solid
                 everywhere = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).assign(1)
                 mesh.mark_entities(everywhere, 1)

@@ -11,15 +11,15 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from mlsc_firedrake.backend.elements import node_positions
+from mlsc_firedrake.backend.types import Expr, Mesh, Space
+from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.errors import InputError
-from mlsc_firedrake.numerics import Array
-from mlsc_firedrake.reading.elements import node_positions
-from mlsc_firedrake.reading.expressions import Pointwise, Unsupported, terminals
-from mlsc_firedrake.reading.forms import Writer, being_written
-from mlsc_firedrake.reading.kinds import Expr, Mesh, Space
-from mlsc_firedrake.reading.known import Known, Places
-from mlsc_firedrake.reading.parameter_vector import ParameterVector
-from mlsc_firedrake.stochastic.fields.modes import Modes, Summer
+from mlsc_firedrake.forms.builder import Writer, being_written
+from mlsc_firedrake.forms.expressions import Pointwise, Unsupported, terminals
+from mlsc_firedrake.forms.known import Known, Places
+from mlsc_firedrake.forms.parameter_vector import ParameterVector
+from mlsc_firedrake.random_fields.modes import Modes, Summer
 
 DEGREES = {1: 4, 2: 3, 3: 2}  # of the interpolants that plain Firedrake sees
 POINTS_A_MODE, LEAST_MODES = 8, 32  # a truncated field leaves out the modes that quadrature would turn into noise

@@ -12,13 +12,13 @@ import numpy as np
 import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
+from mlsc_firedrake.backend.elements import cell_nodes, cell_values, pulled_back, tabulated
+from mlsc_firedrake.backend.types import Element, Expr, Mesh
+from mlsc_firedrake.core.numerics import Array, largest
 from mlsc_firedrake.errors import InputError
-from mlsc_firedrake.numerics import Array, largest
-from mlsc_firedrake.reading.elements import cell_nodes, cell_values, pulled_back, tabulated
-from mlsc_firedrake.reading.expressions import is_time_derivative, rewritten
-from mlsc_firedrake.reading.kinds import Element, Expr, Mesh
-from mlsc_firedrake.reading.known import Known, Places
-from mlsc_firedrake.reading.quadrature import ordinary_rule
+from mlsc_firedrake.forms.expressions import is_time_derivative, rewritten
+from mlsc_firedrake.forms.known import Known, Places
+from mlsc_firedrake.forms.quadrature import ordinary_rule
 
 NEARLY_INSIDE = 1e-2  # of a cell's size, for a point on a curved boundary that the cells miss a little
 ON_BOUNDARY = 1e-6  # of the domain's size, for coordinates that were rounded

@@ -11,12 +11,12 @@ from typing import Any
 import chaospy
 import numpy as np
 
+from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.errors import InputError, unknown_name
-from mlsc_firedrake.numerics import Array
-from mlsc_firedrake.stochastic.fields.galerkin import Correlation
-from mlsc_firedrake.stochastic.fields.modes import Modes
-from mlsc_firedrake.stochastic.fields.separable import WaveModes, largest_products
-from mlsc_firedrake.stochastic.fields.stationary import CORRELATIONS, matern, stationary_modes
+from mlsc_firedrake.random_fields.galerkin import Correlation
+from mlsc_firedrake.random_fields.modes import Modes
+from mlsc_firedrake.random_fields.separable import WaveModes, largest_products
+from mlsc_firedrake.random_fields.stationary import CORRELATIONS, matern, stationary_modes
 
 SEPARABLE = "separable-exponential"
 MOST_TERMS = 100_000

@@ -9,10 +9,10 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from mlsc_firedrake.backend.types import Expr
 from mlsc_firedrake.errors import InputError
-from mlsc_firedrake.reading.forms import being_written
-from mlsc_firedrake.reading.kinds import Expr
-from mlsc_firedrake.reading.known import Lifting
+from mlsc_firedrake.forms.builder import being_written
+from mlsc_firedrake.forms.known import Lifting
 
 POINT_VALUES = ("Lagrange", "Q", "S", "Crouzeix-Raviart", "EnrichedElement", "TensorProductElement")
 UNKNOWN = "reaction() takes the unknown u, or a part or a component of it, such as split(u)[0]"

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mlsc_firedrake.numerics import Array, ratio
+from mlsc_firedrake.core.numerics import Array, ratio
 
 LEAST_DIFFERENCES = 2  # that show a rate. One more is needed if they are zero, as where a mesh rounds a position
 RATES = {2: 2**-0.5, 3: 0.5}  # the fastest fall that so many differences are believed to keep: orders 1/2 and 1

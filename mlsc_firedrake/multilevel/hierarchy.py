@@ -12,10 +12,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mlsc_firedrake.core.numerics import Array, ratio
+from mlsc_firedrake.core.samples import Accuracy, Derived, Evaluate, Point, Request, Sample
+from mlsc_firedrake.core.used_samples import Ledger
 from mlsc_firedrake.errors import StopRun
-from mlsc_firedrake.ledger import Ledger
-from mlsc_firedrake.numerics import Array, ratio
-from mlsc_firedrake.vocabulary import Accuracy, Derived, Evaluate, Point, Request, Sample
 
 from .differences import pooled, remainder, shows_convergence
 

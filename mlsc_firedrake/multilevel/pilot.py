@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlsc_firedrake.numerics import TINY, Array
-from mlsc_firedrake.vocabulary import COARSE_SLACK, Accuracy, Point, Request, Sample, distance, magnitude
+from mlsc_firedrake.core.numerics import TINY, Array
+from mlsc_firedrake.core.samples import COARSE_SLACK, Accuracy, Point, Request, Sample, distance, magnitude
 
-from .checks.tails import Tails
 from .strategy import Task
+from .tails import Tails
 from .target import Target
 
 ANY_ERROR = 2.0**300  # a tolerance that the first mesh meets

@@ -9,16 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mlsc_firedrake.core.numerics import Array
+from mlsc_firedrake.core.samples import Accuracy, Checkpoint, Evaluate
+from mlsc_firedrake.distributions.parameters import Parameters
 from mlsc_firedrake.errors import StopRun
-from mlsc_firedrake.numerics import Array
 from mlsc_firedrake.settings import Limits
-from mlsc_firedrake.stochastic.laws.parameters import Parameters
-from mlsc_firedrake.stochastic.sparse.expansion import Expansion
-from mlsc_firedrake.stochastic.sparse.indices import Index
-from mlsc_firedrake.vocabulary import Accuracy, Checkpoint, Evaluate
+from mlsc_firedrake.sparse_grids.expansion import Expansion
+from mlsc_firedrake.sparse_grids.indices import Index
 
 from .target import Target
 from .telescope import Telescope
+
+MOST_BIAS = 0.5  # of the tolerance: the largest spatial error that sampling can work with
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mlsc_firedrake.core.layout import Layout
+from mlsc_firedrake.core.numerics import Array, ratio
 from mlsc_firedrake.errors import InputError, unknown_name
-from mlsc_firedrake.layout import Layout
-from mlsc_firedrake.numerics import Array, ratio
 
 Tolerance = float | Mapping[str, float] | None
 CONTROLS = ("mean", "l2", "variance")

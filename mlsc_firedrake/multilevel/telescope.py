@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlsc_firedrake.numerics import Array
-from mlsc_firedrake.stochastic.sparse.expansion import Expansion
-from mlsc_firedrake.stochastic.sparse.grid import SparseGrid
-from mlsc_firedrake.stochastic.sparse.indices import ROOT, Index
-from mlsc_firedrake.vocabulary import Accuracy, Evaluate, Point, Request, Sample, columns, goal_values
+from mlsc_firedrake.core.numerics import Array
+from mlsc_firedrake.core.samples import Accuracy, Evaluate, Point, Request, Sample, columns, goal_values
+from mlsc_firedrake.sparse_grids.expansion import Expansion
+from mlsc_firedrake.sparse_grids.grid import SparseGrid
+from mlsc_firedrake.sparse_grids.indices import ROOT, Index
 
 
 class Surplus:

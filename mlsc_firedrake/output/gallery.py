@@ -10,13 +10,13 @@ from itertools import islice
 import numpy as np
 from firedrake import COMM_SELF
 
+from mlsc_firedrake.api.exhibits import exhibits
+from mlsc_firedrake.api.pde import process_settings
+from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.errors import reason_of
-from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.forms.user_methods import checked_parameters
 from mlsc_firedrake.problem import Eigenproblem, Problem, Transient
-from mlsc_firedrake.reading.asking import checked_parameters
 from mlsc_firedrake.result import Result, answer
-from mlsc_firedrake.runs.exhibits import exhibits
-from mlsc_firedrake.runs.pde import process_settings
 from mlsc_firedrake.settings import Settings
 
 from .figure import picture

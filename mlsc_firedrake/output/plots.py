@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from mlsc_firedrake.core.numerics import ratio
 from mlsc_firedrake.errors import InputError, unknown_name
-from mlsc_firedrake.numerics import ratio
 from mlsc_firedrake.result import Result, answer
 from mlsc_firedrake.result.tables import headline_entries
 

@@ -8,7 +8,7 @@ from functools import partial
 from os import PathLike
 from pathlib import Path
 
-from mlsc_firedrake.disk import replace_file
+from mlsc_firedrake.core.disk import replace_file
 from mlsc_firedrake.problem import Problem
 from mlsc_firedrake.result import Result, answer, markup
 from mlsc_firedrake.result.tables import array_table, headline_entries

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.image import AxesImage
 
-from mlsc_firedrake.numerics import Array, ratio
-from mlsc_firedrake.reading.elements import cell_values, reference_element, tabulated
+from mlsc_firedrake.backend.elements import cell_values, reference_element, tabulated
+from mlsc_firedrake.core.numerics import Array, ratio
 
 from .plots import GREY
 

@@ -13,9 +13,9 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 
-from mlsc_firedrake.numerics import Array
-from mlsc_firedrake.reading.elements import cell_values, reference_element, tabulated
-from mlsc_firedrake.reading.kinds import Expr, Mesh
+from mlsc_firedrake.backend.elements import cell_values, reference_element, tabulated
+from mlsc_firedrake.backend.types import Expr, Mesh
+from mlsc_firedrake.core.numerics import Array
 
 from .plots import BLUE, GREY
 from .solids import draw_solid

@@ -10,15 +10,15 @@ import numpy as np
 import petsctools
 from firedrake.petsc import PETSc
 
+from mlsc_firedrake.backend.snes_monitor import Watch
+from mlsc_firedrake.backend.types import Expr
+from mlsc_firedrake.backend.vectors import assign, flat
+from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.errors import InputError, SampleError, reason_of
-from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.forms.builder import Forms
+from mlsc_firedrake.forms.members import defines
+from mlsc_firedrake.forms.user_methods import ask
 from mlsc_firedrake.problem import Problem
-from mlsc_firedrake.reading.asking import ask
-from mlsc_firedrake.reading.forms import Forms
-from mlsc_firedrake.reading.kinds import Expr
-from mlsc_firedrake.reading.members import defines
-from mlsc_firedrake.reading.vectors import assign, flat
-from mlsc_firedrake.reading.watching import Watch
 
 from .meshes import prolong
 

@@ -9,11 +9,11 @@ import firedrake as fd
 import numpy as np
 from firedrake.mg.utils import get_level
 
+from mlsc_firedrake.backend import dmplex
+from mlsc_firedrake.backend.types import Mesh
 from mlsc_firedrake.errors import INVERTED, InputError, SampleError
-from mlsc_firedrake.reading import internals
-from mlsc_firedrake.reading.domain.given import Domain, is_periodic, oriented
-from mlsc_firedrake.reading.forms import Writer
-from mlsc_firedrake.reading.kinds import Mesh
+from mlsc_firedrake.forms.builder import Writer
+from mlsc_firedrake.meshes.given import Domain, is_periodic, oriented
 
 
 def coarsest(mesh: Mesh) -> tuple[Mesh, int]:
@@ -38,7 +38,7 @@ def refinements(mesh: Mesh, count: int) -> fd.HierarchyBase:
         flat = _unmoved(mesh, count)
         return _like(flat, [fd.Mesh(position) for position in _prolonged(mesh.coordinates, flat)])
     domain = Domain.of(mesh)
-    internals.copy_coordinates_to_plex(first := _twin(domain.straight))
+    dmplex.copy_coordinates_to_plex(first := _twin(domain.straight))
     flat, roots, meshes = fd.MeshHierarchy(first, count), np.arange(mesh.cell_set.size), []
     for level, straight in enumerate(flat):
         roots = roots[flat.fine_to_coarse_cells[level][: straight.cell_set.size, 0]] if level else roots
@@ -56,24 +56,24 @@ def notes(mesh: Mesh) -> list[str]:
 
 def is_single_use(mesh: Mesh) -> bool:
     """PETSc cannot refine a copy of a periodic mesh, so each hierarchy needs a new one."""
-    return is_periodic(internals.base_of(mesh) if mesh.extruded else mesh)
+    return is_periodic(dmplex.base_of(mesh) if mesh.extruded else mesh)
 
 
 def _twin(mesh: Mesh) -> Mesh:
     """With a topology of its own, since that remembers the one hierarchy that it is in. No cell gets the marker."""
     if is_single_use(mesh):
-        internals.leave_hierarchy(mesh)
+        dmplex.leave_hierarchy(mesh)
         return mesh
-    return fd.RelabeledMesh(mesh, [fd.Function(fd.FunctionSpace(mesh, "DG", 0))], [internals.EVERYWHERE + 1])
+    return fd.RelabeledMesh(mesh, [fd.Function(fd.FunctionSpace(mesh, "DG", 0))], [dmplex.EVERYWHERE + 1])
 
 
 def _unmoved(mesh: Mesh, count: int) -> fd.HierarchyBase:
     """On the same cells, with the coordinates that they were made with."""
     if not mesh.extruded:
-        return fd.MeshHierarchy(internals.as_made(_twin(mesh)), count)
+        return fd.MeshHierarchy(dmplex.as_made(_twin(mesh)), count)
     if getattr(mesh, "variable_layers", False):
         raise InputError("Firedrake cannot refine a mesh with variable layers; make one for each level, for collocate")
-    bases = fd.MeshHierarchy(internals.as_made(_twin(internals.base_of(mesh))), count)
+    bases = fd.MeshHierarchy(dmplex.as_made(_twin(dmplex.base_of(mesh))), count)
     return fd.ExtrudedMeshHierarchy(bases, 1.0, base_layer=mesh.layers - 1, periodic=mesh.extruded_periodic)
 
 

@@ -10,26 +10,26 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from mlsc_firedrake.backend import dmplex
+from mlsc_firedrake.backend.types import Comm, Mesh
+from mlsc_firedrake.core.fingerprints import Fingerprint, reach
+from mlsc_firedrake.core.layout import Layout
+from mlsc_firedrake.core.machine import memory_of_rank
+from mlsc_firedrake.core.numerics import Array
+from mlsc_firedrake.core.samples import Accuracy, Checkpoint, Request, Sample
+from mlsc_firedrake.distributions.parameters import Parameters
 from mlsc_firedrake.errors import SampleError
-from mlsc_firedrake.fingerprint import Fingerprint, reach
-from mlsc_firedrake.layout import Layout
-from mlsc_firedrake.machine import memory_of_rank
-from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.forms.builder import Forms, Writer
+from mlsc_firedrake.forms.copies import refuse_copies_of_u
+from mlsc_firedrake.forms.degrees import owners_degree
+from mlsc_firedrake.forms.expressions import with_constants
+from mlsc_firedrake.forms.goals import Goals
+from mlsc_firedrake.forms.members import members_of
+from mlsc_firedrake.forms.user_methods import ask_space
+from mlsc_firedrake.forms.validation import refuse_slips, refusing_wide_data
+from mlsc_firedrake.meshes.given import given_mesh
 from mlsc_firedrake.problem import Problem
-from mlsc_firedrake.reading import internals
-from mlsc_firedrake.reading.asking import ask_space
-from mlsc_firedrake.reading.copies import refuse_copies_of_u
-from mlsc_firedrake.reading.degrees import owners_degree
-from mlsc_firedrake.reading.domain.given import given_mesh
-from mlsc_firedrake.reading.expressions import with_constants
-from mlsc_firedrake.reading.forms import Forms, Writer
-from mlsc_firedrake.reading.goals import Goals
-from mlsc_firedrake.reading.kinds import Comm, Mesh
-from mlsc_firedrake.reading.members import members_of
-from mlsc_firedrake.reading.slips import refuse_slips, refusing_wide_data
 from mlsc_firedrake.settings import Spatial
-from mlsc_firedrake.stochastic.laws.parameters import Parameters
-from mlsc_firedrake.vocabulary import Accuracy, Checkpoint, Request, Sample
 
 from . import meshes
 from .equations import Equations, Solver, options_of
@@ -87,7 +87,7 @@ class PlainSampler:
             )
             self._hierarchies[resolution] = meshes.refinements(base, self.first + resolution)
             if self.has_submesh:  # Firedrake mixes spaces only if all their meshes or none are in a hierarchy
-                internals.leave_hierarchy(self._hierarchies[resolution][-1])
+                dmplex.leave_hierarchy(self._hierarchies[resolution][-1])
         if self.moves:
             meshes.move(self._hierarchies[resolution], self.writer)
         return self._hierarchies[resolution][-1]
@@ -144,7 +144,7 @@ class PlainSampler:
         """On a single rank, where arrays do not depend on a partition."""
         forms = self.forms
         coordinates = self.base.coordinates
-        mesh = [np.array(coordinates.dat.data_ro), coordinates.cell_node_map().values, *internals.markers(self.base)]
+        mesh = [np.array(coordinates.dat.data_ro), coordinates.cell_node_map().values, *dmplex.markers(self.base)]
         signatures = [form.signature() for form in (forms.residual, *forms.goals)]
         identities = [known.identity for known in forms.known()]
         values = [np.array(dat.data_ro) for datum in forms.data() for dat in datum.dat]

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from mlsc_firedrake.numerics import Array, ratio
-from mlsc_firedrake.stochastic.laws.joint import independent_inputs
+from mlsc_firedrake.core.numerics import Array, ratio
+from mlsc_firedrake.distributions.joint import independent_inputs
 
 from .digits import deviation_error, deviation_text, known, with_error
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from mlsc_firedrake.layout import Figure, Layout
-from mlsc_firedrake.numerics import Array, ratio
-from mlsc_firedrake.stochastic.laws.joint import grouped
-from mlsc_firedrake.stochastic.sparse.expansion import Expansion
+from mlsc_firedrake.core.layout import Figure, Layout
+from mlsc_firedrake.core.numerics import Array, ratio
+from mlsc_firedrake.distributions.joint import grouped
+from mlsc_firedrake.sparse_grids.expansion import Expansion
 
 from .digits import NOISE
 from .samples import SampleTable

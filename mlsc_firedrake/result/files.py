@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from mlsc_firedrake.disk import write_durably, writing_to
+from mlsc_firedrake.core.disk import write_durably, writing_to
 from mlsc_firedrake.errors import UNFINISHED, InputError
-from mlsc_firedrake.stochastic.sparse.expansion import Expansion
+from mlsc_firedrake.sparse_grids.expansion import Expansion
 
 from .figures import Figures, Level
 from .folder import RESULT_FILES, archive_outputs, check_names_are_free, discard_report, writing_outputs

@@ -9,9 +9,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from mlsc_firedrake.disk import replace_file, staging, writing_to
+from mlsc_firedrake.core.disk import replace_file, staging, writing_to
+from mlsc_firedrake.core.log import log
 from mlsc_firedrake.errors import StoreError
-from mlsc_firedrake.log import log
 
 MANIFEST = ".mlsc-written"  # has a line for each output as it was written: its digest and its name
 RESULT_FILES = ("samples.csv", "result.json")

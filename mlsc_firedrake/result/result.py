@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.errors import InputError
-from mlsc_firedrake.numerics import Array
-from mlsc_firedrake.stochastic.sparse.expansion import Expansion
-from mlsc_firedrake.stochastic.sparse.monomials import in_monomials
+from mlsc_firedrake.sparse_grids.expansion import Expansion
+from mlsc_firedrake.sparse_grids.monomials import in_monomials
 
 from . import files, markup, tables
 from .digits import NOISE

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from mlsc_firedrake.ledger import Ledger
-from mlsc_firedrake.numerics import Array
-from mlsc_firedrake.vocabulary import Accuracy, Sample, magnitude
+from mlsc_firedrake.core.numerics import Array
+from mlsc_firedrake.core.samples import Accuracy, Sample, magnitude
+from mlsc_firedrake.core.used_samples import Ledger
 
 
 class Rows:

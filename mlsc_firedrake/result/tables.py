@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from mlsc_firedrake.layout import Layout
-from mlsc_firedrake.numerics import Array, ratio
+from mlsc_firedrake.core.layout import Layout
+from mlsc_firedrake.core.numerics import Array, ratio
 
 from .digits import deviation_text, rounded
 from .figures import Figures, SampleResult

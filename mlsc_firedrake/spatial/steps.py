@@ -14,23 +14,23 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mlsc_firedrake.analysis.problem_analysis import study
+from mlsc_firedrake.analysis.quantity import Quantity
+from mlsc_firedrake.backend.types import Mesh
+from mlsc_firedrake.core.layout import Figure
+from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.errors import InputError
-from mlsc_firedrake.layout import Figure
-from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.estimators.figures import of_figures
+from mlsc_firedrake.forms.user_methods import checked_parameters
+from mlsc_firedrake.meshes.first import nest, refinable
+from mlsc_firedrake.meshes.nested import NestedMesh
 from mlsc_firedrake.problem import Problem
-from mlsc_firedrake.reading.asking import checked_parameters
-from mlsc_firedrake.reading.kinds import Mesh
 from mlsc_firedrake.settings import Settings, Spatial, preset
-from mlsc_firedrake.spatial.meshes.nested import NestedMesh
-from mlsc_firedrake.spatial.solvers.discretisation import Discretisation
-from mlsc_firedrake.spatial.solvers.structure import first_discretisation
-from mlsc_firedrake.spatial.study.model import study
-from mlsc_firedrake.spatial.study.quantity import Quantity
+from mlsc_firedrake.solvers.discretisation import Discretisation
+from mlsc_firedrake.solvers.structure import first_discretisation
 
-from .adaptivity import marking
-from .estimators import ESTIMATORS
-from .estimators.figures import of_figures
-from .meshes.first import nest, refinable
+from . import marking
+from mlsc_firedrake.estimators import ESTIMATORS
 
 
 @dataclass(frozen=True)

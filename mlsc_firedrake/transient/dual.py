@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlsc_firedrake.numerics import Array, over_ranks
-from mlsc_firedrake.reading.vectors import assign, flat
+from mlsc_firedrake.backend.vectors import assign, flat
+from mlsc_firedrake.core.numerics import Array, over_ranks
 
 from .readings import When
 from .scheme import BEFORE, GAMMA, STARTING, Instant

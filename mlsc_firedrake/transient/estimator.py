@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mlsc_firedrake.analysis.quantity import Quantity
+from mlsc_firedrake.backend.vectors import assign
+from mlsc_firedrake.core.numerics import Array, ratio, total
 from mlsc_firedrake.errors import SampleError
-from mlsc_firedrake.numerics import Array, ratio, total
-from mlsc_firedrake.reading.vectors import assign
-from mlsc_firedrake.spatial.estimators.estimate import Estimate, Part
-from mlsc_firedrake.spatial.estimators.estimator import finite
-from mlsc_firedrake.spatial.study.quantity import Quantity
+from mlsc_firedrake.estimators.estimate import Estimate, Part
+from mlsc_firedrake.estimators.estimator import finite
 
 from .dual import Dual, Interval
 from .jumps import RESOLVED, Jumps
@@ -20,7 +20,7 @@ from .march import March, Stuck
 from .readings import When
 from .scheme import GAMMA
 from .stages import Stages
-from .tape import Tape
+from .trajectory import Tape
 from .weighing import StepEstimator, Tally
 
 ROUND_OFF = 1e-14  # of what a goal would be without cancellation

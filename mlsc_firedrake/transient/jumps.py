@@ -10,8 +10,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mlsc_firedrake.numerics import Array, over_ranks, ratio
-from mlsc_firedrake.reading.kinds import Space
+from mlsc_firedrake.backend.types import Space
+from mlsc_firedrake.core.numerics import Array, over_ranks, ratio
 
 from .march import Stride
 from .scheme import BEFORE, GAMMA, Instant, Stepper

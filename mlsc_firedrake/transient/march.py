@@ -8,9 +8,9 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from mlsc_firedrake.core.numerics import Array
+from mlsc_firedrake.core.samples import between_iterations
 from mlsc_firedrake.errors import SampleError
-from mlsc_firedrake.numerics import Array
-from mlsc_firedrake.vocabulary import between_iterations
 
 from .readings import Readings, When
 from .scheme import Instant, State, Stepper, StepTooLong, step

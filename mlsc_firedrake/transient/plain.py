@@ -7,20 +7,20 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 
+from mlsc_firedrake.backend import dirichlet
+from mlsc_firedrake.backend.vectors import assign, flat
+from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.errors import SampleError
-from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.forms.builder import Forms
 from mlsc_firedrake.plain.equations import Equations, Solver
 from mlsc_firedrake.plain.sampler import PlainSampler
-from mlsc_firedrake.reading import internals
-from mlsc_firedrake.reading.forms import Forms
-from mlsc_firedrake.reading.vectors import assign, flat
 
+from .builder import StageForms, TransientWriter
 from .jumps import RESOLVED, Jumps
 from .march import March, persistently
 from .readings import When
 from .scheme import Instant, StepTooLong
 from .timeline import Steps
-from .writer import StageForms, TransientWriter
 
 ROUNDS = 12  # of halving the first steps, until they follow the solution
 
@@ -75,7 +75,7 @@ class PlainStages:
     def solve(self, instant: Instant, guess: Array, before: Array) -> Array:
         self._hold(instant, guess * self.equations.iterates)
         if self._is_constant and instant.shift != self._shift:
-            internals.keep_next_jacobian(self.equations.solver)
+            dirichlet.keep_next_jacobian(self.equations.solver)
         try:
             self.equations.find_u()
         except SampleError as error:

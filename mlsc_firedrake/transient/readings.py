@@ -7,8 +7,8 @@ from enum import Enum
 import numpy as np
 from scipy import sparse
 
-from mlsc_firedrake.layout import Layout
-from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.core.layout import Layout
+from mlsc_firedrake.core.numerics import Array
 
 
 class When(Enum):

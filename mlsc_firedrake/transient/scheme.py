@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from mlsc_firedrake.numerics import Array
+from mlsc_firedrake.core.numerics import Array
 
 from .readings import When
 

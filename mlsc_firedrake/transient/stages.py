@@ -7,14 +7,14 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from mlsc_firedrake.backend.vectors import assign, flat
+from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.errors import SampleError
-from mlsc_firedrake.numerics import Array
-from mlsc_firedrake.reading.vectors import assign, flat
-from mlsc_firedrake.spatial.solvers.discretisation import Discretisation
+from mlsc_firedrake.solvers.discretisation import Discretisation
 
+from .builder import StageForms, TransientWriter
 from .readings import When
 from .scheme import Instant, StepTooLong
-from .writer import StageForms, TransientWriter
 
 FACTORS = 3  # that are kept: for whole steps, for halves, and for the size before
 MOST_STEPS, MOST_FACTORINGS = 20, 4  # of Newton's method in one stage

@@ -15,10 +15,10 @@ from ufl import classes as c
 from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_post_traversal
 
-from mlsc_firedrake.numerics import Array
-from mlsc_firedrake.reading.expressions import Pointwise, Unsupported, is_rough, terminals
-from mlsc_firedrake.reading.forms import Forms
-from mlsc_firedrake.reading.kinds import Expr, Mesh
+from mlsc_firedrake.backend.types import Expr, Mesh
+from mlsc_firedrake.core.numerics import Array
+from mlsc_firedrake.forms.builder import Forms
+from mlsc_firedrake.forms.expressions import Pointwise, Unsupported, is_rough, terminals
 
 SCAN, PLACES = 2**15, 16  # times at which data are looked at, and points in space
 SEEN = 0.1  # of a formula's variation, the stages may miss this share; the estimate takes care of the rest

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from mlsc_firedrake.numerics import Array, ratio
-from mlsc_firedrake.reading.elements import on_cells
-from mlsc_firedrake.spatial.estimators.decay import DecayEstimator, Term
-from mlsc_firedrake.spatial.estimators.estimate import Part
-from mlsc_firedrake.spatial.estimators.estimator import Weighed
+from mlsc_firedrake.backend.elements import on_cells
+from mlsc_firedrake.core.numerics import Array, ratio
+from mlsc_firedrake.estimators.decay import DecayEstimator, Term
+from mlsc_firedrake.estimators.estimate import Part
+from mlsc_firedrake.estimators.estimator import Weighed
 
-from .writer import StageForms
+from .builder import StageForms
 
 
 class StepEstimator(DecayEstimator):

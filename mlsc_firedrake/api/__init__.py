@@ -1,0 +1,1 @@
+"""The entry points, which are the only code that joins the layers."""

@@ -1,0 +1,1 @@
+"""Runs the strategy that the settings name, and has its answer audited."""

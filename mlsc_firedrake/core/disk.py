@@ -1,0 +1,90 @@
+"""Writing files so that a crash loses nothing, on any system."""
+
+from __future__ import annotations
+
+import errno
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import IO, Any
+
+from mlsc_firedrake.errors import UNWRITTEN, StoreError
+
+from .log import log
+
+
+@contextmanager
+def writing_to(directory: Path) -> Iterator[None]:
+    """Turns the system's errors into one that names the directory and the remedy."""
+    try:
+        yield
+    except StoreError:
+        raise
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        remedy = "free some space and run again: finished samples are kept" if full else "choose a writable directory"
+        raise StoreError(f"{UNWRITTEN} {directory}: {error.strerror or error}; {remedy}") from error
+
+
+def sync(file: IO[Any]) -> None:
+    """On return, what was written is on disk. macOS and Windows have no ``fdatasync``."""
+    file.flush()
+    getattr(os, "fdatasync", os.fsync)(file.fileno())
+
+
+def sync_directory(directory: Path) -> None:
+    """Make a new file's name durable, where the file system allows it. Some network ones do not."""
+    with suppress(OSError), ExitStack() as stack:
+        folder = os.open(directory, os.O_RDONLY)
+        stack.callback(os.close, folder)
+        os.fsync(folder)
+
+
+def reserve(path: Path, size: int) -> None:
+    """Raises ``OSError`` unless so many bytes fit there. It is for writers that crash on a full disk, as HDF5 does."""
+    try:
+        with path.open("wb") as file:
+            for start in range(0, size, 2**20):
+                file.write(bytes(min(2**20, size - start)))
+    finally:
+        path.unlink(missing_ok=True)
+
+
+@contextmanager
+def staging(directory: Path) -> Iterator[Path]:
+    """Yield a new directory inside this one, from which finished files can be moved into place."""
+    with TemporaryDirectory(dir=directory, prefix=".mlsc-partial-") as stage:
+        yield Path(stage)
+
+
+def write_durably(path: Path, text: str) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        file.write(text)
+        sync(file)
+
+
+def replace_file(path: Path, text: str) -> None:
+    """Write a file whole or not at all."""
+    with writing_to(path.parent), staging(path.parent) as stage:
+        write_durably(stage / path.name, text)
+        (stage / path.name).replace(path)
+
+
+@contextmanager
+def locked(directory: Path) -> Iterator[None]:
+    """The system releases the lock when its holder dies, so none is ever stale."""
+    with ExitStack() as stack:
+        with writing_to(directory):
+            directory.mkdir(parents=True, exist_ok=True)
+            lock = stack.enter_context((directory / "lock").open("a"))
+        try:
+            import fcntl  # Windows has none
+
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise StoreError(f"another job is using {directory}; wait for it, or choose another directory") from None
+        except (OSError, ImportError) as error:
+            log.warning(f"{directory} cannot be locked ({error}); make sure that no other job uses it")
+        yield

@@ -1,0 +1,310 @@
+"""Takes a chaospy distribution apart. Every use of chaospy's private names is here.
+
+Only its plain distributions are evaluated by chaospy. It cuts one on both sides wrongly, in the distribution function
+too; it treats a discrete one as continuous inside a formula; it cannot invert a sum; it misweighs the components of a
+multivariate mixture if their widths differ; and it misnumbers the members of a ``J`` that follow a formula of several
+parameters.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from itertools import cycle, islice
+from typing import Any
+
+import chaospy as cp
+import numpy as np
+from scipy.special import ndtr, ndtri, softmax
+
+from mlsc_firedrake.core.numerics import Array
+from mlsc_firedrake.errors import InputError
+
+from .check import Mismatch, check
+from .definition import Definition, defined, tabulated, truncated
+from .integrals import COMPLETE
+from .mixtures import of_normal_mixture, relative_weights
+from .univariate import EPSILON, FAR, Law, Measure, from_quantiles, seeded
+from .variables import Variable, constant, formula, of_scores, single
+
+OPERATIONS: dict[type, Callable[..., Array]] = {
+    cp.Add: np.add,
+    cp.Multiply: np.multiply,
+    cp.Power: np.power,
+    cp.Negative: np.subtract,
+    cp.Logn: lambda x, base: np.log(x) / np.log(base),
+}
+CLIPPED = 1e-4  # the probability that chaospy may move from beyond an upper bound to that bound
+INVERTED = 1e-4  # how closely, in probability, a Rosenblatt transform must be undone by its inverse
+GRID = np.linspace(-6, 6, 49)  # the normal scores on each axis of the rule that integrates a copula
+
+
+class Conditional(Exception):
+    """A distribution's shape depends on another parameter, so only chaospy can invert the two together."""
+
+
+class Reader:
+    """One reader serves one distribution, in which the same object stands for the same number."""
+
+    def __init__(self, laws: dict[int | str, Law] | None = None) -> None:
+        self.seen: dict[int, list[Variable]] = {}
+        self.laws = {} if laws is None else laws
+
+    def __call__(self, distribution: cp.Distribution) -> list[Variable]:
+        try:
+            return self._read(distribution)
+        except Conditional:
+            return _transformed(distribution)
+
+    def _read(self, part: Any) -> list[Variable]:
+        if not isinstance(part, cp.Distribution):
+            return [constant(float(value)) for value in np.ravel(part)]
+        if id(part) not in self.seen:
+            self.seen[id(part)] = self._parts(part)
+        return self.seen[id(part)]
+
+    def _parts(self, law: Any) -> list[Variable]:
+        """Read each variable of a distribution that has not been seen before."""
+        given = law._parameters
+        if isinstance(law, cp.Iid):
+            original = law._repr_args[0]
+            return [self._copy(original)[0] for _ in range(len(law))]
+        if isinstance(law, cp.J):
+            return self._members(law)
+        if isinstance(law, cp.ItemDistribution):
+            variables = self._read(given["parent"])
+            return [variables[int(given["index"])]]
+        if isinstance(law, cp.Trunc):
+            rows = self._columns(law._dist, given["lower"], given["upper"])
+            with _naming(law):
+                return [_cut(*row) for row in rows]
+        for kind, operation in OPERATIONS.items():
+            if isinstance(law, kind):
+                operands = (0, given["left"]) if kind is cp.Negative else (given["left"], given["right"])
+                return [formula(operation, *row) for row in self._columns(*operands)]
+        if isinstance(law, cp.ShiftScaleDistribution):
+            is_random = _is_random(given["shift"], given["scale"])
+            if is_random or len(law) > 1 or not np.all(given["scale"]):
+                return self._shifted(law)
+        elif isinstance(law, cp.LowerUpperDistribution) and _is_special(given["lower"], given["upper"]):
+            return [self._stretched(law)]
+        if len(law) > 1:
+            return _dependent(law)
+        if law.stochastic_dependent:
+            raise Conditional
+        return [single(self._remembered(law))]
+
+    def _shifted(self, law: Any) -> list[Variable]:
+        """Read a standard distribution with a shift and a scale, which may be random or arrays."""
+        given = law._parameters
+        rows = self._columns(given["shift"], given["scale"], count=len(law))
+        variables = []
+        for n, row in enumerate(rows):
+            standard = self._copy(law._dist)[n % len(law._dist)]
+            variables.append(formula(lambda x, shift, scale: shift + scale * x, standard, *row))
+        return variables
+
+    def _stretched(self, law: Any) -> Variable:
+        """Read a standard distribution between two bounds, which may be random or equal."""
+        (standard,) = self._copy(law._dist)
+        (ends,) = self._columns(law._parameters["lower"], law._parameters["upper"])
+        low = law._dist.lower.item()
+        width = law._dist.upper.item() - low
+        return formula(lambda x, a, b: a + (b - a) * (x - low) / width, standard, *ends)
+
+    def _remembered(self, law: Any) -> Law:
+        """Read a plain distribution, unless an equal one has been read."""
+        with np.printoptions(precision=17):
+            key = repr(law) if _is_named(law) else id(law)
+        if key not in self.laws:
+            with _naming(law):
+                self.laws[key] = _plain(_normalised(law))
+        return self.laws[key]
+
+    def _copy(self, law: Any) -> list[Variable]:
+        return Reader(self.laws)._read(law)
+
+    def _members(self, joint: Any) -> list[Variable]:
+        """Find each member by the sources that it depends on, because both of a ``J``'s lists of them have gaps."""
+        owners = [part for _, part in joint._owners.values()]
+        if len(joint) == len(owners) == 1:  # as Binomial is, whose copies lose track of it
+            return self._read(owners[0])
+        listed = [part for part in joint._repr_args if isinstance(part, cp.Distribution)]
+        members = {id(part): part for part in listed + owners}
+        places = defaultdict(list)
+        for member in members.values():
+            for n, sources in enumerate(member._dependencies):
+                places[frozenset(sources)].append((member, n))
+        copied = [part for part in listed if part._dependencies[0] not in joint._dependencies]  # by an Iid
+        variables = []
+        for sources in joint._dependencies:
+            candidates = places[frozenset(sources)]
+            if candidates:
+                member, n = candidates.pop(0)
+                variables.append(self._read(member)[n])
+            elif len(copied) == 1:
+                variables.append(self._copy(copied[0])[0])
+            else:
+                raise InputError(f"chaospy has lost track of the members of {joint}; give them as a list instead")
+        return variables
+
+    def _columns(self, *parts: Any, count: int = 1) -> list[tuple[Variable, ...]]:
+        """Broadcast the variables of the parts against each other, to at least so many rows."""
+        columns = [self._read(part) for part in parts]
+        length = max(count, *map(len, columns))
+        rows = zip(*map(cycle, columns), strict=False)
+        return list(islice(rows, length))
+
+
+def _is_named(law: Any) -> bool:
+    """Say whether it is one of chaospy's named distributions, whose text says all about it."""
+    return type(law).__module__.startswith("chaospy.distributions.collection")
+
+
+def _is_random(*parts: Any) -> bool:
+    return any(isinstance(part, cp.Distribution) for part in parts)
+
+
+def _is_special(lower: Any, upper: Any) -> bool:
+    return _is_random(lower, upper) or bool(np.all(lower == upper))
+
+
+def _cut(variable: Variable, lower: Variable, upper: Variable) -> Variable:
+    law = variable.law()
+    if lower.sources or upper.sources or law is None:
+        raise ValueError("Trunc takes one plain distribution and fixed bounds here; build the rest from y in the forms")
+    return single(truncated(law, float(lower.value({})), float(upper.value({}))))
+
+
+def _inside(law: Any) -> Iterator[Any]:
+    yield law
+    for part in (*law._parameters.values(), getattr(law, "_dist", None)):
+        if isinstance(part, cp.Distribution):
+            yield from _inside(part)
+
+
+def _refuse_hidden_parts(law: Any) -> None:
+    for part in _inside(law):
+        two_sided = isinstance(part, cp.Trunc) and len(part._repr_args) > 2
+        if two_sided or part.interpret_as_integer:
+            raise InputError(
+                f"chaospy evaluates {part} wrongly inside {type(law).__name__}; "
+                "make it a parameter of its own, or take a distribution with bounds built in, such as TruncNormal"
+            )
+
+
+@contextmanager
+def _naming(law: Any) -> Iterator[None]:
+    """Turn any failure into a refusal that names the distribution."""
+    try:
+        yield
+    except Exception as error:
+        name = law if _is_named(law) else type(law).__name__  # the text of the others may hold all their data
+        reason = str(error) or "chaospy fails to evaluate it"
+        raise InputError(f"cannot use chaospy's {name} as a distribution: {reason}") from error
+
+
+def _dependent(law: Any) -> list[Variable]:
+    """Read a distribution of several variables that cannot be taken apart."""
+    with _naming(law):
+        is_normal_mixture = type(law) in (cp.GaussianKDE, cp.GaussianMixture)
+        if is_normal_mixture and _is_misweighed(law):
+            return of_normal_mixture(law.samples.T, law.h_mat, law.weights)
+    return _transformed(law)
+
+
+def _is_misweighed(law: Any) -> bool:
+    """Say whether it is a mixture with weights that are not normalised, or with widths that chaospy would ignore."""
+    if not isinstance(law, cp.GaussianKDE):
+        return False
+    covariances = law._pcovariance[:, :-1, :-1]  # of the variables on which a later one is conditioned
+    return np.ptp(covariances, axis=0).any() or _normalised(law) is not law
+
+
+def _normalised(law: Any) -> Any:
+    """Return the distribution with weights that sum to 1. chaospy takes them as they are, even if they are counts."""
+    if not isinstance(law, cp.GaussianKDE):
+        return law
+    shares = relative_weights(law.weights, law.samples.shape[1])
+    if np.allclose(shares, law.weights, rtol=COMPLETE, atol=0):
+        return law
+    normalised = copy.copy(law)
+    normalised.weights = shares
+    return normalised
+
+
+def _plain(law: Any) -> Law:
+    """Read a distribution of one variable that depends on no other."""
+    with seeded():
+        bounds = [law.lower.item(), law.upper.item()]
+    lower, upper = np.clip(bounds, -FAR, FAR)
+
+    def cdf(y: Array) -> Array:
+        below = law._get_fwd(y, 0, {})  # fwd would clip it to 1, and hide that it is not normalised
+        has_ended = (y >= upper) & (np.abs(below - 1) < CLIPPED)
+        return np.where(has_ended, 1.0, below)
+
+    if law.interpret_as_integer:  # its distribution function is linear between the half numbers
+        values = np.arange(np.ceil(lower), np.floor(upper) + 1)
+        return tabulated(values, cdf(values + 0.5) - cdf(values - 0.5))
+    _refuse_hidden_parts(law)
+    density = partial(law.pdf, allow_approx=False)
+    return defined(Definition(lower, upper, density, cdf, lambda scores: law.inv(ndtr(scores))))
+
+
+def _transformed(law: Any) -> list[Variable]:
+    """Read a dependent distribution by the Rosenblatt transform, once its parts have passed the check."""
+    _refuse_hidden_parts(law)
+    for part in _inside(law):
+        with _naming(part):
+            _check_part(part)
+    trial = np.random.default_rng(0).standard_normal((len(law), 16))
+    try:
+        probabilities = law.fwd(_transform(law, trial))
+    except Exception as error:
+        raise InputError(
+            f"chaospy cannot invert {law} ({error}); make each part of it a parameter, and combine them in the forms"
+        ) from error
+    miss = np.abs(probabilities - ndtr(trial)).max()
+    if not miss < INVERTED:
+        raise InputError(f"the quantiles of {law} contradict its distribution function; take another distribution")
+    return of_scores(len(law), partial(_transform, law), lambda y: ndtri(law.fwd(y)))
+
+
+def _transform(law: Any, scores: Array) -> Array:
+    """Map independent normal scores of shape (variables, count) to the values of a dependent distribution."""
+    probabilities = np.clip(ndtr(scores), 4 * EPSILON, 1 - 4 * EPSILON)
+    with seeded():
+        return law.inv(probabilities)
+
+
+def _check_part(part: Any) -> None:
+    """Raise ``ValueError`` if chaospy would evaluate this part of a dependent distribution wrongly."""
+    if isinstance(part, cp.CopulaDistribution):
+        _check_copula(part._parameters["trans"])
+    elif _is_misweighed(part):
+        raise ValueError("chaospy misweighs its components inside another distribution; give it as an entry of a list")
+    elif len(part) == 1 and not part.stochastic_dependent and not _is_random(*part._parameters.values()):
+        _plain(part)
+
+
+def _check_copula(copula: Any) -> None:
+    """Check that the second variable is uniform. The later ones follow from the same formula."""
+    if len(copula) < 2:
+        return
+    first, second = copula._rotation[:2]
+    given = np.repeat(GRID, len(GRID))
+    scores = np.tile(GRID, len(GRID))
+    masses = softmax(-(given**2 + scores**2) / 2)
+    cache: dict[Any, Any] = {}
+    with seeded():
+        copula._get_inv(ndtr(given), first, cache)
+        values = copula._get_inv(ndtr(scores), second, cache)
+    order = np.argsort(values)
+    try:
+        check(from_quantiles(ndtr), Measure(values[order], masses[order]))
+    except Mismatch as error:
+        raise ValueError("it changes the distributions that it should only join; take Nataf or Clayton") from error

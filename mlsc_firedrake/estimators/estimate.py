@@ -1,0 +1,55 @@
+"""The error model: a sample's error is a sum of named parts, each with its estimator and its remedy."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from enum import Enum
+
+import numpy as np
+
+from mlsc_firedrake.core.numerics import Array
+from mlsc_firedrake.forest.fields import PiecewiseField
+
+
+class Part(Enum):
+    """The remedy for all but the last is to refine the cells, or the steps, where the part is large."""
+
+    APPROXIMATION = "the space cannot hold the solution"
+    BOUNDARY = "the space cannot hold the Dirichlet values"
+    DATA = "quadrature, or this mesh's Functions, miss some of the data"
+    GEOMETRY = "the cells miss some of a curved boundary"
+    STABILISATION = "the forms hold terms that shrink with the cells"
+    SUPPORT = "a reaction takes in some of a neighbouring support's"
+    TIME = "the steps cannot follow the solution"
+    ALGEBRA = "the solver stopped, or round-off set in, or the first mesh's curving is in doubt"
+
+
+@dataclass
+class Estimate:
+    """What one solve yields. Arrays have an entry for each of the goal's integrals, or of the figures made of them."""
+
+    value: Array | PiecewiseField
+    drift: Array | PiecewiseField  # the signed estimate of exact - value
+    parts: dict[Part, Array]
+    indicators: Array  # not negative; a row for each group of the goal's integrals, and a column for each owned cell
+    mix: Array  # shape (figures, groups): how much of each group's error goes into each figure
+    roughness: Array  # for each cell, from 0 if the solution is smooth there to 1 if it is singular
+
+    @property
+    def error(self) -> Array:
+        return self.of(*self.parts)
+
+    def of(self, *parts: Part) -> Array:
+        return sum((self.parts[part] for part in parts if part in self.parts), np.zeros(len(self.mix)))
+
+    def in_space(self) -> Estimate:
+        return replace(self, parts={name: part for name, part in self.parts.items() if name != Part.TIME})
+
+    def size(self) -> Array:
+        return np.abs(self.value) if isinstance(self.value, np.ndarray) else np.array([self.value.norm()])
+
+    def distance(self, other: Estimate) -> Array:
+        if isinstance(self.value, np.ndarray):
+            return np.abs(self.value - other.value)
+        assert isinstance(other.value, PiecewiseField)
+        return np.array([self.value.distance(other.value)])

@@ -1,0 +1,1 @@
+"""From the user's methods to checked UFL forms."""

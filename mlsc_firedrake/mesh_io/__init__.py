@@ -1,0 +1,1 @@
+"""Mesh files, read whole or refused with the cause."""

@@ -1,1 +1,0 @@
-"""The ways of splitting the error budget. ``controller.STRATEGIES`` lists them."""

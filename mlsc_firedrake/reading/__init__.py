@@ -1,1 +1,0 @@
-"""Calls the user's methods, checks their answers, and answers questions about forms, elements and the domain."""

@@ -1,1 +1,0 @@
-"""MARK, and the loop that joins the four steps."""

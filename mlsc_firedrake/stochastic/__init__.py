@@ -1,1 +1,0 @@
-"""The random parameters: their laws, and rules for integrating over them. Nothing here imports Firedrake."""
