@@ -15,8 +15,8 @@ from mlsc_firedrake.api import job
 from mlsc_firedrake.api.order import Order
 from mlsc_firedrake.core.samples import Request, Sample
 from mlsc_firedrake.execution.dispatcher import Dispatcher, Done
-from mlsc_firedrake.execution.pool import Farm
-from mlsc_firedrake.execution.sample_cache import SampleBook
+from mlsc_firedrake.execution.pool import Pool
+from mlsc_firedrake.execution.sample_cache import SampleCache
 from mlsc_firedrake.execution.scheduler import Cost
 from mlsc_firedrake.problems.darcy import Darcy
 from mlsc_firedrake.sampling.level import SampledLevel
@@ -40,11 +40,11 @@ def clock(owner: object, method: str, name: str) -> None:
     setattr(owner, method, timed)
 
 
-def recorded(farm: Farm, requests: Sequence[Request], costs: Sequence[Cost], done: Done) -> None:
+def recorded(pool: Pool, requests: Sequence[Request], costs: Sequence[Cost], done: Done) -> None:
     """The shared meshes come first, as on the other ranks. Then come the steps that one rank has no idle time for."""
     for accuracy in dict.fromkeys(request.accuracy for request in requests):
-        farm.sampler.prepare(accuracy, lambda: None)
-    times = [time.perf_counter(), *(time.perf_counter() for _ in farm.offered)]
+        pool.sampler.prepare(accuracy, lambda: None)
+    times = [time.perf_counter(), *(time.perf_counter() for _ in pool.offered)]
     offers.append([end - start for start, end in pairwise(times)])
     batches.append((costs, laps := [0.0] * len(requests)))
 
@@ -53,22 +53,22 @@ def recorded(farm: Farm, requests: Sequence[Request], costs: Sequence[Cost], don
             laps[place] = sample.seconds
         done(samples)
 
-    compute(farm, requests, costs, arrived)
+    compute(pool, requests, costs, arrived)
 
 
 if __name__ == "__main__":
     for module in ("api.adaptive", "eigen.adaptive", "transient.adaptive"):  # an import does not grow with a job
         import_module(f"mlsc_firedrake.{module}")
     if MPI.COMM_WORLD.size == 1:
-        clock(Farm, "compute", "batches")
+        clock(Pool, "compute", "batches")
         clock(Dispatcher, "__init__", "bundling")
         clock(SpatialSampler, "prepare", "shared meshes")
-        clock(Order, "studied", "the study")
-        clock(SampleBook, "__call__", "the book")
+        clock(Order, "analysed", "the study")
+        clock(SampleCache, "__call__", "the book")
         clock(SampledLevel, "requests", "points and control variates")
         clock(SampledLevel, "add", "the levels")
         clock(job, "_result", "the result")
-        compute, Farm.compute = Farm.compute, recorded
+        compute, Pool.compute = Pool.compute, recorded
     result = mlsc.solve(Darcy(100, 0.3, 1.0), relative_tolerance=7e-4)
     seconds["the book"] -= seconds["batches"] + seconds["shared meshes"] + sum(map(sum, offers))  # which it calls
     facts = {"mean": result.mean, "seconds": result.seconds, "parts": seconds, "offers": offers}

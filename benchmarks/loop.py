@@ -13,20 +13,20 @@ def main(case: str, method: str, linear_solver: str, most_dofs: str) -> None:
     import mlsc_firedrake as mlsc
     from mlsc_firedrake.distributions.parameters import Parameters
     from mlsc_firedrake.settings import Limits, preset
-    from mlsc_firedrake.spatial.mesh_solver import Station
+    from mlsc_firedrake.spatial.mesh_solver import AdaptiveSolver
 
     from .cases import CASES
 
     problem = CASES[case].problem()
     centre = Parameters(problem.distribution).centre.y
-    passes, solve = [], Station.solve
+    passes, solve = [], AdaptiveSolver.solve
 
-    def timed(station: Station, *words: bool, **options: bool):
-        stage = solve(station, *words, **options)
+    def timed(mesh_solver: AdaptiveSolver, *words: bool, **options: bool):
+        stage = solve(mesh_solver, *words, **options)
         passes.append((stage.dofs, time.perf_counter() - start))
         return stage
 
-    Station.solve = timed
+    AdaptiveSolver.solve = timed
     settings = preset(method, problem)
     settings = replace(settings, spatial=replace(settings.spatial, linear_solver=linear_solver))
     for limit in (5000, int(most_dofs)):  # the first loads the kernels

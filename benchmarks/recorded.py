@@ -31,13 +31,18 @@ import mlsc_firedrake as mlsc
 from mlsc_firedrake.settings import FixedGrid, Spatial
 
 from .cases import CASES, FAMILIES
+from .cases.forms import Rod
 from .cases.large import Sheet
 from .cases.timed import Burgers, Modes
-from .cases.writings import Ratio
 
 SAME = 1e-9  # relative to the tolerance or the value, whichever is larger
 CUBE = cp.Iid(cp.Uniform(-1, 1), 3)
 STEPS = [2**k for k in range(1, 14)]
+
+
+class RootOfRod(Rod):
+    def derived_goals(self, goals: Any, y: Any) -> Any:
+        return {"root": abs(goals) ** 0.5, "square": goals**2}
 
 
 def case(name: str, tolerance: float, call: Callable[..., Any] = mlsc.solve, **options: Any) -> Callable[..., Any]:
@@ -95,7 +100,7 @@ RUNS: dict[str, Callable[..., Any]] = {
     "rod-paper": case("rod", 1e-3, method="paper"),
     "rod-mlqmc": case("rod", 1e-3, method="mlqmc"),
     "rod-probability": lambda store: mlsc.solve_probability(
-        CASES["rod"].problem(), above=1.5 * CASES["rod"].mean, relative_tolerance=0.1, store=store
+        CASES["rod"].problem(), above=1.1 * CASES["rod"].mean, relative_tolerance=0.1, store=store
     ),
     "l-shape": case("l-shape", 1e-5),
     "l-shape-enriched": case("l-shape", 1e-3, method=settings(estimator="enriched", degree=2, marking="dorfler")),
@@ -112,7 +117,7 @@ RUNS: dict[str, Callable[..., Any]] = {
     "data": member("smooth", 0, 1e-2),
     "moving": member("moving", 0, 1e-2),
     "free": member("free", 0, 1e-2),
-    "derived": solved(partial(Ratio, 0), 1e-2),
+    "derived": solved(RootOfRod, 1e-5),
     "random-field": member("fields", 0, 2e-2),
     "random-field-plain": member("fields", 0, 5e-2, method="plain"),
     "transient": member("Quench", 0, 1e-2),

@@ -24,7 +24,7 @@ def space(divisor: float) -> None:
     def sharper(*arguments: Any) -> Any:
         found = honest(*arguments)
         parts = {name: part / divisor for name, part in found.parts.items()}
-        return replace(found, drift=found.drift / divisor, parts=parts)
+        return replace(found, signed_error=found.signed_error / divisor, parts=parts)
 
     mesh_solver.of_figures = sharper
 

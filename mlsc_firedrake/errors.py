@@ -25,7 +25,7 @@ class InputError(ValueError):
     """The problem, a setting or an argument cannot be used. The message names the remedy."""
 
 
-class OffRoad(InputError):
+class NotAdaptable(InputError):
     """Internal: the adaptive road cannot take this problem. The message says what would let it."""
 
 

@@ -116,9 +116,9 @@ def test_y_in_a_function_that_matters_in_a_tail_alone():
 
 
 def test_the_audit_repairs_what_the_study_of_the_problem_missed(monkeypatch):
-    study = problem_analysis.study_dependence
+    study = problem_analysis.analyse_dependence
     monkeypatch.setattr(
-        problem_analysis, "study_dependence", lambda *a: problem_analysis.replace(study(*a), rewrites=False)
+        problem_analysis, "analyse_dependence", lambda *a: problem_analysis.replace(study(*a), rewrites=False)
     )
     problem = variant(Loaded, load=lambda s, u, y: fd.Constant(float(y[0]) ** 3))
     result = mlsc.solve(problem, tolerance=1e-3)

@@ -60,9 +60,9 @@ def test_an_iterated_sample_does_not_depend_on_what_came_before(cycles, space):
     parameters, values = checked_parameters(problem), []
     requests = [Request(parameters.centre, Accuracy((tolerance,), 2.0), 0) for tolerance in (1e-10, 1e-12)]
     for order in (requests, requests[::-1]):
-        sampler = SpatialSampler(problem_analysis.study(problem, parameters, spatial().spatial, fd.COMM_SELF), None)
+        sampler = SpatialSampler(problem_analysis.analyse(problem, parameters, spatial().spatial, fd.COMM_SELF), None)
         for request in order:
-            sampler.anchors(request.accuracy, lambda: None)
+            sampler.shared_meshes(request.accuracy, lambda: None)
         values.append([sampler(request, lambda: None).value[0] for request in requests])
     assert values[0] == values[1]
 
@@ -74,9 +74,9 @@ def test_quadrature_in_3d_is_reduced_unless_the_data_object(waves, is_reduced):
         mesh=lambda s, comm: fd.UnitCubeMesh(2, 2, 2, comm=comm),
         load=lambda s, u, y: y[0] * fd.sin(waves * math.pi * position(u)[0]) ** 2,
     )
-    study = problem_analysis.study(problem, checked_parameters(problem), spatial().spatial, fd.COMM_SELF)
-    anchor = SpatialSampler(study, None).anchors(Accuracy((1.0,), 16.0), lambda: None)
-    assert study.scheme.rules.reduced and anchor.scheme.rules.reduced == is_reduced
+    study = problem_analysis.analyse(problem, checked_parameters(problem), spatial().spatial, fd.COMM_SELF)
+    anchor = SpatialSampler(study, None).shared_meshes(Accuracy((1.0,), 16.0), lambda: None)
+    assert study.traits.rules.reduced and anchor.traits.rules.reduced == is_reduced
 
 
 def test_a_given_degree_is_checked_by_another_rule_once_reduced_ones_are_given_up():
@@ -84,9 +84,9 @@ def test_a_given_degree_is_checked_by_another_rule_once_reduced_ones_are_given_u
         return (fd.inner(fd.grad(u), fd.grad(v)) - y[0] * fd.sin(9 * position(u)[0]) * v) * fd.dx(degree=4)
 
     problem = variant(Loaded, mesh=lambda s, comm: fd.UnitCubeMesh(1, 1, 1, comm=comm), residual=residual)
-    study = problem_analysis.study(problem, checked_parameters(problem), spatial().spatial, fd.COMM_SELF)
-    full = replace(study.scheme, rules=replace(study.scheme.rules, reduced=False))
-    operators = (Discretisation(scheme, study.start.mesh, 2).operators for scheme in (study.scheme, full))
+    study = problem_analysis.analyse(problem, checked_parameters(problem), spatial().spatial, fd.COMM_SELF)
+    full = replace(study.traits, rules=replace(study.traits.rules, reduced=False))
+    operators = (Discretisation(traits, study.start.mesh, 2).operators for traits in (study.traits, full))
     reduced, inset = (own.checked_residual().dat.data_ro.copy() for own in operators)
     assert reduced != pytest.approx(inset, rel=1e-3)
 
@@ -96,7 +96,7 @@ def test_a_sample_with_secants_does_not_depend_on_what_came_before():
     levels = Accuracy((1.0,), 16.0), Accuracy((4e-3,), 2.0)
     requests = [Request(point, accuracy, 0) for point in parameters.tails(0) for accuracy in levels]
     for way in (1, -1):
-        sampler = SpatialSampler(problem_analysis.study(Block(), parameters, spatial().spatial, fd.COMM_SELF), None)
+        sampler = SpatialSampler(problem_analysis.analyse(Block(), parameters, spatial().spatial, fd.COMM_SELF), None)
         values.append([sampler(request, lambda: None).value[0] for request in requests[::way]][::way])
     assert values[0] == values[1]
 
@@ -113,18 +113,20 @@ def test_samples_share_factors(monkeypatch):
 def test_an_iteration_adds_little_to_the_error_of_its_mesh():
     samples = []
     for method in (spatial(), spatial(linear_solver="direct")):
-        study = problem_analysis.study(Block(), parameters := checked_parameters(Block()), method.spatial, fd.COMM_SELF)
+        study = problem_analysis.analyse(Block(), parameters := checked_parameters(Block()), method.spatial, fd.COMM_SELF)
         request = Request(parameters.tails(0)[0], Accuracy((4e-3,), 2.0), 0)
         samples.append(SpatialSampler(study, None)(request, lambda: None))
     iterated, exact = samples
-    assert iterated.dofs == exact.dofs and iterated.drift == pytest.approx(exact.drift, rel=0.01)
-    assert exact.bound < iterated.bound < 1.1 * exact.bound  # it counts its own error, with a margin
-    assert 1e-8 < abs(iterated.value - exact.value) / exact.bound < 1e-3
+    assert iterated.dofs == exact.dofs and iterated.signed_error == pytest.approx(exact.signed_error, rel=0.01)
+    assert (
+        exact.error_estimate < iterated.error_estimate < 1.1 * exact.error_estimate
+    )  # it counts its own error, with a margin
+    assert 1e-8 < abs(iterated.value - exact.value) / exact.error_estimate < 1e-3
 
 
 def test_secants_shorten_the_iterations_and_leave_the_values(monkeypatch):
     def solved():
-        study = problem_analysis.study(
+        study = problem_analysis.analyse(
             Block(), parameters := checked_parameters(Block()), spatial().spatial, fd.COMM_SELF
         )
         sampler, accuracy = SpatialSampler(study, None), Accuracy((1.0,), 16.0)
@@ -143,9 +145,9 @@ def test_secants_shorten_the_iterations_and_leave_the_values(monkeypatch):
 
 def definite_cube(residual):
     problem = variant(Loaded, mesh=lambda s, comm: fd.UnitCubeMesh(14, 14, 14, comm=comm), residual=residual)
-    study = problem_analysis.study(problem, checked_parameters(problem), spatial(degree=2).spatial, fd.COMM_SELF)
-    scheme = replace(study.scheme, equation=replace(study.scheme.equation, definite=True))
-    return Discretisation(scheme, study.start.mesh, 1)
+    study = problem_analysis.analyse(problem, checked_parameters(problem), spatial(degree=2).spatial, fd.COMM_SELF)
+    traits = replace(study.traits, equation=replace(study.traits.equation, definite=True))
+    return Discretisation(traits, study.start.mesh, 1)
 
 
 @pytest.mark.parametrize(("steepness", "share"), [(1, 0.6), (1000, 1)], ids=["smooth", "jump"])
@@ -159,7 +161,7 @@ def test_a_kept_factor_is_scaled_to_the_sample_only_where_that_helps(monkeypatch
     def iterations():
         own = definite_cube(residual)
         for y in (0.0, 1.0):
-            own.scheme.writer.set(np.array([y]))
+            own.traits.builder.set(np.array([y]))
             own.solve()
             own.solver.keep()
         assert not own.solver.was_direct
@@ -179,7 +181,7 @@ def test_a_loose_iteration_gives_a_compliance_to_second_order_and_its_dual_for_n
     monkeypatch.setattr(basis, "ROOM", room)
     own, values = definite_cube(residual), []
     for y, accuracy in ((0.0, 1e-10), (1.0, 1e-10), (1.0, 1e-3)):
-        own.scheme.writer.set(np.array([y]))
+        own.traits.builder.set(np.array([y]))
         own.solver.aim(accuracy)
         own.solve()
         own.solver.keep()

@@ -22,7 +22,7 @@ from matplotlib.figure import Figure
 import mlsc_firedrake as mlsc
 from mlsc_firedrake import output
 from mlsc_firedrake.core.samples import Accuracy, Point, Sample
-from mlsc_firedrake.core.used_samples import Ledger
+from mlsc_firedrake.core.used_samples import UsedSamples
 from mlsc_firedrake.result.samples import SampleTable
 
 NAMES = ['=1+1, "quoted"', "<script>alert(1)</script>", r"$\broken{ é$"]
@@ -129,7 +129,7 @@ def test_a_sample_that_served_several_requests_is_listed_once_on_each_level():
     pilot, other, coarse, fine = (Accuracy((tolerance,)) for tolerance in (8.0, 4.0, 2.0, 1.0))
     asked = {"a": (pilot, coarse, fine), "b": (pilot, other), "c": (fine,)}
     samples = {label: Sample(*np.ones((3, 1))) for label in asked}
-    used = Ledger()
+    used = UsedSamples()
     points = {label: Point(label, *np.full((2, 1), ord(label))) for label in "abcd"}
     used.enter(fine, [points["d"], points["c"]], [Sample.failure("none")] * 2)  # the second is tried again
     for label, accuracies in asked.items():

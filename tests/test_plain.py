@@ -120,7 +120,7 @@ def test_morley():
             return FunctionSpace(mesh, "Morley", 2)
 
         def residual(self, u, v, y):
-            x, vertices = position(u), ds(scheme="vertex", degree=1)
+            x, vertices = position(u), ds(traits="vertex", degree=1)
             return (
                 y[0] * inner(grad(grad(u)), grad(grad(v))) - sin(pi * x[0]) * sin(pi * x[1]) * v
             ) * dx + 1e7 * u * v * vertices

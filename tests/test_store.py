@@ -19,7 +19,7 @@ import mlsc_firedrake as mlsc
 from benchmarks.cases import CASES
 from mlsc_firedrake.core.disk import locked
 from mlsc_firedrake.execution.store import Store
-from mlsc_firedrake.spatial.shared_meshes import Anchors
+from mlsc_firedrake.spatial.shared_meshes import SharedMeshes
 
 TWO_HOLE = ("run", "two-hole", "--tolerance", "1e-3")
 
@@ -77,8 +77,8 @@ def test_the_same_call_solves_nothing_and_a_tighter_one_reuses(tmp_path):
 
 @pytest.mark.parametrize(("name", "tolerance"), [("l-shape", 1e-5), ("kirchhoff", 1e-8), ("ellipse", 1e-8)])
 def test_a_resumed_run_reads_its_shared_meshes(tmp_path, monkeypatch, name, tolerance):
-    steps, step = [], Anchors._step
-    monkeypatch.setattr(Anchors, "_step", lambda self, kind, *more: steps.append(kind) or step(self, kind, *more))
+    steps, step = [], SharedMeshes._step
+    monkeypatch.setattr(SharedMeshes, "_step", lambda self, kind, *more: steps.append(kind) or step(self, kind, *more))
 
     def run():
         shutil.rmtree(tmp_path / "samples", ignore_errors=True)

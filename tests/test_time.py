@@ -115,7 +115,7 @@ def test_that_credit_leaves_the_error_in_space_as_it_is():
     parts, one = {Part.APPROXIMATION: np.array([2.0]), Part.TIME: np.array([3.0])}, np.ones((1, 1))
     estimate = Estimate(np.ones(1), np.array([-5.0]), parts, one, one, np.zeros(1))
     credited = of_figures(SimpleNamespace(is_derived=False), estimate, np.array([1 / 3]), np.zeros(1))
-    assert (credited.in_space().error, credited.error, credited.drift) == pytest.approx((2, 3, -3))
+    assert (credited.in_space().error, credited.error, credited.signed_error) == pytest.approx((2, 3, -3))
 
 
 def test_most_points_stay_on_the_first_mesh_although_the_next_costs_little_more():

@@ -113,7 +113,7 @@ def test_cooling_by_radiation_alone():
 
 def test_a_singular_matrix_is_named_and_the_next_is_factored():
     """PETSc skips every factorisation by MUMPS after a failed one."""
-    from mlsc_firedrake.analysis.problem_analysis import study
+    from mlsc_firedrake.analysis.problem_analysis import analyse
     from mlsc_firedrake.forms.user_methods import checked_parameters
     from mlsc_firedrake.solvers.discretisation import Discretisation
 
@@ -121,10 +121,10 @@ def test_a_singular_matrix_is_named_and_the_next_is_factored():
         return ((y[0] - 1) * (inner(grad(u), grad(v)) + u.dx(0) * v) - position(u)[0] * v) * dx
 
     problem = variant(Plate, residual=residual, mesh=lambda self, comm: fd.UnitCubeMesh(1, 1, 1, comm=comm))
-    model = study(problem, checked_parameters(problem), mlsc.Settings().spatial, fd.COMM_SELF)
-    solver, values = Discretisation(model.scheme, model.start.mesh, 3), []
+    model = analyse(problem, checked_parameters(problem), mlsc.Settings().spatial, fd.COMM_SELF)
+    solver, values = Discretisation(model.traits, model.start.mesh, 3), []
     for first in (2, 1, 3):
-        model.scheme.writer.set([first, 1])
+        model.traits.builder.set([first, 1])
         if first == 1:
             with pytest.raises(mlsc.SampleError, match="singular"):
                 solver.solve()

@@ -55,18 +55,18 @@ def two_hole() -> tuple[Callable, float]:
     """The goal on the first mesh, and its mean from a far tighter run."""
     from firedrake import COMM_SELF
 
-    from mlsc_firedrake.analysis.problem_analysis import study
+    from mlsc_firedrake.analysis.problem_analysis import analyse
     from mlsc_firedrake.distributions.parameters import Parameters
     from mlsc_firedrake.problems.two_hole import TwoHole
     from mlsc_firedrake.settings import Spatial
     from mlsc_firedrake.solvers.structure import first_discretisation
 
-    model = study(TwoHole(), Parameters(TwoHole.distribution), Spatial(), COMM_SELF)
-    first = first_discretisation(model.scheme, model.start.mesh, model.start.degree)
+    model = analyse(TwoHole(), Parameters(TwoHole.distribution), Spatial(), COMM_SELF)
+    first = first_discretisation(model.traits, model.start.mesh, model.start.degree)
 
     @cache
     def goal(x: tuple[float, ...]) -> float:
-        model.scheme.writer.set(2 * np.array(x) - 1)
+        model.traits.builder.set(2 * np.array(x) - 1)
         first.solve()
         return float(first.operators.values()[0])
 

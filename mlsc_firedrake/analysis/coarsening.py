@@ -6,7 +6,7 @@ import numpy as np
 from ufl import classes as c
 from ufl.corealg.traversal import unique_post_traversal
 
-from mlsc_firedrake.forms.builder import Writer
+from mlsc_firedrake.forms.builder import FormBuilder
 from mlsc_firedrake.forms.expressions import terminals
 from mlsc_firedrake.meshes.nested import BisectedMesh, NestedMesh
 
@@ -17,12 +17,12 @@ EVEN = 16.0  # cells whose areas differ by more were graded on purpose
 KINKS = (c.Condition, c.Abs, c.MinValue, c.MaxValue)
 
 
-def lightened(writer: Writer, mesh: NestedMesh, degree: int) -> NestedMesh:
+def coarsened_first_mesh(builder: FormBuilder, mesh: NestedMesh, degree: int) -> NestedMesh:
     """The same mesh, if it may tell more: where data jump or are held in cells, or where a narrow feature lies."""
     is_plane = isinstance(mesh, BisectedMesh) and mesh.dimension == mesh.simplices.vertices.shape[1] == 2
-    if not is_plane or mesh.curving or mesh.cell_count() < WORTH * FEW or writer.deformation(mesh.mesh) is not None:
+    if not is_plane or mesh.curving or mesh.cell_count() < WORTH * FEW or builder.deformation(mesh.mesh) is not None:
         return mesh
-    forms = writer.forms(mesh.mesh, degree)
+    forms = builder.forms(mesh.mesh, degree)
     expressions = [*forms.expressions(), *([forms.guess] if isinstance(forms.guess, c.Expr) else [])]
     kinks = (node for own in expressions for node in unique_post_traversal(own) if isinstance(node, KINKS))
     if forms.functions() or any(isinstance(terminal, c.SpatialCoordinate) for terminal in terminals(kinks)):

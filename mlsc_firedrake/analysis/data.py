@@ -36,7 +36,7 @@ class Data:
     scan: list[Array] = field(default_factory=list)  # the probed values at many points, for a fingerprint
 
 
-def study_data(probe: Probe, first: NestedMesh, geometry: Geometry, forms: Forms, degree: int, stays: bool) -> Data:
+def analyse_data(probe: Probe, first: NestedMesh, geometry: Geometry, forms: Forms, degree: int, stays: bool) -> Data:
     """With ``stays``, the data are the same for every y."""
     mesh, functions = geometry.mesh, forms.functions()
     in_map = [
@@ -56,8 +56,8 @@ def study_data(probe: Probe, first: NestedMesh, geometry: Geometry, forms: Forms
     unsettled = False
     if doubtful or in_map or not numbers_stay:
         fine = first.refine(np.ones(len(first.roots), dtype=int))
-        finer, prolong = Geometry(probe.writer, fine, geometry.degree), Prolongation(first, fine)
-        written = probe.writer.forms(finer.mesh, degree)
+        finer, prolong = Geometry(probe.builder, fine, geometry.degree), Prolongation(first, fine)
+        written = probe.builder.forms(finer.mesh, degree)
         pairs = [(functions[n], f) for n, f in enumerate(written.functions()) if n in doubtful]
         unsettled = not (
             len(written.functions()) == len(functions)

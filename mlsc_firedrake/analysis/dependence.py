@@ -8,7 +8,7 @@ import firedrake as fd
 
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.errors import InputError
-from mlsc_firedrake.forms.builder import Forms, Writer
+from mlsc_firedrake.forms.builder import FormBuilder, Forms
 from mlsc_firedrake.forms.copies import refuse_copies_of_u, same_values
 from mlsc_firedrake.forms.expressions import terminals
 from mlsc_firedrake.meshes.geometry import Geometry
@@ -21,12 +21,14 @@ class Dependence:
     literals: bool  # and even their plain numbers change, as a measured volume does
 
 
-def study_dependence(writer: Writer, geometry: Geometry, forms: Forms, degree: int, other_y: Array) -> Dependence:
+def analyse_dependence(
+    builder: FormBuilder, geometry: Geometry, forms: Forms, degree: int, other_y: Array
+) -> Dependence:
     """``forms`` were written on the geometry for the writer's present y."""
-    comm, y, present = geometry.mesh.comm, writer.y, writer.y.present.copy()
+    comm, y, present = geometry.mesh.comm, builder.y, builder.y.present.copy()
     y.was_read = False
-    deformation = writer.deformation(geometry.nominal)
-    was_read = bool(comm.allreduce(int(y.was_read))) | refuse_copies_of_u(writer, geometry.mesh, forms, degree)
+    deformation = builder.deformation(geometry.nominal)
+    was_read = bool(comm.allreduce(int(y.was_read))) | refuse_copies_of_u(builder, geometry.mesh, forms, degree)
     found = terminals([] if deformation is None else [deformation])
     moves = deformation is not None and (was_read or any(t is y or isinstance(t, fd.Function) for t in found))
     if not (moves or was_read or forms.known()):
@@ -35,12 +37,12 @@ def study_dependence(writer: Writer, geometry: Geometry, forms: Forms, degree: i
         datum.copy(deepcopy=True) if isinstance(datum, fd.Function) else fd.Constant(datum.dat.data_ro.copy())
         for datum in forms.data()
     ]
-    writer.set(other_y)
+    builder.set(other_y)
     geometry.move(checked=False)
-    other = writer.forms(geometry.mesh, degree)
+    other = builder.forms(geometry.mesh, degree)
     literals = bool(comm.allreduce(int(forms.numbers() != other.numbers())))
     changed = not same_values(comm, saved, other.data())
-    writer.set(present)
+    builder.set(present)
     geometry.move(checked=False)
     if literals and not moves:
         raise InputError(

@@ -12,38 +12,38 @@ import ufl
 
 from mlsc_firedrake.backend import dirichlet, dmplex, parloops
 from mlsc_firedrake.backend.types import Datum, Expr, Mesh
-from mlsc_firedrake.core.fingerprints import Fingerprint, reach
+from mlsc_firedrake.core.fingerprints import Fingerprint, code_fingerprint
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.forms.known import Auxiliary, Known
 from mlsc_firedrake.forms.parameter_vector import Dial
 from mlsc_firedrake.settings import Spatial
 
-from .problem_analysis import Model
+from .problem_analysis import ProblemAnalysis
 
 ALGORITHM = 6  # raise it when a change makes stored samples wrong, or their shared meshes other ones
 FORMS = "the forms, their data or the boundary conditions"
 
 
-def fingerprint(model: Model) -> Fingerprint:
+def fingerprint(analysis: ProblemAnalysis) -> Fingerprint:
     """The model must be on a single rank, where arrays do not depend on a partition."""
-    return Fingerprint.of(_sections(model))
+    return Fingerprint.of(_sections(analysis))
 
 
-def _sections(model: Model) -> Iterator[tuple[str, Iterable[Any]]]:
-    scheme, goals, first, degree = model.scheme, model.quantity.goals, model.start.mesh, model.start.degree
-    writer = scheme.writer
+def _sections(analysis: ProblemAnalysis) -> Iterator[tuple[str, Iterable[Any]]]:
+    traits, goals, first, degree = analysis.traits, analysis.quantity.goals, analysis.start.mesh, analysis.start.degree
+    builder = traits.builder
     # Only settings that differ from their defaults, so that a new one leaves old stores valid.
-    settings = sorted(asdict(model.settings).items() - asdict(Spatial()).items())
-    yield "the solver's settings", [settings, ALGORITHM, model.quantity.field, model.wary]
+    settings = sorted(asdict(analysis.settings).items() - asdict(Spatial()).items())
+    yield "the solver's settings", [settings, ALGORITHM, analysis.quantity.field, analysis.wary]
     yield "the goal's shape", [goals.written]
-    yield "the distribution", [writer.parameters.fingerprint()]
+    yield "the distribution", [builder.parameters.fingerprint()]
     yield "the mesh", [_positions(first.nominal(degree)), first.normals, first.mesh.coordinates.cell_node_map().values]
     yield "the mesh", dmplex.markers(first.mesh)
-    holds_copies = scheme.dependence.rewrites
+    holds_copies = traits.dependence.rewrites
     for number in (1, 0):
-        writer.set(writer.parameters.typical(number))
-        geometry = scheme.shape(first, degree)
-        forms = writer.forms(geometry.mesh, degree)
+        builder.set(builder.parameters.typical(number))
+        geometry = traits.shape(first, degree)
+        forms = builder.forms(geometry.mesh, degree)
         yield FORMS, [[(dirichlet.boundary_part(bc), bc.sub_domain) for bc in forms.bcs]]
         others = [(geometry.deformation, geometry.nominal), (forms.guess, geometry.mesh)]
         others += [(dirichlet.boundary_value(bc), geometry.mesh) for bc in forms.bcs]
@@ -56,10 +56,10 @@ def _sections(model: Model) -> Iterator[tuple[str, Iterable[Any]]]:
                 is_own = datum is not forms.u and not isinstance(datum, Dial)
                 holds_copies |= is_own and isinstance(datum, fd.Function) and not isinstance(datum, (Known, Auxiliary))
                 yield FORMS, _values(datum) if is_own else [datum is forms.u]
-    yield FORMS, [*scheme.data.scan, *writer.identity()]
+    yield FORMS, [*traits.data.scan, *builder.identity()]
     # What one mesh and two points show of copied data is not all of it. So then the code counts, and all it can reach.
-    names = [*writer.methods * (holds_copies or scheme.data.unsettled), *["derived_goals"] * goals.is_derived]
-    yield "the problem's code or variables", reach(writer.problem, names)
+    names = [*builder.methods * (holds_copies or traits.data.unsettled), *["derived_goals"] * goals.is_derived]
+    yield "the problem's code or variables", code_fingerprint(builder.problem, names)
 
 
 def _positions(mesh: Mesh) -> Array:

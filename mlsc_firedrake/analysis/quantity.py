@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from mlsc_firedrake.backend.elements import detail_matrix, elements, wider_details
 from mlsc_firedrake.core.numerics import Array
-from mlsc_firedrake.errors import InputError, OffRoad
+from mlsc_firedrake.errors import InputError, NotAdaptable
 from mlsc_firedrake.forms.goals import Goals
 from mlsc_firedrake.forms.user_methods import ask_space
 from mlsc_firedrake.meshes.nested import NestedMesh
@@ -40,9 +40,11 @@ def detail_matrices(problem: Problem, first: NestedMesh, degree: int) -> list[li
     try:
         lower = elements(ask_space(problem, first.mesh, degree - step))
     except InputError as error:
-        raise OffRoad(f"the estimator needs the space of a lower degree too ({error})") from error
+        raise NotAdaptable(f"the estimator needs the space of a lower degree too ({error})") from error
     if any(a == b and a.family() != "Real" for a, b in zip(own, lower, strict=True)):
-        raise OffRoad("function_space() does not use its degree argument in every part, which the estimator varies")
+        raise NotAdaptable(
+            "function_space() does not use its degree argument in every part, which the estimator varies"
+        )
     return [
         [detail_matrix(element, low), *wider_details(element, [2 * step] if step > 1 else [2, 3])]
         for element, low in zip(own, lower, strict=True)

@@ -6,7 +6,7 @@ import firedrake as fd
 
 from mlsc_firedrake.backend import dirichlet
 from mlsc_firedrake.backend.types import Mesh
-from mlsc_firedrake.errors import InputError, OffRoad
+from mlsc_firedrake.errors import InputError, NotAdaptable
 from mlsc_firedrake.forms.builder import Forms
 from mlsc_firedrake.forms.members import defines
 from mlsc_firedrake.forms.user_methods import ask, ask_space
@@ -19,22 +19,24 @@ def check_space(problem: Problem, mesh: Mesh, degree: int) -> None:
     try:
         space = ask_space(problem, mesh, degree)
     except InputError as error:
-        raise OffRoad(f"there is no space of degree {degree}, which the estimator needs ({error})") from error
+        raise NotAdaptable(f"there is no space of degree {degree}, which the estimator needs ({error})") from error
     for part in space:
         if part.mesh() is not mesh:
-            raise OffRoad("an unknown lives on a submesh, and only a single mesh can be refined locally")
+            raise NotAdaptable("an unknown lives on a submesh, and only a single mesh can be refined locally")
         if part.ufl_element().mapping() in CELL_BY_CELL:
-            raise OffRoad(
+            raise NotAdaptable(
                 f"{part.ufl_element().family()} elements have no estimator, as Lagrange, RT, BDM and Nedelec have"
             )
 
 
 def check_forms(problem: Problem, forms: Forms) -> None:
     if forms.bounds:
-        raise OffRoad("the problem has bounds, and the estimator is for equations")
+        raise NotAdaptable("the problem has bounds, and the estimator is for equations")
     if kinds := {type(bc).__name__ for bc in forms.conditions if type(bc) is not fd.DirichletBC}:
-        raise OffRoad(f"the estimator knows the conditions of DirichletBC itself, and not those of {min(kinds)}")
+        raise NotAdaptable(f"the estimator knows the conditions of DirichletBC itself, and not those of {min(kinds)}")
     if defines(problem, "nullspace") and not dirichlet.holds_constants_alone(
         ask(problem, "nullspace", forms.u.function_space())
     ):
-        raise OffRoad("the problem has a null space of its own; without it, constants and rigid motions would be found")
+        raise NotAdaptable(
+            "the problem has a null space of its own; without it, constants and rigid motions would be found"
+        )

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from functools import partial
 
 from mlsc_firedrake.backend.elements import elements
-from mlsc_firedrake.errors import InputError, OffRoad
-from mlsc_firedrake.forms.builder import Forms, Writer
+from mlsc_firedrake.errors import InputError, NotAdaptable
+from mlsc_firedrake.forms.builder import FormBuilder, Forms
 from mlsc_firedrake.forms.degrees import outgrown_rule
 from mlsc_firedrake.forms.user_methods import ask_space
 from mlsc_firedrake.meshes.nested import NestedMesh
@@ -46,14 +46,14 @@ def choose_start(problem: Problem, mesh: NestedMesh, settings: Spatial, field: b
     return Start(mesh, degree, top, is_large, settings.degree or UNLOCKED)
 
 
-def highest_degree(writer: Writer, mesh: NestedMesh, forms: Forms, start: Start, is_stabilised: bool) -> int:
+def highest_degree(builder: FormBuilder, mesh: NestedMesh, forms: Forms, start: Start, is_stabilised: bool) -> int:
     """That the forms' stabilisation and the user's own rules of quadrature allow."""
-    problem, top = writer.problem, start.top_degree
+    problem, top = builder.problem, start.top_degree
     if is_stabilised and start.degree > STABLE and has_degree(problem, mesh, STABLE - 1):
         top = STABLE
     while (rule := outgrown_rule(forms, partial(ask_space, problem, mesh.mesh, top))) is not None:
         if not has_degree(problem, mesh, (top := top - 1) - 1):
-            raise OffRoad(
+            raise NotAdaptable(
                 f"a measure's quadrature degree of {rule} suits only the lowest elements, and the estimator needs "
                 "higher ones; leave the degree out"
             )

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mlsc_firedrake.core.numerics import Array
-from mlsc_firedrake.forms.builder import Writer
+from mlsc_firedrake.forms.builder import FormBuilder
 from mlsc_firedrake.forms.quadrature import Rules
 from mlsc_firedrake.meshes.geometry import Geometry
 from mlsc_firedrake.meshes.nested import NestedMesh
@@ -33,18 +33,18 @@ class Equation:
 class Shape:
     """How a sample's domain is made. Classical estimators have no part for its error, so they get ``extra`` degrees."""
 
-    writer: Writer
+    builder: FormBuilder
     curved: bool
     extra: int
 
     def __call__(self, mesh: NestedMesh, degree: int) -> Geometry:
         """At the present y."""
-        return Geometry(self.writer, mesh, degree + self.extra if self.curved else 1)
+        return Geometry(self.builder, mesh, degree + self.extra if self.curved else 1)
 
 
 @dataclass(frozen=True)
-class Scheme:
-    writer: Writer
+class EquationTraits:
+    builder: FormBuilder
     shape: Shape
     equation: Equation
     rules: Rules

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from mlsc_firedrake.analysis.fingerprint import fingerprint
-from mlsc_firedrake.analysis.problem_analysis import Model, study
+from mlsc_firedrake.analysis.problem_analysis import ProblemAnalysis, analyse
 from mlsc_firedrake.controller.audit import MISMATCH
 from mlsc_firedrake.core.log import log
-from mlsc_firedrake.execution.pool import Farm
+from mlsc_firedrake.execution.pool import Pool
 from mlsc_firedrake.execution.store import Store
-from mlsc_firedrake.forms.builder import Writer
+from mlsc_firedrake.forms.builder import FormBuilder
 from mlsc_firedrake.result import Result
 
 from .exhibits import remember
@@ -28,16 +28,16 @@ class Goals:
 
     field = False
 
-    def __init__(self, model: Model) -> None:
-        self.model = model
+    def __init__(self, analysis: ProblemAnalysis) -> None:
+        self.analysis = analysis
 
-    def lead(self, job: Job, farm: Farm, store: Store | None) -> Any:
+    def lead(self, job: Job, pool: Pool, store: Store | None) -> Any:
         """On rank 0."""
-        return run(job, farm, store)
+        return run(job, pool, store)
 
     def finish(self, shared: Any) -> Result:
         """On every rank, with what ``lead`` returned."""
-        return with_inverse(shared, self.model.scheme.writer.parameters)
+        return with_inverse(shared, self.analysis.traits.builder.parameters)
 
 
 def solve_adaptively(order: Order, notes: list[str], kind: type[Goals] = Goals) -> Result:
@@ -51,15 +51,17 @@ def solve_adaptively(order: Order, notes: list[str], kind: type[Goals] = Goals) 
 
 
 def _attempt(order: Order, notes: list[str], kind: type[Goals], wary: bool) -> Result:
-    farm, settings, writer = order.farm, order.settings, Writer if kind.field else writer_of(order.problem)
-    lightens = not (kind.field or wary)
-    model, store = order.studied(
-        lambda team: study(order.problem, order.parameters, settings.spatial, team, kind.field, wary, writer, lightens),
+    pool, settings, builder = order.pool, order.settings, FormBuilder if kind.field else writer_of(order.problem)
+    may_coarsen = not (kind.field or wary)
+    analysis, store = order.analysed(
+        lambda team: analyse(
+            order.problem, order.parameters, settings.spatial, team, kind.field, wary, builder, may_coarsen
+        ),
         fingerprint,
     )
-    farm.use(sampler := adaptive_sampler(model, settings.limits.max_dofs))
-    goals, is_derived = kind(model), model.quantity.goals.is_derived
-    job = order.job(farm.everywhere(sampler.layout), notes + model.notes * (not wary), "adaptive", model.facts)
+    pool.use(sampler := adaptive_sampler(analysis, settings.limits.max_dofs))
+    goals, is_derived = kind(analysis), analysis.quantity.goals.is_derived
+    job = order.job(pool.everywhere(sampler.layout), notes + analysis.notes * (not wary), "adaptive", analysis.facts)
     job = replace(job, bare=not is_derived, is_code=is_derived)
     opened: Store | None = None
 
@@ -68,9 +70,9 @@ def _attempt(order: Order, notes: list[str], kind: type[Goals], wary: bool) -> R
         opened = store(job)
         return opened.path if opened else None
 
-    sample_file = farm.lead(open_store)
+    sample_file = pool.lead(open_store)
     if sample_file:  # the last rank writes, since the first may do nothing but dispatch
-        sampler.keep_meshes_in(sample_file.parent.with_name("meshes"), sample_file.stem, farm.rank == farm.size - 1)
-    result = goals.finish(farm.lead(lambda: goals.lead(job, farm, opened)))
+        sampler.keep_meshes_in(sample_file.parent.with_name("meshes"), sample_file.stem, pool.rank == pool.size - 1)
+    result = goals.finish(pool.lead(lambda: goals.lead(job, pool, opened)))
     remember(result, sampler)
     return result

@@ -22,17 +22,17 @@ from mlsc_firedrake.settings import Settings
 from .kinds import adaptive_sampler, plain_sampler, writer_of
 
 if TYPE_CHECKING:
-    from mlsc_firedrake.spatial.mesh_solver import Stage
+    from mlsc_firedrake.spatial.mesh_solver import AdaptiveStep
     from mlsc_firedrake.spatial.sampler import SpatialSampler
 
 MOST_DOFS = 40_000  # finer meshes could not be told apart in a picture
-_latest: weakref.WeakKeyDictionary[Result, list[Stage]] = weakref.WeakKeyDictionary()
+_latest: weakref.WeakKeyDictionary[Result, list[AdaptiveStep]] = weakref.WeakKeyDictionary()
 
 
 def remember(result: Result, sampler: SpatialSampler) -> None:
     """The meshes of the latest run alone, without their matrices, and no longer than its result lives."""
     _latest.clear()
-    if sampler.loop.comm.size == 1 and (stages := sampler.anchors.used()):
+    if sampler.loop.comm.size == 1 and (stages := sampler.shared_meshes.used()):
         _latest[result] = stages
 
 
@@ -48,30 +48,30 @@ def exhibits(
         if result.provenance.get("road") == "plain":
             return [_plainly(problem, settings, y) for y in points], None
         stages = _latest.get(result, [])
-        if not stages or stages[0].scheme.writer.problem is not problem:
+        if not stages or stages[0].traits.builder.problem is not problem:
             stages = [_shared_mesh(result, problem, settings)]
-        stage = next((own for own in reversed(stages) if not own.is_dear), stages[0])
+        stage = next((own for own in reversed(stages) if not own.is_expensive), stages[0])
         return [_on(stage, y) for y in points], stages[-1].mesh.halvings()
 
 
-def _on(stage: Stage, y: Array) -> list[fd.Function]:
-    from mlsc_firedrake.spatial.mesh_solver import Station
+def _on(stage: AdaptiveStep, y: Array) -> list[fd.Function]:
+    from mlsc_firedrake.spatial.mesh_solver import AdaptiveSolver
 
-    return Station.like(stage, y, stage.mesh).start_from(stage).exhibit(y)
+    return AdaptiveSolver.like(stage, y, stage.mesh).start_from(stage).exhibit(y)
 
 
-def _shared_mesh(result: Result, problem: Problem, settings: Settings) -> Stage:
+def _shared_mesh(result: Result, problem: Problem, settings: Settings) -> AdaptiveStep:
     """For a result that was loaded, or whose run had no mesh on a single rank."""
-    from mlsc_firedrake.analysis.problem_analysis import study
+    from mlsc_firedrake.analysis.problem_analysis import analyse
 
     spatial = replace(settings.spatial, keep_meshes=True)
-    model = study(
-        problem, checked_parameters(problem), spatial, fd.COMM_SELF, kind=writer_of(problem), may_lighten=True
+    analysis = analyse(
+        problem, checked_parameters(problem), spatial, fd.COMM_SELF, kind=writer_of(problem), may_coarsen=True
     )
-    sampler = adaptive_sampler(model, MOST_DOFS)
+    sampler = adaptive_sampler(analysis, MOST_DOFS)
     sampler.layout()
     tolerance = np.nan_to_num(result._layout.rows(result.levels[0].spatial_tolerance), nan=np.inf)
-    return sampler.anchors(Accuracy(tuple(tolerance)), lambda: None)
+    return sampler.shared_meshes(Accuracy(tuple(tolerance)), lambda: None)
 
 
 def _plainly(problem: Problem, settings: Settings, y: Array) -> list[fd.Function]:

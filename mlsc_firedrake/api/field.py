@@ -18,8 +18,8 @@ from mlsc_firedrake.core.disk import reserve
 from mlsc_firedrake.core.log import log
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.core.samples import Sample
-from mlsc_firedrake.errors import InputError, OffRoad
-from mlsc_firedrake.execution.pool import Farm
+from mlsc_firedrake.errors import InputError, NotAdaptable
+from mlsc_firedrake.execution.pool import Pool
 from mlsc_firedrake.execution.store import Store
 from mlsc_firedrake.forest.fields import overlay, prolong
 from mlsc_firedrake.forms.user_methods import ask_space
@@ -71,7 +71,7 @@ def solve_field(
     try:
         work = partial(solve_adaptively, notes=[], kind=CommonMesh)
         return solve_problem(problem, lambda layout: make_target(layout, *request), settings, store, comm, 1, work)
-    except OffRoad as error:
+    except NotAdaptable as error:
         raise InputError(f"solve_field needs the adaptive road, but {error}; {INSTEAD}") from error
 
 
@@ -81,8 +81,8 @@ class CommonMesh(Goals):
     field = True
     cells: tuple[Array, ...] = ()
 
-    def lead(self, job: Job, farm: Farm, store: Store | None) -> tuple[Result, tuple[Array, ...]]:
-        return run(job, farm, store, self.prepare), self.cells
+    def lead(self, job: Job, pool: Pool, store: Store | None) -> tuple[Result, tuple[Array, ...]]:
+        return run(job, pool, store, self.prepare), self.cells
 
     def finish(self, shared: tuple[Result, tuple[Array, ...]]) -> Result:
         result, self.cells = super().finish(shared[0]), shared[1]
@@ -99,12 +99,12 @@ class CommonMesh(Goals):
 
     @cached_property
     def transfer(self) -> Transfer:
-        (key, depth), mesh = self.cells, self.model.start.mesh
+        (key, depth), mesh = self.cells, self.analysis.start.mesh
         assert isinstance(mesh, BisectedMesh)
         while mesh.cell_count() < len(key):
             mesh = mesh.refine((mesh.simplices.depth < depth[np.searchsorted(key, mesh.simplices.key)]).astype(int))
-        scheme, degree = self.model.scheme, self.model.start.degree
-        return Transfer(mesh, ask_space(scheme.writer.problem, scheme.shape(mesh, degree).nominal, degree))
+        traits, degree = self.analysis.traits, self.analysis.start.degree
+        return Transfer(mesh, ask_space(traits.builder.problem, traits.shape(mesh, degree).nominal, degree))
 
     def function(self, vector: Array, name: str) -> Any:
         function, first = fd.Function(self.transfer.space, name=name), 0

@@ -17,7 +17,7 @@ from mlsc_firedrake.core.layout import Layout
 from mlsc_firedrake.distributions.joint import Distribution
 from mlsc_firedrake.distributions.parameters import Parameters
 from mlsc_firedrake.errors import InputError
-from mlsc_firedrake.execution.pool import Farm, team_communicator
+from mlsc_firedrake.execution.pool import Pool, team_communicator
 from mlsc_firedrake.multilevel.hierarchy import UNSEEN, Resolutions
 from mlsc_firedrake.multilevel.target import Target, Tolerance, check_request, make_target, probability_target
 from mlsc_firedrake.result import Result
@@ -68,26 +68,26 @@ def collocate(
     costs = _checked_costs(levels, costs)
     if comm is None and (levels or store is not None or ranks_per_sample != 1):
         comm = _world()
-    farm = Farm(comm, team_communicator(comm, ranks_per_sample), started + settings.limits.max_seconds)
-    parameters = farm.everywhere(lambda: Parameters(distribution, parameter_names), together=False)
+    pool = Pool(comm, team_communicator(comm, ranks_per_sample), started + settings.limits.max_seconds)
+    parameters = pool.everywhere(lambda: Parameters(distribution, parameter_names), together=False)
 
     def first_call() -> FunctionSampler:
-        with _watching(farm):
+        with _watching(pool):
             return FunctionSampler(f, parameters, levels, is_stored=store is not None)
 
     def work() -> Result:
-        farm.use(sampler := farm.everywhere(first_call))
+        pool.use(sampler := pool.everywhere(first_call))
         job = Job(getattr(f, "__name__", type(f).__name__), parameters, target(sampler.layout), settings, started)
         if levels:
             job = replace(job, bare=True, notes=[UNSEEN], resolutions=Resolutions(sampler.names, costs, RAN_OUT))
         job = replace(job, exact=not levels)
         if store is None:
-            return farm.lead(lambda: run(job, farm, None))
-        return farm.lead(lambda: run(job, farm, open_store(Path(store), sampler.fingerprint, job, farm)))
+            return pool.lead(lambda: run(job, pool, None))
+        return pool.lead(lambda: run(job, pool, open_store(Path(store), sampler.fingerprint, job, pool)))
 
-    if store is None and farm.size == 1:  # nothing is to be saved, so Ctrl-C may act at once
+    if store is None and pool.size == 1:  # nothing is to be saved, so Ctrl-C may act at once
         return with_inverse(work(), parameters)
-    return with_inverse(keeping(farm, store, work), parameters)
+    return with_inverse(keeping(pool, store, work), parameters)
 
 
 def _target(
@@ -134,10 +134,10 @@ def _world() -> Any:
     return MPI.COMM_WORLD
 
 
-def _watching(farm: Farm) -> Any:
+def _watching(pool: Pool) -> Any:
     """A Firedrake script makes its meshes on all ranks, unless it is told otherwise."""
-    if farm.size == 1 or not sys.modules.get("firedrake"):
+    if pool.size == 1 or not sys.modules.get("firedrake"):
         return nullcontext()
     from mlsc_firedrake.forms.validation import refusing_wide_data
 
-    return refusing_wide_data(farm.team.comm)
+    return refusing_wide_data(pool.team.comm)

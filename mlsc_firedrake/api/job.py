@@ -26,10 +26,10 @@ from mlsc_firedrake.core.samples import Point, Sample, goal_values
 from mlsc_firedrake.distributions.joint import independent_inputs
 from mlsc_firedrake.distributions.parameters import Parameters
 from mlsc_firedrake.errors import UNFINISHED, UNWRITTEN, Interrupted, StoreError
-from mlsc_firedrake.execution.pool import Farm
-from mlsc_firedrake.execution.sample_cache import SampleBook
+from mlsc_firedrake.execution.pool import Pool
+from mlsc_firedrake.execution.sample_cache import SampleCache
 from mlsc_firedrake.execution.store import Store
-from mlsc_firedrake.multilevel.hierarchy import ANCHORS, Hierarchy, Resolutions
+from mlsc_firedrake.multilevel.hierarchy import PILOT_POINTS, Hierarchy, Resolutions
 from mlsc_firedrake.multilevel.strategy import Outcome, Strategy, Task, variance_error
 from mlsc_firedrake.multilevel.target import Target
 from mlsc_firedrake.result import Result
@@ -64,17 +64,17 @@ class Job:
     facts: dict[str, Any] = field(default_factory=dict)
 
 
-def keeping(farm: Farm, store: Directory, work: Callable[[], Result]) -> Result:
+def keeping(pool: Pool, store: Directory, work: Callable[[], Result]) -> Result:
     """Do the work on all ranks, with the store locked and signals deferred, and save its result there."""
-    with farm.open(), ExitStack() as stack:
+    with pool.open(), ExitStack() as stack:
         if store is not None:
-            farm.lead(lambda: check_names_are_free(Path(store), RESULT_FILES))
-            farm.lead(lambda: stack.enter_context(locked(Path(store))))
+            pool.lead(lambda: check_names_are_free(Path(store), RESULT_FILES))
+            pool.lead(lambda: stack.enter_context(locked(Path(store))))
             stack.enter_context(watching_files())
         result = work()
         try:
             if store is not None and result.levels:
-                farm.lead(lambda: result.save(store))
+                pool.lead(lambda: result.save(store))
             if unwritten := [note for note in result.notes if note.startswith(UNWRITTEN)]:
                 raise StoreError(unwritten[0])
         except StoreError as error:
@@ -86,25 +86,25 @@ def keeping(farm: Farm, store: Directory, work: Callable[[], Result]) -> Result:
     return result
 
 
-def run(job: Job, farm: Farm, store: Store | None, rows: Rows | None = None) -> Result:
+def run(job: Job, pool: Pool, store: Store | None, rows: Rows | None = None) -> Result:
     """``rows`` is for a field."""
     job = replace(job, notes=[*(store.notes if store else ()), *job.notes, *job.parameters.notes()])
     _tell(job.notes)
     progress, interim = Progress(job.started), Interim(store.directory) if store else None
-    book = SampleBook(farm, job.settings.limits, store, progress.count)
+    cache = SampleCache(pool, job.settings.limits, store, progress.count)
     levels, budget = job.resolutions, job.settings.budget
-    hierarchy = Hierarchy(book, levels, anchors(job.parameters, budget)) if levels else None
+    hierarchy = Hierarchy(cache, levels, pilot_points(job.parameters, budget)) if levels else None
     traits = job.exact, job.bare, job.is_code, not (job.exact or hierarchy)
-    task = Task(job.parameters, hierarchy or book, farm.halt.checkpoint, job.target, job.settings.limits, *traits)
-    task = replace(task, meanwhile=farm.offer)
+    task = Task(job.parameters, hierarchy or cache, pool.halt.checkpoint, job.target, job.settings.limits, *traits)
+    task = replace(task, meanwhile=pool.offer)
 
     def so_far(strategy: Strategy) -> Result | None:
         outcome = strategy.outcome()
-        return _result(job, book, hierarchy, replace(outcome, surrogate=None), UNFINISHED) if outcome else None
+        return _result(job, cache, hierarchy, replace(outcome, surrogate=None), UNFINISHED) if outcome else None
 
     def watch(strategy: Strategy) -> None:
         progress.answer(strategy.outcome)
-        if interim and book.solves and not rows:
+        if interim and cache.solves and not rows:
             interim(partial(so_far, strategy))
 
     with progress:
@@ -112,13 +112,13 @@ def run(job: Job, farm: Farm, store: Store | None, rows: Rows | None = None) -> 
     if hierarchy and reason == REACHED:
         reason = hierarchy.shortfall() or reason
     _tell(outcome.notes)
-    return _result(job, book, hierarchy, outcome, reason, rows)
+    return _result(job, cache, hierarchy, outcome, reason, rows)
 
 
 def _result(
-    job: Job, book: SampleBook, hierarchy: Hierarchy | None, outcome: Outcome, reason: str, rows: Rows | None = None
+    job: Job, cache: SampleCache, hierarchy: Hierarchy | None, outcome: Outcome, reason: str, rows: Rows | None = None
 ) -> Result:
-    farm, store, layout = book.farm, book.store, job.target.layout
+    pool, store, layout = cache.pool, cache.store, job.target.layout
     expansion, depths = _surrogate(job.parameters, outcome, rows)
     variance = expansion.variance() if outcome.interpolant and expansion and not rows else outcome.variance
     if outcome.variance_error is None and variance is not None and (l2_error := outcome.surrogate_error) is not None:
@@ -132,8 +132,8 @@ def _result(
         "fingerprint": store and store.path.stem,
         "settings": {**asdict(job.settings), "strategy": type(job.settings.budget).__name__},
         "constants": outcome.constants,
-        "ranks": farm.size,
-        "ranks_per_sample": farm.team.size,
+        "ranks": pool.size,
+        "ranks_per_sample": pool.team.size,
         "versions": _versions(),
         **(
             {"solver_levels": [hierarchy.chosen[a] for a in outcome.accuracies if a in hierarchy.chosen]}
@@ -154,7 +154,7 @@ def _result(
             Level(figure(spatial), figure(stochastic), points, figure(contribution), int(dofs), rule)
             for spatial, stochastic, points, contribution, dofs, rule in outcome.levels
         ],
-        solves=book.solves,
+        solves=cache.solves,
         seconds=time.monotonic() - job.started,
         variance=figure(variance),
         variance_error=figure(outcome.variance_error),
@@ -169,10 +169,10 @@ def _result(
             {"points": n, "mean": figure(mean), "error_estimate": figure(error)} for n, mean, error in outcome.history
         ],
         provenance=provenance,
-        notes=job.notes + outcome.notes + book.notes,
+        notes=job.notes + outcome.notes + cache.notes,
         _expansion=expansion,
         _values=outcome.draws,
-        _samples=SampleTable.of_run((hierarchy or book).used, outcome.accuracies, bool(rows)),
+        _samples=SampleTable.of_run((hierarchy or cache).used, outcome.accuracies, bool(rows)),
     )
 
 
@@ -187,9 +187,9 @@ def _failure(parameters: Parameters, scores: Array) -> dict[str, Any]:
     }
 
 
-def anchors(parameters: Parameters, budget: Budget) -> list[Point]:
+def pilot_points(parameters: Parameters, budget: Budget) -> list[Point]:
     """The check solves these on the finest level in any case."""
-    return [parameters.centre, *parameters.random(getattr(budget, "seed", 0), 0, 0, ANCHORS - 1)]
+    return [parameters.centre, *parameters.random(getattr(budget, "seed", 0), 0, 0, PILOT_POINTS - 1)]
 
 
 def _tell(notes: list[str]) -> None:

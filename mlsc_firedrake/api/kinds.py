@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from mlsc_firedrake.backend.types import Comm
 from mlsc_firedrake.distributions.parameters import Parameters
 from mlsc_firedrake.eigen.plain import PlainEigen
-from mlsc_firedrake.forms.builder import Writer
+from mlsc_firedrake.forms.builder import FormBuilder
 from mlsc_firedrake.forms.members import base_of
 from mlsc_firedrake.plain.sampler import PlainSampler
 from mlsc_firedrake.problem import Eigenproblem, Problem, Transient
@@ -15,13 +15,13 @@ from mlsc_firedrake.settings import Spatial
 from mlsc_firedrake.transient.plain import PlainTransient
 
 if TYPE_CHECKING:
-    from mlsc_firedrake.analysis.problem_analysis import Model
+    from mlsc_firedrake.analysis.problem_analysis import ProblemAnalysis
     from mlsc_firedrake.spatial.sampler import SpatialSampler
 
 PLAIN: dict[type, type[PlainSampler]] = {Problem: PlainSampler, Transient: PlainTransient, Eigenproblem: PlainEigen}
 
 
-def writer_of(problem: Problem) -> type[Writer]:
+def writer_of(problem: Problem) -> type[FormBuilder]:
     return PLAIN[base_of(problem)].writer_kind
 
 
@@ -29,11 +29,11 @@ def plain_sampler(problem: Problem, parameters: Parameters, settings: Spatial, c
     return PLAIN[base_of(problem)](problem, parameters, settings, comm)
 
 
-def adaptive_sampler(model: Model, max_dofs: int | None) -> SpatialSampler:
+def adaptive_sampler(analysis: ProblemAnalysis, max_dofs: int | None) -> SpatialSampler:
     """The imports wait until now, as another release of Firedrake cannot make them."""
     from mlsc_firedrake.eigen.adaptive import EigenSampler
     from mlsc_firedrake.spatial.sampler import SpatialSampler
     from mlsc_firedrake.transient.adaptive import TransientSampler
 
     kinds = {Problem: SpatialSampler, Transient: TransientSampler, Eigenproblem: EigenSampler}
-    return kinds[base_of(model.scheme.writer.problem)](model, max_dofs)
+    return kinds[base_of(analysis.traits.builder.problem)](analysis, max_dofs)

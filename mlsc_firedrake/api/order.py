@@ -13,7 +13,7 @@ from mpi4py.MPI import COMM_SELF, Comm
 from mlsc_firedrake.core.fingerprints import Fingerprint
 from mlsc_firedrake.core.layout import Layout
 from mlsc_firedrake.distributions.parameters import Parameters
-from mlsc_firedrake.execution.pool import Farm
+from mlsc_firedrake.execution.pool import Pool
 from mlsc_firedrake.execution.store import Store
 from mlsc_firedrake.multilevel.target import Target
 from mlsc_firedrake.problem import Problem, Transient
@@ -31,25 +31,25 @@ class Order:
     parameters: Parameters
     target: Callable[[Layout], Target]
     settings: Settings
-    farm: Farm
+    pool: Pool
     store: Directory
     started: float  # on the monotonic clock
     notes: list[str]
 
-    def studied(
-        self, study: Callable[[Comm], T], fingerprint: Callable[[T], Fingerprint]
+    def analysed(
+        self, analyse: Callable[[Comm], T], fingerprint: Callable[[T], Fingerprint]
     ) -> tuple[T, Callable[[Job], Store | None]]:
         """Each team's study of the problem, and how rank 0 opens its store. That needs a study on one rank."""
-        farm = self.farm
+        pool = self.pool
         serial = None
-        if self.store is not None and farm.team.size > 1:  # first, since mesh() may leave its data in the problem
-            serial = farm.everywhere(lambda: fingerprint(study(COMM_SELF)), together=False)
-        analysis = farm.everywhere(lambda: study(farm.team.comm))
+        if self.store is not None and pool.team.size > 1:  # first, since mesh() may leave its data in the problem
+            serial = pool.everywhere(lambda: fingerprint(analyse(COMM_SELF)), together=False)
+        analysis = pool.everywhere(lambda: analyse(pool.team.comm))
 
         def store_for(job: Job) -> Store | None:
             if self.store is None:
                 return None
-            return open_store(Path(self.store), serial or fingerprint(analysis), job, farm)
+            return open_store(Path(self.store), serial or fingerprint(analysis), job, pool)
 
         return analysis, store_for
 

@@ -17,7 +17,7 @@ from mpi4py.MPI import Comm
 from mlsc_firedrake.backend.patches import remembering_compiler
 from mlsc_firedrake.core.layout import Layout
 from mlsc_firedrake.core.numerics import Array
-from mlsc_firedrake.execution.pool import Farm, team_communicator
+from mlsc_firedrake.execution.pool import Pool, team_communicator
 from mlsc_firedrake.execution.threads import one_thread
 from mlsc_firedrake.forms.members import near_misses
 from mlsc_firedrake.forms.user_methods import checked_parameters
@@ -31,30 +31,30 @@ from .job import Directory, keeping
 from .kinds import plain_sampler
 from .order import Order
 from .plain import solve_plainly
-from .solver_choice import on_best_road
+from .solver_choice import with_best_solver
 
 RECURSION = 20_000  # UFL recurses through long expansions
 LARGEST_REUSED = 31 << 20  # bytes. Once glibc has freed such a block, it reuses smaller ones rather than map new pages
 _calls = itertools.count()
 
 
-def on_either_road(order: Order) -> Result:
+def with_either_solver(order: Order) -> Result:
     def adaptive(notes: list[str]) -> Result:
         from .adaptive import solve_adaptively  # only now, as another release of Firedrake cannot import it
 
         return solve_adaptively(order, notes)
 
-    return on_best_road(
+    return with_best_solver(
         order.problem, order.settings.spatial.road, adaptive, partial(solve_plainly, order), partial(try_plainly, order)
     )
 
 
 def try_plainly(order: Order, y: Array | None) -> None:
     def solve() -> None:
-        sampler = plain_sampler(order.problem, order.parameters, order.settings.spatial, order.farm.team.comm)
+        sampler = plain_sampler(order.problem, order.parameters, order.settings.spatial, order.pool.team.comm)
         sampler.solve(order.parameters.typical() if y is None else y, 0)
 
-    order.farm.everywhere(solve)
+    order.pool.everywhere(solve)
 
 
 def solve_problem(
@@ -64,11 +64,11 @@ def solve_problem(
     store: Directory,
     comm: Comm | None,
     ranks_per_sample: int,
-    work: Callable[[Order], Result] = on_either_road,
+    work: Callable[[Order], Result] = with_either_solver,
 ) -> Result:
     order = make_order(problem, target, settings, store, comm, ranks_per_sample)
-    with process_settings(order.farm.team.comm):
-        return keeping(order.farm, store, partial(work, order))
+    with process_settings(order.pool.team.comm):
+        return keeping(order.pool, store, partial(work, order))
 
 
 def make_order(
@@ -80,9 +80,9 @@ def make_order(
     ranks_per_sample: int,
 ) -> Order:
     started, comm = time.monotonic(), fd.COMM_WORLD if comm is None else comm
-    farm = Farm(comm, team_communicator(comm, ranks_per_sample), started + settings.limits.max_seconds)
-    parameters = farm.everywhere(lambda: checked_parameters(problem), together=False)
-    return Order(problem, parameters, target, settings, farm, store, started, near_misses(problem))
+    pool = Pool(comm, team_communicator(comm, ranks_per_sample), started + settings.limits.max_seconds)
+    parameters = pool.everywhere(lambda: checked_parameters(problem), together=False)
+    return Order(problem, parameters, target, settings, pool, store, started, near_misses(problem))
 
 
 @contextmanager

@@ -17,18 +17,18 @@ SOLVE_WORK = 2000  # Python's overhead on a solve, in dofs
 
 
 def solve_plainly(order: Order, notes: list[str]) -> Result:
-    farm, parameters, settings = order.farm, order.parameters, order.settings
-    sampler, store = order.studied(
+    pool, parameters, settings = order.pool, order.parameters, order.settings
+    sampler, store = order.analysed(
         lambda team: plain_sampler(order.problem, parameters, settings.spatial, team), PlainSampler.fingerprint
     )
-    farm.use(sampler)
-    layout, levels = farm.everywhere(
+    pool.use(sampler)
+    layout, levels = pool.everywhere(
         lambda: (sampler.layout(parameters.typical()), resolutions(sampler, settings.limits.max_dofs))
     )
     truncated, facts = truncations(sampler.forms.known())
     job = order.job(layout, [*notes, *sampler.notes, *truncated, UNSEEN], "plain", facts | {"degree": sampler.degree})
     job = replace(job, bare=True, is_code=sampler.goals.is_derived, resolutions=levels)
-    return with_inverse(farm.lead(lambda: run(job, farm, store(job))), parameters)
+    return with_inverse(pool.lead(lambda: run(job, pool, store(job))), parameters)
 
 
 def resolutions(sampler: PlainSampler, max_dofs: int | None) -> Resolutions:

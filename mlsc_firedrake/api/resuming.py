@@ -15,7 +15,7 @@ from mlsc_firedrake.core.fingerprints import Fingerprint
 from mlsc_firedrake.core.opened_files import file_digest, files_read
 from mlsc_firedrake.core.samples import Point, Request, Sample, distance, magnitude
 from mlsc_firedrake.errors import StopRun
-from mlsc_firedrake.execution.pool import Farm
+from mlsc_firedrake.execution.pool import Pool
 from mlsc_firedrake.execution.scheduler import Cost
 from mlsc_firedrake.execution.store import Record, Store, read_header
 
@@ -26,7 +26,7 @@ LEAST_NOISE = 1e-12
 MOST_NOISE = 1e-6
 
 
-def open_store(directory: Path, fingerprint: Fingerprint, job: Job, farm: Farm) -> Store | None:
+def open_store(directory: Path, fingerprint: Fingerprint, job: Job, pool: Pool) -> Store | None:
     """Return the sample file that serves this run, which may be a new one. It is None if the run is stopped meanwhile.
 
     A model that changed unseen by its fingerprint gets the next file of that fingerprint. So undoing an edit brings
@@ -37,7 +37,7 @@ def open_store(directory: Path, fingerprint: Fingerprint, job: Job, farm: Farm) 
         name = fingerprint.digest if number == 1 else f"{fingerprint.digest}-{number}"
         store = Store(directory, name, fingerprint.parts, job.settings.limits.max_dofs)
         try:
-            reason = _changed_file(store) or _changed_value(store, job, farm)
+            reason = _changed_file(store) or _changed_value(store, job, pool)
         except StopRun:
             return None
         if not reason:
@@ -69,21 +69,21 @@ def _changed_file(store: Store) -> str:
     return ""
 
 
-def _changed_value(store: Store, job: Job, farm: Farm) -> str:
+def _changed_value(store: Store, job: Job, pool: Pool) -> str:
     """Compute the extreme samples of the cheapest level again, and describe one that differs."""
     records = _extreme_records(store, job)
     if not records:
         return ""
     requests = [_request_again(record) for record in records]
     fresh: dict[int, Sample] = {}
-    farm.compute(requests, [Cost(1.0)] * len(requests), fresh.update)
+    pool.compute(requests, [Cost(1.0)] * len(requests), fresh.update)
     size = np.max([magnitude(record.sample) for record in records], axis=0)
     tolerance = np.maximum(job.target.absolute, job.target.relative * size.max())
     noise = np.clip(tolerance.min() / 100, LEAST_NOISE * size, MOST_NOISE * size)
     for number, record in enumerate(records):
         old = record.sample
         new = fresh[number]
-        if new.has_failed or np.any(distance(old, new) > noise + old.bound + new.bound):
+        if new.has_failed or np.any(distance(old, new) > noise + old.error_estimate + new.error_estimate):
             return f"the model now gives another value at y = {np.round(record.y[:8], 6).tolist()}"
     return ""
 

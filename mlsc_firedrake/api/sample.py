@@ -25,7 +25,7 @@ from .kinds import adaptive_sampler, plain_sampler, writer_of
 from .order import Order
 from .pde import make_order, process_settings, try_plainly
 from .plain import resolutions
-from .solver_choice import on_best_road
+from .solver_choice import with_best_solver
 
 Solved = tuple[list[Step], fd.Function, str, list[str]]  # the history, the solution, the limit that it met, and notes
 
@@ -52,7 +52,7 @@ def solve_sample(
 
     def on(road: Callable[[Order, Point], Solved]) -> Callable[[list[str]], SampleResult]:
         def work(notes: list[str]) -> SampleResult:
-            history, solution, limit, own = order.farm.everywhere(partial(road, order, point))
+            history, solution, limit, own = order.pool.everywhere(partial(road, order, point))
             for note in order.notes + notes + own if not comm.rank else ():
                 log.warning(note)
             value, error, dofs = history[-1].value, history[-1].error_estimate, history[-1].dofs
@@ -68,33 +68,33 @@ def solve_sample(
 
         return work
 
-    with process_settings(order.farm.team.comm):
-        return on_best_road(
+    with process_settings(order.pool.team.comm):
+        return with_best_solver(
             problem, settings.spatial.road, on(_adaptive), on(_plain), lambda _: try_plainly(order, point.y)
         )
 
 
 def _adaptive(order: Order, point: Point) -> Solved:
-    from mlsc_firedrake.analysis.problem_analysis import study
+    from mlsc_firedrake.analysis.problem_analysis import analyse
 
-    settings, farm = order.settings, order.farm
+    settings, pool = order.settings, order.pool
     spatial = replace(settings.spatial, keep_meshes=False)
-    model = study(order.problem, order.parameters, spatial, farm.team.comm, kind=writer_of(order.problem))
-    sampler = adaptive_sampler(model, settings.limits.max_dofs)
+    analysis = analyse(order.problem, order.parameters, spatial, pool.team.comm, kind=writer_of(order.problem))
+    sampler = adaptive_sampler(analysis, settings.limits.max_dofs)
     layout = sampler.layout(point.y)
-    passes = sampler.run(point, Accuracy(tuple(order.target(layout).absolute)), farm.team.agree, farm.halt.time_limit)
-    history = [Step(s.dofs, *map(layout.figure, (s.figures.value, s.bound))) for s in passes.stages]
-    return history, passes.station.problem.u, passes.limit, model.notes
+    passes = sampler.run(point, Accuracy(tuple(order.target(layout).absolute)), pool.team.agree, pool.halt.time_limit)
+    history = [Step(s.dofs, *map(layout.figure, (s.figures.value, s.error_estimate))) for s in passes.stages]
+    return history, passes.mesh_solver.discretisation.u, passes.limit, analysis.notes
 
 
 def _plain(order: Order, point: Point) -> Solved:
     """The point is its own anchor."""
-    comm, solved = order.farm.team.comm, dict[int, tuple[Sample, fd.Function]]()
+    comm, solved = order.pool.team.comm, dict[int, tuple[Sample, fd.Function]]()
     sampler = plain_sampler(order.problem, order.parameters, order.settings.spatial, comm)
 
     def solve(requests: Sequence[Request]) -> list[Sample]:
         for level in sorted({request.level for request in requests} - set(solved)):
-            if solved and comm.allreduce(int(time.monotonic() > order.farm.halt.time_limit)):
+            if solved and comm.allreduce(int(time.monotonic() > order.pool.halt.time_limit)):
                 raise StopRun(TIME_LIMIT)
             value, u = sampler.solve(point.y, level)
             solved[level] = Sample(value, 0 * value, 0 * value, u.function_space().dim()), u
@@ -106,6 +106,6 @@ def _plain(order: Order, point: Point) -> Solved:
     hierarchy([request])
     errors = hierarchy.errors()
     samples = [hierarchy.sample(request, level, [raw], errors[level]) for level, (raw, _) in solved.items()]
-    history = [Step(sample.dofs, *map(layout.figure, (sample.value, sample.bound))) for sample in samples]
-    is_short = any(samples[-1].bound > request.accuracy.tolerance)
+    history = [Step(sample.dofs, *map(layout.figure, (sample.value, sample.error_estimate))) for sample in samples]
+    is_short = any(samples[-1].error_estimate > request.accuracy.tolerance)
     return history, solved[len(solved) - 1][1], hierarchy.shortfall() or hierarchy.limit * is_short, sampler.notes

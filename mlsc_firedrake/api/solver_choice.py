@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from mlsc_firedrake.core.numerics import Array
-from mlsc_firedrake.errors import NOT_DEFINITE, InputError, OffRoad, SampleError, StopRun, StoreError, reason_of
+from mlsc_firedrake.errors import NOT_DEFINITE, InputError, NotAdaptable, SampleError, StopRun, StoreError, reason_of
 from mlsc_firedrake.forms.members import defines
 from mlsc_firedrake.plain.equations import options_of
 from mlsc_firedrake.problem import Problem
@@ -19,7 +19,7 @@ NEWTON = ("newtonls", "ksponly")
 UNUSED = "took the adaptive road, whose own solvers stand in for solver_parameters; method='plain' would use those"
 
 
-def on_best_road(
+def with_best_solver(
     problem: Problem, road: str, adaptive: Road[T], plain: Road[T], solve_plainly: Callable[[Array | None], object]
 ) -> T:
     """``solve_plainly`` tries one sample on the coarsest mesh, at a typical y if it is given none."""
@@ -29,7 +29,7 @@ def on_best_road(
         return plain([_took_plain(why)])
     try:
         return adaptive([UNUSED] if options_of(problem) else [])
-    except OffRoad as error:
+    except NotAdaptable as error:
         why = str(error)
     except (InputError, StoreError, StopRun):
         raise

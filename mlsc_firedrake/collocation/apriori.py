@@ -112,7 +112,7 @@ class APrioriStrategy(Strategy):
             self.unseen[k] = unseen_jumps(self.task.evaluate, self.telescope, used, k, epsilon / 10)
         spatial, stochastic = self._errors()
         if may_repair and np.any((spatial + stochastic > epsilon) & (spatial > epsilon / 2)):
-            excess = np.abs(self.telescope.drifts(used)) + self.unseen
+            excess = np.abs(self.telescope.signed_errors(used)) + self.unseen
             excess[finest] -= self._largest_bound()
             return int(np.argmax(np.max(excess / epsilon, axis=1)))
         return None
@@ -147,7 +147,7 @@ class APrioriStrategy(Strategy):
         """Among the samples of the finest level."""
         used = self._used()
         terms = self.telescope.terms[len(used) - 1]
-        return np.max([sample.bound for index in used[-1] for sample in terms[index].samples], axis=0)
+        return np.max([sample.error_estimate for index in used[-1] for sample in terms[index].samples], axis=0)
 
     def _errors(self) -> tuple[Array, Array]:
         """The spatial and the stochastic error: as published, unless what has been computed shows more."""
@@ -155,11 +155,11 @@ class APrioriStrategy(Strategy):
         if not self.steps or self.task.target.control != "mean":
             return spatial, stochastic
         telescope, unseen = self.telescope, self.unseen.sum(axis=0)
-        spatial = np.maximum(spatial, self.C_X * np.abs(telescope.drifts(self._used()).sum(axis=0))) + unseen
+        spatial = np.maximum(spatial, self.C_X * np.abs(telescope.signed_errors(self._used()).sum(axis=0))) + unseen
         # A small C_Y may be wishful. All explored surpluses and the signed estimates give a better value.
         explored = [step.explored for step in self.steps]
         better = sum(telescope.contribution(k, indices) for k, indices in enumerate(explored))
-        gap = np.abs(better + self.C_X * telescope.drifts(explored).sum(axis=0) - self._mean())
+        gap = np.abs(better + self.C_X * telescope.signed_errors(explored).sum(axis=0) - self._mean())
         return spatial, np.maximum(stochastic, MARGIN * gap + unseen - spatial)
 
     def _profit(self, index: Index, level: int) -> Array:
@@ -187,7 +187,7 @@ class APrioriStrategy(Strategy):
                 log.info(f"level {level}: {self.telescope.points(step.explored)} points explored")
                 return True
             term = self.telescope.terms[level][step.best]
-            if watch_noise and np.all(2 * term.drift.mean_norm > term.change.mean_norm):
+            if watch_noise and np.all(2 * term.signed_error.mean_norm > term.change.mean_norm):
                 return False
         raise StopRun("a parameter ran out of nodes: the goal is rough in y; try method 'mlmc'")
 

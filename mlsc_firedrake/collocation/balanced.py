@@ -167,7 +167,7 @@ class BalancedStrategy(Strategy):
         telescope, finest = self.telescope, len(self.telescope.terms) - 1
         costs = [telescope.work(k) for k in range(finest + 1)] + [NEXT_LEVEL * telescope.work(finest)]
         limit = next((s.limit for term in telescope.terms[finest].values() for s in term.samples if s.limit), "")
-        if limit and np.all(self.accountant.term(ROOT).samples[0].bound <= MOST_BIAS * self.tolerance):
+        if limit and np.all(self.accountant.term(ROOT).samples[0].error_estimate <= MOST_BIAS * self.tolerance):
             limit += f"; or {ROUGH}"  # surpluses amplify a solver's noise, which sampling averages
         moves, stuck, reason = [], 0.0, ""
         rows = zip(budget.indices, budget.spatial @ weights, budget.truncation @ weights, strict=True)
@@ -189,7 +189,9 @@ class BalancedStrategy(Strategy):
     def _add_level(self, excess: Array) -> None:
         """A new finest level, measured against what the present one really achieves, for each goal with an excess."""
         last, is_short = np.array(self.telescope.accuracies[-1].tolerance), excess > 0
-        reached = np.mean([s.bound for term in self.telescope.terms[-1].values() for s in term.samples], axis=0)
+        reached = np.mean(
+            [s.error_estimate for term in self.telescope.terms[-1].values() for s in term.samples], axis=0
+        )
         achieved = np.clip(FINE_SLACK * np.max(reached / last * is_short), 1 / LEVEL_RATIO, 1)
         factor = np.where(is_short, achieved / np.clip(LEAST_STEP * excess, LEAST_STEP, LEVEL_RATIO), 1)
         self.telescope.add_level(Accuracy(tuple(last * factor), FINE_SLACK))

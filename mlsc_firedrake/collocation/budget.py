@@ -57,7 +57,7 @@ class Accountant:
         smooth, noise = np.array([term.spatial_error[norm] for term in terms]).transpose(1, 0, 2)
         if norm == "l2":  # surpluses are close to orthogonal
             return Budget(indices, in_squares(smooth + noise), in_squares(margin))
-        bias = np.array([term.drift.mean for term in terms]) * (noise > 0)
+        bias = np.array([term.signed_error.mean for term in terms]) * (noise > 0)
         bias = np.abs(bias) * ratio(np.abs(bias.sum(axis=0)), np.abs(bias).sum(axis=0))
         noise = np.maximum(noise, np.array(list(map(self._unresolved_mean, indices))) - smooth)
         return Budget(indices, smooth + in_squares(noise) + bias, margin)
@@ -68,10 +68,14 @@ class Accountant:
         It is at least what a parent's promotion changed beyond its estimate, or beyond all that the coarser mesh saw.
         """
         coarse, *finer = self.telescope.terms[self.level(index) :]
-        size = coarse[index].drift.l2
+        size = coarse[index].signed_error.l2
         for parent in finer[0].keys() & parents(index) if finer else ():
             term = coarse[parent]
-            foreseen = np.minimum(EFFECTIVITY * term.drift.l2, term.own.l2) if parent else term.samples[0].bound
+            foreseen = (
+                np.minimum(EFFECTIVITY * term.signed_error.l2, term.own.l2)
+                if parent
+                else term.samples[0].error_estimate
+            )
             size = np.maximum(size, finer[0][parent].change.l2 - foreseen)
         return size * (MEAN_SHARE / FALL ** (len(index) - 1) if index else 0)
 

@@ -20,9 +20,9 @@ def spatial_constants(task: Task, tolerance: Array, q: float) -> tuple[float, fl
     accuracies = [Accuracy(tuple(tolerance * q**k)) for k in (-1, 0, 1)]
     coarse, middle, fine = task.evaluate([Request(task.parameters.centre, accuracy, 0) for accuracy in accuracies])
     change = distance(middle, fine)
-    gain = middle.bound - fine.bound
+    gain = middle.error_estimate - fine.error_estimate
     C_X = max(1.0, float(np.max(np.divide(change, gain, out=np.zeros_like(gain), where=gain > 0))))
-    reduction = float(ratio(np.max(coarse.bound), np.max(fine.bound)))
+    reduction = float(ratio(np.max(coarse.error_estimate), np.max(fine.error_estimate)))
     s = math.log(fine.size / coarse.size) / math.log(reduction) if reduction > 1.5 else 1.0
     return C_X, min(max(s, 0.1), 4.0)
 
@@ -38,7 +38,7 @@ def stochastic_constants(
             break
     steps += itertools.islice(source, 2)
     # With its signed estimate added, a surplus is nearly free of the mesh noise that would flatten the rate.
-    sizes = {index: np.abs(term.own.mean + term.drift.mean) for index, term in telescope.terms[0].items()}
+    sizes = {index: np.abs(term.own.mean + term.signed_error.mean) for index, term in telescope.terms[0].items()}
     points, errors, profits = [], [], []
     for step in steps:
         used = set(step.previous if previous_value else step.explored)

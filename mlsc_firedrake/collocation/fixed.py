@@ -58,7 +58,7 @@ class FixedStrategy(Strategy):
         stochastic = np.full(len(mean), np.inf)
         if self.finished and level:
             stochastic = sum((terms[index].own.size(self.task.target.control) for index in outer), 0 * mean)
-        spatial = np.max([sample.bound for term in terms.values() for sample in term.samples], axis=0)
+        spatial = np.max([sample.error_estimate for term in terms.values() for sample in term.samples], axis=0)
         eta_X = np.array(telescope.accuracies[0].tolerance)
         levels = [LevelOutcome(eta_X, tolerance - eta_X, telescope.points(terms), mean, telescope.dofs(0))]
         return Outcome(

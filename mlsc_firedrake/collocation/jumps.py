@@ -26,7 +26,7 @@ def corrected(evaluate: Evaluate, levels: Collection[Accuracy]) -> Evaluate:
     """
 
     def correct(sample: Sample) -> Sample:
-        return replace(sample, value=sample.value + sample.drift, drift=0 * sample.drift)
+        return replace(sample, value=sample.value + sample.signed_error, signed_error=0 * sample.signed_error)
 
     def evaluate_corrected(requests: Sequence[Request]) -> list[Sample]:
         pairs = zip(requests, evaluate(requests), strict=True)
@@ -47,7 +47,7 @@ def unseen_jumps(
     points, weights = [*telescope.grid.points(ROOT), *points], weights[:, None]
     samples = evaluate(telescope.requests(points, level))
     # The weights of a coarse level sum to zero, so only what differs from the centre matters.
-    jumps = weights * np.array([sample.drift - samples[0].drift for sample in samples])[1:]
+    jumps = weights * np.array([sample.signed_error - samples[0].signed_error for sample in samples])[1:]
     size = np.maximum(np.abs(jumps.sum(axis=0)), np.linalg.norm(jumps, axis=0))
     if np.all(size <= negligible):
         return 0 * size
@@ -55,7 +55,10 @@ def unseen_jumps(
     audited = [0, *(worst + 1)]
     finer = evaluate(telescope.requests([points[j] for j in audited], level + 1))
     gaps = np.array(
-        [f.value + f.drift - samples[j].value - samples[j].drift for j, f in zip(audited, finer, strict=True)]
+        [
+            f.value + f.signed_error - samples[j].value - samples[j].signed_error
+            for j, f in zip(audited, finer, strict=True)
+        ]
     )
     missed = np.abs(weights[worst] * (gaps[1:] - gaps[0])).sum(axis=0)
     return size * ratio(missed, np.abs(jumps[worst]).sum(axis=0))

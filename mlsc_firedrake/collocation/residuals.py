@@ -91,7 +91,9 @@ class Checker:
             return None
         level, pairs, points, samples = self._drawn
         residuals, count = self._residuals(level, points, samples), 2 * pairs
-        bounds = np.array([0 * residuals[0] if sample.has_failed else sample.bound for sample in samples[count:]])
+        bounds = np.array(
+            [0 * residuals[0] if sample.has_failed else sample.error_estimate for sample in samples[count:]]
+        )
         explained = bounds * np.array([[sample.own_mesh] for sample in samples[count:]])  # by a mesh made with leeway
         residuals[count:] -= np.clip(residuals[count:], -explained, explained)
         values, squares = ((residuals**p).reshape(-1, 2, residuals.shape[1]).mean(axis=1) for p in (self.power, 2))
@@ -133,7 +135,7 @@ class Checker:
         gaps = np.abs(self._residuals(finest, fine, samples) - self._at(check.level, coarse))
         holds = all(
             sample.has_failed
-            or np.all(gap <= point.leeway * (NEGLIGIBLE * tolerance + FORESEEN * spatial) + sample.bound)
+            or np.all(gap <= point.leeway * (NEGLIGIBLE * tolerance + FORESEEN * spatial) + sample.error_estimate)
             for point, sample, gap in zip(fine, samples, gaps, strict=True)
         )
         if not holds:
@@ -143,7 +145,7 @@ class Checker:
     def is_mesh_noise(self, check: Check, goal: int) -> bool:
         """Could the residual be the mesh's doing, on a level that every index has left for a finer one?"""
         own, *finer = self.telescope.terms[check.level :]
-        errors = [sample.bound[goal] for term in own.values() for sample in term.samples]
+        errors = [sample.error_estimate[goal] for term in own.values() for sample in term.samples]
         return bool(finer and len(finer[0]) == len(own) and check.l2[goal] <= FORESEEN * np.max(errors))
 
     def move_up(self) -> None:

@@ -104,9 +104,9 @@ def _prepare(options: argparse.Namespace) -> tuple[Problem, Settings]:
         raise InputError(
             f"Firedrake cannot be imported ({error}); activate it, or use a checkout's scripts/mlsc"
         ) from error
-    from mlsc_firedrake.execution.pool import Farm
+    from mlsc_firedrake.execution.pool import Pool
 
-    problem = Farm(COMM_WORLD).everywhere(lambda: load_problem(options.problem, dict(options.set)))
+    problem = Pool(COMM_WORLD).everywhere(lambda: load_problem(options.problem, dict(options.set)))
     if options.tolerance is None and relative is None:
         if problem.default_tolerance is None or getattr(options, "control", "") == "variance":
             raise InputError("give the error that you can accept, as in --tolerance 1e-4")

@@ -42,5 +42,5 @@ def _mismatches(
         if fresh.mismatch is None:  # the run itself never needed a sample so far out
             log.warning(f"a check in the tails was left out: {fresh.limit}")
             continue
-        found.append((request.point, fresh.mismatch - estimates * fresh.bound))
+        found.append((request.point, fresh.mismatch - estimates * fresh.error_estimate))
     return found

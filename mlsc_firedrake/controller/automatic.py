@@ -20,7 +20,7 @@ from mlsc_firedrake.sparse_grids.indices import order
 
 ADVANTAGE = 2.0  # that sampling must promise, since a grid also yields the better surrogate
 PATIENCE, STAKE = 2000, 0.03  # beyond so many points, and this share of sampling's work, a grid may be left early
-GUIDE_DEGREE = 4  # higher polynomials have their weight in tails that no sample reaches
+CONTROL_VARIATE_DEGREE = 4  # higher polynomials have their weight in tails that no sample reaches
 
 
 class AutomaticStrategy(Strategy):
@@ -66,7 +66,7 @@ class AutomaticStrategy(Strategy):
     def _sampling(self) -> SamplingStrategy:
         if self.trial is None:
             trial = SamplingStrategy(self.task, QuasiMonteCarlo(seed=self.settings.seed))
-            trial.guides, trial.tails = self._guide, self.grids.tails
+            trial.control_variates, trial.tails = self._control_variate, self.grids.tails
             trial.start(self.grids.pilot, self._order())
             self.trial = trial
         return self.trial
@@ -79,7 +79,7 @@ class AutomaticStrategy(Strategy):
             weights[[n for n, _ in index]] += np.max(ratio(terms[index].own.l2, spread)) ** 2
         return np.argsort(-np.round(np.log(weights + np.finfo(float).eps)), kind="stable") if weights.any() else None
 
-    def _guide(self, accuracies: list[Accuracy]) -> Expansion | None:
+    def _control_variate(self, accuracies: list[Accuracy]) -> Expansion | None:
         """The low degrees of the grid's interpolant of a level, or of the difference of two."""
         known, interpolant = [a.tolerance for a in self.grids.telescope.accuracies], self.grids.telescope.interpolant
         places = [known.index(a.tolerance) if a.tolerance in known else len(known) - 1 for a in accuracies]
@@ -87,5 +87,5 @@ class AutomaticStrategy(Strategy):
             return None
         fine = interpolant(places[0] + 1 if len(accuracies) > 1 else 1)
         coefficients = fine.coefficients - (interpolant(places[1] + 1).coefficients if len(accuracies) > 1 else 0)
-        kept = [n for n, term in enumerate(fine.degrees) if order(term) <= GUIDE_DEGREE]
+        kept = [n for n, term in enumerate(fine.degrees) if order(term) <= CONTROL_VARIATE_DEGREE]
         return Expansion(fine.marginals, [fine.degrees[n] for n in kept], coefficients[kept])

@@ -59,7 +59,7 @@ def digest(items: Iterable[Any]) -> str:
     return found.hexdigest()[:24]
 
 
-def reach(owner: object, methods: Iterable[str]) -> Iterator[Any]:
+def code_fingerprint(owner: object, methods: Iterable[str]) -> Iterator[Any]:
     """The items for a digest of these methods."""
     walker = Walker(owner)
     for name in methods:

@@ -71,13 +71,13 @@ class Sample:
     """One adaptive solve: a pure function of the problem, the settings, the point and the accuracy.
 
     ``value`` is an array with an entry per goal, or a ``PiecewiseField`` for the whole solution.
-    ``drift`` has the same type: the signed error estimate, which varies with y as the error does.
-    ``bound`` estimates the size of the error, per goal.
+    ``signed_error`` has the same type: the signed error estimate, which varies with y as the error does.
+    ``error_estimate`` estimates the size of the error, per goal.
     """
 
     value: Any
-    drift: Any
-    bound: Array
+    signed_error: Any
+    error_estimate: Array
     dofs: int = 0
     work: float = 1.0  # a cost in dofs, so that decisions never depend on a clock
     own_mesh: bool = False  # it left the level's shared mesh, so its error jumps with y
@@ -130,9 +130,9 @@ def columns(samples: Sequence[Sample]) -> Iterator[tuple[Array, Array]]:
     """
     first = samples[0].value
     if isinstance(first, np.ndarray):
-        yield np.array([s.value for s in samples])[:, :, None], np.array([s.drift for s in samples])[:, :, None]
+        yield np.array([s.value for s in samples])[:, :, None], np.array([s.signed_error for s in samples])[:, :, None]
     else:
-        for block in first.columns([s.value for s in samples] + [s.drift for s in samples]):
+        for block in first.columns([s.value for s in samples] + [s.signed_error for s in samples]):
             yield block[: len(samples), None], block[len(samples) :, None]
 
 

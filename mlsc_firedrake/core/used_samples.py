@@ -13,7 +13,7 @@ from .samples import Accuracy, Point, Request, Sample
 BLOCK = 1024  # rows
 
 
-class Ledger:
+class UsedSamples:
     """For each accuracy: the ``samples`` by label, and their ``y`` in the same order.
 
     It keeps no point, and makes no object for an entry: with many cheap samples, the garbage collector would spend its

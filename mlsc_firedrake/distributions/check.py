@@ -6,7 +6,7 @@ import numpy as np
 
 from mlsc_firedrake.core.numerics import TINY
 
-from .univariate import EPSILON, Function, Law, Measure
+from .univariate import EPSILON, Function, Measure, Univariate
 
 TOLERANCE = 1e-5  # on the total probability, and on each moment relative to its size
 OUTER = 1e-11  # the probability of the outermost values on either side
@@ -19,7 +19,7 @@ class Mismatch(ValueError):
     """The quantiles are not those of the distribution that they should stand for."""
 
 
-def check(law: Law, integral: Measure) -> None:
+def check(law: Univariate, integral: Measure) -> None:
     """Raise ``Mismatch`` unless the integral holds all the probability, and the quantiles give its moments.
 
     Every allowance comes from the integral, so quantiles that are far out cannot excuse themselves. A heavy tail leaves

@@ -16,8 +16,8 @@ from .univariate import (
     REACH,
     Discrete,
     Function,
-    Law,
     Measure,
+    Univariate,
     from_distribution_function,
     from_quantiles,
     ladder,
@@ -42,12 +42,12 @@ class Definition:
 
 
 @np.errstate(all="ignore")
-def defined(definition: Definition) -> Law:
+def defined(definition: Definition) -> Univariate:
     """Return the distribution that is defined, or raise ``ValueError`` with the reason why there is none."""
     return checked(_inverted(definition), definition)
 
 
-def checked(law: Law, definition: Definition) -> Law:
+def checked(law: Univariate, definition: Definition) -> Univariate:
     """Return the quantiles if an integral of the definition bears them out."""
     check(law, _integral(definition, law))
     return law
@@ -60,7 +60,7 @@ def tabulated(values: Array, masses: Array) -> Discrete:
     return law
 
 
-def truncated(law: Law, lower: float, upper: float) -> Law:
+def truncated(law: Univariate, lower: float, upper: float) -> Univariate:
     """Return the distribution given that its value lies between the bounds."""
     nothing_left = ValueError(f"it has no probability in [{lower:g}, {upper:g}]; check the bounds")
     if isinstance(law, Discrete):
@@ -91,7 +91,7 @@ def truncated(law: Law, lower: float, upper: float) -> Law:
     return cut
 
 
-def mapped(law: Law, function: Function) -> Law | None:
+def mapped(law: Univariate, function: Function) -> Univariate | None:
     """Return the distribution of a function of the value, or None if the function turns or the check fails."""
     if isinstance(law, Discrete):
         return Discrete.of(function(law.values), law.masses)
@@ -109,7 +109,7 @@ def mapped(law: Law, function: Function) -> Law | None:
     return image
 
 
-def _inverted(definition: Definition) -> Law:
+def _inverted(definition: Definition) -> Univariate:
     """Find the quantiles from the distribution function, or from the density if that is missing."""
     bounds = (definition.lower, definition.upper)
     if definition.cdf:
@@ -119,7 +119,7 @@ def _inverted(definition: Definition) -> Law:
     return from_distribution_function(antiderivative(pieces), None, *bounds)
 
 
-def _integral(definition: Definition, law: Law) -> Measure:
+def _integral(definition: Definition, law: Univariate) -> Measure:
     """Integrate the density, or the distribution function if the density does not give all the probability.
 
     A density leaves out atoms, and the part of a pole that lies between two floats. The quantiles only say where to
@@ -144,7 +144,7 @@ def _integral(definition: Definition, law: Law) -> Measure:
     return integrate_cdf(lambda y: np.fmax(rising(y), cdf(y)), edges, LOCATED * spread)
 
 
-def _edges(definition: Definition, law: Law) -> Array:
+def _edges(definition: Definition, law: Univariate) -> Array:
     """Return ascending values that cover the quantiles and a margin. The first lies below any atom at a bound."""
     inner = law.values if isinstance(law, Discrete) else law.quantile(law.edges)
     margins = MARGINS * (np.ptp(inner) or 1.0)

@@ -27,7 +27,7 @@ from .check import Mismatch, check
 from .definition import Definition, defined, tabulated, truncated
 from .integrals import COMPLETE
 from .mixtures import of_normal_mixture, relative_weights
-from .univariate import EPSILON, FAR, Law, Measure, from_quantiles, seeded
+from .univariate import EPSILON, FAR, Measure, Univariate, from_quantiles, seeded
 from .variables import Variable, constant, formula, of_scores, single
 
 OPERATIONS: dict[type, Callable[..., Array]] = {
@@ -49,7 +49,7 @@ class Conditional(Exception):
 class Reader:
     """One reader serves one distribution, in which the same object stands for the same number."""
 
-    def __init__(self, laws: dict[int | str, Law] | None = None) -> None:
+    def __init__(self, laws: dict[int | str, Univariate] | None = None) -> None:
         self.seen: dict[int, list[Variable]] = {}
         self.laws = {} if laws is None else laws
 
@@ -115,7 +115,7 @@ class Reader:
         width = law._dist.upper.item() - low
         return formula(lambda x, a, b: a + (b - a) * (x - low) / width, standard, *ends)
 
-    def _remembered(self, law: Any) -> Law:
+    def _remembered(self, law: Any) -> Univariate:
         """Read a plain distribution, unless an equal one has been read."""
         with np.printoptions(precision=17):
             key = repr(law) if _is_named(law) else id(law)
@@ -236,7 +236,7 @@ def _normalised(law: Any) -> Any:
     return normalised
 
 
-def _plain(law: Any) -> Law:
+def _plain(law: Any) -> Univariate:
     """Read a distribution of one variable that depends on no other."""
     with seeded():
         bounds = [law.lower.item(), law.upper.item()]

@@ -20,7 +20,7 @@ from mlsc_firedrake.errors import InputError
 from .definition import Definition, checked, defined, tabulated
 from .integrals import COMPLETE
 from .mixtures import of_normal_mixture
-from .univariate import EPSILON, FAR, Continuous, Discrete, Function, Law, TooSlow, from_quantiles
+from .univariate import EPSILON, FAR, Continuous, Discrete, Function, TooSlow, Univariate, from_quantiles
 from .variables import Variable, constant, formula, of_normal, single
 
 MOST_VALUES = 1_000_000  # of a discrete distribution
@@ -102,7 +102,7 @@ def _kernel_density(law: Any) -> list[Variable]:
     return [single(defined(definition))]
 
 
-def _entries(law: Any) -> list[Law]:
+def _entries(law: Any) -> list[Univariate]:
     """Read one distribution for each entry of the parameters' arrays."""
     ends = np.broadcast_arrays(*law.support())
     if np.isnan(ends).any():
@@ -118,7 +118,7 @@ def _entries(law: Any) -> list[Law]:
         *shapes, shift, scale = arguments
         return [_moved(_old_style(family, shapes), shift, scale)]
     columns = [np.broadcast_to(argument, shape).ravel() for argument in arguments]
-    standard: dict[tuple[float, ...], Law] = {}
+    standard: dict[tuple[float, ...], Univariate] = {}
     entries = []
     for *shapes, shift, scale in zip(*columns, strict=True):
         key = tuple(shapes)
@@ -139,14 +139,14 @@ def _arguments(law: Any, family: Any) -> list[Any]:
     return [given[name] for name in names]
 
 
-def _moved(law: Law, shift: Any, scale: Any) -> Law:
+def _moved(law: Univariate, shift: Any, scale: Any) -> Univariate:
     """Shift and scale the values. SciPy would lose the atoms that a shift does not leave exactly whole."""
     if isinstance(law, Discrete):
         return Discrete.of(shift + scale * law.values, law.masses)
     return Continuous(law.edges, shift + scale * law.nodal)
 
 
-def _old_style(family: Any, shapes: list[Any]) -> Law:
+def _old_style(family: Any, shapes: list[Any]) -> Univariate:
     """Read a family with these shapes. Freezing it would build another instance, without the user's attributes."""
     if isinstance(family, stats.rv_discrete) and hasattr(family, "xk"):  # a table, whose sum SciPy has checked
         return Discrete.of(family.xk, family.pk)
@@ -176,7 +176,7 @@ def _old_style(family: Any, shapes: list[Any]) -> Law:
     return defined(definition)
 
 
-def _around_peak(density: Function, lower: float, upper: float) -> Law:
+def _around_peak(density: Function, lower: float, upper: float) -> Univariate:
     """Let SciPy invert a density, from its highest point outwards."""
     grid = np.linspace(lower, upper, SCAN)
     if upper - lower >= FAR:
@@ -203,7 +203,7 @@ def _overrides(instance: Any, base: type, *methods: str) -> bool:
     return any(getattr(kind, method) is not getattr(base, method) for method in methods)
 
 
-def _new_style(law: Any, ends: tuple[Array, ...], place: tuple[int, ...]) -> Law:
+def _new_style(law: Any, ends: tuple[Array, ...], place: tuple[int, ...]) -> Univariate:
     """Read the entry at one place of a distribution's arrays of parameters."""
     column = (-1, *[1] * len(place))
     entry = (slice(None), *place)

@@ -19,7 +19,7 @@ from mlsc_firedrake.errors import InputError, unknown_name
 from .joint import Distribution, Joint
 from .nodes import Rule
 from .rules import CORE, choose_rule
-from .univariate import REACH, Law
+from .univariate import REACH, Univariate
 
 MANY = 24
 IN_CACHE, LEAST_BLOCK = 100_000, 1000  # numbers that are mapped together, and points
@@ -59,7 +59,7 @@ class Parameters:
         self.joint = Joint(distribution)
         self.names, self.keys = _checked_names(names, self.joint.names()), self.joint.keys
         by_values: dict[bytes, Rule] = {}
-        by_law: dict[Law, Rule] = {}
+        by_law: dict[Univariate, Rule] = {}
         for law in dict.fromkeys(self.joint.laws):
             key = b"".join(array.tobytes() for array in vars(law).values())
             by_law[law] = by_values[key] = by_values.get(key) or choose_rule(law)

@@ -10,7 +10,7 @@ from scipy.special import ndtr
 from mlsc_firedrake.core.numerics import TINY, Array, ratio
 
 from .nodes import Rule, clenshaw_curtis, summed, weighted_leja
-from .univariate import REACH, Continuous, Discrete, Function, Law
+from .univariate import REACH, Continuous, Discrete, Function, Univariate
 
 PER_UNIT = 256
 SCORES = np.arange(-REACH * PER_UNIT, REACH * PER_UNIT + 1) / PER_UNIT
@@ -21,7 +21,7 @@ TAIL = np.linspace(3.75, 6, 10)  # the scores between which a rare mode is looke
 SMOOTH = 1e-5  # the share of its spread that a polynomial in the score may miss of a smooth quantile function
 
 
-def choose_rule(law: Law) -> Rule:
+def choose_rule(law: Univariate) -> Rule:
     if isinstance(law, Discrete):
         return summed(law)
     return next(rule for family in FAMILIES if (rule := family(law)))

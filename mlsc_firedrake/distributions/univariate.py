@@ -93,7 +93,7 @@ class Continuous:
         return Measure(self.quantile(scores.ravel()), masses / masses.sum())
 
 
-Law = Discrete | Continuous
+Univariate = Discrete | Continuous
 
 
 def fixed(value: float) -> Discrete:
@@ -110,7 +110,7 @@ def probability_between(low: Array, high: Array) -> Array:
     return np.where(low > 0, ndtr(-low) - ndtr(-high), ndtr(high) - ndtr(low))
 
 
-def from_quantiles(quantile: Function) -> Law:
+def from_quantiles(quantile: Function) -> Univariate:
     """Fit the pieces. A staircase turns out to be a discrete distribution, however it was written."""
     starts, nodal = _smooth_pieces(quantile)
     edges = np.append(np.sort(starts), REACH)
@@ -150,7 +150,7 @@ def _smooth_pieces(quantile: Function) -> tuple[Array, Array]:
     return np.concatenate(kept_starts), np.concatenate(kept_nodal)
 
 
-def from_distribution_function(cdf: Function, claimed: Function | None, lower: float, upper: float) -> Law:
+def from_distribution_function(cdf: Function, claimed: Function | None, lower: float, upper: float) -> Univariate:
     """Invert ``cdf``, unless it bears out ``claimed``, which is the library's quantile function of the score."""
     if claimed is not None and _agree(cdf, claimed):
         return from_quantiles(claimed)

@@ -11,7 +11,7 @@ import numpy as np
 from mlsc_firedrake.core.numerics import Array
 
 from .definition import mapped
-from .univariate import Function, Law, from_quantiles
+from .univariate import Function, Univariate, from_quantiles
 
 SINGULAR = 1e-13  # an eigenvalue of a correlation matrix, relative to the largest, that is round-off
 
@@ -20,7 +20,7 @@ SINGULAR = 1e-13  # an eigenvalue of a correlation matrix, relative to the large
 class Source:
     """Independent coordinates. A dependent law has a ``transform`` of them, on arrays of shape (laws, count)."""
 
-    laws: list[Law]
+    laws: list[Univariate]
     transform: Function | None = None
     inverse: Function | None = None
 
@@ -33,7 +33,7 @@ class Variable:
     value: Callable[[Mapping[Source, Array]], Array | float]
     row: int | None = None
 
-    def law(self) -> Law | None:
+    def law(self) -> Univariate | None:
         """Its own law, if it is a function of a single coordinate that has one."""
         if len(self.sources) != 1 or self.sources[0].transform:
             return None
@@ -48,7 +48,7 @@ def rows_of(source: Source) -> list[Variable]:
     return [row(n) for n in range(len(source.laws))]
 
 
-def single(law: Law) -> Variable:
+def single(law: Univariate) -> Variable:
     return rows_of(Source([law]))[0]
 
 
@@ -82,5 +82,5 @@ def of_normal(mean: Array, covariance: Array) -> list[Variable]:
 
 
 @cache
-def standard_normal() -> Law:
+def standard_normal() -> Univariate:
     return from_quantiles(np.asarray)

@@ -14,7 +14,7 @@ from mlsc_firedrake.backend.types import Mesh
 from mlsc_firedrake.core.layout import Layout
 from mlsc_firedrake.distributions.parameters import Parameters
 from mlsc_firedrake.errors import InputError
-from mlsc_firedrake.forms.builder import Draft, Forms, Writer
+from mlsc_firedrake.forms.builder import Draft, FormBuilder, Forms
 from mlsc_firedrake.forms.expressions import terminals
 from mlsc_firedrake.forms.parameter_vector import Dial
 from mlsc_firedrake.problem import Eigenproblem, Problem
@@ -22,7 +22,7 @@ from mlsc_firedrake.problem import Eigenproblem, Problem
 MOST = 200  # eigenvalues
 
 
-class EigenWriter(Writer):
+class EigenFormBuilder(FormBuilder):
     base = Eigenproblem
     methods = ("stiffness", "mass", "boundary_conditions", "deformation")
 

@@ -11,16 +11,16 @@ from mlsc_firedrake.forms.builder import Forms
 from mlsc_firedrake.plain.equations import Solver
 from mlsc_firedrake.plain.sampler import PlainSampler
 
-from .builder import EigenWriter, refuse_boundary_values
+from .builder import EigenFormBuilder, refuse_boundary_values
 from .pencil import Pencil
 
 
-class PlainModes:
+class PlainEigenSolver:
     iterates = False
 
-    def __init__(self, writer: EigenWriter, forms: Forms) -> None:
-        self.writer, self.forms, u = writer, forms, forms.u
-        self.jacobians = [fd.derivative(part, u) for part in writer.parts(forms)]
+    def __init__(self, builder: EigenFormBuilder, forms: Forms) -> None:
+        self.builder, self.forms, u = builder, forms, forms.u
+        self.jacobians = [fd.derivative(part, u) for part in builder.parts(forms)]
         assign(u, np.full(len(flat(u)), np.inf))
         for bc in forms.bcs:
             bc.apply(u)
@@ -29,16 +29,16 @@ class PlainModes:
         self.pencil = Pencil(free, u.comm)
 
     def solve(self, coarser: fd.Function | None = None) -> Array:
-        self.writer.eigenvalue.present[:] = -1
+        self.builder.eigenvalue.present[:] = -1
         stiffness, mass = (fd.assemble(form, bcs=self.forms.bcs, mat_type="aij").petscmat for form in self.jacobians)
-        modes = self.pencil.lowest(stiffness, mass, self.writer.count)
+        modes = self.pencil.lowest(stiffness, mass, self.builder.count)
         assign(self.forms.u, modes.vectors[0])
         return modes.values
 
 
 class PlainEigen(PlainSampler):
-    writer_kind = EigenWriter
-    writer: EigenWriter
+    writer_kind = EigenFormBuilder
+    builder: EigenFormBuilder
 
     def _solver(self, forms: Forms, resolution: int) -> Solver:
-        return PlainModes(self.writer, forms)
+        return PlainEigenSolver(self.builder, forms)

@@ -24,16 +24,18 @@ class EnrichedEstimator(Estimator):
 
     least_share = 0.1  # signed indicators may cancel by chance, so the error is at least this share of their sizes
 
-    def __init__(self, quantity: Quantity, problem: Discretisation) -> None:
-        super().__init__(quantity, problem)
-        self.high = Discretisation(problem.scheme, problem.mesh, problem.degree + 1, problem.geometry)
+    def __init__(self, quantity: Quantity, discretisation: Discretisation) -> None:
+        super().__init__(quantity, discretisation)
+        self.high = Discretisation(
+            discretisation.traits, discretisation.mesh, discretisation.degree + 1, discretisation.geometry
+        )
         self.cells = self.high.operators.cells
-        pairs = list(zip(elements(problem.space), elements(self.high.space), strict=True))
+        pairs = list(zip(elements(discretisation.space), elements(self.high.space), strict=True))
         self.embedding = [interpolation_matrix(low, high) for low, high in pairs]
         self.detail = [detail_matrix(high, low) for low, high in pairs]
 
     def embed(self, low: fd.Function, high: fd.Function) -> Parts:
-        parts = apply(self.embedding, self.problem.operators.cells.gather(low))
+        parts = apply(self.embedding, self.discretisation.operators.cells.gather(low))
         self.cells.scatter(parts, high)
         for i, (source, target) in enumerate(zip(low.dat, high.dat, strict=True)):
             if i not in parts:  # a Real space has no cells
@@ -44,8 +46,8 @@ class EnrichedEstimator(Estimator):
         """``data_error`` is the higher degree's Dirichlet values less those of u."""
         high = self.high
         high.follow()
-        high.is_definite &= self.problem.is_definite and self.problem.equation.linear
-        self.u, self.data_error = self.embed(self.problem.u, high.u), {}
+        high.is_definite &= self.discretisation.is_definite and self.discretisation.equation.linear
+        self.u, self.data_error = self.embed(self.discretisation.u, high.u), {}
         if high.boundary.has_data:
             high.boundary.impose(high.u)
             self.data_error = {i: values - self.u[i] for i, values in self.cells.gather(high.u).items()}
@@ -97,8 +99,8 @@ class HierarchicalEstimator(EnrichedEstimator):
 
     def weighted_residual(self, weights: Array) -> tuple[Array, float]:
         high = self.high
-        self.problem.solve_dual(weights)
-        self.embed(self.problem.z, high.z)
+        self.discretisation.solve_dual(weights)
+        self.embed(self.discretisation.z, high.z)
         assign(high.z, self.respond(flat(high.operators.dual_residual(weights)), not high.is_definite))  # phi
         signed = -high.operators.weighted_residuals()
         return signed, self.total(signed)

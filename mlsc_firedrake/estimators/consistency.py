@@ -24,34 +24,36 @@ CRUDER = 0.25  # the boundary's error, as a share of what one degree less would 
 class Consistency:
     """``markers`` are those of the facets that shape the problem; with None, every node does."""
 
-    def __init__(self, problem: Discretisation, markers: list[int] | None) -> None:
-        self.problem, self.markers = problem, markers
+    def __init__(self, discretisation: Discretisation, markers: list[int] | None) -> None:
+        self.discretisation, self.markers = discretisation, markers
 
     def changes(self, measure: Callable[[bool], Array]) -> dict[Part, Array]:
         """How a quantity would change with the check rule, which ``measure(True)`` uses, and on the true problem."""
-        problem, found = self.problem, dict[Part, Array]()
-        if problem.exact_quadrature and problem.fineness is None and not self._touching:
+        discretisation, found = self.discretisation, dict[Part, Array]()
+        if discretisation.exact_quadrature and discretisation.fineness is None and not self._touching:
             return found
         base = measure(False)
-        if not problem.exact_quadrature:
-            problem.stand_ins.fill(check=True)
+        if not discretisation.exact_quadrature:
+            discretisation.stand_ins.fill(check=True)
             found[Part.DATA] = measure(True) - base
-        if problem.fineness is not None:
-            problem.fineness.assign(FINER)
+        if discretisation.fineness is not None:
+            discretisation.fineness.assign(FINER)
             found[Part.STABILISATION] = (measure(False) - base) / (1 - FINER)
-            problem.fineness.assign(1)
+            discretisation.fineness.assign(1)
         if self._touching:
             self._swap_liftings()
             found[Part.SUPPORT] = SPILL * (base - measure(False))
             self._swap_liftings()
-        if self.problem.geometry.degree > 1:
+        if self.discretisation.geometry.degree > 1:
             with self._cruder_boundary():
                 found[Part.GEOMETRY] = CRUDER * (base - measure(False))
         return found
 
     @cached_property
     def _touching(self) -> list[tuple[fd.Function, fd.Function]]:
-        return [(lifting, lifting.wider) for lifting in self.problem.forms.liftings() if lifting.wider is not None]
+        return [
+            (lifting, lifting.wider) for lifting in self.discretisation.forms.liftings() if lifting.wider is not None
+        ]
 
     def _swap_liftings(self) -> None:
         for own, other in (
@@ -64,7 +66,7 @@ class Consistency:
 
     @cached_property
     def _shape(self) -> tuple[Array, Array, Array]:
-        space = self.problem.geometry.mesh.coordinates.function_space()
+        space = self.discretisation.geometry.mesh.coordinates.function_space()
         element = space.ufl_element().sub_elements[0]
         matrix = detail_matrix(element, element.reconstruct(degree=element.degree() - 1))
         return matrix, space.cell_node_map().values_with_halo, shaping_nodes(space, self.markers)
@@ -72,7 +74,7 @@ class Consistency:
     @contextmanager
     def _cruder_boundary(self) -> Iterator[None]:
         """The curved boundary and interfaces are one degree lower."""
-        (matrix, cells, nodes), coordinates = self._shape, self.problem.geometry.mesh.coordinates
+        (matrix, cells, nodes), coordinates = self._shape, self.discretisation.geometry.mesh.coordinates
         values = coordinates.dat.data_with_halos
         saved, detail = values.copy(), np.zeros_like(values)
         detail[cells] = np.einsum("ij,cj...->ci...", matrix, values[cells])

@@ -44,12 +44,12 @@ class DecayEstimator(Estimator):
     dual-weighted residual -F(I u; dz), discounted by how fast u and z decay from degree to degree there.
     """
 
-    def __init__(self, quantity: Quantity, problem: Discretisation) -> None:
-        super().__init__(quantity, problem)
-        self.operators, self.cells = problem.operators, problem.operators.cells
+    def __init__(self, quantity: Quantity, discretisation: Discretisation) -> None:
+        super().__init__(quantity, discretisation)
+        self.operators, self.cells = discretisation.operators, discretisation.operators.cells
         self.details, self.consistency = (
-            quantity.details(problem.degree),
-            Consistency(problem, quantity.shaping_markers),
+            quantity.details(discretisation.degree),
+            Consistency(discretisation, quantity.shaping_markers),
         )
         self._stacked = [np.vstack(matrices) for matrices in self.details]
 
@@ -72,14 +72,14 @@ class DecayEstimator(Estimator):
         return detail, np.array(decays)
 
     def prepare(self) -> None:
-        self.u = self.cells.gather(self.problem.u)
+        self.u = self.cells.gather(self.discretisation.u)
         self.du, self.u_decay = self.decay(self.u)
         self.lowered, self.on_boundary = {i: self.u[i] - self.du[i] for i in self.u}, self._on_boundary()
         self.lowered_residual: Parts | None = None
 
     def weigh(self, weights: Array) -> Weighed:
-        terms = self.terms(weights, self.problem.solve_dual(weights))
-        unsolved = -self.total(self.problem.remainder * flat(self.problem.z))
+        terms = self.terms(weights, self.discretisation.solve_dual(weights))
+        unsolved = -self.total(self.discretisation.remainder * flat(self.discretisation.z))
         found = self.summed(terms, self.changes(weights), lambda: np.abs(weights) @ np.abs(self.operators.values()))
         return found._replace(unsolved=unsolved)
 
@@ -88,8 +88,8 @@ class DecayEstimator(Estimator):
 
     def terms(self, weights: Array, source: fd.Cofunction | None = None) -> list[Term]:
         """For the present z. ``source`` is the goal's derivative, if that is at hand."""
-        problem, cells, equation = self.problem, self.cells, self.problem.equation
-        dz, z_decay = self.decay(cells.gather(problem.z))
+        discretisation, cells, equation = self.discretisation, self.cells, self.discretisation.equation
+        dz, z_decay = self.decay(cells.gather(discretisation.z))
         of_u = discount(self.u_decay**2)
         # The second derivative of the Lagrangian, of which a linear PDE leaves only the goal's.
         slope = partial(self.operators.goal_derivative if equation.linear else self.operators.dual_residual, weights)
@@ -99,7 +99,7 @@ class DecayEstimator(Estimator):
         if self.on_boundary:
             flux = cells.gather(self.operators.dual_residual(weights))
             terms.append((Part.BOUNDARY, cells.products(flux, self.on_boundary), of_u))
-        cells.scatter(self.lowered, problem.u)
+        cells.scatter(self.lowered, discretisation.u)
         self.lowered_residual = self.lowered_residual or cells.gather(self.operators.residual())
         terms.append((Part.APPROXIMATION, -cells.products(self.lowered_residual, dz), discount(self.u_decay * z_decay)))
         if bends:
@@ -107,7 +107,7 @@ class DecayEstimator(Estimator):
             terms.append(
                 (Part.APPROXIMATION, cells.products({i: after[i] - before[i] for i in after}, self.du) / 2, of_u)
             )
-        cells.scatter(self.u, problem.u)
+        cells.scatter(self.u, discretisation.u)
         return terms
 
     def summed(self, terms: list[Term], changes: dict[Part, Array], size: Callable[[], Any]) -> Weighed:
@@ -131,9 +131,9 @@ class DecayEstimator(Estimator):
 
     def _on_boundary(self) -> Parts:
         """The part of du at Dirichlet nodes; nothing if the data are represented exactly."""
-        if not self.problem.boundary.has_data:
+        if not self.discretisation.boundary.has_data:
             return {}
-        free = self.cells.gather(self.problem.boundary.free)
+        free = self.cells.gather(self.discretisation.boundary.free)
         part = {i: np.where(free[i], 0, self.du[i]) for i in self.du}
         inexact = any(np.abs(part[i]).max(initial=0) > 1e-14 * np.abs(self.u[i]).max(initial=0) for i in part)
         return part if self.comm.allreduce(int(inexact)) else {}
@@ -144,13 +144,15 @@ class DecayEstimator(Estimator):
         return np.abs(change) * min(1.0, ratio(typical, self.total(np.abs(change))))
 
     def error_function(self) -> ErrorFunction:
-        problem, shares = self.problem, discount(self.u_decay**2)
+        discretisation, shares = self.discretisation, discount(self.u_decay**2)
         pairs = zip(self.du.items(), shares, strict=True)
         parts = {Part.APPROXIMATION: {i: FIELD_SAFETY * np.sqrt(share)[:, None, None] * du for (i, du), share in pairs}}
         loads = self.consistency.changes(
             lambda check: flat(self.operators.checked_residual() if check else self.operators.residual())
         )
-        for name, load in (loads | ({Part.ALGEBRA: problem.remainder} if has_real_part(problem.space) else {})).items():
-            assign(problem.z, 2 * problem.solve_linearised(load))
-            parts[name] = self.cells.gather(problem.z)
+        for name, load in (
+            loads | ({Part.ALGEBRA: discretisation.remainder} if has_real_part(discretisation.space) else {})
+        ).items():
+            assign(discretisation.z, 2 * discretisation.solve_linearised(load))
+            parts[name] = self.cells.gather(discretisation.z)
         return ErrorFunction(self.u, parts, shares[0])

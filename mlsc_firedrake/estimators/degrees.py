@@ -25,12 +25,12 @@ class DegreeEstimator(DecayEstimator):
     Until the goal has settled, the interpolant's estimate stands.
     """
 
-    def __init__(self, quantity: Quantity, problem: Discretisation) -> None:
-        super().__init__(quantity, problem)
-        self.low = Discretisation(problem.scheme, problem.mesh, problem.degree - 1)
-        pairs = zip(elements(self.low.space), elements(problem.space), strict=True)
+    def __init__(self, quantity: Quantity, discretisation: Discretisation) -> None:
+        super().__init__(quantity, discretisation)
+        self.low = Discretisation(discretisation.traits, discretisation.mesh, discretisation.degree - 1)
+        pairs = zip(elements(self.low.space), elements(discretisation.space), strict=True)
         self.embedding = [interpolation_matrix(low, high) for low, high in pairs]
-        self.left = max(self.low.degree**2 / (2 * problem.degree - 1), 1)  # of the error, over the last gain
+        self.left = max(self.low.degree**2 / (2 * discretisation.degree - 1), 1)  # of the error, over the last gain
         self.is_settled, self.inflation = False, 0.0  # of all functionals of the last sample; and the least of them
 
     def prepare(self) -> None:
@@ -54,13 +54,13 @@ class DegreeEstimator(DecayEstimator):
 
     def _gain(self, weights: Array) -> Array:
         """On each cell. It leaves u and z as they were."""
-        problem, cells, z = self.problem, self.cells, flat(self.problem.z)
+        discretisation, cells, z = self.discretisation, self.cells, flat(self.discretisation.z)
         self.low.solve_dual(weights)
         z_low = self._embedded(self.low.z)
-        cells.scatter({i: own - z_low[i] for i, own in cells.gather(problem.z).items()}, problem.z)
+        cells.scatter({i: own - z_low[i] for i, own in cells.gather(discretisation.z).items()}, discretisation.z)
         gain = self.operators.weighted_residuals().copy()
-        cells.scatter(self.u_low, problem.u)
+        cells.scatter(self.u_low, discretisation.u)
         gain -= self.operators.weighted_residuals()
-        cells.scatter(self.u, problem.u)
-        assign(problem.z, z)
+        cells.scatter(self.u, discretisation.u)
+        assign(discretisation.z, z)
         return gain[: cells.owned]

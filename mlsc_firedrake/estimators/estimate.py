@@ -29,7 +29,7 @@ class Estimate:
     """What one solve yields. Arrays have an entry for each of the goal's integrals, or of the figures made of them."""
 
     value: Array | PiecewiseField
-    drift: Array | PiecewiseField  # the signed estimate of exact - value
+    signed_error: Array | PiecewiseField  # the signed estimate of exact - value
     parts: dict[Part, Array]
     indicators: Array  # not negative; a row for each group of the goal's integrals, and a column for each owned cell
     mix: Array  # shape (figures, groups): how much of each group's error goes into each figure

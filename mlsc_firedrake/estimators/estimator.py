@@ -31,7 +31,7 @@ def finite(values: Array, name: str) -> Array:
 class Weighed(NamedTuple):
     """The error of one functional."""
 
-    drift: float
+    signed_error: float
     parts: dict[Part, float]
     indicators: Array
     roughness: Array
@@ -47,11 +47,11 @@ class ErrorFunction(NamedTuple):
 
 
 class Estimator(ABC):
-    """For the solution that ``problem`` holds at present."""
+    """For the solution that ``discretisation`` holds at present."""
 
-    def __init__(self, quantity: Quantity, problem: Discretisation) -> None:
-        self.quantity, self.problem, self.comm = quantity, problem, problem.comm
-        self.high = problem  # the discretisation in whose space errors are measured
+    def __init__(self, quantity: Quantity, discretisation: Discretisation) -> None:
+        self.quantity, self.discretisation, self.comm = quantity, discretisation, discretisation.comm
+        self.high = discretisation  # the discretisation in whose space errors are measured
 
     @abstractmethod
     def prepare(self) -> None:
@@ -74,7 +74,7 @@ class Estimator(ABC):
         return estimate
 
     def _of_goals(self) -> Estimate:
-        integrals = finite(self.problem.operators.values(), "the goal")
+        integrals = finite(self.discretisation.operators.values(), "the goal")
         return self.joined(integrals, [list(map(self.weigh, duals)) for duals in self.quantity.goals.duals])
 
     def joined(self, integrals: Array, groups: list[list[Weighed]]) -> Estimate:
@@ -84,24 +84,26 @@ class Estimator(ABC):
         parts = {
             name: np.array([max(dual.parts.get(name, 0.0) for dual in group) for group in groups]) for name in names
         }
-        curving = self.problem.mesh.curving
+        curving = self.discretisation.mesh.curving
         noise = (ROUND_OFF + (curving.uncertainty if curving else 0)) * np.max(
             goals.membership.T * np.abs(integrals), axis=1
         )
         unsolved = np.array([max((dual.unsolved for dual in group), key=abs) for group in groups])
-        if (accuracy := self.problem.solver.accuracy) > EXACT:  # the rest is the product of the errors of u and z
+        if (
+            accuracy := self.discretisation.solver.accuracy
+        ) > EXACT:  # the rest is the product of the errors of u and z
             integrals, unsolved = integrals + goals.membership @ unsolved, LEFT * accuracy * unsolved
         parts[Part.ALGEBRA] = np.abs(unsolved) + noise
-        mix, drift = goals.membership, goals.membership @ np.array([group[0].drift for group in groups])
+        mix, signed_error = goals.membership, goals.membership @ np.array([group[0].signed_error for group in groups])
         indicators = np.array([total(dual.indicators for dual in group) / len(group) for group in groups])
         roughness = np.max([dual.roughness for group in groups for dual in group], axis=0)
         return Estimate(
-            integrals, drift, {name: mix @ part for name, part in parts.items()}, indicators, mix, roughness
+            integrals, signed_error, {name: mix @ part for name, part in parts.items()}, indicators, mix, roughness
         )
 
     @cached_property
     def _transfer(self) -> Transfer:
-        return Transfer(self.problem.mesh, self.high.space)
+        return Transfer(self.discretisation.mesh, self.high.space)
 
     def _of_field(self) -> Estimate:
         """In H1, where the parts add up in squares."""

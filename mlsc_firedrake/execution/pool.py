@@ -45,7 +45,7 @@ def team_communicator(comm: Any, ranks_per_sample: int) -> Any:
     return _teams[key]
 
 
-class Farm:
+class Pool:
     """With no communicator, it simply computes in this process."""
 
     def __init__(self, comm: Any = None, team: Any = None, time_limit: float = math.inf) -> None:

@@ -12,25 +12,25 @@ from numpy.typing import ArrayLike
 from mlsc_firedrake.core.log import log
 from mlsc_firedrake.core.numerics import ratio
 from mlsc_firedrake.core.samples import Accuracy, Point, Request, Sample
-from mlsc_firedrake.core.used_samples import Ledger
+from mlsc_firedrake.core.used_samples import UsedSamples
 from mlsc_firedrake.errors import SampleError, StopRun, StoreError
 from mlsc_firedrake.settings import Limits
 
-from .pool import Farm
+from .pool import Pool
 from .scheduler import Cost
 from .store import Store
 
 SAME = 1e-9  # the relative difference up to which two processors may disagree on a node
 
 
-class SampleBook:
+class SampleCache:
     """Answers batches of requests from memory, from the store, or by having the farm compute them."""
 
     def __init__(
-        self, farm: Farm, limits: Limits, store: Store | None, after_solves: Callable[[int], None] = lambda _: None
+        self, pool: Pool, limits: Limits, store: Store | None, after_solves: Callable[[int], None] = lambda _: None
     ) -> None:
-        self.farm, self.limits, self.store = farm, limits, store
-        self.used = Ledger()
+        self.pool, self.limits, self.store = pool, limits, store
+        self.used = UsedSamples()
         self.notes: list[str] = []
         self.solves, self.after_solves = 0, after_solves
         self._known: dict[str, list[tuple[ArrayLike, Accuracy, Sample]]] = {}  # stored, or good for other tolerances
@@ -41,7 +41,7 @@ class SampleBook:
     def __call__(self, requests: Sequence[Request]) -> list[Sample]:
         if requests and requests[0].audit:
             found: dict[int, Sample] = {}
-            self.farm.compute(requests, [Cost(1.0)] * len(requests), found.update)
+            self.pool.compute(requests, [Cost(1.0)] * len(requests), found.update)
             return [found[job] for job in range(len(requests))]
         if new := self.used.missing(requests):
             # Stored samples count too, so that a resumed run stops where an uninterrupted one would.
@@ -51,7 +51,7 @@ class SampleBook:
                     "the tolerance"
                 )
             self._enter(new)
-            self.farm.halt.deadline = self.farm.halt.time_limit  # the first batch gives the first answer
+            self.pool.halt.deadline = self.pool.halt.time_limit  # the first batch gives the first answer
         samples = self.used.answers(requests)
         for request, sample in zip(requests, samples, strict=True):
             if sample.has_failed and not request.may_fail:
@@ -65,11 +65,11 @@ class SampleBook:
             for accuracy, own in new.items()
         }
         unknown, costs = list[Request](), list[Cost]()
-        dearest = max(self._work.values(), default=Cost(1.0)).work
+        most_expensive = max(self._work.values(), default=Cost(1.0)).work
         for accuracy, own in new.items():
             unknown += (left := list(compress(own, map(not_, known[accuracy]))))
             cost = self._work.get(accuracy)
-            costs += [cost or Cost(dearest * (1 + request.level)) for request in left]
+            costs += [cost or Cost(most_expensive * (1 + request.level)) for request in left]
         solved = iter(self._compute(unknown, costs))
         for accuracy, own in new.items():
             samples = [sample or next(solved) for sample in known[accuracy]]
@@ -111,7 +111,7 @@ class SampleBook:
                 if sample.serves[0] < sample.serves[1]:
                     self._known.setdefault(point.label, []).append((point.y, accuracy, sample))
 
-        self.farm.compute(requests, costs, done)
+        self.pool.compute(requests, costs, done)
         return [found[place] for place in range(len(requests))]
 
     def _keep(self, samples: list[tuple[Point, Accuracy, Sample]]) -> None:

@@ -99,8 +99,8 @@ def _restored(record: dict[str, Any]) -> Record:
     low, high = record["serves"]
     sample = Sample(
         value=_decode(record["value"]),
-        drift=_decode(record["drift"]),
-        bound=np.array(record["bound"]),
+        signed_error=_decode(record["drift"]),
+        error_estimate=np.array(record["bound"]),
         dofs=record["dofs"],
         work=record["work"],
         own_mesh=record["own_mesh"],
@@ -127,8 +127,8 @@ def _record(point: Point, accuracy: Accuracy, sample: Sample, max_dofs: int | No
         "bare": accuracy.bare,
         **({"resolution": accuracy.resolution} if accuracy.resolution else {}),
         "value": _encode(sample.value),
-        "drift": _encode(sample.drift),
-        "bound": sample.bound.tolist(),
+        "drift": _encode(sample.signed_error),
+        "bound": sample.error_estimate.tolist(),
         "dofs": int(sample.dofs),
         **({"steps": sample.steps} if sample.steps > 1 else {}),
         "work": float(sample.work),

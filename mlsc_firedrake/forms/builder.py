@@ -36,7 +36,7 @@ being_written: ContextVar[Draft | None] = ContextVar("being_written", default=No
 class Draft:
     """What is known while the user's methods are called. ``tables`` has the random fields of these forms."""
 
-    writer: Writer
+    builder: FormBuilder
     u: fd.Function
     conditions: Callable[[], list[fd.DirichletBC | fd.EquationBC]]
     residual: ufl.Form | None = None
@@ -126,7 +126,7 @@ class Forms:
         return replace(self, residual=change(self.residual), goals=list(map(change, self.goals)))
 
 
-class Writer:
+class FormBuilder:
     """Writes a problem's forms on any mesh like ``first``, for the y that it is set to. A ``field`` has no goal."""
 
     base: type[Problem] = Problem

@@ -9,7 +9,7 @@ import numpy as np
 from mlsc_firedrake.backend.types import Comm, Datum, Mesh
 from mlsc_firedrake.errors import InputError
 
-from .builder import Forms, Writer
+from .builder import FormBuilder, Forms
 
 SAME = 1e-9  # the share of the largest value up to which data are the same
 
@@ -23,11 +23,11 @@ def same_values(comm: Comm, first: Sequence[Datum], second: Sequence[Datum]) -> 
     return not comm.allreduce(int(not same))
 
 
-def refuse_copies_of_u(writer: Writer, mesh: Mesh, forms: Forms, degree: int) -> bool:
+def refuse_copies_of_u(builder: FormBuilder, mesh: Mesh, forms: Forms, degree: int) -> bool:
     """Write the forms again, for another u. Returns whether the user's methods read the numbers of y."""
-    comm, writer.y.was_read = mesh.comm, False
-    again = writer.forms(mesh, degree, nonzero=True)
-    was_read = bool(comm.allreduce(int(writer.y.was_read)))
+    comm, builder.y.was_read = mesh.comm, False
+    again = builder.forms(mesh, degree, nonzero=True)
+    was_read = bool(comm.allreduce(int(builder.y.was_read)))
     if comm.allreduce(int(forms.numbers() != again.numbers())) or not same_values(comm, forms.data(), again.data()):
         raise InputError(
             "the forms hold numbers taken from u, or random ones, but they are written before u is solved for; "

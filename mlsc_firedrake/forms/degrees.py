@@ -13,7 +13,7 @@ from mlsc_firedrake.backend.elements import elements
 from mlsc_firedrake.backend.types import Mesh, Space
 from mlsc_firedrake.errors import InputError
 
-from .builder import Forms, Writer
+from .builder import FormBuilder, Forms
 from .expressions import terminals
 from .quadrature import own_degree
 from .user_methods import ask_space
@@ -39,14 +39,14 @@ def outgrown_rule(forms: Forms, space: Callable[[], Space]) -> int | None:
     return None
 
 
-def owners_degree(writer: Writer, mesh: Mesh) -> int:
+def users_degree(builder: FormBuilder, mesh: Mesh) -> int:
     """The degree that a script would have had."""
 
     def has_space(degree: int) -> bool:
         with suppress(InputError):
-            return ask_space(writer.problem, mesh, degree) is not None
+            return ask_space(builder.problem, mesh, degree) is not None
         return False
 
     degree = next(filter(has_space, USUAL), USUAL[0])
-    forms = writer.forms(mesh, degree)
+    forms = builder.forms(mesh, degree)
     return 1 if outgrown_rule(forms, forms.u.function_space) is not None and has_space(1) else degree

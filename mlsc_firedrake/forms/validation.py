@@ -59,7 +59,7 @@ def _ordinary(forms: Forms) -> list[fd.DirichletBC]:
     return [bc for bc in forms.bcs if type(bc) is fd.DirichletBC]
 
 
-def refuse_slips(forms: Forms, mesh: Mesh) -> None:
+def validate_forms(forms: Forms, mesh: Mesh) -> None:
     _check_terms(forms.residual)
     _check_markers(markers_of(forms, mesh), mesh)
     for bc in _ordinary(forms):

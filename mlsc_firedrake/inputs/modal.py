@@ -15,7 +15,7 @@ from mlsc_firedrake.backend.elements import node_positions
 from mlsc_firedrake.backend.types import Expr, Mesh, Space
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.errors import InputError
-from mlsc_firedrake.forms.builder import Writer, being_written
+from mlsc_firedrake.forms.builder import FormBuilder, being_written
 from mlsc_firedrake.forms.expressions import Pointwise, Unsupported, terminals
 from mlsc_firedrake.forms.known import Known, Places
 from mlsc_firedrake.forms.parameter_vector import ParameterVector
@@ -33,11 +33,11 @@ class ModalField(Known):
     varies = True
     modes: Modes
     position: Callable[[Array], Array]
-    writer: Writer
+    builder: FormBuilder
     entries: Array
 
     def weights(self) -> Array:
-        return self.writer.y.present[self.entries]
+        return self.builder.y.present[self.entries]
 
     def sampler(self, places: Places, moves: bool) -> Callable[[], Array]:
         mesh = self.function_space().mesh()
@@ -50,24 +50,24 @@ class ModalField(Known):
 
         kept = summer if moves else cache(summer)
         is_long = resolved < len(self.modes.eigenvalues)
-        return lambda: kept(is_long and self.writer.is_truncated)(self.weights()).reshape(-1, len(places.xi))
+        return lambda: kept(is_long and self.builder.is_truncated)(self.weights()).reshape(-1, len(places.xi))
 
 
 def tabulated(modes: Modes, box: Array, captured: float, x: Sequence[Expr], y: Any) -> ModalField | None:
     """None unless a run is writing its forms, and x is a formula of the position alone."""
     vector = next((t for t in terminals([ufl.as_ufl(y[0])]) if isinstance(t, ParameterVector)), None)
     position = _position(modes, box, x)
-    writer, tables = (draft.writer, draft.tables) if (draft := being_written.get()) else (None, {})
-    if writer is None or vector is not writer.y or position is None:
+    builder, tables = (draft.builder, draft.tables) if (draft := being_written.get()) else (None, {})
+    if builder is None or vector is not builder.y or position is None:
         return None
     count, mesh = len(modes.eigenvalues), ufl.domain.extract_unique_domain(ufl.as_vector(x))
-    places = np.arange(count) if y is vector else _places(writer.y, [ufl.as_ufl(y[n]) for n in range(count)])
+    places = np.arange(count) if y is vector else _places(builder.y, [ufl.as_ufl(y[n]) for n in range(count)])
     if places is None:
         return None
     if (key := (id(modes), places.tobytes(), repr(x))) in tables:
         return tables[key]
     field = tables[key] = ModalField(_space(mesh, ()))
-    field.modes, field.position, field.writer, field.entries = modes, position, writer, places
+    field.modes, field.position, field.builder, field.entries = modes, position, builder, places
     points, generic = position(node_positions(field.function_space())), np.cos(np.arange(count))
     field.dat.data_wo[:] = modes.summer(points, often=False)(field.weights())
     trial = position(np.random.default_rng(0).random((4, mesh.geometric_dimension)), checked=False)

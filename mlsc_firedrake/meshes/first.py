@@ -6,7 +6,7 @@ import numpy as np
 
 from mlsc_firedrake.backend import dmplex
 from mlsc_firedrake.backend.types import Mesh
-from mlsc_firedrake.errors import OffRoad
+from mlsc_firedrake.errors import NotAdaptable
 
 from .given import Domain, is_periodic
 from .nested import BisectedMesh, NestedMesh, PlexMesh
@@ -17,9 +17,9 @@ def refinable(mesh: Mesh) -> Domain:
     if mesh.extruded and (ring := annulus(mesh)):
         return Domain(*ring)
     if mesh.extruded:
-        raise OffRoad("an extruded mesh cannot be refined locally, as triangles and tetrahedra can")
+        raise NotAdaptable("an extruded mesh cannot be refined locally, as triangles and tetrahedra can")
     if is_periodic(mesh):
-        raise OffRoad("a periodic mesh cannot be refined locally, as one with continuous coordinates can")
+        raise NotAdaptable("a periodic mesh cannot be refined locally, as one with continuous coordinates can")
     return Domain.of(mesh)
 
 

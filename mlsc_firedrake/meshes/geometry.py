@@ -13,7 +13,7 @@ from mlsc_firedrake.backend.elements import cell_nodes, cell_values
 from mlsc_firedrake.backend.types import Space
 from mlsc_firedrake.core.numerics import Array, over_ranks
 from mlsc_firedrake.errors import INVERTED, SampleError
-from mlsc_firedrake.forms.builder import Writer
+from mlsc_firedrake.forms.builder import FormBuilder
 
 from .nested import NestedMesh
 
@@ -23,9 +23,9 @@ STRAIGHT = 1e-12  # the bend, relative to the domain's size, that round-off expl
 class Geometry:
     """``mesh`` is where the forms live. ``move`` brings it up to date with y."""
 
-    def __init__(self, writer: Writer, mesh: NestedMesh, degree: int) -> None:
+    def __init__(self, builder: FormBuilder, mesh: NestedMesh, degree: int) -> None:
         self.mesh = self.nominal = mesh.nominal(degree)
-        self.deformation, self.degree = writer.deformation(self.nominal), degree
+        self.deformation, self.degree = builder.deformation(self.nominal), degree
         if self.deformation is not None:
             self.position = fd.Function(fd.VectorFunctionSpace(self.nominal, "Lagrange", degree))
             self._interpolate = parloops.interpolator(self.deformation, self.position)

@@ -16,7 +16,7 @@ from mlsc_firedrake.backend.types import Mesh
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.core.samples import after_user_code
 from mlsc_firedrake.errors import InputError
-from mlsc_firedrake.forms.builder import Forms, Writer
+from mlsc_firedrake.forms.builder import FormBuilder, Forms
 
 SIZE = 1e-7  # of a tiny cell, relative to the cell that it lies in
 CELLS = (64, 512, 2048, 8192, 32_768)  # of the probe meshes, on each rank
@@ -26,8 +26,8 @@ DEGREE = 2  # of u there: the lowest at which every pair of spaces exists
 class Probe:
     """For the cells of meshes like ``first``. Its calls are collective."""
 
-    def __init__(self, writer: Writer, first: Mesh) -> None:
-        self.writer, self.first, self.comm = writer, first, first.comm
+    def __init__(self, builder: FormBuilder, first: Mesh) -> None:
+        self.builder, self.first, self.comm = builder, first, first.comm
         self._meshes: dict[tuple[int, bool], Mesh] = {}
         self._spare: Array  # a tiny cell inside the domain
 
@@ -59,7 +59,7 @@ class Probe:
         mesh.mlsc_probe = True
         token, forms, failure = after_user_code.set(lambda: None), None, ""
         try:
-            forms = self.writer.forms(mesh, DEGREE)
+            forms = self.builder.forms(mesh, DEGREE)
         except InputError as error:
             failure = str(error)
         finally:

@@ -14,12 +14,12 @@ import numpy as np
 
 from mlsc_firedrake.core.numerics import Array, ratio
 from mlsc_firedrake.core.samples import Accuracy, Derived, Evaluate, Point, Request, Sample
-from mlsc_firedrake.core.used_samples import Ledger
+from mlsc_firedrake.core.used_samples import UsedSamples
 from mlsc_firedrake.errors import StopRun
 
 from .differences import pooled, remainder, shows_convergence
 
-ANCHORS = 3
+PILOT_POINTS = 3
 STAY = 2.0  # times its tolerance may a sample err, before it goes on to a resolution of its own
 MOST_GAIN = 100.0  # of an error over a difference, which may vanish at the anchors alone
 UNSEEN = "errors are estimated from the differences between levels: the tolerance does not cover what all miss alike"
@@ -36,10 +36,10 @@ class Resolutions:
 
 
 class Hierarchy:
-    def __init__(self, solve: Evaluate, resolutions: Resolutions, anchors: list[Point]) -> None:
-        self.solve, self.anchors, self.derived = solve, anchors, resolutions.derived
+    def __init__(self, solve: Evaluate, resolutions: Resolutions, pilot_points: list[Point]) -> None:
+        self.solve, self.pilot_points, self.derived = solve, pilot_points, resolutions.derived
         self.names, self.costs, self.limit = resolutions.names, resolutions.costs, resolutions.limit
-        self.used = Ledger()
+        self.used = UsedSamples()
         self.chosen: dict[Accuracy, int] = {}
         self._values: list[Array] = []  # at the anchors, by resolution
 
@@ -57,7 +57,7 @@ class Hierarchy:
                 if (
                     len(group) > 1
                     and not sample.has_failed
-                    and np.any(sample.bound > allowed)
+                    and np.any(sample.error_estimate > allowed)
                     and self._has(resolution + 1)
                 ):
                     pending[key] = resolution + 1
@@ -86,7 +86,7 @@ class Hierarchy:
         """Solve the anchors there, if that can be done. A limit that strikes leaves the answer so far."""
         if len(self._values) == resolution < len(self.costs):
             try:
-                samples = self.solve([self._call(point, resolution) for point in self.anchors])
+                samples = self.solve([self._call(point, resolution) for point in self.pilot_points])
             except StopRun as stop:
                 if not resolution:
                     raise
@@ -112,7 +112,7 @@ class Hierarchy:
         """Integrals that have no say at the anchors count too, since they may have one elsewhere."""
         if self.derived is None:
             return errors
-        pairs = zip(self.anchors, self._values[-1], strict=True)
+        pairs = zip(self.pilot_points, self._values[-1], strict=True)
         slopes = [self.derived.slopes(values, errors[-1], point.y, True) for point, values in pairs]
         return errors @ np.abs(slopes).max(axis=0).T
 
@@ -128,15 +128,28 @@ class Hierarchy:
     def sample(self, request: Request, resolution: int, answers: list[Sample], typical: Array) -> Sample:
         if failed := [answer for answer in answers if answer.has_failed]:
             return failed[0]
-        value, drift, work = answers[0].value, 0 * typical, self.costs[resolution]
+        value, signed_error, work = answers[0].value, 0 * typical, self.costs[resolution]
         if len(answers) > 1:
             other = abs(resolution - 1)
             gain = np.clip(ratio(typical, pooled(self._values[resolution] - self._values[other])), 1, MOST_GAIN)
-            drift, work = gain * (value - answers[1].value) * (resolution - other), work + self.costs[other]
-        bound = np.maximum(np.abs(drift), typical)
+            signed_error, work = gain * (value - answers[1].value) * (resolution - other), work + self.costs[other]
+        error_estimate = np.maximum(np.abs(signed_error), typical)
         if self.derived:
-            slopes = self.derived.slopes(value, bound, request.point.y, False)
-            value, drift, bound = self.derived.derived(value, request.point.y), slopes @ drift, np.abs(slopes) @ bound
-        is_short = resolution + 1 == len(self.costs) and np.any(bound > request.accuracy.tolerance)
+            slopes = self.derived.slopes(value, error_estimate, request.point.y, False)
+            value, signed_error, error_estimate = (
+                self.derived.derived(value, request.point.y),
+                slopes @ signed_error,
+                np.abs(slopes) @ error_estimate,
+            )
+        is_short = resolution + 1 == len(self.costs) and np.any(error_estimate > request.accuracy.tolerance)
         is_own, seconds = resolution > self.chosen[request.accuracy], sum(answer.seconds for answer in answers)
-        return Sample(value, drift, bound, answers[0].dofs, work, is_own, self.limit * bool(is_short), seconds=seconds)
+        return Sample(
+            value,
+            signed_error,
+            error_estimate,
+            answers[0].dofs,
+            work,
+            is_own,
+            self.limit * bool(is_short),
+            seconds=seconds,
+        )

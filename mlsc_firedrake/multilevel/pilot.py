@@ -72,7 +72,7 @@ def pilot_points(task: Task, seed: int) -> list[Point]:
 
 def run_pilot(task: Task, points: list[Point]) -> Pilot:
     samples = task.evaluate([Request(point, first_mesh(task), 0) for point in points])
-    size, error = np.mean([magnitude(s) for s in samples], axis=0), np.max([s.bound for s in samples], axis=0)
+    size, error = np.mean([magnitude(s) for s in samples], axis=0), np.max([s.error_estimate for s in samples], axis=0)
     spread = np.max([distance(s, samples[0]) for s in samples], axis=0)
     if not task.exact and np.any(is_unknown := task.target.allowed(size) == 0):  # as for a loss in a tail
         far = Tails(task, 0).solve(0, math.inf, first_mesh(task), 0)[1]

@@ -39,7 +39,7 @@ class Term:
     samples: list[Sample]
     own: Surplus  # of psi_k
     change: Surplus  # of psi_k - psi_(k-1)
-    drift: Surplus  # of the signed spatial error estimate
+    signed_error: Surplus  # of the signed spatial error estimate
     peak: Array  # the largest value of ``change`` at a point of the index
     spatial_error: dict[str, tuple[Array, Array]]  # by norm: the part that is smooth in y, and the meshes' noise
 
@@ -77,25 +77,29 @@ class Telescope:
             self._work[k] += sum(sample.work for sample in term.samples), len(term.samples)
 
     def _term(self, index: Index, samples: list[Sample], paired: bool) -> Term:
-        count, goals = len(samples) // (1 + paired), len(samples[0].bound)
-        own, change, drift = Surplus(goals), Surplus(goals), Surplus(goals)
+        count, goals = len(samples) // (1 + paired), len(samples[0].error_estimate)
+        own, change, signed_error = Surplus(goals), Surplus(goals), Surplus(goals)
         nodal = np.zeros((count, goals))
-        for values, drifts in columns(samples):
+        for values, signed_errors in columns(samples):
             fine = self.grid.surplus(index, values[:count])
             difference = self.grid.surplus(index, values[:count] - values[count:]) if paired else fine
             own.add(fine)
             change.add(difference)
-            drift.add(self.grid.surplus(index, drifts[:count]))
+            signed_error.add(self.grid.surplus(index, signed_errors[:count]))
             nodal += np.sum(self.grid.nodal_surplus(index, difference) ** 2, axis=-1)
-        errors = {norm: self._spatial_error(index, samples[:count], drift, norm) for norm in ("mean", "l2")}
-        return Term(samples[:count], own, change, drift, np.sqrt(nodal.max(axis=0)), errors)
+        errors = {norm: self._spatial_error(index, samples[:count], signed_error, norm) for norm in ("mean", "l2")}
+        return Term(samples[:count], own, change, signed_error, np.sqrt(nodal.max(axis=0)), errors)
 
-    def _spatial_error(self, index: Index, samples: list[Sample], drift: Surplus, norm: str) -> tuple[Array, Array]:
-        zero = np.zeros_like(drift.l2)
+    def _spatial_error(
+        self, index: Index, samples: list[Sample], signed_error: Surplus, norm: str
+    ) -> tuple[Array, Array]:
+        zero = np.zeros_like(signed_error.l2)
         if index and any(sample.own_mesh for sample in samples):
-            bounds = np.array([sample.bound for sample in samples])
+            bounds = np.array([sample.error_estimate for sample in samples])
             return zero, np.linalg.norm(self.grid.sensitivity(index, norm)[:, None] * bounds, axis=0)
-        return drift.size(norm) if index else np.maximum(drift.size(norm), samples[0].bound), zero
+        return signed_error.size(norm) if index else np.maximum(
+            signed_error.size(norm), samples[0].error_estimate
+        ), zero
 
     def points(self, indices: Iterable[Index]) -> int:
         return sum(map(self.grid.new_points, indices))
@@ -149,12 +153,14 @@ class Telescope:
                     points = () if term else self.grid.points(index)
                     yield index, k, sign, term.samples if term else self.evaluate(self.requests(points, k))
 
-    def drifts(self, used: Sequence[Iterable[Index]]) -> Array:
+    def signed_errors(self, used: Sequence[Iterable[Index]]) -> Array:
         """The signed spatial error of the mean by the level that causes it, the meshes' noise included."""
-        drifts = np.zeros((len(used), len(self.accuracies[0].tolerance)))
+        signed_errors = np.zeros((len(used), len(self.accuracies[0].tolerance)))
         for index, k, sign, samples in self._net(used):
-            drifts[k] += sign * self.grid.surplus(index, np.array([sample.drift for sample in samples]))[0]
-        return drifts
+            signed_errors[k] += (
+                sign * self.grid.surplus(index, np.array([sample.signed_error for sample in samples]))[0]
+            )
+        return signed_errors
 
     def weights(self, used: Sequence[Iterable[Index]], level: int) -> tuple[list[Point], Array]:
         """The points of a level, and the weight in the mean of the level's sample at each."""

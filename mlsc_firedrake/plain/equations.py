@@ -43,7 +43,7 @@ class Solver(Protocol):
         """For the present y. Returns the goal's integrals."""
 
 
-class Equations:
+class PlainSolver:
     """Where the user chose no kind of SNES, a linear problem is solved as ``solve(a == L)`` would solve it."""
 
     def __init__(self, problem: Problem, forms: Forms) -> None:

@@ -12,7 +12,7 @@ from firedrake.mg.utils import get_level
 from mlsc_firedrake.backend import dmplex
 from mlsc_firedrake.backend.types import Mesh
 from mlsc_firedrake.errors import INVERTED, InputError, SampleError
-from mlsc_firedrake.forms.builder import Writer
+from mlsc_firedrake.forms.builder import FormBuilder
 from mlsc_firedrake.meshes.given import Domain, is_periodic, oriented
 
 
@@ -98,13 +98,13 @@ def prolong(coarse: fd.Function, fine: fd.Function) -> None:
         fd.prolong(below, target)
 
 
-def move(hierarchy: fd.HierarchyBase, writer: Writer) -> None:
+def move(hierarchy: fd.HierarchyBase, builder: FormBuilder) -> None:
     """Bring the meshes to the writer's y. In place, so that multigrid sees the random domain too."""
     for mesh in hierarchy:
         if not hasattr(mesh, "mlsc_nominal"):  # where mlsc.at looks for its points
             mesh.mlsc_nominal = fd.Mesh(mesh.coordinates.copy(deepcopy=True))
         nominal = mesh.mlsc_nominal
-        position = fd.Function(nominal.coordinates.function_space()).interpolate(writer.deformation(nominal))
+        position = fd.Function(nominal.coordinates.function_space()).interpolate(builder.deformation(nominal))
         mesh.coordinates.dat.data_wo[...] = position.dat.data_ro
     if mesh.geometric_dimension == mesh.topological_dimension:
         stretch = fd.Function(fd.FunctionSpace(nominal, "DG", 0)).interpolate(fd.det(fd.grad(position)))

@@ -12,27 +12,27 @@ import numpy as np
 
 from mlsc_firedrake.backend import dmplex
 from mlsc_firedrake.backend.types import Comm, Mesh
-from mlsc_firedrake.core.fingerprints import Fingerprint, reach
+from mlsc_firedrake.core.fingerprints import Fingerprint, code_fingerprint
 from mlsc_firedrake.core.layout import Layout
 from mlsc_firedrake.core.machine import memory_of_rank
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.core.samples import Accuracy, Checkpoint, Request, Sample
 from mlsc_firedrake.distributions.parameters import Parameters
 from mlsc_firedrake.errors import SampleError
-from mlsc_firedrake.forms.builder import Forms, Writer
+from mlsc_firedrake.forms.builder import FormBuilder, Forms
 from mlsc_firedrake.forms.copies import refuse_copies_of_u
-from mlsc_firedrake.forms.degrees import owners_degree
+from mlsc_firedrake.forms.degrees import users_degree
 from mlsc_firedrake.forms.expressions import with_constants
 from mlsc_firedrake.forms.goals import Goals
 from mlsc_firedrake.forms.members import members_of
 from mlsc_firedrake.forms.user_methods import ask_space
-from mlsc_firedrake.forms.validation import refuse_slips, refusing_wide_data
+from mlsc_firedrake.forms.validation import refusing_wide_data, validate_forms
 from mlsc_firedrake.meshes.given import given_mesh
 from mlsc_firedrake.problem import Problem
 from mlsc_firedrake.settings import Spatial
 
 from . import meshes
-from .equations import Equations, Solver, options_of
+from .equations import PlainSolver, Solver, options_of
 
 ALGORITHM = 1  # raise it when a change makes stored samples wrong
 BELOW = 2  # levels under the user's own mesh, if a hierarchy has them: as many as an estimate needs
@@ -44,34 +44,37 @@ SHARE_OF_MEMORY = 0.5
 class PlainSampler:
     """Resolution 0 has ``first`` refinements. Solvers are kept, unless the forms hold copies of y."""
 
-    writer_kind = Writer
+    writer_kind = FormBuilder
 
     def __init__(self, problem: Problem, parameters: Parameters, settings: Spatial, comm: Comm) -> None:
         self.problem, self.options = problem, options_of(problem)
         self.base, steps = meshes.coarsest(given_mesh(problem, comm))
         has_multigrid = any(value in ("mg", "fas") for value in map(str, self.options.values()))
         self.first = max(steps - BELOW, int(has_multigrid)) + settings.first_refinements
-        self.writer, self.notes = self.writer_kind(problem, parameters, self.base, field=False), meshes.notes(self.base)
-        self.moves = self.writer.deformation(self.base) is not None
+        self.builder, self.notes = (
+            self.writer_kind(problem, parameters, self.base, field=False),
+            meshes.notes(self.base),
+        )
+        self.moves = self.builder.deformation(self.base) is not None
         with refusing_wide_data(comm):
-            self.degree = settings.degree or owners_degree(self.writer, self.base)
+            self.degree = settings.degree or users_degree(self.builder, self.base)
             self.has_submesh = any(part.mesh() is not self.base for part in ask_space(problem, self.base, self.degree))
             dofs = ask_space(problem, self.base, self.degree).dim()
-        while dofs * 2 ** (self.base.topological_dimension * self.first) < 2 * self.writer.least_dofs:
+        while dofs * 2 ** (self.base.topological_dimension * self.first) < 2 * self.builder.least_dofs:
             self.first += 1
         self._hierarchies: dict[int, fd.HierarchyBase] = {}
         self._kept: dict[int, Solver] = {}
         self._last: dict[int, tuple[bytes, Array]] = {}  # the y that each kept u is for, and its integrals
         mesh = self._mesh(0)
         with refusing_wide_data(comm):
-            self.forms = forms = self.writer.forms(mesh, self.degree)
-        refuse_slips(forms, mesh)
-        self.rewrites = refuse_copies_of_u(self.writer, mesh, forms, self.degree) or self.moves
+            self.forms = forms = self.builder.forms(mesh, self.degree)
+        validate_forms(forms, mesh)
+        self.rewrites = refuse_copies_of_u(self.builder, mesh, forms, self.degree) or self.moves
         self.rewrites |= any(known.varies for known in forms.known())
         self.goals = Goals(problem, parameters, forms.layout, field=False)
 
     def _solver(self, forms: Forms, resolution: int) -> Solver:
-        return Equations(self.problem, forms)
+        return PlainSolver(self.problem, forms)
 
     def steps(self, resolution: int) -> int:
         """In time, roughly."""
@@ -89,7 +92,7 @@ class PlainSampler:
             if self.has_submesh:  # Firedrake mixes spaces only if all their meshes or none are in a hierarchy
                 dmplex.leave_hierarchy(self._hierarchies[resolution][-1])
         if self.moves:
-            meshes.move(self._hierarchies[resolution], self.writer)
+            meshes.move(self._hierarchies[resolution], self.builder)
         return self._hierarchies[resolution][-1]
 
     def solve(self, y: Array, resolution: int) -> tuple[Array, fd.Function]:
@@ -97,11 +100,11 @@ class PlainSampler:
 
         Newton's method starts from the level below. That keeps all levels on one branch, and the steps few.
         """
-        self.writer.set(y)
+        self.builder.set(y)
         mesh, key = self._mesh(resolution), y.tobytes()
         if resolution not in self._last or self._last[resolution][0] != key:
             if self.rewrites or resolution not in self._kept:
-                forms = self.writer.forms(mesh, self.degree)
+                forms = self.builder.forms(mesh, self.degree)
                 forms = forms.mapped(with_constants) if self.rewrites else forms  # one kernel for all of y's numbers
                 self._kept[resolution] = self._solver(forms, resolution)
             equations, coarser = self._kept[resolution], None
@@ -150,9 +153,9 @@ class PlainSampler:
         values = [np.array(dat.data_ro) for datum in forms.data() for dat in datum.dat]
         sections: dict[str, list[Any]] = {
             "the solver's settings": ["plain", ALGORITHM, self.first, self.degree],
-            "the distribution": [self.writer.parameters.fingerprint()],
+            "the distribution": [self.builder.parameters.fingerprint()],
             "the mesh": mesh,
             "the forms or their data": [signatures, *identities, *values],
-            "the problem's code or variables": list(reach(self.problem, members_of(self.problem))),
+            "the problem's code or variables": list(code_fingerprint(self.problem, members_of(self.problem))),
         }
         return Fingerprint.of(sections.items())

@@ -129,15 +129,15 @@ class KrigedSampling:
             state.record(*state.answer[:2], math.inf)
             raise Stalled("a model of the goal missed some of its failures")
 
-    def _give_up(self, bound: float) -> None:
+    def _give_up(self, error_estimate: float) -> None:
         state = self.state
         self._confirm()
         if np.any(state.margins() > 0):
             raise Stalled("a model of the goal found no failure")
-        state.record(0.0, 0.0, bound)
+        state.record(0.0, 0.0, error_estimate)
         raise StopRun(
             f"no failure was found in {len(state.samples)} samples; "
-            f"by a model of them, its probability is below {bound:.1g}"
+            f"by a model of them, its probability is below {error_estimate:.1g}"
         )
 
     def _learn(self) -> Forecast:

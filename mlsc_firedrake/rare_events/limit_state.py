@@ -43,7 +43,7 @@ class LimitState:
         return np.array([sample.value[0] for sample in self.samples])
 
     def bounds(self) -> Array:
-        return np.array([sample.bound[0] for sample in self.samples])
+        return np.array([sample.error_estimate[0] for sample in self.samples])
 
     def margins(self) -> Array:
         return self.side * (self.values() - self.threshold)
@@ -73,7 +73,9 @@ class LimitState:
             self.finest = float(self.bounds().max()) / RUNG or math.inf
         while True:
             needs = {n: self._accuracy(abs(self.samples[n].value[0] - self.threshold)) for n in tried}
-            needs = {n: a for n, a in needs.items() if a.tolerance[0] < min(self.samples[n].bound[0], tried[n])}
+            needs = {
+                n: a for n, a in needs.items() if a.tolerance[0] < min(self.samples[n].error_estimate[0], tried[n])
+            }
             if not (tried := {n: accuracy.tolerance[0] for n, accuracy in needs.items()}):
                 return
             solved = self._solve(list(needs), self.scores[list(needs)], list(needs.values()), may_fail)
@@ -90,7 +92,7 @@ class LimitState:
         for row, point, sample in zip(rows, points, samples, strict=True):
             if sample.has_failed:
                 self.unsolved[row] = SampleError(sample.limit, tuple(point.y.tolist()))
-        safest = replace(self.samples[int(np.argmin(self.margins()))], bound=np.zeros(1), limit="")
+        safest = replace(self.samples[int(np.argmin(self.margins()))], error_estimate=np.zeros(1), limit="")
         return [safest if sample.has_failed else sample for sample in samples]
 
     def _accuracy(self, distance: float) -> Accuracy:

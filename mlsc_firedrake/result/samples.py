@@ -10,7 +10,7 @@ import numpy as np
 
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.core.samples import Accuracy, Sample, magnitude
-from mlsc_firedrake.core.used_samples import Ledger
+from mlsc_firedrake.core.used_samples import UsedSamples
 
 
 class Rows:
@@ -34,7 +34,7 @@ class SampleTable:
         return cls(**{name: [row[name] for row in rows] for name in (rows[0] if rows else ())})
 
     @classmethod
-    def of_run(cls, used: Ledger, levels: list[Accuracy], is_field: bool) -> SampleTable:
+    def of_run(cls, used: UsedSamples, levels: list[Accuracy], is_field: bool) -> SampleTable:
         """A sample that has served several accuracies has a row for each level, or else one without a level.
 
         The samples of a pilot level that was not kept have none.
@@ -57,7 +57,7 @@ class SampleTable:
             level=places,
             y=Rows(y),
             value=np.array([magnitude(sample) if is_field else sample.value for sample in samples]),
-            error_estimate=np.array([sample.bound for sample in samples]),
+            error_estimate=np.array([sample.error_estimate for sample in samples]),
             dofs=[int(sample.dofs) for sample in samples],
             own_mesh=[sample.own_mesh for sample in samples],
             seconds=[sample.seconds for sample in samples],

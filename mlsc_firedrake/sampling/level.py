@@ -21,16 +21,18 @@ BLOCK = 64 * SCRAMBLINGS  # points that are drawn together: they fit the cache, 
 class SampledLevel:
     """The difference between two ``accuracies``, the finer first, or one accuracy alone on the coarsest level.
 
-    A ``guide`` is a polynomial that follows the difference. Its mean is known, so only the rest need be sampled.
+    A ``control_variate`` is a polynomial that follows the difference. Its mean is known, so only the rest need be sampled.
     """
 
-    def __init__(self, number: int, accuracies: list[Accuracy], stream: Stream, guide: Expansion | None) -> None:
-        self.number, self.accuracies, self.stream, self.guide = number, accuracies, stream, guide
+    def __init__(
+        self, number: int, accuracies: list[Accuracy], stream: Stream, control_variate: Expansion | None
+    ) -> None:
+        self.number, self.accuracies, self.stream, self.control_variate = number, accuracies, stream, control_variate
         goals = len(accuracies[0].tolerance)
         self.x: list[Array] = []  # of as many points as a surrogate is fitted to
         self.fine: list[Sample] = []
         self.values, self.guessed = np.zeros((0, len(accuracies), goals)), np.zeros((0, goals))
-        self.work, self.is_guided = 0.0, np.zeros(goals, dtype=bool)
+        self.work, self.is_controlled = 0.0, np.zeros(goals, dtype=bool)
         self._requests, self._guesses = list[Request](), self.guessed  # of points that are drawn, and not yet solved
 
     def __len__(self) -> int:
@@ -61,9 +63,9 @@ class SampledLevel:
 
     def _guess(self, points: list[Point]) -> Array:
         """What the guide adds to its mean."""
-        if not self.guide:
-            return np.zeros((len(points), len(self.is_guided)))
-        return self.guide(np.array([point.x for point in points]).T).T - self.guide.coefficients[0]
+        if not self.control_variate:
+            return np.zeros((len(points), len(self.is_controlled)))
+        return self.control_variate(np.array([point.x for point in points]).T).T - self.control_variate.coefficients[0]
 
     def add(self, samples: list[Sample]) -> None:
         """The answers to ``requests``."""
@@ -76,9 +78,9 @@ class SampledLevel:
         self.values = np.vstack([self.values, values])
         self.fine += [sample for sample in samples[:: len(self.accuracies)] if not sample.has_failed]
         self.work += sum(sample.work for sample in samples)
-        if self.guide:
+        if self.control_variate:
             self.guessed, plain = np.vstack([self.guessed, guessed]), self.differences()
-            self.is_guided = self.stream.error(plain - self.guessed) < HELPS * self.stream.error(plain)
+            self.is_controlled = self.stream.error(plain - self.guessed) < HELPS * self.stream.error(plain)
 
     def elsewhere(self, points: list[Point], samples: list[Sample]) -> tuple[Array, Array]:
         """The values and the guesses at points that are not its own."""
@@ -86,7 +88,7 @@ class SampledLevel:
 
     def _tabulated(self, samples: list[Sample], guessed: Array) -> tuple[Array, Array]:
         """A point at which a sample has failed counts as an average one."""
-        unknown = np.full(len(self.is_guided), np.nan)
+        unknown = np.full(len(self.is_controlled), np.nan)
         values = np.reshape([unknown if s.has_failed else s.value for s in samples], (-1, *self.values.shape[1:]))
         if (failed := np.isnan(values).any(axis=(1, 2))).any():
             values[failed], guessed[failed] = np.vstack([self.values, values[~failed]]).mean(axis=0), 0
@@ -95,7 +97,7 @@ class SampledLevel:
     def beyond(self, values: Array, guessed: Array, centre: Array | None) -> Array:
         """Of the coarsest level: how far the terms ``elsewhere`` lie outside the range of its own."""
         terms = self.terms(centre)
-        other = values[:, 0] - guessed * self.is_guided if centre is None else (values[:, 0] - centre) ** 2
+        other = values[:, 0] - guessed * self.is_controlled if centre is None else (values[:, 0] - centre) ** 2
         return np.abs(other - np.clip(other, terms.min(axis=0), terms.max(axis=0)))
 
     def differences(self, centre: Array | None = None) -> Array:
@@ -105,7 +107,9 @@ class SampledLevel:
 
     def terms(self, centre: Array | None = None) -> Array:
         """The same with the guide taken off, where that helps."""
-        return self.differences(centre) - (self.guessed * self.is_guided if self.guide and centre is None else 0)
+        return self.differences(centre) - (
+            self.guessed * self.is_controlled if self.control_variate and centre is None else 0
+        )
 
     def rule(self) -> str:
-        return "sparse grid + " * bool(self.is_guided.any()) + self.stream.name
+        return "sparse grid + " * bool(self.is_controlled.any()) + self.stream.name

@@ -47,7 +47,7 @@ class SamplingStrategy(Strategy):
         self.levels: list[SampledLevel] = []
         self.history: list[tuple[int, Array, Array]] = []
         self.surrogate: Expansion | None = None  # of a sparse grid that has been paid for
-        self.guides: Callable[[list[Accuracy]], Expansion | None] = lambda accuracies: None
+        self.control_variates: Callable[[list[Accuracy]], Expansion | None] = lambda accuracies: None
 
     def run(self) -> None:
         pilot = run_pilot(self.task, pilot_points(self.task, self.settings.seed))
@@ -153,7 +153,7 @@ class SamplingStrategy(Strategy):
         stream = STREAMS[type(settings)](
             self.task.parameters, settings.seed, k + 1 + 100 * (not is_natural), settings.deviations, self.order
         )
-        return SampledLevel(k, accuracies, stream, self.guides(accuracies))
+        return SampledLevel(k, accuracies, stream, self.control_variates(accuracies))
 
     def _mean(self, centre: Array | None = None) -> Array:
         """Of the goal, or of its squared distance from a ``centre``."""
@@ -175,7 +175,7 @@ class SamplingStrategy(Strategy):
     def _bias(self, power: int = 1) -> Array:
         if len(self.levels) < len(self.accuracies):
             return np.full(len(self.accuracies[0].tolerance), np.inf)
-        return np.mean([sample.bound**power for sample in self.levels[-1].fine], axis=0) ** (1 / power)
+        return np.mean([sample.error_estimate**power for sample in self.levels[-1].fine], axis=0) ** (1 / power)
 
     def _variance(self) -> tuple[Array, Array, Array]:
         """With its bias, and its noise by level."""

@@ -10,7 +10,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from mlsc_firedrake.analysis.traits import Equation, Scheme
+from mlsc_firedrake.analysis.traits import Equation, EquationTraits
 from mlsc_firedrake.assembly.boundary import Boundary
 from mlsc_firedrake.assembly.matrices import matrix_assembler
 from mlsc_firedrake.assembly.operators import Operators
@@ -37,24 +37,24 @@ SETTLED, SINGULAR_STEP = 1e-9, 0.25  # its last step, and the first of a singula
 class Discretisation:
     """The problem on one mesh at one degree. Solving it for another y repeats no symbolic work."""
 
-    def __init__(self, scheme: Scheme, mesh: NestedMesh, degree: int, geometry: Geometry | None = None) -> None:
+    def __init__(self, traits: EquationTraits, mesh: NestedMesh, degree: int, geometry: Geometry | None = None) -> None:
         self.mesh, self.degree, self.comm = mesh, degree, mesh.comm
-        self.scheme, self.written_for = scheme, scheme.writer.y.present.copy()
-        self.geometry, self.moves = geometry or scheme.shape(mesh, degree), scheme.dependence.moves
-        domain, data = self.geometry.mesh, scheme.data
-        check_degree = scheme.rules.check_degree(degree, mesh.dimension)
-        written = scheme.writer.forms(domain, degree)
+        self.traits, self.written_for = traits, traits.builder.y.present.copy()
+        self.geometry, self.moves = geometry or traits.shape(mesh, degree), traits.dependence.moves
+        domain, data = self.geometry.mesh, traits.data
+        check_degree = traits.rules.check_degree(degree, mesh.dimension)
+        written = traits.builder.forms(domain, degree)
         is_as_studied = len(written.functions()) == len(data.probed)
         self.unsettled = data.unsettled or not is_as_studied
         self.stand_ins = StandIns(
-            written, domain, degree, scheme.sampler, data.probed * is_as_studied, self.moves, check_degree or 0
+            written, domain, degree, traits.sampler, data.probed * is_as_studied, self.moves, check_degree or 0
         )
-        forms = self.stand_ins.forms.mapped(with_constants) if scheme.dependence.literals else self.stand_ins.forms
-        self.fineness = fd.Constant(1) if scheme.is_stabilised else None  # scales the cell sizes that forms use
-        forms = forms.mapped(partial(with_scaled_sizes, scale=self.fineness)) if scheme.is_stabilised else forms
-        self.forms, self.exact_quadrature = scheme.rules.bounded(forms, degree, self.equation.sign)
+        forms = self.stand_ins.forms.mapped(with_constants) if traits.dependence.literals else self.stand_ins.forms
+        self.fineness = fd.Constant(1) if traits.is_stabilised else None  # scales the cell sizes that forms use
+        forms = forms.mapped(partial(with_scaled_sizes, scale=self.fineness)) if traits.is_stabilised else forms
+        self.forms, self.exact_quadrature = traits.rules.bounded(forms, degree, self.equation.sign)
         self.exact_quadrature &= not self.stand_ins.data
-        self.operators = Operators(self.forms, domain, self.stand_ins, check_degree, scheme.compiled)
+        self.operators = Operators(self.forms, domain, self.stand_ins, check_degree, traits.compiled)
         self.u, self.z, self.space = self.forms.u, self.operators.z, self.operators.space
         self._has_one_field = len(self.space) == 1
         self.solver_name = self.equation.linear_solver
@@ -66,13 +66,13 @@ class Discretisation:
         self.is_definite, self.is_factored = self.equation.definite, False  # for the present y and u
         self.is_on_path = True  # did Newton's method reach u without a jump?
         self._spare: Callable[[], PETSc.Mat] | None = None
-        self.leans = False  # the factor is that of a state nearby, so a linear solve iterates
+        self.is_lagged = False  # the factor is that of a state nearby, so a linear solve iterates
         self.slot = OWN  # which of several solvers is in use, each with a factor of its own
         self._solvers: dict[tuple[bool, int], LinearSolver] = {}
 
     @property
     def equation(self) -> Equation:
-        return self.scheme.equation
+        return self.traits.equation
 
     @cached_property
     def solved_for(self) -> Array:
@@ -110,7 +110,7 @@ class Discretisation:
         self.stand_ins.fill()
         if self.motions and self.moves:
             self.motions.update()
-        self.is_definite, self.is_factored, self.slot, self.leans = self.equation.definite, False, OWN, False
+        self.is_definite, self.is_factored, self.slot, self.is_lagged = self.equation.definite, False, OWN, False
 
     def keep_factor_at(self, u: Array) -> None:
         """For the present y. Nonlinear samples that start from this u will lean on it."""
@@ -160,7 +160,7 @@ class Discretisation:
         if nearby is not None and (self.is_definite, KEPT) in self._solvers:
             self.slot, self.is_factored = KEPT, True
             if (u := newton.by_kept_factor(nearby, accuracy)) is not None:
-                self.is_on_path = self.leans = True
+                self.is_on_path = self.is_lagged = True
                 return u
             self.slot, self.is_factored = OWN, False
         if nearby is not None and (u := newton.from_nearby(nearby, accuracy)) is not None:
@@ -171,7 +171,7 @@ class Discretisation:
         u = newton.by_loading(start)
         self.is_on_path = u is not None
         if u is None:
-            self.is_definite = self.leans = False
+            self.is_definite = self.is_lagged = False
             u, self.is_factored = newton.by_line_search(start), False
         return u
 
@@ -195,7 +195,7 @@ class Discretisation:
 
     def linearise_at(self, u: Array) -> None:
         assign(self.u, u)
-        self.leans = self.is_factored = False
+        self.is_lagged = self.is_factored = False
         self.solver.update()
         self.is_factored = True
 
@@ -204,7 +204,7 @@ class Discretisation:
         if self.is_definite or has_real_part(self.space):
             self.linearise_at(u)
         else:
-            self.leans = True
+            self.is_lagged = True
 
     def _restrict(self, load: Array) -> Array:
         load[self._fixed] = 0
@@ -212,13 +212,13 @@ class Discretisation:
 
     def solve_linearised(self, right: Array, transpose: bool = False) -> Array:
         """With the Jacobian or its transpose, and zero Dirichlet values. It may change z."""
-        if self.leans:
-            if (found := self._solve_leaning(right, transpose)) is not None:
+        if self.is_lagged:
+            if (found := self._solve_lagged(right, transpose)) is not None:
                 return found
-            self.slot, self.is_factored, self.leans = OWN, False, False
+            self.slot, self.is_factored, self.is_lagged = OWN, False, False
         return self._solve_by_factor(right, transpose)
 
-    def _solve_leaning(self, right: Array, transpose: bool) -> Array | None:
+    def _solve_lagged(self, right: Array, transpose: bool) -> Array | None:
         def step_at(x: Array) -> Array:
             assign(self.z, x)
             return self._solve_by_factor(flat(times()) - right, transpose)

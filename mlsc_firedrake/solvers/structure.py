@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 from firedrake.petsc import PETSc
 
-from mlsc_firedrake.analysis.traits import Scheme
+from mlsc_firedrake.analysis.traits import EquationTraits
 from mlsc_firedrake.backend.vectors import assign, flat
 from mlsc_firedrake.core.numerics import Array, largest
 from mlsc_firedrake.errors import InputError, SampleError
@@ -32,24 +32,26 @@ REFINED_DOFS = 50_000  # the balance is not checked on finer meshes than this
 FINER_DOFS = 240_000  # nor definiteness
 
 
-def first_discretisation(scheme: Scheme, mesh: NestedMesh, degree: int, may_guess: bool = False) -> Discretisation:
+def first_discretisation(
+    traits: EquationTraits, mesh: NestedMesh, degree: int, may_guess: bool = False
+) -> Discretisation:
     """Discretise the first mesh. The result's scheme has its ``equation`` completed there.
 
     A caller that asks ``stays_definite`` when a solve fails ``may_guess``: on a large mesh that is the same trial.
     """
-    equation, parameters = scheme.equation, scheme.writer.parameters
-    scheme.writer.set(parameters.typical())
-    first = Discretisation(scheme, mesh, degree)
+    equation, parameters = traits.equation, traits.builder.parameters
+    traits.builder.set(parameters.typical())
+    first = Discretisation(traits, mesh, degree)
     if has_real_part(first.space):
         return first
     first.follow()
     motions, may_be_definite, is_negative = _look(first)
     if is_negative or motions is not None:
         equation = replace(equation, sign=-1 if is_negative else 1, free_motions=motions)
-        first = Discretisation(replace(scheme, equation=equation), mesh, degree)
+        first = Discretisation(replace(traits, equation=equation), mesh, degree)
     is_guessed = may_guess and equation.linear and _is_fine_enough(first)
     if may_be_definite and (is_guessed or _is_definite_at_centre(first)):
-        first.scheme = replace(scheme, equation=replace(equation, definite=True))
+        first.traits = replace(traits, equation=replace(equation, definite=True))
     first.is_definite = first.equation.definite
     if first.motions:
         for y in (parameters.typical(), *(point.y for point in parameters.tails(0))):
@@ -57,18 +59,21 @@ def first_discretisation(scheme: Scheme, mesh: NestedMesh, degree: int, may_gues
     return first
 
 
-def _look(problem: Discretisation) -> tuple[Array | None, bool, bool]:
+def _look(discretisation: Discretisation) -> tuple[Array | None, bool, bool]:
     """The free motions, whether the Jacobian may be definite, and whether it is symmetric and negative.
 
     At rest it is often more special. A zero on its diagonal spares a saddle point the trial of a factorisation.
     """
-    space, free, comm = problem.space, problem.free, problem.comm
+    space, free, comm = discretisation.space, discretisation.free, discretisation.comm
     fields, found, has_zeros = fields_of(space, free, by_component=True), [], True
-    for size in (0.0,) if problem.equation.linear else STATES:
+    for size in (0.0,) if discretisation.equation.linear else STATES:
         if size:
-            problem.forms.start()
-            assign(problem.u, flat(problem.u) + size * (1 + 0.01 * np.random.default_rng(0).random(len(free))))
-        matrix = problem.matrix()
+            discretisation.forms.start()
+            assign(
+                discretisation.u,
+                flat(discretisation.u) + size * (1 + 0.01 * np.random.default_rng(0).random(len(free))),
+            )
+        matrix = discretisation.matrix()
         if matrix.norm(PETSc.NormType.INFINITY) < OVERFLOW:
             signs = np.sign(matrix.getDiagonal().array_r)
             trace, zeros = comm.allreduce(np.array([signs @ free, np.sum((signs == 0) * free)]))
@@ -81,76 +86,85 @@ def _look(problem: Discretisation) -> tuple[Array | None, bool, bool]:
     return motions, stays_symmetric and not has_zeros, stays_symmetric and found[0][2]
 
 
-def stays_definite(problem: Discretisation) -> bool:
+def stays_definite(discretisation: Discretisation) -> bool:
     """Is the operator definite at the centre on a finer mesh too, or on this one if it is large?
 
     If not, the first mesh misled, as it does when it cannot carry a Helmholtz problem's waves.
     """
-    mesh = problem.mesh if _is_fine_enough(problem) else problem.mesh.refine_uniformly()
-    return _is_definite_at_centre(Discretisation(problem.scheme, mesh, problem.degree))
+    mesh = discretisation.mesh if _is_fine_enough(discretisation) else discretisation.mesh.refine_uniformly()
+    return _is_definite_at_centre(Discretisation(discretisation.traits, mesh, discretisation.degree))
 
 
-def _is_fine_enough(problem: Discretisation) -> bool:
-    return bool(problem.space.dim() * 2**problem.mesh.dimension > FINER_DOFS)
+def _is_fine_enough(discretisation: Discretisation) -> bool:
+    return bool(discretisation.space.dim() * 2**discretisation.mesh.dimension > FINER_DOFS)
 
 
-def _at(problem: Discretisation, y: Array) -> Discretisation:
-    problem.scheme.writer.set(y)
-    if problem.scheme.dependence.rewrites:
-        problem = Discretisation(problem.scheme, problem.mesh, problem.degree)
-    problem.follow()
-    return problem
+def _at(discretisation: Discretisation, y: Array) -> Discretisation:
+    discretisation.traits.builder.set(y)
+    if discretisation.traits.dependence.rewrites:
+        discretisation = Discretisation(discretisation.traits, discretisation.mesh, discretisation.degree)
+    discretisation.follow()
+    return discretisation
 
 
-def _is_definite_at_centre(problem: Discretisation) -> bool:
-    writer = problem.scheme.writer
-    y = writer.y.present.copy()
+def _is_definite_at_centre(discretisation: Discretisation) -> bool:
+    builder = discretisation.traits.builder
+    y = builder.y.present.copy()
     try:
-        problem = _at(problem, writer.parameters.centre.y)
-        problem.forms.start()
-        problem.is_definite = True
-        problem.solver.update()
-        if problem.solver.iterates:  # multigrid's set-up shows nothing, but a random load excites every mode
-            problem.solver.solve(np.random.default_rng(0).standard_normal(len(problem.free)) * problem.solved_for)
+        discretisation = _at(discretisation, builder.parameters.centre.y)
+        discretisation.forms.start()
+        discretisation.is_definite = True
+        discretisation.solver.update()
+        if discretisation.solver.iterates:  # multigrid's set-up shows nothing, but a random load excites every mode
+            discretisation.solver.solve(
+                np.random.default_rng(0).standard_normal(len(discretisation.free)) * discretisation.solved_for
+            )
     except SampleError:
         return False
     finally:
-        writer.set(y)
+        builder.set(y)
     return True
 
 
-def _refuse_imbalance(problem: Discretisation, y: Array) -> None:
+def _refuse_imbalance(discretisation: Discretisation, y: Array) -> None:
     """What quadrature and interpolation leave unbalanced shrinks as the mesh is refined. The user's own does not."""
     seen: list[float] = []
     with suppress(SampleError):
         while True:
-            problem = _at(problem, y)
-            assert problem.motions is not None
-            problem.boundary_values()
-            load = flat(problem.operators.residual()) * problem.free
-            seen.append(float(np.abs(problem.comm.allreduce(problem.motions.vectors @ load)).max()))
-            if problem.motions.imbalance(load) < BALANCED or (len(seen) > 1 and abs(seen[-1] / seen[-2] - 1) > 0.2):
+            discretisation = _at(discretisation, y)
+            assert discretisation.motions is not None
+            discretisation.boundary_values()
+            load = flat(discretisation.operators.residual()) * discretisation.free
+            seen.append(float(np.abs(discretisation.comm.allreduce(discretisation.motions.vectors @ load)).max()))
+            if discretisation.motions.imbalance(load) < BALANCED or (
+                len(seen) > 1 and abs(seen[-1] / seen[-2] - 1) > 0.2
+            ):
                 return
-            if len(seen) > 2 or (len(seen) > 1 and problem.space.dim() > REFINED_DOFS):
+            if len(seen) > 2 or (len(seen) > 1 and discretisation.space.dim() > REFINED_DOFS):
                 raise InputError(
                     "the equations fix u only up to a constant or a rigid motion, and the data do not balance, so the "
                     f"system is singular and has no solution at y = {np.round(y, 6).tolist()}; let the net source, "
                     "flux or force be zero, or add a boundary condition"
                 )
-            problem = Discretisation(problem.scheme, problem.mesh.refine_uniformly(), problem.degree)
+            discretisation = Discretisation(
+                discretisation.traits, discretisation.mesh.refine_uniformly(), discretisation.degree
+            )
 
 
 def refuse_free_goals(
-    goals: Goals, problem: Discretisation, entries: Array, spread: Callable[[Array], Array] = lambda values: values
+    goals: Goals,
+    discretisation: Discretisation,
+    entries: Array,
+    spread: Callable[[Array], Array] = lambda values: values,
 ) -> None:
     """Of a problem that has just been solved. The goal's ``entries`` are the values of its forms, ``spread`` out."""
-    assert problem.motions is not None
-    operators, y, u = problem.operators, problem.scheme.writer.y.present, flat(problem.u)
-    values, size = operators.values(), largest(problem.comm, np.abs(u)) or 1.0
-    for motion in size * problem.motions.vectors:
-        assign(problem.u, u + motion)
+    assert discretisation.motions is not None
+    operators, y, u = discretisation.operators, discretisation.traits.builder.y.present, flat(discretisation.u)
+    values, size = operators.values(), largest(discretisation.comm, np.abs(u)) or 1.0
+    for motion in size * discretisation.motions.vectors:
+        assign(discretisation.u, u + motion)
         slopes = (flat(operators.goal_derivative(row)) for row in np.eye(len(values)))
-        reach = spread(problem.comm.allreduce(np.array([np.abs(slope) @ np.abs(motion) for slope in slopes])))
+        reach = spread(discretisation.comm.allreduce(np.array([np.abs(slope) @ np.abs(motion) for slope in slopes])))
         change = spread(operators.values() - values)
         sensitivity = goals.slopes(entries, 1e-6 * reach, y) if goals.is_derived else np.eye(len(entries))
         if np.any(np.abs(sensitivity @ change) > INDEPENDENT * (np.abs(sensitivity) @ (reach + 1e-6 * abs(entries)))):
@@ -158,4 +172,4 @@ def refuse_free_goals(
                 "the equations fix u only up to a constant or a rigid motion, as they do the pressure of an enclosed "
                 "flow, and the goal depends on it; take a difference, or add a boundary condition"
             )
-    assign(problem.u, u)
+    assign(discretisation.u, u)

@@ -5,11 +5,11 @@ Its four steps are public: ``solve``, ``estimate``, ``mark`` and ``refine``.
 
 from typing import Any
 
-from mlsc_firedrake.errors import OffRoad
+from mlsc_firedrake.errors import NotAdaptable
 from mlsc_firedrake.version import SUPPORTED, other_firedrake
 
 if _installed := other_firedrake():
-    raise OffRoad(
+    raise NotAdaptable(
         f"Firedrake {_installed} is installed, and the adaptive road needs {SUPPORTED}; "
         "activate that one, or let a checkout's scripts/setup build it"
     )

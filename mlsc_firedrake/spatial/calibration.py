@@ -15,7 +15,7 @@ from mlsc_firedrake.estimators.decay import LEAST
 from mlsc_firedrake.estimators.estimate import Estimate, Part
 from mlsc_firedrake.settings import Spatial
 
-from .mesh_solver import Stage
+from .mesh_solver import AdaptiveStep
 from .refinement import ROUGH, can_grade
 
 MARGIN, FIELD_MARGIN = 2.0, 1.2  # on a change of the value
@@ -33,31 +33,31 @@ UNSEEN = 2.5  # at a singularity like r^(1/8), the error over what the top degre
 UNGRADED = 0.8  # without grading, a step leaves this much of a singularity's error for each unit that it removes
 
 
-def calibrate(settings: Spatial, earlier: Sequence[Stage], last: Stage) -> Array:
+def calibrate(settings: Spatial, earlier: Sequence[AdaptiveStep], last: AdaptiveStep) -> Array:
     new, moved = last.estimate, earlier[-1].estimate.distance(last.estimate)
     if settings.estimator == "hierarchical":
         # The published algorithm takes C_X as given. But on a coarse mesh its signed sum can vanish by chance,
         # and a step leaves about as much error as it removes, so a far smaller estimate is not believed.
         return np.maximum(1, ratio(moved, FAR_SMALLER * new.error))
     is_field, rough = not isinstance(new.value, np.ndarray), rough_share(last)
-    singular, factor = bool(np.any(rough > SINGULAR)), _least_factor(earlier[0].estimate, new)
+    singular, reliability = bool(np.any(rough > SINGULAR)), _least_factor(earlier[0].estimate, new)
     for old in (stage.estimate for stage in earlier):
         if is_field:  # errors in the energy norm fall in squares
             change, before, after = (FIELD_MARGIN * old.distance(new)) ** 2, old.error**2, new.error**2
         else:
             change, before, after = MARGIN * old.distance(new) - ROUND_OFF * new.size(), old.error, new.error
         fall = np.maximum(before - after, LEAST_FALL[singular] * np.maximum(before, after))
-        factor = np.maximum(factor, ratio(np.maximum(change, 0), fall) ** (0.5 if is_field else 1))
+        reliability = np.maximum(reliability, ratio(np.maximum(change, 0), fall) ** (0.5 if is_field else 1))
     if singular and not is_field and not can_grade(last.mesh):
         # Cells along a singular edge look smooth, and show about half of their error. So a short step counts double.
         removed = ratio(moved, new.error)
-        factor = np.max([factor, UNGRADED * removed, np.minimum(MARGIN * removed, UNSEEN)], axis=0)
+        reliability = np.max([reliability, UNGRADED * removed, np.minimum(MARGIN * removed, UNSEEN)], axis=0)
     if singular and len(earlier) == 1 and not settings.keep_meshes:  # a single step proves little
-        factor = np.maximum(factor, MARGIN)
-    if len(factor) > 1:  # a step that was made for other integrals says nothing of the rest
+        reliability = np.maximum(reliability, MARGIN)
+    if len(reliability) > 1:  # a step that was made for other integrals says nothing of the rest
         is_untouched = new.error > (1 - LEAST_FALL[True]) * earlier[-1].estimate.error
-        factor = np.maximum(factor, is_untouched * earlier[-1].factor)
-    return np.where(np.isfinite(last.plateau), ENDLESS, factor)
+        reliability = np.maximum(reliability, is_untouched * earlier[-1].reliability)
+    return np.where(np.isfinite(last.plateau), ENDLESS, reliability)
 
 
 def _least_factor(old: Estimate, new: Estimate) -> Array:
@@ -65,45 +65,45 @@ def _least_factor(old: Estimate, new: Estimate) -> Array:
     return np.where(new.of(Part.TIME) < SECOND_ORDER * old.of(Part.TIME), SECOND_ORDER, 1.0)
 
 
-def is_asymptotic(stage: Stage, stages: Sequence[Stage]) -> bool:
+def is_asymptotic(stage: AdaptiveStep, stages: Sequence[AdaptiveStep]) -> bool:
     """May its estimates decide which integrals matter to a derived goal?
 
     A mesh that misses a layer gives the same value whatever the layer's width, so its C_X says nothing of another y.
     Each integral's error must be small beside itself, or if it is zero, beside its error on the other ``stages``.
     """
-    error = np.maximum(stage.factor, 1) * (stage.estimate.error - stage.estimate.of(Part.ALGEBRA))
+    error = np.maximum(stage.reliability, 1) * (stage.estimate.error - stage.estimate.of(Part.ALGEBRA))
     size, worst = stage.estimate.size(), np.max([other.estimate.error for other in stages], axis=0)
     is_small = error <= np.maximum(ASYMPTOTIC * np.maximum(size, ASYMPTOTIC * worst), FLOOR * size.max())
     return not stage.quantity.goals.is_derived or bool(is_small.all())
 
 
-def is_proven(stages: Sequence[Stage]) -> bool:
+def is_proven(stages: Sequence[AdaptiveStep]) -> bool:
     """Has the last one's estimate been put to the test?"""
     return len(stages) > MOST_PROVING or (len(stages) > 1 and is_asymptotic(stages[-1], stages))
 
 
-def in_hindsight(settings: Spatial, stage: Stage, later: Stage) -> Array:
+def in_hindsight(settings: Spatial, stage: AdaptiveStep, later: AdaptiveStep) -> Array:
     """For an early stage, whose error may have shown only later, as it does at a jump inside a cell."""
     at_least = ratio(stage.estimate.distance(later.estimate) + later.estimate.error, stage.estimate.error)
-    return np.max([stage.factor, calibrate(settings, [stage], later), at_least], axis=0)
+    return np.max([stage.reliability, calibrate(settings, [stage], later), at_least], axis=0)
 
 
-def plateau(earlier: Sequence[Stage], last: Stage) -> Array:
+def plateau(earlier: Sequence[AdaptiveStep], last: AdaptiveStep) -> Array:
     """The estimate at which the goal began to look infinite, while it does."""
     error, before = last.estimate.error, earlier[-1].plateau
     return np.where(error > before / RECOVERY, before, np.where(_diverges([*earlier, last]), error, np.inf))
 
 
-def _diverges(stages: Sequence[Stage]) -> Array:
+def _diverges(stages: Sequence[AdaptiveStep]) -> Array:
     """For each figure: did two steps in a row move it, and leave its estimate at a singularity as it was?"""
-    found = np.full(len(stages[-1].factor), len(stages) > 2)
+    found = np.full(len(stages[-1].reliability), len(stages) > 2)
     for old, new in itertools.pairwise(stages if len(stages) > 2 else ()):
         moved, error = old.estimate.distance(new.estimate), new.estimate.error
         found &= (rough_share(new) > STAGNANT) & (error > STAGNANT * old.estimate.error) & (moved > SINGULAR * error)
     return found
 
 
-def unproven(stage: Stage) -> Array:
+def unproven(stage: AdaptiveStep) -> Array:
     """For a stage that no other has been compared with.
 
     At degree 2 a singularity may show only in that a few cells stand out. So their discount is taken back.
@@ -113,11 +113,11 @@ def unproven(stage: Stage) -> Array:
     return 1 + _share(stage, (estimate.indicators > PEAK * means) * UNSEEN / (estimate.roughness + LEAST))
 
 
-def rough_share(stage: Stage) -> Array:
+def rough_share(stage: AdaptiveStep) -> Array:
     return _share(stage, stage.estimate.roughness > ROUGH)
 
 
-def _share(stage: Stage, weights: Array) -> Array:
+def _share(stage: AdaptiveStep, weights: Array) -> Array:
     """Of each figure's estimate, with these weights on the cells."""
     estimate = stage.estimate
     sums = np.array([np.sum(estimate.indicators * weights, axis=1), estimate.indicators.sum(axis=1)])

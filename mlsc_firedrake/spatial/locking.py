@@ -11,32 +11,35 @@ from mlsc_firedrake.estimators.degrees import DegreeEstimator
 from mlsc_firedrake.estimators.estimate import Part
 from mlsc_firedrake.solvers.discretisation import Discretisation
 
-from .mesh_solver import Stage, Station
+from .mesh_solver import AdaptiveSolver, AdaptiveStep
 
 SUSPECT = 0.3  # of the goal: a smaller estimate is not worth a second look
 LOCKED = 10.0  # the interpolant's estimate over that from the solution one degree lower
 
 
-def told_of_locking(station: Station, stage: Stage) -> tuple[Station, Stage]:
+def told_of_locking(mesh_solver: AdaptiveSolver, stage: AdaptiveStep) -> tuple[AdaptiveSolver, AdaptiveStep]:
     """The same, or if they lock, a station and its first stage that know it."""
-    scheme, quantity, estimate = stage.scheme, stage.quantity, stage.estimate
+    traits, quantity, estimate = stage.traits, stage.quantity, stage.estimate
     is_plain = (
-        type(station) is Station and scheme.equation.linear and scheme.equation.definite and not scheme.equation.locks
+        type(mesh_solver) is AdaptiveSolver
+        and traits.equation.linear
+        and traits.equation.definite
+        and not traits.equation.locks
     )
     if not is_plain or quantity.field or quantity.estimator != "decay":
-        return station, stage
+        return mesh_solver, stage
     if estimate.of(Part.APPROXIMATION).max() <= SUSPECT * estimate.size().max():
-        return station, stage
-    if not has_degree(scheme.writer.problem, stage.mesh, stage.degree - 1):
-        return station, stage
-    (trial := DegreeEstimator(quantity, station.problem))()
+        return mesh_solver, stage
+    if not has_degree(traits.builder.problem, stage.mesh, stage.degree - 1):
+        return mesh_solver, stage
+    (trial := DegreeEstimator(quantity, mesh_solver.discretisation))()
     if not LOCKED < trial.inflation < np.inf:
-        return station, stage
-    scheme = replace(scheme, equation=replace(scheme.equation, locks=True))
-    told = Station(Discretisation(scheme, stage.mesh, stage.degree), quantity)
+        return mesh_solver, stage
+    traits = replace(traits, equation=replace(traits.equation, locks=True))
+    told = AdaptiveSolver(Discretisation(traits, stage.mesh, stage.degree), quantity)
     return told, told.solve(stage.y)
 
 
-def is_locked(station: Station) -> bool:
+def is_locked(mesh_solver: AdaptiveSolver) -> bool:
     """Was its last sample?"""
-    return isinstance(estimator := station.estimator, DegreeEstimator) and not estimator.is_settled
+    return isinstance(estimator := mesh_solver.estimator, DegreeEstimator) and not estimator.is_settled

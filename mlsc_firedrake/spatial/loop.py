@@ -23,7 +23,7 @@ from mlsc_firedrake.solvers.newton import NotConverged
 from .calibration import FLOOR, calibrate, is_proven, plateau, unproven
 from .locking import is_locked, told_of_locking
 from .memory import bytes_needed, memory_of_rank
-from .mesh_solver import Stage, Station
+from .mesh_solver import AdaptiveSolver, AdaptiveStep
 from .refinement import refine
 
 MAX_STEPS = 120
@@ -46,8 +46,8 @@ class Obstacle(Exception):
 class Run:
     """One sample's passes through the loop, and the station of the last."""
 
-    stages: list[Stage]
-    station: Station
+    stages: list[AdaptiveStep]
+    mesh_solver: AdaptiveSolver
     limit: str = ""
 
 
@@ -59,39 +59,49 @@ class Loop:
         self.deadline, self._garbage, self.is_cramped = math.inf, 0, False
 
     def adapt(
-        self, station: Station, y: Array, tolerance: Array, factor: Array | None, checkpoint: Checkpoint, stay: float
+        self,
+        mesh_solver: AdaptiveSolver,
+        y: Array,
+        tolerance: Array,
+        reliability: Array | None,
+        checkpoint: Checkpoint,
+        stay: float,
     ) -> Run:
-        """``factor`` is the C_X that the station has earned; without one, further meshes must earn it.
+        """``reliability`` is the C_X that the station has earned; without one, further meshes must earn it.
 
         The first mesh will do if it comes within ``stay`` times the tolerance.
         """
-        station, stage = self.begin(station, y, look_finer=bool(np.isfinite(tolerance).any()))
-        if factor is None:
-            station, stage = self.unlocked(station, stage, checkpoint)
-        run = Run([stage := stage if factor is None else replace(stage, factor=factor)], station)
-        if factor is not None and np.all(stage.bound <= stay * tolerance):
+        mesh_solver, stage = self.begin(mesh_solver, y, look_finer=bool(np.isfinite(tolerance).any()))
+        if reliability is None:
+            mesh_solver, stage = self.unlocked(mesh_solver, stage, checkpoint)
+        run = Run([stage := stage if reliability is None else replace(stage, reliability=reliability)], mesh_solver)
+        if reliability is not None and np.all(stage.error_estimate <= stay * tolerance):
             return run
-        while (is_proving := factor is None and not is_proven(run.stages)) or np.any(stage.bound > tolerance):
+        while (is_proving := reliability is None and not is_proven(run.stages)) or np.any(
+            stage.error_estimate > tolerance
+        ):
             checkpoint()
-            earlier, count = run.stages[-2 if factor is None else -1 :], len(run.stages)
-            target = np.maximum(AIM * tolerance, stage.bound / LARGEST_STEP)
+            earlier, count = run.stages[-2 if reliability is None else -1 :], len(run.stages)
+            target = np.maximum(AIM * tolerance, stage.error_estimate / LARGEST_STEP)
             try:
                 if is_proving and stage.quantity.goals.is_derived:
-                    run.station, new = self.calibrating_step(earlier, count, SECOND_LOOK)
+                    run.mesh_solver, new = self.calibrating_step(earlier, count, SECOND_LOOK)
                 else:
-                    target = np.minimum(target, stage.bound / SECOND_LOOK + TINY) if is_proving else target
-                    run.station, new = self.step(earlier, count, target, tolerance)
+                    target = np.minimum(target, stage.error_estimate / SECOND_LOOK + TINY) if is_proving else target
+                    run.mesh_solver, new = self.step(earlier, count, target, tolerance)
             except Obstacle as obstacle:
-                run.limit = str(obstacle) if np.any(stage.bound > tolerance) else ""
+                run.limit = str(obstacle) if np.any(stage.error_estimate > tolerance) else ""
                 break
-            run.stages[-1] = replace(stage, mesh=station.mesh, solution=None)  # the history needs only its figures
-            run.stages.append(stage := replace(new, factor=np.maximum(run.stages[0].factor, new.factor)))
+            run.stages[-1] = replace(stage, mesh=mesh_solver.mesh, solution=None)  # the history needs only its figures
+            run.stages.append(stage := replace(new, reliability=np.maximum(run.stages[0].reliability, new.reliability)))
         return run
 
-    def step(self, earlier: list[Stage], count: int, target: Array, tolerance: Array) -> tuple[Station, Stage]:
+    def step(
+        self, earlier: list[AdaptiveStep], count: int, target: Array, tolerance: Array
+    ) -> tuple[AdaptiveSolver, AdaptiveStep]:
         """After so many stages, one that aims at this calibrated error of the figures, on the way to the tolerance."""
         stage = earlier[-1]
-        if np.any((2 * stage.figures.of(Part.ALGEBRA) > stage.bound) & (stage.bound > tolerance)):
+        if np.any((2 * stage.figures.of(Part.ALGEBRA) > stage.error_estimate) & (stage.error_estimate > tolerance)):
             raise Obstacle(
                 "round-off, the solver's own error or a coarse curved mesh rules out a sample's tolerance; loosen it"
             )
@@ -100,15 +110,22 @@ class Loop:
         is_fine = bool(np.any(in_time > for_time) and np.all(estimate.error <= target))
         return self._step(earlier, count, None if is_fine else estimate, target, for_time)
 
-    def calibrating_step(self, earlier: list[Stage], count: int, reduction: float) -> tuple[Station, Stage]:
+    def calibrating_step(
+        self, earlier: list[AdaptiveStep], count: int, reduction: float
+    ) -> tuple[AdaptiveSolver, AdaptiveStep]:
         """One that aims to divide the estimate of every integral, whether or not a figure depends on it here."""
         estimate = earlier[-1].estimate.in_space()
         target = np.maximum(estimate.error / reduction, FLOOR * estimate.size() + TINY)
         return self._step(earlier, count, estimate, target)
 
     def _step(
-        self, earlier: list[Stage], count: int, estimate: Estimate | None, target: Array, in_time: Array | None = None
-    ) -> tuple[Station, Stage]:
+        self,
+        earlier: list[AdaptiveStep],
+        count: int,
+        estimate: Estimate | None,
+        target: Array,
+        in_time: Array | None = None,
+    ) -> tuple[AdaptiveSolver, AdaptiveStep]:
         """Raise the last stage's degree, or MARK and REFINE it; SOLVE, ESTIMATE and calibrate.
 
         Without an ``estimate`` the space stays as it is. ``in_time`` is the target for the steps.
@@ -125,58 +142,64 @@ class Loop:
         else:
             (mesh, suspects), degree = refine(self.settings, stage, estimate, target), stage.degree
         self.refuse_mesh(stage, mesh, degree)
-        self._release(GARBAGE if stage.is_dear else stage.dofs)  # the next factor can then take its memory
+        self._release(GARBAGE if stage.is_expensive else stage.dofs)  # the next factor can then take its memory
         if stage.solution is None and mesh is not stage.mesh:  # nothing is handed down from cell to cell
             mesh = mesh.balanced()
-        station = Station.like(stage, stage.y, mesh, degree).start_from(stage)
+        mesh_solver = AdaptiveSolver.like(stage, stage.y, mesh, degree).start_from(stage)
         if in_time is not None:
-            station.aim(stage, in_time)
-        station, new = self._solve(station, stage.y)
+            mesh_solver.aim(stage, in_time)
+        mesh_solver, new = self._solve(mesh_solver, stage.y)
         new = replace(new, suspects=suspects, is_shared=stage.is_shared, plateau=plateau(earlier, new))
-        return station, replace(new, factor=calibrate(self.settings, earlier, new))
+        return mesh_solver, replace(new, reliability=calibrate(self.settings, earlier, new))
 
-    def raises_degree(self, stage: Stage) -> bool:
-        if stage.scheme.equation.locks:
+    def raises_degree(self, stage: AdaptiveStep) -> bool:
+        if stage.traits.equation.locks:
             return stage.degree < self.start.unlocked_degree
         return stage.degree < self.start.top_degree and bool(np.all(unproven(stage) < SMOOTH))
 
-    def unlocked(self, station: Station, stage: Stage, checkpoint: Checkpoint) -> tuple[Station, Stage]:
+    def unlocked(
+        self, mesh_solver: AdaptiveSolver, stage: AdaptiveStep, checkpoint: Checkpoint
+    ) -> tuple[AdaptiveSolver, AdaptiveStep]:
         """The same, unless its elements lock: then at the first degree at which the goal has settled."""
-        station, stage = told_of_locking(station, stage)
+        mesh_solver, stage = told_of_locking(mesh_solver, stage)
         with suppress(Obstacle):
-            while is_locked(station) and self.raises_degree(stage):
+            while is_locked(mesh_solver) and self.raises_degree(stage):
                 checkpoint()
-                station, stage = self.calibrating_step([stage], 1, SECOND_LOOK)
-        return station, stage
+                mesh_solver, stage = self.calibrating_step([stage], 1, SECOND_LOOK)
+        return mesh_solver, stage
 
-    def resolved(self, station: Station, y: Array) -> NestedMesh:
+    def resolved(self, mesh_solver: AdaptiveSolver, y: Array) -> NestedMesh:
         """The station's mesh, or a finer one if that misses a feature of the data at this y."""
         if self.resolver is None:
-            return station.mesh
-        station.scheme.writer.set(y)
-        return self.resolver(station.mesh)
+            return mesh_solver.mesh
+        mesh_solver.traits.builder.set(y)
+        return self.resolver(mesh_solver.mesh)
 
-    def begin(self, station: Station, y: Array, look_finer: bool = True) -> tuple[Station, Stage]:
-        if (mesh := self.resolved(station, y)) is not station.mesh:
+    def begin(
+        self, mesh_solver: AdaptiveSolver, y: Array, look_finer: bool = True
+    ) -> tuple[AdaptiveSolver, AdaptiveStep]:
+        if (mesh := self.resolved(mesh_solver, y)) is not mesh_solver.mesh:
             self._release(0)
-            station = Station.like(station, y, mesh)
-        return self._solve(station, y, look_finer)
+            mesh_solver = AdaptiveSolver.like(mesh_solver, y, mesh)
+        return self._solve(mesh_solver, y, look_finer)
 
-    def _solve(self, station: Station, y: Array, look_finer: bool = True) -> tuple[Station, Stage]:
+    def _solve(
+        self, mesh_solver: AdaptiveSolver, y: Array, look_finer: bool = True
+    ) -> tuple[AdaptiveSolver, AdaptiveStep]:
         """A nonlinear problem may have no solution on a mesh that is too coarse for it."""
-        most = min(RETRIED_DOFS, (self.max_dofs or math.inf) / 2**station.mesh.dimension)
+        most = min(RETRIED_DOFS, (self.max_dofs or math.inf) / 2**mesh_solver.mesh.dimension)
         for _ in range(RETRIES):
             try:
-                return station, station.solve(y, look_finer)
+                return mesh_solver, mesh_solver.solve(y, look_finer)
             except NotConverged:
-                if station.problem.space.dim() > most:
+                if mesh_solver.discretisation.space.dim() > most:
                     raise
-                station = Station.like(station, y, station.mesh.refine_uniformly())
-        return station, station.solve(y, look_finer)
+                mesh_solver = AdaptiveSolver.like(mesh_solver, y, mesh_solver.mesh.refine_uniformly())
+        return mesh_solver, mesh_solver.solve(y, look_finer)
 
-    def refuse_mesh(self, stage: Stage, mesh: NestedMesh, degree: int) -> None:
+    def refuse_mesh(self, stage: AdaptiveStep, mesh: NestedMesh, degree: int) -> None:
         dofs = stage.dofs * mesh.cell_count() / stage.mesh.cell_count() * (degree / stage.degree) ** mesh.dimension
-        equation = stage.scheme.equation
+        equation = stage.traits.equation
         is_iterative = equation.linear and equation.definite and equation.linear_solver != "direct"
         is_iterative = not equation.locks and (is_iterative or stage.is_iterated)
         needed = bytes_needed(dofs, dofs / mesh.cell_count(), mesh.dimension, is_iterative)

@@ -18,31 +18,31 @@ from mlsc_firedrake.estimators.estimate import Estimate, Part
 from mlsc_firedrake.forest.simplices import Simplices
 from mlsc_firedrake.meshes.nested import BisectedMesh
 
-from .mesh_solver import Stage
+from .mesh_solver import AdaptiveStep
 
 OF_MESH = [field.name for field in fields(Simplices)]
 OF_ESTIMATE = [field.name for field in fields(Estimate) if field.name != "parts"]
-OF_STAGE = ["dofs", "factor", "is_on_path", "accuracy", "suspects", "is_iterated", "steps", "plateau"]
+OF_STAGE = ["dofs", "reliability", "is_on_path", "accuracy", "suspects", "is_iterated", "steps", "plateau"]
 
 
 @dataclass(frozen=True)
-class Shelf:
+class MeshCache:
     """For the problem with this ``fingerprint``. All ranks read, and one ``writes``."""
 
     folder: Path
     fingerprint: str
     writes: bool
 
-    def find(self, stage: Stage, target: Array) -> Stage | None:
+    def find(self, stage: AdaptiveStep, target: Array) -> AdaptiveStep | None:
         """Where the step from this stage towards the target led."""
         if path := self._path(stage, target):
             with suppress(Exception), path.open("rb") as raw, np.load(raw) as file:  # damage raises many kinds
                 return _stage(stage, {name: file[name] for name in file})
         return None
 
-    def keep(self, stage: Stage, target: Array, new: Stage) -> None:
+    def keep(self, stage: AdaptiveStep, target: Array, new: AdaptiveStep) -> None:
         """Only if the mesh is all that the step changed."""
-        is_alike = new.maker is stage.maker and new.scheme is stage.scheme and new.degree == stage.degree
+        is_alike = new.maker is stage.maker and new.traits is stage.traits and new.degree == stage.degree
         is_alike = is_alike and (new.solution is None) == (stage.solution is None)
         if self.writes and is_alike and (path := self._path(stage, target)):
             partial = path.with_suffix(".partial.npz")
@@ -54,18 +54,18 @@ class Shelf:
                 finally:
                     partial.unlink(missing_ok=True)
 
-    def _path(self, stage: Stage, target: Array) -> Path | None:
+    def _path(self, stage: AdaptiveStep, target: Array) -> Path | None:
         """None for what plain arrays do not hold: a team's mesh, multigrid's hierarchy, or a field."""
         if not isinstance(mesh := stage.mesh, BisectedMesh) or mesh.hierarchy or stage.quantity.field:
             return None
-        start = mesh.simplices.key, mesh.simplices.depth, stage.estimate.error, stage.factor, target
+        start = mesh.simplices.key, mesh.simplices.depth, stage.estimate.error, stage.reliability, target
         digest = hashlib.sha256(
             b"".join([f"{self.fingerprint} {stage.degree}".encode(), *map(np.ndarray.tobytes, start)])
         )
         return self.folder / f"{digest.hexdigest()}.npz"
 
 
-def _arrays(stage: Stage) -> dict[str, Any]:
+def _arrays(stage: AdaptiveStep) -> dict[str, Any]:
     assert isinstance(stage.mesh, BisectedMesh)
     owners = (stage.mesh.simplices, OF_MESH), (stage.estimate, OF_ESTIMATE), (stage, OF_STAGE), (stage.mesh, ["roots"])
     arrays = {name: getattr(owner, name) for owner, names in owners for name in names}
@@ -73,7 +73,7 @@ def _arrays(stage: Stage) -> dict[str, Any]:
     return arrays | {f"solution {n}": values for n, (_, values) in enumerate(stage.solution or ())}
 
 
-def _stage(before: Stage, arrays: dict[str, Array]) -> Stage:
+def _stage(before: AdaptiveStep, arrays: dict[str, Array]) -> AdaptiveStep:
     def take(names: list[str]) -> dict[str, Any]:
         return {name: arrays[name] if arrays[name].ndim else arrays[name].item() for name in names}
 

@@ -13,7 +13,7 @@ from mlsc_firedrake.meshes.nested import BisectedMesh, NestedMesh
 from mlsc_firedrake.settings import Spatial
 
 from . import marking
-from .mesh_solver import Stage
+from .mesh_solver import AdaptiveStep
 
 ROUGH = 0.3  # cells at a re-entrant corner show about 0.7, and resolved smooth ones below 0.1
 SMOOTH_ORDER, ROUGH_ORDER = 1.7, 2.5  # halving h divides a cell's error by 2^(1.7 degree), or by 2^2.5 if it is rough
@@ -34,15 +34,15 @@ def can_grade(mesh: NestedMesh) -> bool:
     return isinstance(mesh, BisectedMesh) and mesh.dimension < 3
 
 
-def takes_short_steps(stage: Stage) -> bool:
-    return _is_limited(stage) and bool(np.any(stage.factor > UNFORESEEN))
+def takes_short_steps(stage: AdaptiveStep) -> bool:
+    return _is_limited(stage) and bool(np.any(stage.reliability > UNFORESEEN))
 
 
-def _is_limited(stage: Stage) -> bool:
+def _is_limited(stage: AdaptiveStep) -> bool:
     return isinstance(stage.mesh, BisectedMesh) and not can_grade(stage.mesh) and stage.dofs > CHEAP
 
 
-def refine(settings: Spatial, stage: Stage, estimate: Estimate, target: Array) -> Step:
+def refine(settings: Spatial, stage: AdaptiveStep, estimate: Estimate, target: Array) -> Step:
     """Aiming to bring an estimate of the stage down to ``target``. Of several figures, those that miss it count."""
     mesh = stage.mesh
     totals = mesh.comm.allreduce(estimate.indicators.sum(axis=1))
@@ -62,16 +62,16 @@ def weighted(estimate: Estimate, totals: Array, target: Array) -> tuple[Array, f
     return weights @ estimate.indicators, min(LEAST_GAIN, float(ratio(1.0, excess[excess > 0].mean())))
 
 
-def _uniform(settings: Spatial, stage: Stage, indicators: Array, fraction: float) -> Step:
+def _uniform(settings: Spatial, stage: AdaptiveStep, indicators: Array, fraction: float) -> Step:
     return stage.mesh.refine_uniformly(), stage.suspects
 
 
-def _dorfler(settings: Spatial, stage: Stage, indicators: Array, fraction: float) -> Step:
+def _dorfler(settings: Spatial, stage: AdaptiveStep, indicators: Array, fraction: float) -> Step:
     marked = marking.over_team(stage.mesh.comm, partial(marking.dorfler, theta=settings.theta), indicators)
     return stage.mesh.refine(marked * stage.mesh.dimension), stage.suspects
 
 
-def _predictive(settings: Spatial, stage: Stage, indicators: Array, fraction: float) -> Step:
+def _predictive(settings: Spatial, stage: AdaptiveStep, indicators: Array, fraction: float) -> Step:
     mesh, rough = stage.mesh, np.minimum(stage.estimate.roughness / (2 * ROUGH), 1) ** 2
     shrink = 2.0 ** (-((1 - rough) * SMOOTH_ORDER * stage.degree + rough * ROUGH_ORDER) / mesh.dimension)
     if isinstance(mesh, BisectedMesh) and can_grade(mesh):
@@ -89,7 +89,7 @@ def _predictive(settings: Spatial, stage: Stage, indicators: Array, fraction: fl
         fraction **= SHORTER
 
 
-def _graded(mesh: BisectedMesh, stage: Stage, indicators: Array, shrink: Array, fraction: float) -> Step:
+def _graded(mesh: BisectedMesh, stage: AdaptiveStep, indicators: Array, shrink: Array, fraction: float) -> Step:
     """Refine by prediction, and grade the mesh at vertices that look singular: deeply, if they did so before."""
     cells, dimension, aim = mesh.simplices.cells, mesh.dimension, fraction * indicators.sum()
     rough = stage.estimate.roughness > ROUGH
@@ -108,7 +108,7 @@ def _graded(mesh: BisectedMesh, stage: Stage, indicators: Array, shrink: Array, 
     return mesh.refine(counts, grading), np.union1d(stage.suspects, singular[grading[singular] > 0])
 
 
-MARKINGS: dict[str, Callable[[Spatial, Stage, Array, float], Step]] = {
+MARKINGS: dict[str, Callable[[Spatial, AdaptiveStep, Array, float], Step]] = {
     "predictive": _predictive,
     "dorfler": _dorfler,
     "uniform": _uniform,

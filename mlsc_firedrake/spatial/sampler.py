@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mlsc_firedrake.analysis.problem_analysis import Model
+from mlsc_firedrake.analysis.problem_analysis import ProblemAnalysis
 from mlsc_firedrake.core.layout import Layout
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.core.samples import BARE_WORK, COARSE_SLACK, Accuracy, Checkpoint, Point, Request, Sample
@@ -21,9 +21,9 @@ from mlsc_firedrake.solvers.linear.iterative import Iterative
 
 from .audit import Auditor
 from .loop import MESH_DOFS, Loop, Run
-from .mesh_cache import Shelf
-from .mesh_solver import Stage, Station
-from .shared_meshes import Anchors
+from .mesh_cache import MeshCache
+from .mesh_solver import AdaptiveSolver, AdaptiveStep
+from .shared_meshes import SharedMeshes
 
 SOLVE_WORK = 1000  # Python's overhead on a solve, in dofs
 STAY = 4.0  # times its anchor's error may a sample have on a dear mesh. On a cheap one, smaller jumps are worth more
@@ -32,65 +32,68 @@ STAY = 4.0  # times its anchor's error may a sample have on a dear mesh. On a ch
 class SpatialSampler:
     """Solves samples of one problem on one communicator."""
 
-    station_kind: type[Station] = Station
+    solver_kind: type[AdaptiveSolver] = AdaptiveSolver
     auditor_kind: type[Auditor] = Auditor
 
-    def __init__(self, model: Model, max_dofs: int | None) -> None:
-        self.settings, self.quantity = model.settings, model.quantity
-        self.loop = Loop(model.settings, model.start, model.resolver, max_dofs)
-        self.anchors, self.auditor = Anchors(model, self.loop, self.station_kind), self.auditor_kind()
+    def __init__(self, analysis: ProblemAnalysis, max_dofs: int | None) -> None:
+        self.settings, self.quantity = analysis.settings, analysis.quantity
+        self.loop = Loop(analysis.settings, analysis.start, analysis.resolver, max_dofs)
+        self.shared_meshes, self.auditor = SharedMeshes(analysis, self.loop, self.solver_kind), self.auditor_kind()
 
     def layout(self, y: Array | None = None) -> Layout:
         """That of derived goals shows only when they are called with a sample's values."""
-        goals, y = self.quantity.goals, self.anchors.parameters.typical() if y is None else y
+        goals, y = self.quantity.goals, self.shared_meshes.parameters.typical() if y is None else y
         if not goals.has_layout:
-            goals.derived(np.asarray(self.loop.begin(self.anchors.first, y)[1].estimate.value), y)
+            goals.derived(np.asarray(self.loop.begin(self.shared_meshes.first, y)[1].estimate.value), y)
         return goals.layout
 
     def keep_meshes_in(self, folder: Path, fingerprint: str, writes: bool) -> None:
-        self.anchors.shelf = Shelf(folder, fingerprint, writes)
+        self.shared_meshes.mesh_cache = MeshCache(folder, fingerprint, writes)
 
     def prepare(self, accuracy: Accuracy, checkpoint: Checkpoint) -> None:
         if self.settings.keep_meshes:
-            self.anchors.station(self.anchors(accuracy, checkpoint))
+            self.shared_meshes.mesh_solver(self.shared_meshes(accuracy, checkpoint))
 
     def __call__(self, request: Request, checkpoint: Checkpoint) -> Sample:
         accuracy = request.accuracy
-        anchor = self.anchors(accuracy, checkpoint) if self.settings.keep_meshes else None
+        shared_mesh = self.shared_meshes(accuracy, checkpoint) if self.settings.keep_meshes else None
         start = time.perf_counter()  # the anchor's time is no part of this sample's
-        if self._needs_no_estimate(request, anchor) and (sample := self._bare(request, anchor, start)):
+        if self._needs_no_estimate(request, shared_mesh) and (sample := self._bare(request, shared_mesh, start)):
             return replace(sample, is_cramped=self.loop.is_cramped)
         run = self.run(request.point, accuracy, checkpoint)
-        last, shared = run.stages[-1], anchor or self.anchors.first
+        last, shared = run.stages[-1], shared_mesh or self.shared_meshes.first
         sample = Sample(
             value=last.figures.value,
-            drift=last.figures.drift,
-            bound=last.bound,
+            signed_error=last.figures.signed_error,
+            error_estimate=last.error_estimate,
             dofs=last.dofs,
             steps=last.steps,
             work=sum((own.dofs + SOLVE_WORK) * own.steps for own in run.stages) + MESH_DOFS * (len(run.stages) - 1),
-            own_mesh=run.station.mesh is not shared.mesh or last.maker is not shared.maker,
+            own_mesh=run.mesh_solver.mesh is not shared.mesh or last.maker is not shared.maker,
             limit=run.limit,
-            serves=self._serves(run, anchor, accuracy),
+            serves=self._serves(run, shared_mesh, accuracy),
             seconds=time.perf_counter() - start,
             is_cramped=self.loop.is_cramped,
         )
-        return replace(sample, mismatch=self.auditor(run.station, last)) if request.audit else sample
+        return replace(sample, mismatch=self.auditor(run.mesh_solver, last)) if request.audit else sample
 
-    def _needs_no_estimate(self, request: Request, anchor: Stage | None) -> bool:
+    def _needs_no_estimate(self, request: Request, shared_mesh: AdaptiveStep | None) -> bool:
         """A derived goal's estimate shows a kink nearby, and an iterated value is corrected by its dual."""
-        if request.accuracy.bare or anchor is None or request.point.leeway < math.inf:
+        if request.accuracy.bare or shared_mesh is None or request.point.leeway < math.inf:
             return request.accuracy.bare
-        is_iterated = isinstance(self.anchors.station(anchor).problem.solver, Iterative)
+        is_iterated = isinstance(self.shared_meshes.mesh_solver(shared_mesh).discretisation.solver, Iterative)
         return not (self.quantity.field or self.quantity.goals.is_derived or is_iterated)
 
-    def _bare(self, request: Request, anchor: Stage | None, start: float) -> Sample | None:
+    def _bare(self, request: Request, shared_mesh: AdaptiveStep | None, start: float) -> Sample | None:
         """None if the shared mesh will not do for this point."""
-        station = self.anchors.station(anchor) if anchor else self.anchors.first
+        mesh_solver = self.shared_meshes.mesh_solver(shared_mesh) if shared_mesh else self.shared_meshes.first
         y, is_truncated = request.point.y, request.accuracy.bare
-        if self.loop.resolved(station, y) is not station.mesh or (value := station.value(y, is_truncated)) is None:
+        if (
+            self.loop.resolved(mesh_solver, y) is not mesh_solver.mesh
+            or (value := mesh_solver.value(y, is_truncated)) is None
+        ):
             return None
-        dofs, steps, seconds = station.problem.space.dim(), station.steps, time.perf_counter() - start
+        dofs, steps, seconds = mesh_solver.discretisation.space.dim(), mesh_solver.steps, time.perf_counter() - start
         work = BARE_WORK * (dofs + SOLVE_WORK) * steps
         return Sample(value, 0 * value, 0 * value, dofs, work, seconds=seconds, steps=steps)
 
@@ -98,25 +101,29 @@ class SpatialSampler:
         tolerance = np.array(accuracy.tolerance)
         if accuracy.slack > 1:  # such levels are accounted for sample by sample, with their weights
             tolerance *= point.leeway
-        anchor = self.anchors(accuracy, checkpoint) if self.settings.keep_meshes else None
-        station = self.anchors.station(anchor) if anchor else self.anchors.first
+        shared_mesh = self.shared_meshes(accuracy, checkpoint) if self.settings.keep_meshes else None
+        mesh_solver = self.shared_meshes.mesh_solver(shared_mesh) if shared_mesh else self.shared_meshes.first
         self.loop.deadline = deadline
         stay = 1.0  # times the tolerance, within which the sample keeps to the shared mesh
-        if anchor and 1 < accuracy.slack < COARSE_SLACK and not self.quantity.field:
+        if shared_mesh and 1 < accuracy.slack < COARSE_SLACK and not self.quantity.field:
             if accuracy.slack > STAY:  # one that does leave must not spoil the level's average
                 tolerance, stay = tolerance * STAY / accuracy.slack, accuracy.slack / STAY
-            elif anchor.is_dear:
+            elif shared_mesh.is_expensive:
                 stay = STAY / accuracy.slack
-        return self.loop.adapt(station, point.y, tolerance, anchor.factor if anchor else None, checkpoint, stay)
+        return self.loop.adapt(
+            mesh_solver, point.y, tolerance, shared_mesh.reliability if shared_mesh else None, checkpoint, stay
+        )
 
-    def _serves(self, run: Run, anchor: Stage | None, accuracy: Accuracy) -> tuple[float, float]:
+    def _serves(self, run: Run, shared_mesh: AdaptiveStep | None, accuracy: Accuracy) -> tuple[float, float]:
         """The multiples of the tolerance for which the same steps would have been taken."""
-        ratios = [float((stage.bound / accuracy.tolerance).max()) for stage in run.stages]
+        ratios = [float((stage.error_estimate / accuracy.tolerance).max()) for stage in run.stages]
         steps_vary = self.settings.marking == "predictive" or len(accuracy.tolerance) > 1
         if run.limit or (len(ratios) > 1 and steps_vary):
             return 1.0, 1.0
-        if anchor is None:
+        if shared_mesh is None:
             return ratios[-1], min(ratios[1:-1], default=math.inf)
-        if anchor is self.anchors.opening[0] and len(ratios) == 1:
-            return max(ratios[0], accuracy.slack * float((anchor.bound / accuracy.tolerance).max())), math.inf
+        if shared_mesh is self.shared_meshes.opening[0] and len(ratios) == 1:
+            return max(
+                ratios[0], accuracy.slack * float((shared_mesh.error_estimate / accuracy.tolerance).max())
+            ), math.inf
         return 1.0, 1.0

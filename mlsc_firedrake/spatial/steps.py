@@ -14,7 +14,7 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mlsc_firedrake.analysis.problem_analysis import study
+from mlsc_firedrake.analysis.problem_analysis import analyse
 from mlsc_firedrake.analysis.quantity import Quantity
 from mlsc_firedrake.backend.types import Mesh
 from mlsc_firedrake.core.layout import Figure
@@ -41,7 +41,7 @@ class Solution:
     mesh: Mesh
     value: Figure  # of the goal
     iterations: int  # of the built-in linear solver; 1 for a direct solve
-    _problem: Discretisation = field(repr=False)
+    _discretisation: Discretisation = field(repr=False)
     _quantity: Quantity = field(repr=False)
     _y: Array = field(repr=False)
 
@@ -61,28 +61,28 @@ class Estimate:
 def solve(problem: Problem, y: ArrayLike, *, mesh: Mesh | None = None, method: str | Settings = "auto") -> Solution:
     """SOLVE the problem at ``y``, on ``mesh`` or else on its first mesh."""
     parameters, settings = checked_parameters(problem), preset(method, problem).spatial
-    model = study(problem, parameters, settings, fd.COMM_WORLD if mesh is None else mesh.comm)
-    start, goals = model.start, model.quantity.goals
-    scheme = first_discretisation(model.scheme, start.mesh, start.degree).scheme
+    analysis = analyse(problem, parameters, settings, fd.COMM_WORLD if mesh is None else mesh.comm)
+    start, goals = analysis.start, analysis.quantity.goals
+    traits = first_discretisation(analysis.traits, start.mesh, start.degree).traits
     nested = start.mesh if mesh is None else _nested(mesh, settings)
-    scheme.writer.set(point := parameters.checked(y))
-    solved = Discretisation(scheme, nested, start.degree)
+    traits.builder.set(point := parameters.checked(y))
+    solved = Discretisation(traits, nested, start.degree)
     solved.solve()
     values = goals.derived(solved.operators.values(), point)
     figure, iterations = goals.layout.figure(values), solved.solver.iterations
-    return Solution(solved.u, _tagged(nested), figure, iterations, solved, model.quantity, point)
+    return Solution(solved.u, _tagged(nested), figure, iterations, solved, analysis.quantity, point)
 
 
 def estimate(solution: Solution) -> Estimate:
     """ESTIMATE the error of the goal by the dual-weighted residual, with the estimator of the solution's method."""
     quantity, layout = solution._quantity, solution._quantity.goals.layout
-    found = ESTIMATORS[quantity.estimator](quantity, solution._problem)()
+    found = ESTIMATORS[quantity.estimator](quantity, solution._discretisation)()
     found = of_figures(quantity.goals, found, np.ones_like(found.error), solution._y)
     indicators = [fd.Function(fd.FunctionSpace(solution.mesh, "DG", 0), name="indicators") for _ in layout.shapes]
     for goal, function in enumerate(indicators):
         function.dat.data_wo[:] = found.mix[layout.goal_of_entry == goal].max(axis=0) @ found.indicators
     named = indicators[0] if layout.names is None else dict(zip(layout.names, indicators, strict=True))
-    return Estimate(layout.figure(found.drift), layout.figure(found.error), named)
+    return Estimate(layout.figure(found.signed_error), layout.figure(found.error), named)
 
 
 def mark(indicators: fd.Function, theta: float = 0.6) -> fd.Function:

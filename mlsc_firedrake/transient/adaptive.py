@@ -9,13 +9,13 @@ from functools import cached_property
 
 import numpy as np
 
-from mlsc_firedrake.analysis.problem_analysis import Model
+from mlsc_firedrake.analysis.problem_analysis import ProblemAnalysis
 from mlsc_firedrake.analysis.quantity import Quantity
 from mlsc_firedrake.analysis.start import Start
-from mlsc_firedrake.analysis.traits import Scheme
+from mlsc_firedrake.analysis.traits import EquationTraits
 from mlsc_firedrake.core.layout import Layout
 from mlsc_firedrake.core.numerics import Array, ratio
-from mlsc_firedrake.errors import OffRoad, SampleError
+from mlsc_firedrake.errors import NotAdaptable, SampleError
 from mlsc_firedrake.estimators.estimate import Estimate, Part
 from mlsc_firedrake.forms.goals import Goals
 from mlsc_firedrake.forms.user_methods import ask_space
@@ -26,15 +26,15 @@ from mlsc_firedrake.solvers.structure import first_discretisation, refuse_free_g
 from mlsc_firedrake.spatial import marking
 from mlsc_firedrake.spatial.audit import Auditor
 from mlsc_firedrake.spatial.loop import AIM, Obstacle
-from mlsc_firedrake.spatial.mesh_solver import Stage, Station
+from mlsc_firedrake.spatial.mesh_solver import AdaptiveSolver, AdaptiveStep
 from mlsc_firedrake.spatial.refinement import weighted
 from mlsc_firedrake.spatial.sampler import SpatialSampler
 
-from .builder import TransientWriter
+from .builder import TransientFormBuilder
 from .estimator import ROUND_OFF, Found, TransientEstimator
 from .march import March, persistently
 from .scheme import GAMMA, Instant
-from .stages import Stages
+from .stages import StageSolver
 from .timeline import Steps, Timeline
 
 OPENING = 0.05  # of the goal: the first mesh's error in time
@@ -53,39 +53,43 @@ class Plan:
     is_constant: bool
     accuracy: float = NEWTON_LIMITS[1]
 
-    def __call__(self, problem: Discretisation, quantity: Quantity) -> TransientStation:
-        return TransientStation(problem, quantity, self)
+    def __call__(self, discretisation: Discretisation, quantity: Quantity) -> AdaptiveTransientSolver:
+        return AdaptiveTransientSolver(discretisation, quantity, self)
 
 
-class TransientStation(Station):
+class AdaptiveTransientSolver(AdaptiveSolver):
     maker: Plan
 
-    def __init__(self, problem: Discretisation, quantity: Quantity, plan: Plan) -> None:
+    def __init__(self, discretisation: Discretisation, quantity: Quantity, plan: Plan) -> None:
         self.plan = plan  # of its last sample, which may have needed more steps than the level's
-        super().__init__(problem, quantity)
+        super().__init__(discretisation, quantity)
         self.maker = plan
         self._aim: Callable[[Estimate], tuple[Estimate, Array]] | None = None
 
     @classmethod
-    def first(cls, scheme: Scheme, start: Start, quantity: Quantity) -> Station:
+    def first(cls, traits: EquationTraits, start: Start, quantity: Quantity) -> AdaptiveSolver:
         """Many solves share a matrix, so it is factored. One that changes in time is not taken for definite."""
-        solver = scheme.equation.linear_solver
-        scheme = replace(scheme, equation=replace(scheme.equation, linear_solver=solver.replace("auto", "direct")))
-        problem, writer = first_discretisation(scheme, start.mesh, start.degree), scheme.writer
-        assert isinstance(writer, TransientWriter)
-        if changes := writer.jacobian_moves(problem.forms):
-            problem.scheme = replace(problem.scheme, equation=replace(problem.equation, definite=False))
-        writer.set(y := writer.parameters.representative)
-        timeline = writer.timeline(problem.forms, scheme.dependence.rewrites)
-        station = cls(problem, quantity, Plan(timeline, timeline.first_steps(), scheme.equation.linear and not changes))
-        station._aim = lambda own: (own, OPENING * quantity.goals.written.largest(own.size()))
+        solver = traits.equation.linear_solver
+        traits = replace(traits, equation=replace(traits.equation, linear_solver=solver.replace("auto", "direct")))
+        discretisation, builder = first_discretisation(traits, start.mesh, start.degree), traits.builder
+        assert isinstance(builder, TransientFormBuilder)
+        if changes := builder.jacobian_moves(discretisation.forms):
+            discretisation.traits = replace(
+                discretisation.traits, equation=replace(discretisation.equation, definite=False)
+            )
+        builder.set(y := builder.parameters.representative)
+        timeline = builder.timeline(discretisation.forms, traits.dependence.rewrites)
+        mesh_solver = cls(
+            discretisation, quantity, Plan(timeline, timeline.first_steps(), traits.equation.linear and not changes)
+        )
+        mesh_solver._aim = lambda own: (own, OPENING * quantity.goals.written.largest(own.size()))
         with suppress(SampleError, Obstacle):  # the loop will meet it again, and knows what to do
-            station.solve(y, look_finer=False)
-        return station
+            mesh_solver.solve(y, look_finer=False)
+        return mesh_solver
 
-    def _adopt(self, problem: Discretisation) -> None:
-        super()._adopt(problem)
-        self.stages = Stages(problem, self.plan.is_constant)
+    def _adopt(self, discretisation: Discretisation) -> None:
+        super()._adopt(discretisation)
+        self.stages = StageSolver(discretisation, self.plan.is_constant)
         self.__dict__.pop("_estimator", None)
 
     @cached_property
@@ -96,10 +100,10 @@ class TransientStation(Station):
     def estimator(self) -> Callable[[], Estimate]:
         return self._estimate
 
-    def start_from(self, stage: Stage) -> Station:
+    def start_from(self, stage: AdaptiveStep) -> AdaptiveSolver:
         return self
 
-    def aim(self, stage: Stage, target: Array) -> None:
+    def aim(self, stage: AdaptiveStep, target: Array) -> None:
         self._aim = lambda own: (stage.as_figures(own), target)
         relative = ROUND_OFF * np.min(ratio(target, stage.figures.of(Part.ALGEBRA)))
         if (
@@ -108,14 +112,14 @@ class TransientStation(Station):
         ):
             self.maker = replace(self.maker, accuracy=wanted)
 
-    def refuse_free_goals(self, stage: Stage) -> None:
+    def refuse_free_goals(self, stage: AdaptiveStep) -> None:
         entries = np.asarray(stage.estimate.value)
-        refuse_free_goals(self.quantity.goals, self.problem, entries, self.stages.forms.readings.spread)
+        refuse_free_goals(self.quantity.goals, self.discretisation, entries, self.stages.forms.readings.spread)
 
     def _begin(self, accuracy: float) -> None:
         timeline = self.maker.timeline
-        if self.scheme.dependence.rewrites:
-            timeline = self.stages.writer.timeline(self.problem.forms, varying=True)
+        if self.traits.dependence.rewrites:
+            timeline = self.stages.builder.timeline(self.discretisation.forms, varying=True)
         self._fitted = timeline.fitted(self.maker.steps)
 
     def _march(self, steps: Steps, counts_jumps: bool) -> March:
@@ -153,14 +157,14 @@ class TransientStation(Station):
 
     def _run(self, steps: Steps) -> tuple[Found, Steps]:
         def run(steps: Steps) -> tuple[Found, Steps]:
-            return self._estimator(march := self._march(steps, not self.scheme.equation.definite)), march.steps
+            return self._estimator(march := self._march(steps, not self.traits.equation.definite)), march.steps
 
         try:
             return persistently(run, steps)
         except SampleError as error:
-            raise (SampleError if self.scheme.equation.linear else NotConverged)(error.cause) from error.__cause__
+            raise (SampleError if self.traits.equation.linear else NotConverged)(error.cause) from error.__cause__
 
-    def stage(self, y: Array, estimate: Estimate) -> Stage:
+    def stage(self, y: Array, estimate: Estimate) -> AdaptiveStep:
         return replace(super().stage(y, estimate), maker=self.plan, solution=None)
 
 
@@ -174,26 +178,27 @@ def _refined(steps: Steps, estimate: Estimate, target: Array) -> Steps:
 class StageAuditor(Auditor):
     """Audits one stage from the initial value, as the stationary problem that it is."""
 
-    def _of_integrals(self, station: Station, stage: Stage) -> Array:
-        assert isinstance(station, TransientStation)
-        stages, size = station.stages, station.plan.steps.times[1] / 2
+    def _of_integrals(self, mesh_solver: AdaptiveSolver, stage: AdaptiveStep) -> Array:
+        assert isinstance(mesh_solver, AdaptiveTransientSolver)
+        stages, size = mesh_solver.stages, mesh_solver.plan.steps.times[1] / 2
         terms = Goals(
-            stages.writer.problem, stages.writer.parameters, Layout(None, ((len(stages.forms.goals),),)), True
+            stages.builder.problem, stages.builder.parameters, Layout(None, ((len(stages.forms.goals),),)), True
         )
         stages.hold(
-            Instant(size, 1 / (GAMMA * size), 0 * stages.problem.free, -1 / (GAMMA * size)), 0 * stages.problem.free
+            Instant(size, 1 / (GAMMA * size), 0 * stages.discretisation.free, -1 / (GAMMA * size)),
+            0 * stages.discretisation.free,
         )
-        stationary = Station(station.problem, replace(stage.quantity, goals=terms))
+        stationary = AdaptiveSolver(mesh_solver.discretisation, replace(stage.quantity, goals=terms))
         solved = stationary.solve(stage.y, look_finer=False)
         return stages.forms.readings.spread(super()._of_integrals(stationary, solved))
 
 
 class TransientSampler(SpatialSampler):
-    station_kind, auditor_kind = TransientStation, StageAuditor
+    solver_kind, auditor_kind = AdaptiveTransientSolver, StageAuditor
 
-    def __init__(self, model: Model, max_dofs: int | None) -> None:
-        if model.settings.estimator != "decay":
-            raise OffRoad("only the decay estimator follows a problem in time")
-        if has_real_part(ask_space(model.scheme.writer.problem, model.start.mesh.mesh, model.start.degree)):
-            raise OffRoad("a Real space has no factor to keep from step to step")
-        super().__init__(model, max_dofs)
+    def __init__(self, analysis: ProblemAnalysis, max_dofs: int | None) -> None:
+        if analysis.settings.estimator != "decay":
+            raise NotAdaptable("only the decay estimator follows a problem in time")
+        if has_real_part(ask_space(analysis.traits.builder.problem, analysis.start.mesh.mesh, analysis.start.degree)):
+            raise NotAdaptable("a Real space has no factor to keep from step to step")
+        super().__init__(analysis, max_dofs)

@@ -19,7 +19,7 @@ from mlsc_firedrake.core.layout import Layout
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.distributions.parameters import Parameters
 from mlsc_firedrake.errors import InputError
-from mlsc_firedrake.forms.builder import MOST_ENTRIES, Draft, Forms, Writer, symbolic
+from mlsc_firedrake.forms.builder import MOST_ENTRIES, Draft, FormBuilder, Forms, symbolic
 from mlsc_firedrake.forms.expressions import has_time_derivative, is_time_derivative, rewritten, terminals
 from mlsc_firedrake.forms.known import Auxiliary
 from mlsc_firedrake.forms.parameter_vector import Dial
@@ -41,7 +41,7 @@ class StageForms(Forms):
     readings: Readings
 
 
-class TransientWriter(Writer):
+class TransientFormBuilder(FormBuilder):
     base = Transient
     methods = ("residual", "goal", "boundary_conditions", "deformation", "initial_value")
 

@@ -11,7 +11,7 @@ from mlsc_firedrake.core.numerics import Array, over_ranks
 
 from .readings import When
 from .scheme import BEFORE, GAMMA, STARTING, Instant
-from .stages import Stages
+from .stages import StageSolver
 
 
 class Interval(NamedTuple):
@@ -42,16 +42,16 @@ class Dual:
     exactly, however rough the dual is.
     """
 
-    def __init__(self, stages: Stages, of_entries: Array) -> None:
+    def __init__(self, stages: StageSolver, of_entries: Array) -> None:
         self.stages, self.readings, self.of_entries = stages, stages.forms.readings, of_entries
         self._table, self._running = self.readings.weights(of_entries), np.zeros(self.readings.shape[1])
-        self._slope = np.zeros(len(stages.problem.free))  # of the later readings, by the present state
+        self._slope = np.zeros(len(stages.discretisation.free))  # of the later readings, by the present state
         self.shares: list[float] = []
         self.gross = 0.0  # what the sum would be without cancellation
 
     def step_back(self, interval: Interval) -> None:
         """It is the adjoint of the starting scheme, with the Jacobian frozen in the step's middle."""
-        stages, problem, of, size = self.stages, self.stages.problem, self.readings.of, interval.size
+        stages, discretisation, of, size = self.stages, self.stages.discretisation, self.readings.of, interval.size
         row = self._table[self.readings.times == interval.times[1]].sum(axis=0)
         now, self._running = row * of[When.NOW], self._running + row * of[When.RUNNING]
         last, throughout = self._sources(interval, 1, now), size * self._sources(interval, 0.5, self._running)
@@ -61,13 +61,13 @@ class Dual:
         for i in reversed(range(len(inverse))):
             sources = STARTING.implicit[-1, i] * throughout
             sources = sources + last + [later, 0 * later] if i + 1 == len(inverse) else sources
-            z = problem.solve_linearised(sources[0] + inverse[:, i] @ by_offset, transpose=True)
-            assign(problem.z, z)
+            z = discretisation.solve_linearised(sources[0] + inverse[:, i] @ by_offset, transpose=True)
+            assign(discretisation.z, z)
             by_offset[i], self.z = sources[1] - flat(stages.operators.adjoint(stages.forms.offset)), self.z + z
-        self._slope = -inverse.sum(axis=1) @ by_offset * problem.free
+        self._slope = -inverse.sum(axis=1) @ by_offset * discretisation.free
         carried = later @ interval.errors[1] - self._slope @ interval.errors[0]
         gross = (np.abs(last[0]) + np.abs(throughout[0])) @ np.abs(interval.u[1])
-        carried, gross = over_ranks(problem.comm, np.array([carried, gross]))
+        carried, gross = over_ranks(discretisation.comm, np.array([carried, gross]))
         self.shares.append(carried + (now + self._running) @ interval.gained)
         self.weights = now + size * self._running + self._table[0] * of[When.START] * (interval.times[0] == 0)
         self.gross += gross

@@ -19,8 +19,8 @@ from .jumps import RESOLVED, Jumps
 from .march import March, Stuck
 from .readings import When
 from .scheme import GAMMA
-from .stages import Stages
-from .trajectory import Tape
+from .stages import StageSolver
+from .trajectory import Trajectory
 from .weighing import StepEstimator, Tally
 
 ROUND_OFF = 1e-14  # of what a goal would be without cancellation
@@ -46,17 +46,17 @@ class TransientEstimator:
     A definite problem has only real rates, so what its steps damp is damped in truth. Any other also counts its jumps.
     """
 
-    def __init__(self, quantity: Quantity, stages: Stages) -> None:
-        self.stages, self.problem, self.goals = stages, stages.problem, quantity.goals
-        self.readings, self.of_step = stages.forms.readings, StepEstimator(quantity, stages.problem)
+    def __init__(self, quantity: Quantity, stages: StageSolver) -> None:
+        self.stages, self.discretisation, self.goals = stages, stages.discretisation, quantity.goals
+        self.readings, self.of_step = stages.forms.readings, StepEstimator(quantity, stages.discretisation)
 
     def __call__(self, march: March) -> Found:
         groups = [[(Dual(self.stages, weights), Tally()) for weights in duals] for duals in self.goals.duals]
-        with Tape() as tape:
-            strokes, jumps, swing = self._forwards(march, tape)
+        with Trajectory() as trajectory:
+            strokes, jumps, swing = self._forwards(march, trajectory)
             value, coarse = (finite(self.readings.entries(table), "the goal") for table in march.tables)
-            self._backwards(strokes, tape, [pair for group in groups for pair in group])
-        assign(self.problem.u, march.state.u)
+            self._backwards(strokes, trajectory, [pair for group in groups for pair in group])
+        assign(self.discretisation.u, march.state.u)
         weighed = [
             [tally.weighed(self.of_step, abs(dual.of_entries) @ abs(value)) for dual, tally in g] for g in groups
         ]
@@ -72,19 +72,23 @@ class TransientEstimator:
             for part, own in ((halving, shares), (damped, jumps**2))
         )
         parts = space.parts | {Part.TIME: in_time, Part.ALGEBRA: space.of(Part.ALGEBRA) + noise}
-        estimate = replace(space, drift=space.drift + value - coarse, parts=parts)
+        estimate = replace(space, signed_error=space.signed_error + value - coarse, parts=parts)
         finite(estimate.error, "the error estimate")
         return Found(estimate, replace(estimate, parts={Part.TIME: in_time}, indicators=indicators))
 
-    def _forwards(self, march: March, tape: Tape) -> tuple[list[Stroke], Array, Array]:
+    def _forwards(self, march: March, trajectory: Trajectory) -> tuple[list[Stroke], Array, Array]:
         """Also each step's share of jumps, and for each entry how far its terms swing in the course of time."""
         strokes, gap, low, high = list[Stroke](), 0 * march.state.integrals, march.state.values, march.state.values
-        jumps = Jumps(self.stages, self.problem.space, self.problem.solve_linearised) if march.reads_all else None
-        tape.push(np.array([march.state.u, 0 * march.state.u]))
+        jumps = (
+            Jumps(self.stages, self.discretisation.space, self.discretisation.solve_linearised)
+            if march.reads_all
+            else None
+        )
+        trajectory.push(np.array([march.state.u, 0 * march.state.u]))
         for stride in march.strides(doubled=True):
             fine, coarse = stride.after, stride.coarse
             assert coarse is not None
-            tape.push(np.array([coarse.u, fine.u - coarse.u]))
+            trajectory.push(np.array([coarse.u, fine.u - coarse.u]))
             gap, before = fine.integrals - coarse.integrals, gap
             strokes.append(
                 Stroke((stride.before.time, fine.time), stride.size, gap - before + fine.values - coarse.values)
@@ -96,14 +100,14 @@ class TransientEstimator:
         swing = self.readings.spread(np.nan_to_num(high - low, posinf=0) * ~self.readings.of[When.START])
         return strokes, jumps.shares() if jumps else np.zeros(len(strokes)), swing
 
-    def _backwards(self, strokes: list[Stroke], tape: Tape, duals: list[tuple[Dual, Tally]]) -> None:
-        stages, problem, of_step, later = self.stages, self.problem, self.of_step, tape.pop()
+    def _backwards(self, strokes: list[Stroke], trajectory: Trajectory, duals: list[tuple[Dual, Tally]]) -> None:
+        stages, discretisation, of_step, later = self.stages, self.discretisation, self.of_step, trajectory.pop()
         for times, size, gained in reversed(strokes):
-            earlier = tape.pop()
+            earlier = trajectory.pop()
             interval, later = Interval(times, size, (earlier[0], later[0]), (earlier[1], later[1]), gained), earlier
             try:
                 with stages.factor_for(interval.shift):
-                    problem.is_factored &= stages.is_constant
+                    discretisation.is_factored &= stages.is_constant
                     for dual, _ in duals:
                         dual.step_back(interval)
             except SampleError as error:  # its Jacobian is not one that the march has met, and may need a shorter step
@@ -111,5 +115,5 @@ class TransientEstimator:
             stages.hold(*interval.at(1, 0.0))
             of_step.prepare()
             for dual, tally in duals:
-                assign(problem.z, dual.z)
+                assign(discretisation.z, dual.z)
                 tally.add(of_step.terms(dual.weights), of_step.changes(dual.weights))

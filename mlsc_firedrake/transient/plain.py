@@ -12,10 +12,10 @@ from mlsc_firedrake.backend.vectors import assign, flat
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.errors import SampleError
 from mlsc_firedrake.forms.builder import Forms
-from mlsc_firedrake.plain.equations import Equations, Solver
+from mlsc_firedrake.plain.equations import PlainSolver, Solver
 from mlsc_firedrake.plain.sampler import PlainSampler
 
-from .builder import StageForms, TransientWriter
+from .builder import StageForms, TransientFormBuilder
 from .jumps import RESOLVED, Jumps
 from .march import March, persistently
 from .readings import When
@@ -25,16 +25,16 @@ from .timeline import Steps
 ROUNDS = 12  # of halving the first steps, until they follow the solution
 
 
-class PlainMarch:
+class PlainTransientSolver:
     """On one mesh. Its ``steps``, which may be for another y, are halved so many times."""
 
     forms: Forms
     iterates = False
 
-    def __init__(self, writer: TransientWriter, forms: Forms, steps: Steps | None, halvings: int = 0) -> None:
+    def __init__(self, builder: TransientFormBuilder, forms: Forms, steps: Steps | None, halvings: int = 0) -> None:
         assert isinstance(forms, StageForms)
-        self.stages, self.forms, self.halvings = PlainStages(writer, forms), forms, halvings
-        self.timeline = writer.timeline(forms, varying=True)
+        self.stages, self.forms, self.halvings = PlainStageSolver(builder, forms), forms, halvings
+        self.timeline = builder.timeline(forms, varying=True)
         self.steps = steps or self.timeline.first_steps()
 
     def march(self, steps: Steps) -> March:
@@ -55,12 +55,12 @@ class PlainMarch:
         return values
 
 
-class PlainStages:
+class PlainStageSolver:
     """A constant matrix is assembled and factored only when the step changes."""
 
-    def __init__(self, writer: TransientWriter, forms: StageForms) -> None:
-        self.writer, self.forms, self.equations = writer, forms, Equations(writer.problem, forms)
-        self._is_constant = self.equations.is_linear and not writer.jacobian_moves(forms)
+    def __init__(self, builder: TransientFormBuilder, forms: StageForms) -> None:
+        self.builder, self.forms, self.equations = builder, forms, PlainSolver(builder.problem, forms)
+        self._is_constant = self.equations.is_linear and not builder.jacobian_moves(forms)
 
     def begin(self) -> Array:
         self._shift = 0.0
@@ -68,7 +68,7 @@ class PlainStages:
         return flat(self.forms.u)
 
     def _hold(self, instant: Instant, u: Array) -> None:
-        self.writer.dial(instant.time, instant.shift, instant.initial)
+        self.builder.dial(instant.time, instant.shift, instant.initial)
         assign(self.forms.offset, instant.offset)
         assign(self.forms.u, u)
 
@@ -93,16 +93,16 @@ class PlainStages:
 
 
 class PlainTransient(PlainSampler):
-    writer_kind = TransientWriter
-    writer: TransientWriter
+    writer_kind = TransientFormBuilder
+    builder: TransientFormBuilder
 
     @cached_property
     def first_steps(self) -> Steps:
         """Those that follow the typical solution on the coarsest mesh."""
-        y = self.writer.y.present.copy()
-        self.writer.set(self.writer.parameters.typical())
+        y = self.builder.y.present.copy()
+        self.builder.set(self.builder.parameters.typical())
         try:
-            coarsest = PlainMarch(self.writer, self.writer.forms(self._mesh(0), self.degree), None)
+            coarsest = PlainTransientSolver(self.builder, self.builder.forms(self._mesh(0), self.degree), None)
             steps = coarsest.steps
             for _ in range(ROUNDS):
                 made, shares = persistently(coarsest.jumps, steps)
@@ -111,11 +111,11 @@ class PlainTransient(PlainSampler):
                 steps = made.halved((shares > shares.max() / 8).astype(int))
             return made
         finally:
-            self.writer.set(y)
+            self.builder.set(y)
             self._mesh(0)
 
     def _solver(self, forms: Forms, resolution: int) -> Solver:
-        return PlainMarch(self.writer, forms, self.first_steps, resolution)
+        return PlainTransientSolver(self.builder, forms, self.first_steps, resolution)
 
     def steps(self, resolution: int) -> int:
         return 2 * len(self.first_steps) * 2**resolution

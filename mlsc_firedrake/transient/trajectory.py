@@ -13,13 +13,13 @@ from mlsc_firedrake.core.numerics import Array
 IN_MEMORY = 2**26  # bytes
 
 
-class Tape:
+class Trajectory:
     """A stack of arrays of one shape, and a context."""
 
     def __init__(self) -> None:
         self._file, self._count = tempfile.SpooledTemporaryFile(IN_MEMORY), 0  # noqa: SIM115
 
-    def __enter__(self) -> Tape:
+    def __enter__(self) -> Trajectory:
         return self
 
     def __exit__(self, *_: object) -> None:

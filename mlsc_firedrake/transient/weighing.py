@@ -21,7 +21,7 @@ class StepEstimator(DecayEstimator):
 
     def prepare(self) -> None:
         super().prepare()
-        forms, cells = self.problem.forms, self.cells
+        forms, cells = self.discretisation.forms, self.cells
         assert isinstance(forms, StageForms)
         rate, own = cells.gather(forms.offset), cells.gather(self.operators.residual())
         cells.scatter(self.lowered, forms.u)
