@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import difflib
 import re
+import traceback
 from collections.abc import Iterable
+from enum import Enum
 from typing import Any
 
 OUT_OF_MEMORY = "the machine ran out of memory; lower max_dofs, loosen the tolerance, or use fewer ranks a node"
@@ -14,11 +16,19 @@ NOT_DEFINITE = (
     "does a coefficient turn negative? Narrow the distribution, or take the exponential"
 )
 TIME_LIMIT = "the time limit was reached; raise max_seconds, or run again on the same store"
-UNFINISHED = "interrupted, or still running; run again on the same store to go on"
-UNWRITTEN = "cannot write to"
 LONGEST_REASON = 400
 # What a slip in a program raises, as against an equation that has no solution.
 BUGS = (NameError, AttributeError, TypeError, LookupError, ImportError, SyntaxError, NotImplementedError, OSError)
+
+
+class StopReason(Enum):
+    """Why a run ended. The values are the texts of those that have no more to say."""
+
+    CONVERGED = "tolerance reached"
+    UNFINISHED = "interrupted, or still running; run again on the same store to go on"
+    LIMIT = "a limit was reached"
+    SIGNAL = "interrupted by a signal"
+    MISMATCH = "plain Firedrake disagrees with the samples"
 
 
 class InputError(ValueError):
@@ -46,6 +56,10 @@ class SampleError(RuntimeError):
         return f"the sample at y = [{', '.join(f'{v:.8g}' for v in self.y)}]{level} failed: {self.cause}"
 
 
+class NotDefinite(SampleError):
+    """An operator that is positive definite at the centre of the distribution is not so at this sample."""
+
+
 class StoreError(OSError):
     """The store cannot be used: it is locked, full, unwritable, or of a newer format.
 
@@ -68,6 +82,34 @@ class Interrupted(KeyboardInterrupt):
 
 class StopRun(Exception):
     """Internal: a limit or a signal ends the run, which then reports what it has."""
+
+    reason = StopReason.LIMIT
+
+
+class Signalled(StopRun):
+    """Internal: Ctrl-C or SIGTERM has asked the run to stop."""
+
+    reason = StopReason.SIGNAL
+
+
+class Mismatch(StopRun):
+    """Internal: the audit has found that the samples do not solve the user's problem."""
+
+    reason = StopReason.MISMATCH
+
+
+def is_own_bug(error: Exception) -> bool:
+    """Tell whether this package's code raised an error that it did not mean to, by itself or through NumPy or SciPy.
+
+    Arithmetic that breaks down is no bug, and neither is what Firedrake, PETSc or the user's code raises.
+    """
+    if isinstance(error, (InputError, SampleError, StoreError, StopRun, ArithmeticError, MemoryError)):
+        return False
+    if type(error).__name__ == "LinAlgError" or hasattr(error, "ierr"):  # NumPy's and PETSc's are slow to import
+        return False
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
+    callers = [module for module in modules if not module.startswith(("numpy", "scipy"))]
+    return bool(callers) and callers[-1].startswith(__package__)
 
 
 def means_no_solution(error: object) -> bool:

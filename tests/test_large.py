@@ -113,7 +113,9 @@ def test_samples_share_factors(monkeypatch):
 def test_an_iteration_adds_little_to_the_error_of_its_mesh():
     samples = []
     for method in (spatial(), spatial(linear_solver="direct")):
-        study = problem_analysis.analyse(Block(), parameters := checked_parameters(Block()), method.spatial, fd.COMM_SELF)
+        study = problem_analysis.analyse(
+            Block(), parameters := checked_parameters(Block()), method.spatial, fd.COMM_SELF
+        )
         request = Request(parameters.tails(0)[0], Accuracy((4e-3,), 2.0), 0)
         samples.append(SpatialSampler(study, None)(request, lambda: None))
     iterated, exact = samples

@@ -131,7 +131,9 @@ def test_a_sample_that_served_several_requests_is_listed_once_on_each_level():
     samples = {label: Sample(*np.ones((3, 1))) for label in asked}
     used = UsedSamples()
     points = {label: Point(label, *np.full((2, 1), ord(label))) for label in "abcd"}
-    used.enter(fine, [points["d"], points["c"]], [Sample.failure("none")] * 2)  # the second is tried again
+    used.enter(
+        fine, [points["d"], points["c"]], [Sample.failure(mlsc.SampleError("none"))] * 2
+    )  # the second is tried again
     for label, accuracies in asked.items():
         for accuracy in accuracies:
             used.enter(accuracy, [points[label]], [samples[label]])

@@ -8,8 +8,8 @@ from typing import Any
 
 from mlsc_firedrake.analysis.fingerprint import fingerprint
 from mlsc_firedrake.analysis.problem_analysis import ProblemAnalysis, analyse
-from mlsc_firedrake.controller.audit import MISMATCH
 from mlsc_firedrake.core.log import log
+from mlsc_firedrake.errors import StopReason
 from mlsc_firedrake.execution.pool import Pool
 from mlsc_firedrake.execution.store import Store
 from mlsc_firedrake.forms.builder import FormBuilder
@@ -43,7 +43,7 @@ class Goals:
 def solve_adaptively(order: Order, notes: list[str], kind: type[Goals] = Goals) -> Result:
     """If the audit finds a mismatch, the run is repeated once with a wary model."""
     result = _attempt(order, notes, kind, wary=False)
-    if result.stop_reason.startswith(MISMATCH):
+    if result._stop is StopReason.MISMATCH:
         log.info(result.stop_reason)
         first, result = result, _attempt(order, [WARY], kind, wary=True)
         result.notes[:0] = first.notes

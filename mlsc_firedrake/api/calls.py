@@ -43,14 +43,12 @@ class FunctionSampler:
         before = by_place(function) if is_stored else {}
         try:
             self.first = self._call(self.point.y, 0)
-        except InputError:
+        except SampleError as error:
+            if isinstance(error.__cause__, IndexError):
+                raise InputError(
+                    f"the function indexes past the {len(parameters)} parameters of the distribution"
+                ) from error.__cause__
             raise
-        except IndexError as error:
-            raise InputError(
-                f"the function indexes past the {len(parameters)} parameters of the distribution"
-            ) from error
-        except Exception as error:
-            raise SampleError(reason_of(error), tuple(self.point.y.tolist()), 0) from error
         self.layout = _layout(self.first)
         if is_stored:
             self.fingerprint = self._fingerprint(before)
@@ -84,8 +82,13 @@ class FunctionSampler:
 
     def _call(self, y: Array, resolution: int) -> Any:
         level = [self.levels[resolution]] if self.levels else []
-        with user_code():
-            return self.function(self.parameters.for_user(y), *level)
+        try:
+            with user_code():
+                return self.function(self.parameters.for_user(y), *level)
+        except (InputError, SampleError, MemoryError):
+            raise
+        except Exception as error:
+            raise SampleError(reason_of(error), tuple(y.tolist()), resolution) from error
 
     def _entries(self, answer: Any) -> Array:
         try:

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from mlsc_firedrake.controller.controller import REACHED, control
+from mlsc_firedrake.controller.controller import control
 from mlsc_firedrake.core.disk import locked
 from mlsc_firedrake.core.layout import Figure
 from mlsc_firedrake.core.log import log
@@ -25,7 +25,7 @@ from mlsc_firedrake.core.opened_files import watching_files
 from mlsc_firedrake.core.samples import Point, Sample, goal_values
 from mlsc_firedrake.distributions.joint import independent_inputs
 from mlsc_firedrake.distributions.parameters import Parameters
-from mlsc_firedrake.errors import UNFINISHED, UNWRITTEN, Interrupted, StoreError
+from mlsc_firedrake.errors import Interrupted, Signalled, StopReason, StopRun, StoreError
 from mlsc_firedrake.execution.pool import Pool
 from mlsc_firedrake.execution.sample_cache import SampleCache
 from mlsc_firedrake.execution.store import Store
@@ -75,12 +75,12 @@ def keeping(pool: Pool, store: Directory, work: Callable[[], Result]) -> Result:
         try:
             if store is not None and result.levels:
                 pool.lead(lambda: result.save(store))
-            if unwritten := [note for note in result.notes if note.startswith(UNWRITTEN)]:
-                raise StoreError(unwritten[0])
+            if result._store_failure:
+                raise StoreError(result._store_failure)
         except StoreError as error:
             error.result = result
             raise
-    if result.stop_reason.startswith("interrupted"):  # a script must not carry on as if it had its answer
+    if result._stop is StopReason.SIGNAL:  # a script must not carry on as if it had its answer
         how = "run the same command again to resume" if store else "give --output DIR (store=) to make runs resumable"
         raise Interrupted(f"{result.stop_reason}; {how}", result)
     return result
@@ -100,7 +100,9 @@ def run(job: Job, pool: Pool, store: Store | None, rows: Rows | None = None) -> 
 
     def so_far(strategy: Strategy) -> Result | None:
         outcome = strategy.outcome()
-        return _result(job, cache, hierarchy, replace(outcome, surrogate=None), UNFINISHED) if outcome else None
+        return (
+            _result(job, cache, hierarchy, replace(outcome, surrogate=None), StopReason.UNFINISHED) if outcome else None
+        )
 
     def watch(strategy: Strategy) -> None:
         progress.answer(strategy.outcome)
@@ -108,15 +110,23 @@ def run(job: Job, pool: Pool, store: Store | None, rows: Rows | None = None) -> 
             interim(partial(so_far, strategy))
 
     with progress:
-        outcome, reason = control(task, budget, watch)
-    if hierarchy and reason == REACHED:
-        reason = hierarchy.shortfall() or reason
+        outcome, stop = control(task, budget, watch)
+    if not stop and hierarchy and hierarchy.shortfall():
+        stop = StopRun(hierarchy.shortfall())
+    if stop and isinstance(pool.halt.reason, Signalled):  # a hierarchy takes any stop for the end of its levels
+        stop = pool.halt.reason
     _tell(outcome.notes)
-    return _result(job, cache, hierarchy, outcome, reason, rows)
+    result = _result(job, cache, hierarchy, outcome, stop.reason if stop else StopReason.CONVERGED, rows)
+    return replace(result, stop_reason=str(stop)) if stop else result
 
 
 def _result(
-    job: Job, cache: SampleCache, hierarchy: Hierarchy | None, outcome: Outcome, reason: str, rows: Rows | None = None
+    job: Job,
+    cache: SampleCache,
+    hierarchy: Hierarchy | None,
+    outcome: Outcome,
+    reason: StopReason,
+    rows: Rows | None = None,
 ) -> Result:
     pool, store, layout = cache.pool, cache.store, job.target.layout
     expansion, depths = _surrogate(job.parameters, outcome, rows)
@@ -148,8 +158,8 @@ def _result(
         mean=figure(np.sum([level.contribution for level in outcome.levels], axis=0) if outcome.levels else None),
         error_estimate=figure(outcome.spatial_error + outcome.stochastic_error),
         tolerance=figure(outcome.tolerance),
-        converged=reason == REACHED,
-        stop_reason=reason,
+        converged=reason is StopReason.CONVERGED,
+        stop_reason=reason.value,
         levels=[
             Level(figure(spatial), figure(stochastic), points, figure(contribution), int(dofs), rule)
             for spatial, stochastic, points, contribution, dofs, rule in outcome.levels
@@ -169,7 +179,9 @@ def _result(
             {"points": n, "mean": figure(mean), "error_estimate": figure(error)} for n, mean, error in outcome.history
         ],
         provenance=provenance,
-        notes=job.notes + outcome.notes + cache.notes,
+        notes=[*job.notes, *outcome.notes, *filter(None, [cache.store_failure])],
+        _stop=reason,
+        _store_failure=cache.store_failure,
         _expansion=expansion,
         _values=outcome.draws,
         _samples=SampleTable.of_run((hierarchy or cache).used, outcome.accuracies, bool(rows)),

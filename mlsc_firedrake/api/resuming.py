@@ -97,7 +97,7 @@ def _extreme_records(store: Store, job: Job) -> list[Record]:
     cheapest = min(records, key=lambda record: record.sample.work)
     level = cheapest.accuracy, cheapest.sample.own_mesh
     records = [record for record in records if (record.accuracy, record.sample.own_mesh) == level]
-    if isinstance(cheapest.sample.value, np.ndarray):
+    if not cheapest.sample.space.is_field:
         records.sort(key=lambda record: record.sample.value.sum())
     return [records[0], *records[1:][-1:]]
 

@@ -11,10 +11,9 @@ import firedrake as fd
 from mpi4py.MPI import Comm
 from numpy.typing import ArrayLike
 
-from mlsc_firedrake.controller.controller import REACHED
 from mlsc_firedrake.core.log import log
 from mlsc_firedrake.core.samples import Accuracy, Point, Request, Sample
-from mlsc_firedrake.errors import TIME_LIMIT, StopRun
+from mlsc_firedrake.errors import TIME_LIMIT, StopReason, StopRun
 from mlsc_firedrake.multilevel.hierarchy import Hierarchy
 from mlsc_firedrake.multilevel.target import Tolerance, check_request, make_target
 from mlsc_firedrake.problem import Problem
@@ -63,7 +62,7 @@ def solve_sample(
                 solution=solution,
                 history=history,
                 converged=not limit,
-                stop_reason=limit or REACHED,
+                stop_reason=limit or StopReason.CONVERGED.value,
             )
 
         return work

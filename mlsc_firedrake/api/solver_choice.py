@@ -8,7 +8,15 @@ from typing import TypeVar
 import numpy as np
 
 from mlsc_firedrake.core.numerics import Array
-from mlsc_firedrake.errors import NOT_DEFINITE, InputError, NotAdaptable, SampleError, StopRun, StoreError, reason_of
+from mlsc_firedrake.errors import (
+    InputError,
+    NotAdaptable,
+    NotDefinite,
+    StopRun,
+    StoreError,
+    is_own_bug,
+    reason_of,
+)
 from mlsc_firedrake.forms.members import defines
 from mlsc_firedrake.plain.equations import options_of
 from mlsc_firedrake.problem import Problem
@@ -31,11 +39,11 @@ def with_best_solver(
         return adaptive([UNUSED] if options_of(problem) else [])
     except NotAdaptable as error:
         why = str(error)
-    except (InputError, StoreError, StopRun):
+    except (InputError, StoreError, StopRun, NotDefinite):  # Firedrake would solve the last, to no purpose
         raise
     except Exception as error:
         y = getattr(error, "y", None)
-        if isinstance(error, SampleError) and error.cause == NOT_DEFINITE:  # Firedrake would solve it, to no purpose
+        if is_own_bug(error):
             raise
         try:
             solve_plainly(y and np.array(y))

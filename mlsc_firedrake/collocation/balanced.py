@@ -150,10 +150,10 @@ class BalancedStrategy(Strategy):
     def _improve(self, budget: Budget, aim: float = AIM) -> None:
         """Make the best moves, enough of them to halve the estimate or to reach this share of the tolerance."""
         weights = np.where(budget.total() > self.tolerance, 1 / self.tolerance, 0)
-        moves, stuck, reason = self._moves(budget, weights)
+        moves, stuck, obstacle = self._moves(budget, weights)
         movable = sum(move.gain for move in moves)
         if stuck >= max(movable, 1) or not moves:
-            raise (StopRun if reason and ROUGH not in reason else Stalled)(reason or ROUGH)
+            raise obstacle or Stalled(ROUGH)
         lacking = movable + stuck - np.array([1, aim]) * np.count_nonzero(weights)
         chosen = best(moves, *np.minimum(BULK * movable, lacking))
         promote = {move.where: self.accountant.level(move.where) + 1 for move in chosen if move.promote}
@@ -162,29 +162,34 @@ class BalancedStrategy(Strategy):
             self._add_level(budget.spatial[on_top].sum(axis=0) * weights)
         self._apply([move.where for move in chosen if not move.promote], promote)
 
-    def _moves(self, budget: Budget, weights: Array) -> tuple[list[Move], float, str]:
+    def _moves(self, budget: Budget, weights: Array) -> tuple[list[Move], float, StopRun | None]:
         """The possible moves, the error that none of them can touch, and the reason for that."""
         telescope, finest = self.telescope, len(self.telescope.terms) - 1
         costs = [telescope.work(k) for k in range(finest + 1)] + [NEXT_LEVEL * telescope.work(finest)]
         limit = next((s.limit for term in telescope.terms[finest].values() for s in term.samples if s.limit), "")
+        at_limit = StopRun(limit)
         if limit and np.all(self.accountant.term(ROOT).samples[0].error_estimate <= MOST_BIAS * self.tolerance):
-            limit += f"; or {ROUGH}"  # surpluses amplify a solver's noise, which sampling averages
-        moves, stuck, reason = [], 0.0, ""
+            at_limit = Stalled(f"{limit}; or {ROUGH}")  # surpluses amplify a solver's noise, which sampling averages
+        moves = []
+        stuck = 0.0
+        obstacle = None
         rows = zip(budget.indices, budget.spatial @ weights, budget.truncation @ weights, strict=True)
         for index, spatial, truncation in rows:
             level, points = self.accountant.level(index), telescope.grid.new_points(index)
             if truncation and self.accountant.is_noise(index)[weights > 0].all():
                 spatial, truncation = spatial + truncation, 0.0
             if spatial and level == finest and limit:
-                stuck, reason = stuck + spatial, limit
+                stuck += spatial
+                obstacle = at_limit
             elif spatial:
                 cost = (points + NEW_LEVEL * (level == finest)) * costs[level + 1]
                 moves.append(Move(spatial, cost, index, True, level == finest))
             if truncation and self.indices.exhausted(index):
-                stuck, reason = stuck + truncation, reason or f"a parameter ran out of nodes: {ROUGH}"
+                stuck += truncation
+                obstacle = obstacle or Stalled(f"a parameter ran out of nodes: {ROUGH}")
             elif truncation:
                 moves.append(Move(truncation, NEIGHBOURS * points * costs[level], index, False))
-        return moves, stuck, reason
+        return moves, stuck, obstacle
 
     def _add_level(self, excess: Array) -> None:
         """A new finest level, measured against what the present one really achieves, for each goal with an excess."""

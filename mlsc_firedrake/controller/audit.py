@@ -7,16 +7,15 @@ import numpy as np
 from mlsc_firedrake.core.log import log
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.core.samples import Point, Request
-from mlsc_firedrake.errors import StopRun
+from mlsc_firedrake.errors import Mismatch, StopReason
 from mlsc_firedrake.multilevel.strategy import Outcome, Task
 
-MISMATCH = "plain Firedrake disagrees with the samples"
 SUSPICIOUS = 0.5  # of the tolerance: a mismatch on a coarse level that calls for a look at the finest
 ESTIMATES = 2.0  # on the finest level a finer mesh may show this many times a sample's own error estimate
 
 
 def audit(task: Task, outcome: Outcome, seed: int) -> None:
-    """Raises ``StopRun`` on a mismatch that matters. The coarsest level is cheap, and nearly always enough."""
+    """Raises ``Mismatch`` on a mismatch that matters. The coarsest level is cheap, and nearly always enough."""
     points, finest = [*task.parameters.random(seed, 0, 0, 1), *task.parameters.tails(seed)], len(outcome.accuracies) - 1
     tolerance = outcome.tolerance if outcome.goal_tolerance is None else outcome.goal_tolerance
     for level in dict.fromkeys((0, finest)):
@@ -25,8 +24,8 @@ def audit(task: Task, outcome: Outcome, seed: int) -> None:
         found = [(point, gap) for point, gap in found if np.any(gap > allowed)]
         if not (points := [point for point, _ in found]):
             return
-    raise StopRun(
-        f"{MISMATCH} by {np.max(found[0][1]):.2g} at y = {np.round(points[0].y[:8], 6).tolist()}: the problem's "
+    raise Mismatch(
+        f"{StopReason.MISMATCH.value} by {np.max(found[0][1]):.2g} at y = {np.round(points[0].y[:8], 6).tolist()}: the problem's "
         "methods give another problem on a finer mesh, or each time they are called; make them depend on their "
         "arguments alone"
     )

@@ -19,7 +19,6 @@ from mlsc_firedrake.settings import APriori, Balanced, Budget, FixedGrid, MonteC
 from .audit import audit
 from .automatic import AutomaticStrategy
 
-REACHED = "tolerance reached"
 STRATEGIES: dict[type, Callable[[Task, Any], Strategy]] = {
     Balanced: AutomaticStrategy,
     APriori: APrioriStrategy,
@@ -29,8 +28,10 @@ STRATEGIES: dict[type, Callable[[Task, Any], Strategy]] = {
 }
 
 
-def control(task: Task, budget: Budget, watch: Callable[[Strategy], None] = lambda _: None) -> tuple[Outcome, str]:
-    """The best answer, and the reason for stopping. Only ``REACHED`` means converged.
+def control(
+    task: Task, budget: Budget, watch: Callable[[Strategy], None] = lambda _: None
+) -> tuple[Outcome, StopRun | None]:
+    """Return the best answer, and what stopped the run short of its tolerance, if anything did.
 
     ``watch`` is shown the strategy after each round.
     """
@@ -39,7 +40,8 @@ def control(task: Task, budget: Budget, watch: Callable[[Strategy], None] = lamb
     strategy: Strategy = (
         ProbabilityStrategy(task, seed) if task.target.threshold else STRATEGIES[type(budget)](task, budget)
     )
-    outcome, reason = None, REACHED
+    outcome = None
+    shortfall = None
     try:
         strategy.run()
         outcome = strategy.outcome()
@@ -48,5 +50,5 @@ def control(task: Task, budget: Budget, watch: Callable[[Strategy], None] = lamb
         if task.is_audited:
             audit(task, outcome, seed)
     except StopRun as stop:
-        reason = str(stop)
-    return outcome or strategy.outcome() or Outcome([], task.target.absolute, unknown, unknown, []), reason
+        shortfall = stop
+    return outcome or strategy.outcome() or Outcome([], task.target.absolute, unknown, unknown, []), shortfall

@@ -10,7 +10,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import IO, Any
 
-from mlsc_firedrake.errors import UNWRITTEN, StoreError
+from mlsc_firedrake.errors import StoreError
 
 from .log import log
 
@@ -25,7 +25,7 @@ def writing_to(directory: Path) -> Iterator[None]:
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         remedy = "free some space and run again: finished samples are kept" if full else "choose a writable directory"
-        raise StoreError(f"{UNWRITTEN} {directory}: {error.strerror or error}; {remedy}") from error
+        raise StoreError(f"cannot write to {directory}: {error.strerror or error}; {remedy}") from error
 
 
 def sync(file: IO[Any]) -> None:

@@ -9,6 +9,9 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from mlsc_firedrake.errors import SampleError
+
+from .goal_space import GoalSpace, space_of
 from .numerics import Array
 from .opened_files import files_read
 
@@ -88,10 +91,15 @@ class Sample:
     is_cramped: bool = False  # this machine's memory may have shaped it, so it is not stored
     mismatch: Array | None = None  # of an audit: what plain Firedrake finds beyond the estimate, per goal
     files: Mapping[str, str] = field(default_factory=files_read)  # the digests of those that the model has read
+    error: SampleError | None = None  # of a sample that has failed, and was allowed to
 
     @classmethod
-    def failure(cls, cause: str) -> Sample:
-        return cls(None, None, np.zeros(0), limit=cause)
+    def failure(cls, error: SampleError) -> Sample:
+        return cls(None, None, np.zeros(0), limit=error.cause, error=error)
+
+    @property
+    def space(self) -> GoalSpace:
+        return space_of(self.value)
 
     @property
     def size(self) -> float:
@@ -124,16 +132,11 @@ Evaluate = Callable[[Sequence[Request]], list[Sample]]
 
 
 def columns(samples: Sequence[Sample]) -> Iterator[tuple[Array, Array]]:
-    """Values and drifts in blocks of shape (samples, goals, columns).
-
-    The Euclidean norm over the columns of all blocks is the norm that the tolerance refers to.
-    """
-    first = samples[0].value
-    if isinstance(first, np.ndarray):
-        yield np.array([s.value for s in samples])[:, :, None], np.array([s.signed_error for s in samples])[:, :, None]
-    else:
-        for block in first.columns([s.value for s in samples] + [s.signed_error for s in samples]):
-            yield block[: len(samples), None], block[len(samples) :, None]
+    """Yield the values and the signed errors in blocks of shape (samples, goals, columns)."""
+    values = [sample.value for sample in samples]
+    signed_errors = [sample.signed_error for sample in samples]
+    for block in samples[0].space.columns(values + signed_errors):
+        yield block[: len(samples)], block[len(samples) :]
 
 
 def goal_values(samples: Sequence[Sample]) -> Array:
@@ -141,10 +144,10 @@ def goal_values(samples: Sequence[Sample]) -> Array:
 
 
 def distance(first: Sample, second: Sample) -> Array:
-    """The norm of the difference of two values, per goal."""
-    return np.sqrt(sum(np.sum((values[0] - values[1]) ** 2, axis=-1) for values, _ in columns([first, second])))
+    """Return the norm of the difference of two values, per goal."""
+    return first.space.distance(first.value, second.value)
 
 
 def magnitude(sample: Sample) -> Array:
-    """The norm of a sample's value, per goal."""
-    return np.sqrt(sum(np.sum(values[0] ** 2, axis=-1) for values, _ in columns([sample])))
+    """Return the norm of a sample's value, per goal."""
+    return sample.space.norm(sample.value)

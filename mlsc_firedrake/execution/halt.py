@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 
-from mlsc_firedrake.errors import TIME_LIMIT, StopRun
+from mlsc_firedrake.errors import TIME_LIMIT, Signalled, StopRun
 
 FIRST_ANSWER = 3.0  # seconds that iterations get for it, however low the limit
 
@@ -22,7 +22,7 @@ class Halt:
 
     def check(self) -> Exception | None:
         if self.reason is None and self.signal:
-            self.reason = StopRun(f"interrupted by {self.signal}")
+            self.reason = Signalled(f"interrupted by {self.signal}")
         elif self.reason is None and time.monotonic() > self.deadline:
             self.reason = StopRun(TIME_LIMIT)
         return self.reason

@@ -11,7 +11,15 @@ from functools import partial
 from typing import Any, TypeVar
 
 from mlsc_firedrake.core.samples import Accuracy, Checkpoint, Request, Sample, Sampler, between_iterations
-from mlsc_firedrake.errors import OUT_OF_MEMORY, InputError, SampleError, StopRun, means_no_solution, reason_of
+from mlsc_firedrake.errors import (
+    OUT_OF_MEMORY,
+    InputError,
+    SampleError,
+    StopRun,
+    is_own_bug,
+    means_no_solution,
+    reason_of,
+)
 
 from .dispatcher import CANCEL, JOB, RESULT, Dispatcher, Done
 from .halt import Halt
@@ -149,7 +157,8 @@ class Pool:
 
         def checkpoint() -> None:
             poll()
-            self.team.agree(self.halt.check() and StopRun(str(self.halt.reason)))
+            reason = self.halt.check()
+            self.team.agree(reason if reason is None or isinstance(reason, StopRun) else StopRun(str(reason)))
 
         def iterate() -> None:
             self.halt.iterate()
@@ -163,7 +172,7 @@ class Pool:
         finally:
             between_iterations.reset(token)
         if request.may_fail and means_no_solution(outcome) and not self.halt.signal:
-            return Sample.failure(getattr(outcome, "cause", str(outcome)))
+            return Sample.failure(outcome if isinstance(outcome, SampleError) else SampleError(str(outcome)))
         return outcome
 
     def _sample(self, request: Request, checkpoint: Checkpoint) -> Sample:
@@ -174,10 +183,12 @@ class Pool:
         except InputError:
             raise
         except SampleError as error:
-            raise SampleError(error.cause, error.y or tuple(y.tolist()), request.level) from error.__cause__
+            raise type(error)(error.cause, error.y or tuple(y.tolist()), request.level) from error.__cause__
         except MemoryError as error:
             raise StopRun(OUT_OF_MEMORY) from error
         except Exception as error:
+            if is_own_bug(error):
+                raise
             raise SampleError(reason_of(error), tuple(y.tolist()), request.level) from error
 
     def _serve(self) -> None:

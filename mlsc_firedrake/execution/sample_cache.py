@@ -13,7 +13,7 @@ from mlsc_firedrake.core.log import log
 from mlsc_firedrake.core.numerics import ratio
 from mlsc_firedrake.core.samples import Accuracy, Point, Request, Sample
 from mlsc_firedrake.core.used_samples import UsedSamples
-from mlsc_firedrake.errors import SampleError, StopRun, StoreError
+from mlsc_firedrake.errors import StopRun, StoreError
 from mlsc_firedrake.settings import Limits
 
 from .pool import Pool
@@ -31,7 +31,7 @@ class SampleCache:
     ) -> None:
         self.pool, self.limits, self.store = pool, limits, store
         self.used = UsedSamples()
-        self.notes: list[str] = []
+        self.store_failure = ""  # why the store took no more samples
         self.solves, self.after_solves = 0, after_solves
         self._known: dict[str, list[tuple[ArrayLike, Accuracy, Sample]]] = {}  # stored, or good for other tolerances
         self._work: dict[Accuracy, Cost] = {}
@@ -54,8 +54,8 @@ class SampleCache:
             self.pool.halt.deadline = self.pool.halt.time_limit  # the first batch gives the first answer
         samples = self.used.answers(requests)
         for request, sample in zip(requests, samples, strict=True):
-            if sample.has_failed and not request.may_fail:
-                raise SampleError(sample.limit, tuple(request.point.y.tolist()), request.level)
+            if sample.error and not request.may_fail:
+                raise type(sample.error)(sample.error.cause, tuple(request.point.y.tolist()), request.level)
         return samples
 
     def _enter(self, new: dict[Accuracy, list[Request]]) -> None:
@@ -117,8 +117,8 @@ class SampleCache:
     def _keep(self, samples: list[tuple[Point, Accuracy, Sample]]) -> None:
         """A full disk does not cost the answer: the run goes on without its store."""
         try:
-            if self.store and samples and not self.notes:
+            if self.store and samples and not self.store_failure:
                 self.store.append(samples)
         except StoreError as error:
-            self.notes.append(str(error))
+            self.store_failure = str(error)
             log.warning(f"{error}; going on without the store")

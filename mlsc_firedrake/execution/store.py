@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mlsc_firedrake.core.disk import replace_file, sync, sync_directory, writing_to
+from mlsc_firedrake.core.goal_space import space_of
 from mlsc_firedrake.core.samples import Accuracy, Point, Sample
 from mlsc_firedrake.errors import StoreError
 from mlsc_firedrake.forest.fields import PiecewiseField
@@ -151,7 +152,7 @@ def _parse(line: bytes) -> dict[str, Any] | None:
 
 
 def _encode(value: Any) -> Any:
-    if not isinstance(value, PiecewiseField):
+    if not space_of(value).is_field:
         return value.tolist()
     record = {field.name: getattr(value, field.name) for field in fields(value)}
     for name, array in record.items():

@@ -133,7 +133,7 @@ class Telescope:
         return self._latest[len(used)][1]
 
     def is_field(self) -> bool:
-        return not isinstance(self.terms[0][ROOT].samples[0].value, np.ndarray)
+        return self.terms[0][ROOT].samples[0].space.is_field
 
     def contribution(self, level: int, indices: Iterable[Index]) -> Array:
         """The level's share of the mean; for a field, the root sum of squares of its surpluses' norms."""

@@ -11,6 +11,7 @@ import numpy as np
 from mlsc_firedrake.core.layout import Figure, Layout
 from mlsc_firedrake.core.numerics import Array, ratio
 from mlsc_firedrake.distributions.joint import grouped
+from mlsc_firedrake.errors import StopReason
 from mlsc_firedrake.sparse_grids.expansion import Expansion
 
 from .digits import NOISE
@@ -55,6 +56,8 @@ class Figures:
     history: list[dict[str, Any]]  # points, mean and error_estimate as the run went
     provenance: dict[str, Any]  # the problem, settings and versions
     notes: list[str]  # what the run had to say about its input
+    _stop: StopReason = StopReason.LIMIT
+    _store_failure: str = ""
     _expansion: Expansion | None = None
     _values: Array | None = None  # of each entry at random points, sorted, after sampling
     _samples: SampleTable = field(default_factory=SampleTable)

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from mlsc_firedrake.core.disk import write_durably, writing_to
-from mlsc_firedrake.errors import UNFINISHED, InputError
+from mlsc_firedrake.errors import InputError, StopReason
 from mlsc_firedrake.sparse_grids.expansion import Expansion
 
 from .figures import Figures, Level
@@ -78,9 +78,9 @@ def _make_way(folder: Path, result: Figures) -> bool:
             is_better = old.control == result.control and np.all(
                 result._rows("error_estimate") <= old._rows("error_estimate")
             )
-            if result.stop_reason == UNFINISHED and (old.converged or not is_better):
+            if result._stop is StopReason.UNFINISHED and (old.converged or not is_better):
                 return False
-            if is_better or old.stop_reason == UNFINISHED:
+            if is_better or old._stop is StopReason.UNFINISHED:
                 discard_report(folder)
                 return True
     archive_outputs(folder)
@@ -171,6 +171,7 @@ def _figures(data: dict[str, Any]) -> Figures:
     expansion = data["surrogate"] and Expansion.from_json(data["surrogate"])
     return Figures(
         **figures,
+        _stop={reason.value: reason for reason in StopReason}.get(data["stop_reason"], StopReason.LIMIT),
         _expansion=expansion,
         _values=data["values"] and np.array(data["values"]),
         _samples=SampleTable.of_rows(data["samples"]),

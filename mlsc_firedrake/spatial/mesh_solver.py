@@ -15,17 +15,16 @@ from mlsc_firedrake.analysis.start import Start
 from mlsc_firedrake.analysis.traits import EquationTraits
 from mlsc_firedrake.backend.vectors import flat
 from mlsc_firedrake.core.numerics import Array, ratio
-from mlsc_firedrake.errors import SampleError
+from mlsc_firedrake.errors import NotDefinite, SampleError
+from mlsc_firedrake.estimators import ESTIMATORS
 from mlsc_firedrake.estimators.degrees import DegreeEstimator
 from mlsc_firedrake.estimators.estimate import Estimate, Part
 from mlsc_firedrake.estimators.figures import of_figures
 from mlsc_firedrake.meshes.nested import NestedMesh
 from mlsc_firedrake.meshes.prolongation import Prolongation, Snapshot, can_prolong, snapshot
 from mlsc_firedrake.solvers.discretisation import Discretisation
-from mlsc_firedrake.solvers.linear.direct import EXACT, NOT_DEFINITE
+from mlsc_firedrake.solvers.linear.direct import EXACT
 from mlsc_firedrake.solvers.structure import first_discretisation, refuse_free_goals, stays_definite
-
-from mlsc_firedrake.estimators import ESTIMATORS
 
 # Where an iterative solver stops, relative, in the energy norm. What it leaves is noise to a grid: with three times
 # this share, a tolerance far below the first mesh's error can cost a hundred times the points.
@@ -35,7 +34,9 @@ BARE_ACCURACY = 1e-7  # with no dual to correct the goal by
 EXPENSIVE = {1: 20_000, 2: 20_000, 3: 6_000}  # dofs from which another mesh is worth avoiding
 FIRST_ORDER = 3.0  # data that converge at first order err by twice what halving the cells changes; and a margin
 
-Maker = Callable[[Discretisation, Quantity], "AdaptiveSolver"]  # of a station like a given one, on another discretisation
+Maker = Callable[
+    [Discretisation, Quantity], "AdaptiveSolver"
+]  # of a station like a given one, on another discretisation
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,7 +177,7 @@ class AdaptiveSolver:
             self._solve(y, self.accuracy if self.quantity.corrects_solver else EXACT)
             estimate = self.estimator()
         except SampleError as error:
-            if error.cause == NOT_DEFINITE and self.traits.equation.definite and not self._stays_definite:
+            if isinstance(error, NotDefinite) and self.traits.equation.definite and not self._stays_definite:
                 traits = replace(self.traits, equation=replace(self.traits.equation, definite=False, locks=False))
                 self._adopt(Discretisation(traits, self.mesh, self.degree))
                 return self.solve(y, look_finer)

@@ -20,6 +20,7 @@ from mlsc_firedrake.backend.types import Mesh
 from mlsc_firedrake.core.layout import Figure
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.errors import InputError
+from mlsc_firedrake.estimators import ESTIMATORS
 from mlsc_firedrake.estimators.figures import of_figures
 from mlsc_firedrake.forms.user_methods import checked_parameters
 from mlsc_firedrake.meshes.first import nest, refinable
@@ -30,7 +31,6 @@ from mlsc_firedrake.solvers.discretisation import Discretisation
 from mlsc_firedrake.solvers.structure import first_discretisation
 
 from . import marking
-from mlsc_firedrake.estimators import ESTIMATORS
 
 
 @dataclass(frozen=True)

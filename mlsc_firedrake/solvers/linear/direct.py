@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import petsctools
@@ -15,7 +15,7 @@ from ufl import H1
 from mlsc_firedrake.assembly.operators import Operators
 from mlsc_firedrake.backend.factoring import NEGATIVE_PIVOTS, PACKAGE_OPTIONS, set_up
 from mlsc_firedrake.core.numerics import Array
-from mlsc_firedrake.errors import NOT_DEFINITE, SampleError
+from mlsc_firedrake.errors import NOT_DEFINITE, NotDefinite, SampleError
 from mlsc_firedrake.meshes.nested import NestedMesh
 
 from .scaling import equilibrate, fields_of, has_empty_rows
@@ -76,7 +76,7 @@ class PetscSolver(LinearSolver):
         self.ksp = PETSc.KSP().create(comm=system.operators.mesh.comm)
         self.ksp.setOptionsPrefix("mlsc_")  # now, so that multigrid's levels inherit it
         self.options, self.is_set_up = petsctools.OptionsManager(options, "mlsc_"), False
-        self.failure = NOT_DEFINITE if system.definite else SINGULAR
+        self.failure = partial(NotDefinite, NOT_DEFINITE) if system.definite else partial(SampleError, SINGULAR)
 
     @cached_property
     def assemble(self) -> Callable[[], PETSc.Mat]:
@@ -99,7 +99,7 @@ class PetscSolver(LinearSolver):
             if error.ierr in NO_MEMORY:
                 raise MemoryError from error
             if error.ierr in ZERO_PIVOT:
-                raise SampleError(self.failure) from error
+                raise self.failure() from error
             raise
         self.is_set_up = True
 
@@ -147,7 +147,7 @@ class Direct(PetscSolver):
 
     def adopt(self, matrix: PETSc.Mat) -> None:
         if self.package == "mumps" and has_empty_rows(matrix):  # it would delay their pivots until its memory is full
-            raise SampleError(self.failure)
+            raise self.failure()
         if len(space := self.system.operators.space) > 1 and not self.system.definite:
             self._rows, self.units = equilibrate(matrix, fields_of(space, self.system.free))
             matrix.diagonalScale(*(PETSc.Vec().createWithArray(a, comm=matrix.comm) for a in (self._rows, self.units)))
@@ -171,9 +171,9 @@ class Direct(PetscSolver):
         if reason == PETSc.PC.FailedReason.FACTOR_OUTMEMORY or (mumps and mumps(1) in MUMPS_NO_MEMORY):
             raise MemoryError
         if reason or (mumps and self.system.definite and mumps(NEGATIVE_PIVOTS)):
-            raise SampleError(self.failure)
+            raise self.failure()
         if self.package == "petsc" and self.ksp.pc.getFactorMatrix().getInertia()[2] < len(self.system.free):
-            raise SampleError(self.failure)
+            raise self.failure()
 
     def solve(self, right: Array, transpose: bool = False) -> Array:
         if self._rows is None:

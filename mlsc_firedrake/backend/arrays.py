@@ -1,0 +1,51 @@
+"""The numbers in Functions, Constants and meshes, as NumPy arrays. The arrays are views, not copies."""
+
+from __future__ import annotations
+
+import firedrake as fd
+import numpy as np
+
+from mlsc_firedrake.core.numerics import Array
+
+from .types import Datum, Mesh, Space, Vector
+
+
+def parts_of(datum: Datum | Vector) -> list[Datum | Vector]:
+    """List the Functions on the parts of a mixed space. Anything else is its own only part."""
+    return [datum] if isinstance(datum, fd.Constant) else list(datum.subfunctions)
+
+
+def read(datum: Datum | Vector, *, halos: bool = False) -> Array:
+    """Return the read-only values of something with one part, a row for each node."""
+    return datum.dat.data_ro_with_halos if halos else datum.dat.data_ro
+
+
+def overwrite(datum: Datum | Vector, *, halos: bool = False) -> Array:
+    """Return the same to write into, without bringing the halo up to date first."""
+    return datum.dat.data_wo_with_halos if halos else datum.dat.data_wo
+
+
+def modify(datum: Datum | Vector, *, halos: bool = False) -> Array:
+    """Return the same to read and to write."""
+    return datum.dat.data_with_halos if halos else datum.dat.data
+
+
+def euclidean_norm(vector: Vector) -> float:
+    """Return the norm of its entries over all parts and ranks."""
+    return float(np.linalg.norm([part.dat.norm for part in parts_of(vector)]))
+
+
+def cell_count(mesh: Mesh) -> int:
+    """Count the cells that this rank owns."""
+    return int(mesh.cell_set.size)
+
+
+def cell_nodes(space: Space, *, halos: bool = False) -> Array:
+    """Return the nodes of each cell, a row for each."""
+    nodes = space.cell_node_list
+    return nodes if halos else nodes[: cell_count(space.mesh())]
+
+
+def node_count(space: Space, *, halos: bool = False) -> int:
+    """Count this rank's nodes of a space with one part."""
+    return int(space.node_set.total_size if halos else space.node_set.size)

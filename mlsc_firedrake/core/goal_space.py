@@ -1,0 +1,66 @@
+"""What the values of a goal are, numbers or a field, and the norm that a tolerance refers to."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from .numerics import Array
+
+
+class GoalSpace(ABC):
+    """Norms and distances have an entry for each goal. A field is a single goal."""
+
+    is_field: bool
+
+    @abstractmethod
+    def norm(self, value: Any) -> Array: ...
+
+    @abstractmethod
+    def distance(self, first: Any, second: Any) -> Array: ...
+
+    @abstractmethod
+    def columns(self, values: Sequence[Any]) -> Iterator[Array]:
+        """Yield blocks of shape (values, goals, columns). The Euclidean norm over all their columns is the norm."""
+
+
+class Numbers(GoalSpace):
+    """A value is an array with an entry for each goal."""
+
+    is_field = False
+
+    def norm(self, value: Array) -> Array:
+        return np.abs(value)
+
+    def distance(self, first: Array, second: Array) -> Array:
+        return np.abs(first - second)
+
+    def columns(self, values: Sequence[Array]) -> Iterator[Array]:
+        yield np.array(values)[:, :, None]
+
+
+class Fields(GoalSpace):
+    """A value is a ``PiecewiseField``, and the norm is that of H1."""
+
+    is_field = True
+
+    def norm(self, value: Any) -> Array:
+        return np.array([value.norm()])
+
+    def distance(self, first: Any, second: Any) -> Array:
+        return np.array([first.distance(second)])
+
+    def columns(self, values: Sequence[Any]) -> Iterator[Array]:
+        for block in values[0].columns(values):
+            yield block[:, None]
+
+
+NUMBERS = Numbers()
+FIELDS = Fields()
+
+
+def space_of(value: Any) -> GoalSpace:
+    return NUMBERS if isinstance(value, np.ndarray) else FIELDS
