@@ -106,7 +106,6 @@ RUNS: dict[str, Callable[..., Any]] = {
     "l-shape-enriched": case("l-shape", 1e-3, method=settings(estimator="enriched", degree=2, marking="dorfler")),
     "l-shape-multigrid": case("l-shape", 1e-3, method=settings(linear_solver="multigrid")),
     "l-shape-field": case("l-shape", 1e-1, mlsc.solve_field),
-    "mesh-file-plain": case("two-layers", 1e-2, method="plain"),
     "two-hole": case("two-hole", 1e-2),
     "nonlinear": case("kirchhoff", 1e-6),
     "nonlinear-plain": case("kirchhoff", 1e-3, method="plain"),

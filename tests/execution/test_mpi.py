@@ -6,7 +6,7 @@ import math
 import pytest
 from firedrake import dx
 from helpers import ENVIRONMENT, PLATE, ROOT, STRING, TORSION, Plate, answer, execute, python, variant
-from test_sampling import Lognormal
+from sampling.test_sampling import Lognormal
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import mlsc_firedrake as mlsc
