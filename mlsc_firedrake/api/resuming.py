@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +25,9 @@ from .job import Job
 # Two calls may differ by a hundredth of the tolerance, but within these shares of their value.
 LEAST_NOISE = 1e-12
 MOST_NOISE = 1e-6
+# Finer levels may take this share of the time that the stored samples took, or so many seconds.
+TIME_SHARE = 0.1
+LEAST_SECONDS = 1.0
 
 
 def open_store(directory: Path, fingerprint: Fingerprint, job: Job, pool: Pool) -> Store | None:
@@ -70,28 +74,28 @@ def _changed_file(store: Store) -> str:
 
 
 def _changed_value(store: Store, job: Job, pool: Pool) -> str:
-    """Compute the extreme samples of the cheapest level again, and describe one that differs."""
-    records = _extreme_records(store, job)
-    if not records:
+    """Compute a few stored samples again, and describe one that differs."""
+    coarsest, *finer = job.resolutions.names if job.resolutions else [""]
+    chosen = [(0, record) for record in _extreme_records(store, coarsest)] + _affordable_records(store, finer)
+    if not chosen:
         return ""
-    requests = [_request_again(record) for record in records]
+    requests = [_request_again(record, level) for level, record in chosen]
     fresh: dict[int, Sample] = {}
     pool.compute(requests, [Cost(1.0)] * len(requests), fresh.update)
-    size = np.max([magnitude(record.sample) for record in records], axis=0)
+    size = np.max([magnitude(record.sample) for _, record in chosen], axis=0)
     tolerance = np.maximum(job.target.absolute, job.target.relative * size.max())
     noise = np.clip(tolerance.min() / 100, LEAST_NOISE * size, MOST_NOISE * size)
-    for number, record in enumerate(records):
+    for number, (level, record) in enumerate(chosen):
         old = record.sample
         new = fresh[number]
         if new.has_failed or np.any(distance(old, new) > noise + old.error_estimate + new.error_estimate):
-            return f"the model now gives another value at y = {np.round(record.y[:8], 6).tolist()}"
+            return f"the model now gives another value at y = {np.round(record.y[:8], 6).tolist()} on level {level}"
     return ""
 
 
-def _extreme_records(store: Store, job: Job) -> list[Record]:
-    """Choose the lowest and the highest sample, since a limit or a cap shows there if anywhere."""
-    coarsest = job.resolutions.names[0] if job.resolutions else ""
-    records = [record for record in store.records if record.accuracy.resolution == coarsest]
+def _extreme_records(store: Store, resolution: str) -> list[Record]:
+    """Choose the lowest and the highest sample of the cheapest level, since a limit or a cap shows there."""
+    records = [record for record in store.records if record.accuracy.resolution == resolution]
     if not records:
         return []
     cheapest = min(records, key=lambda record: record.sample.work)
@@ -102,11 +106,23 @@ def _extreme_records(store: Store, job: Job) -> list[Record]:
     return [records[0], *records[1:][-1:]]
 
 
-def _request_again(record: Record) -> Request:
+def _affordable_records(store: Store, resolutions: Sequence[str]) -> list[tuple[int, Record]]:
+    """Choose a sample on each of a solver's finer levels, which may have inputs of their own, while time allows."""
+    seconds = max(LEAST_SECONDS, TIME_SHARE * sum(record.sample.seconds for record in store.records))
+    latest = {record.accuracy.resolution: record for record in store.records}
+    chosen = []
+    for level, resolution in enumerate(resolutions, 1):
+        if resolution in latest and latest[resolution].sample.seconds <= seconds:
+            seconds -= latest[resolution].sample.seconds
+            chosen.append((level, latest[resolution]))
+    return chosen
+
+
+def _request_again(record: Record, level: int) -> Request:
     """Ask for a stored sample. One that stayed on its level's shared mesh stays there again."""
     y = np.array(record.y)
     leeway = 1.0 if record.sample.own_mesh else math.inf
-    return Request(Point(record.label, y, y, leeway), record.accuracy, 0, may_fail=True)
+    return Request(Point(record.label, y, y, leeway), record.accuracy, level, may_fail=True)
 
 
 def _changed_levels(store: Store, job: Job) -> list[str]:

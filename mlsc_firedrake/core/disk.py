@@ -25,7 +25,8 @@ def writing_to(directory: Path) -> Iterator[None]:
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         remedy = "free some space and run again: finished samples are kept" if full else "choose a writable directory"
-        raise StoreError(f"cannot write to {directory}: {error.strerror or error}; {remedy}") from error
+        place = error.filename if isinstance(error, (FileExistsError, NotADirectoryError)) else directory
+        raise StoreError(f"cannot write to {place}: {error.strerror or error}; {remedy}") from error
 
 
 def sync(file: IO[Any]) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import inspect
+import re
 from collections.abc import Mapping
 from types import CodeType
 from typing import Any
@@ -20,6 +21,13 @@ SYNONYMS = {
     "initial_value": "initial_guess",
     "solver_options": "solver_parameters",
     "solver_params": "solver_parameters",
+}
+# Looser names, which count only for a method that has the member's own signature.
+LOOSE_NAMES = {
+    "boundary_conditions": r"bcs?(_.*)?|.*_bcs?|boundar.*|.*dirichlet.*",
+    "initial_value": r"init.*|u_?0|ic",
+    "initial_guess": r"init.*|u_?0|.*guess",
+    "deformation": r"deform.*",
 }
 OWN_EIGENSOLVER = "an Eigenproblem has its own solver, and finds zero eigenvalues by itself"
 # What a kind of problem inherits but does not read, and why.
@@ -71,15 +79,20 @@ def check_members(problem: Problem) -> None:
 
 
 def _check_signature(title: str, member: Any, default: Any) -> None:
-    arguments = list(inspect.signature(default).parameters)
+    if not _can_stand_for(member, default):
+        signature = f"{default.__name__}({', '.join(inspect.signature(default).parameters)})"
+        raise InputError(f"{title} must be a method {signature}; if it is something else, rename it")
+
+
+def _can_stand_for(member: Any, default: Any) -> bool:
+    arguments = list(inspect.signature(default).parameters)[1:]
     try:
-        inspect.signature(member, follow_wrapped=False).bind(*arguments[1:])
+        inspect.signature(member, follow_wrapped=False).bind(*arguments)
     except ValueError:  # a compiled function shows no signature
-        return
+        return True
     except TypeError:
-        raise InputError(
-            f"{title} must be a method {default.__name__}({', '.join(arguments)}); if it is something else, rename it"
-        ) from None
+        return False
+    return True
 
 
 def near_misses(problem: Problem) -> list[str]:
@@ -90,11 +103,13 @@ def near_misses(problem: Problem) -> list[str]:
     used = _names_used(problem)
     notes = []
     for name in sorted(given.keys() - members):
+        is_method = inspect.isroutine(given[name])
         meant = _likely_meant(name, missing)
+        if is_method:
+            meant = meant or _loosely_meant(problem, name, missing)
         if meant is None:
             continue
         text = f"{type(problem).__name__}.{name} is not a member that mlsc reads; did you mean {meant}?"
-        is_method = inspect.isroutine(given[name])
         if is_method and name not in used:
             raise InputError(f"{text} If not, start its name with an underscore")
         if not is_method and (name not in used or name in vars(problem)):
@@ -110,6 +125,14 @@ def _likely_meant(name: str, missing: list[str]) -> str | None:
         meant = meant if meant in missing else SYNONYMS.get(meant, "")
         return meant if meant in missing else None
     return next(iter(difflib.get_close_matches(name.lower(), missing, 1, NEAR)), None)
+
+
+def _loosely_meant(problem: Problem, name: str, missing: list[str]) -> str | None:
+    for member, pattern in LOOSE_NAMES.items():
+        is_alike = member in missing and not name.startswith("_") and re.fullmatch(pattern, name.lower())
+        if is_alike and _can_stand_for(getattr(problem, name), getattr(base_of(problem), member)):
+            return member
+    return None
 
 
 def _holders(problem: Problem) -> list[object]:

@@ -86,6 +86,16 @@ def test_a_change_out_of_pythons_sight_that_shows_in_a_tail_alone(tmp_path, monk
     assert "now gives another value at y" in result.notes[0]
 
 
+def test_a_change_out_of_sight_on_a_fine_level_alone(tmp_path, monkeypatch):
+    def model(y, cells):
+        return y[0] + cells**-2.0 + (cells > 4) * float(os.getenv("OFFSET"))
+
+    for offset in (0, 1):
+        monkeypatch.setenv("OFFSET", str(offset))
+        result = mlsc.collocate(model, PAIR, levels=[4 * 2**k for k in range(8)], tolerance=1e-2, store=tmp_path)
+        assert_right(result, 0.5 + offset)
+
+
 def test_the_scratch_files_of_an_external_program_are_no_input(tmp_path):
     def model(y):
         (tmp_path / "in.txt").write_text(repr(float(y[0])))

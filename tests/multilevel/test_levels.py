@@ -93,7 +93,7 @@ def test_a_store_serves_tighter_runs_and_longer_lists(tmp_path):
         return mlsc.collocate(model, LAW, levels=levels, tolerance=tolerance, store=tmp_path)
 
     first, before = run(6, 1e-2), len(calls)
-    assert not first.converged and run(6, 1e-2).solves == 0 and calls[before:] == [{"steps": 2}] * 3
+    assert not first.converged and run(6, 1e-2).solves == 0 and len(calls) == before + 3 + 5
     assert_right(run(15, 1e-2), MEAN)
     assert len(list(tmp_path.glob("samples/*"))) == 1 and mlsc.load(tmp_path).converged
     settings["scale"] = 2.0
