@@ -14,6 +14,8 @@ from petsctools import get_external_packages
 
 from mlsc_firedrake.core.numerics import Array
 
+from .arrays import cell_count, cell_nodes, overwrite, read
+from .elements import cell_values
 from .parloops import IS_SUPPORTED
 from .types import Comm, Mesh
 
@@ -23,41 +25,76 @@ if IS_SUPPORTED:
 CELL_LABEL = "Cell Sets"
 FACET_LABEL = "Face Sets"
 EVERYWHERE = 1_000_000_007  # a marker that no user has
-_meshes = sys.modules["firedrake.mesh"]
+NO_POINTS: Array = np.zeros(0, dtype=int)
+_mesh_module = sys.modules["firedrake.mesh"]
 
 
 def plex_from_arrays(dimension: int, cells: Array, vertices: Array, comm: Comm) -> PETSc.DMPlex:
-    """A DMPlex whose first points are the cells in order, followed by the vertices in order."""
-    return _meshes.plex_from_cell_list(dimension, cells, vertices, comm)
+    """Build a DMPlex whose first points are the cells in order, followed by the vertices in order."""
+    return _mesh_module.plex_from_cell_list(dimension, cells, vertices, comm)
 
 
 def separate_cells(like: Mesh, count: int, marked: bool) -> Mesh:
-    """Cells that share no vertex, spread evenly over the ranks. If ``marked``, all bear all markers of ``like``."""
-    dimension, corners = like.topological_dimension, like.ufl_cell().num_vertices
-    vertices = np.random.default_rng(0).random((count * corners, like.geometric_dimension))
-    plex = _meshes.plex_from_cell_list(dimension, np.arange(count * corners).reshape(count, -1), vertices, like.comm)
-    for height, name in enumerate((CELL_LABEL, FACET_LABEL) if marked else ()):
-        for marker in sorted(set(like.comm.allreduce(list(strata(like, name))))):
-            label(plex, name, marker, np.arange(*plex.getHeightStratum(height)))
+    """Build cells that share no vertex, spread evenly over the ranks.
+
+    If ``marked``, every cell and facet bears all the markers that those of ``like`` have.
+    """
+    comm = like.comm
+    vertex_count = count * like.ufl_cell().num_vertices
+    vertices = np.random.default_rng(0).random((vertex_count, like.geometric_dimension))
+    cells = np.arange(vertex_count).reshape(count, -1)
+    plex = plex_from_arrays(like.topological_dimension, cells, vertices, comm)
+    if marked:
+        for height, name in enumerate((CELL_LABEL, FACET_LABEL)):
+            for marker in all_markers(like, name):
+                label(plex, name, marker, _points_at(plex, height))
     spread = {"partitioner_type": "simple", "overlap_type": (fd.DistributedMeshOverlapType.NONE, 0)}
-    return fd.Mesh(plex, dim=vertices.shape[1], reorder=False, distribution_parameters=spread, comm=like.comm)
+    return fd.Mesh(plex, dim=like.geometric_dimension, reorder=False, distribution_parameters=spread, comm=comm)
+
+
+def _points_at(plex: PETSc.DMPlex, height: int) -> Array:
+    """Return the cells for the height 0, and the facets for 1."""
+    return np.arange(*plex.getHeightStratum(height))
+
+
+def facet_points(plex: PETSc.DMPlex, vertices: Array) -> Array:
+    """Find the facet with each row of vertices. All are given as DMPlex points."""
+    if vertices.shape[1] == 1:
+        return vertices[:, 0]
+    return np.array([plex.getFullJoin(row)[0] for row in vertices], dtype=int)
 
 
 def label(plex: PETSc.DMPlex, name: str, marker: int, points: ArrayLike) -> None:
+    """Give a marker to these points and to no others, under the label of that name."""
     plex.createLabel(name)
-    members = PETSc.IS().createGeneral(np.sort(points).astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+    ordered = np.sort(points).astype(PETSc.IntType)
+    members = PETSc.IS().createGeneral(ordered, comm=PETSc.COMM_SELF)
     plex.getLabel(name).setStratumIS(marker, members)
 
 
 def strata(mesh: Mesh, name: str) -> dict[int, Array]:
-    """This rank's DMPlex points of each marker under that label."""
+    """Return this rank's DMPlex points of each marker under that label."""
     plex = mesh.topology_dm
-    markers = sorted(plex.getLabelIdIS(name).indices.tolist()) if plex.hasLabel(name) else []
+    if not plex.hasLabel(name):
+        return {}
+    markers = sorted(plex.getLabelIdIS(name).indices.tolist())
     return {marker: plex.getStratumIS(name, marker).indices for marker in markers if plex.getStratumSize(name, marker)}
 
 
+def all_markers(mesh: Mesh, name: str) -> list[int]:
+    """List the markers that any rank has under that label."""
+    local = list(strata(mesh, name))
+    return sorted(set(mesh.comm.allreduce(local)))
+
+
+def marked_cells(mesh: Mesh) -> dict[int, Array]:
+    """Return for each of this rank's markers a mask over the owned cells."""
+    cells = plex_points(mesh)[: cell_count(mesh), -1]
+    return {marker: np.isin(cells, members) for marker, members in strata(mesh, CELL_LABEL).items()}
+
+
 def markers(mesh: Mesh) -> Iterator[Any]:
-    """All that there is to know of them, for a digest."""
+    """Yield all that there is to know of the markers, for a digest."""
     yield plex_points(mesh)
     for name in (CELL_LABEL, FACET_LABEL):
         for marker, points in strata(mesh, name).items():
@@ -65,102 +102,108 @@ def markers(mesh: Mesh) -> Iterator[Any]:
 
 
 def overlapping(mesh: Mesh) -> set[str]:
-    """The types of integral over entities of which some bear two markers."""
-    plex, found = mesh.topology_dm, set()
-    for name in (CELL_LABEL, FACET_LABEL):
-        marked = [points for marker, points in strata(mesh, name).items() if marker != EVERYWHERE]
-        points, counts = np.unique(np.concatenate([np.zeros(0, dtype=int), *marked]), return_counts=True)
-        if name == CELL_LABEL and np.any(counts > 1):
-            found.add("cell")
-        elif np.any(counts > 1):
-            outer = np.isin(points[counts > 1], _outer_facets(plex))
-            found |= {"exterior_facet" if is_outer else "interior_facet" for is_outer in np.unique(outer)}
-    return set().union(*mesh.comm.allgather(found))
+    """Return the types of integral over entities of which some bear two markers."""
+    types = []
+    if len(_marked_twice(mesh, CELL_LABEL)):
+        types.append("cell")
+    is_outer = np.isin(_marked_twice(mesh, FACET_LABEL), _outer_facets(mesh.topology_dm))
+    if is_outer.any():
+        types.append("exterior_facet")
+    if not is_outer.all():
+        types.append("interior_facet")
+    return set(mesh.comm.allreduce(types))
+
+
+def _marked_twice(mesh: Mesh, name: str) -> Array:
+    """Return this rank's points that bear several of the user's markers under that label."""
+    marked = strata(mesh, name)
+    marked.pop(EVERYWHERE, None)
+    points, counts = np.unique_counts(np.concatenate([NO_POINTS, *marked.values()]))
+    return points[counts > 1]
 
 
 def mark_everywhere(mesh: Mesh) -> None:
     """Give all cells and all facets of the boundary the marker ``EVERYWHERE``."""
     plex = mesh.topology_dm
-    label(plex, CELL_LABEL, EVERYWHERE, np.arange(*plex.getHeightStratum(0)))
+    label(plex, CELL_LABEL, EVERYWHERE, _points_at(plex, height=0))
     label(plex, FACET_LABEL, EVERYWHERE, _outer_facets(plex))
     vars(mesh.topology).pop("exterior_facets", None)  # which keeps a list of the markers
 
 
 def _outer_facets(plex: PETSc.DMPlex) -> Array:
-    return (
-        plex.getStratumIS("exterior_facets", 1).indices
-        if plex.getStratumSize("exterior_facets", 1)
-        else np.zeros(0, dtype=int)
-    )
+    if not plex.getStratumSize("exterior_facets", 1):
+        return NO_POINTS
+    return plex.getStratumIS("exterior_facets", 1).indices
 
 
 def facet_count(mesh: Mesh, kind: str, marker: int) -> int:
+    """Count this rank's facets with a marker, of the kind "exterior_facet" or "interior_facet"."""
     return int(mesh.measure_set(kind, marker).size)
 
 
 def as_made(mesh: Mesh) -> Mesh:
-    """The same cells with the coordinates that they were made with, whatever has been done to the mesh's own."""
-    return _meshes.make_mesh_from_mesh_topology(mesh.topology, "as made")
+    """Return the same cells with the coordinates that they were made with, whatever has been done to the mesh's."""
+    return _mesh_module.make_mesh_from_mesh_topology(mesh.topology, "as made")
 
 
 def leave_hierarchy(mesh: Mesh) -> None:
+    """Make a mesh forget the hierarchy that it is in, so that it can enter another."""
     vars(mesh.topology).pop("__level_info__", None)
-    for name in [name for name in mesh._shared_data_cache if name.startswith("hierarchy")]:
-        del mesh._shared_data_cache[name]
+    cache = mesh._shared_data_cache
+    for name in list(cache):
+        if name.startswith("hierarchy"):
+            del cache[name]
 
 
 def base_of(extruded: Mesh) -> Mesh:
+    """Return the mesh that was extruded."""
     return extruded._base_mesh
 
 
 def is_part_of(part: Mesh, mesh: Mesh) -> bool:
-    """Is it that mesh, or a ``Submesh`` of it?"""
-    return part is mesh or (part.topology is not mesh.topology and mesh.topology in part.topology.submesh_ancestors)
+    """Tell whether ``part`` is that mesh, or a ``Submesh`` of it."""
+    if part.topology is mesh.topology:
+        return part is mesh
+    return mesh.topology in part.topology.submesh_ancestors
 
 
 def has_radius(mesh: Mesh) -> bool:
-    """Firedrake's spheres and circles have."""
+    """Tell whether the mesh has a radius, as Firedrake's spheres and circles do."""
     return "_radius" in vars(mesh)
 
 
 def orientations(mesh: Mesh) -> Array | None:
-    """For each owned cell of a surface, whether ``init_cell_orientations`` has turned its normal over."""
-    return mesh._cell_orientations.dat.data_ro.copy() if "_cell_orientations" in vars(mesh) else None
+    """Tell for each owned cell of a surface whether ``init_cell_orientations`` has turned its normal over."""
+    if "_cell_orientations" not in vars(mesh):
+        return None
+    return read(mesh._cell_orientations).copy()
 
 
 def reference_normals(mesh: Mesh) -> Array:
-    """Of a straight surface's owned cells, before any is turned over; for a curve, its tangents."""
-    corners = mesh.coordinates.dat.data_ro_with_halos[mesh.coordinates.cell_node_map().values]
+    """Return the normals of a straight surface's owned cells, before any is turned over; for a curve, its tangents."""
+    corners = cell_values(mesh.coordinates)
     edges = corners[:, 1:] - corners[:, :1]
-    return np.cross(edges[:, 0], edges[:, 1]) if mesh.topological_dimension == 2 else edges[:, 0]
+    if mesh.topological_dimension == 2:
+        return np.cross(edges[:, 0], edges[:, 1])
+    return edges[:, 0]
 
 
 def orient(mesh: Mesh, flipped: Array) -> None:
+    """Turn the normals of these cells over, as ``init_cell_orientations`` would."""
     function = fd.Function(fd.FunctionSpace(mesh, "DG", 0), dtype=np.int32)
-    function.dat.data_wo[:] = flipped
+    overwrite(function)[:] = flipped
     mesh._cell_orientations = function.topological
 
 
 def plex_points(mesh: Mesh) -> Array:
-    """For each local cell, the DMPlex points of its vertices, edges, faces and itself, in reference order."""
+    """Return for each local cell the DMPlex points of its vertices, edges, faces and itself, in reference order."""
     return mesh.cell_closure
 
 
 def parent_cells(coarse: Mesh, fine: Mesh) -> Array:
-    """For each owned cell of a mesh made by ``refine_marked_elements``, its cell of the mesh before."""
+    """Return for each owned cell of a mesh made by ``refine_marked_elements`` its cell of the mesh before."""
     _, parents = mgimpl.coarse_to_fine_cells(coarse, fine, fine._adaptive_fine_to_coarse_points)
-    return parents[: fine.cell_set.size, 0]
-
-
-def repartitioned(mesh: Mesh) -> Mesh:
-    """A copy whose cells are spread evenly over the ranks."""
-    plex = mesh.topology_dm.clone()
-    for name in ("pyop2_core", "pyop2_owned", "pyop2_ghost"):
-        plex.removeLabel(name)
-    partitioner = plex.getPartitioner()
-    partitioner.setType(next((name for name in ("parmetis", "ptscotch") if name in get_external_packages()), "simple"))
-    plex.distribute(overlap=0)
-    return fd.Mesh(plex, dim=mesh.geometric_dimension, distribution_parameters={"partition": False}, comm=mesh.comm)
+    return parents[: cell_count(fine), 0]
 
 
 def forget_parent(mesh: Mesh) -> None:
@@ -168,13 +211,25 @@ def forget_parent(mesh: Mesh) -> None:
     mesh._adaptive_parent = None
 
 
+def repartitioned(mesh: Mesh) -> Mesh:
+    """Return a copy whose cells are spread evenly over the ranks."""
+    plex = mesh.topology_dm.clone()
+    for name in ("pyop2_core", "pyop2_owned", "pyop2_ghost"):
+        plex.removeLabel(name)
+    installed = (name for name in ("parmetis", "ptscotch") if name in get_external_packages())
+    plex.getPartitioner().setType(next(installed, "simple"))
+    plex.distribute(overlap=0)
+    return fd.Mesh(plex, dim=mesh.geometric_dimension, distribution_parameters={"partition": False}, comm=mesh.comm)
+
+
 def copy_coordinates_to_plex(mesh: Mesh) -> None:
-    """Firedrake refines the DMPlex's coordinates, which miss any change made to ``mesh.coordinates``."""
-    plex, corners = mesh.topology_dm, mesh.ufl_cell().num_vertices
-    vertices = plex_points(mesh)[:, :corners] - plex.getDepthStratum(0)[0]
+    """Hand any change of ``mesh.coordinates`` to the DMPlex, since Firedrake refines the coordinates of that."""
+    plex = mesh.topology_dm
+    nodes = cell_nodes(mesh.coordinates.function_space(), halos=True)
+    first_vertex, _ = plex.getDepthStratum(0)
+    vertices = plex_points(mesh)[:, : nodes.shape[1]] - first_vertex
+    shape = -1, mesh.geometric_dimension
+    positions = read(mesh.coordinates, halos=True).reshape(shape)
     local = plex.getCoordinatesLocal()
-    values = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
-    local.array.reshape(-1, mesh.geometric_dimension)[vertices] = values[
-        mesh.coordinates.cell_node_map().values_with_halo
-    ]
+    local.array.reshape(shape)[vertices] = positions[nodes]
     plex.setCoordinatesLocal(local)

@@ -10,62 +10,106 @@ from scipy import sparse
 from mlsc_firedrake.core.numerics import Array
 
 Coupling = tuple[Array, Array]  # the nodes of the rows and of the columns, each of shape (entities, nodes)
-IN_CACHE = 500_000  # pairs of nodes. More are looked up in parts, which halves the time
-PARTS = 8  # of the pattern's size; below a tenth of it, SciPy gives up its binary search
+IN_CACHE = 500_000  # pairs of nodes. More are looked up in batches, which halves the time
+MAX_BATCHES = 8  # SciPy gives up its binary search for a batch of less than a tenth of the pattern
 
 
 class Pattern:
-    """Node n has ``sizes[n]`` dofs in a row. Nodes that are not ``live`` are coupled to themselves alone.
+    """Holds the sparsity pattern of a matrix, as the ``pointers`` and ``columns`` of compressed rows.
 
-    The whole diagonal is stored, also where a saddle point leaves it zero: factorisations need that. Places count in
-    ``unit``s of entries, which lie side by side in every element matrix too.
+    Node n has ``sizes[n]`` consecutive dofs. Nodes that are not ``live`` are coupled to themselves alone. The whole
+    diagonal is stored, also where a saddle point leaves it zero, since factorisations need that.
+
+    The array of values begins with ``spare`` entries, which take the blocks that are left out. Places in that array
+    count in runs of ``unit`` entries, which lie side by side in every element matrix too.
     """
 
     def __init__(self, couplings: Sequence[Coupling], sizes: Array, live: Array, unit: int) -> None:
-        pairs, self._sizes = sparse.eye_array(len(sizes), dtype=bool, format="csr"), sizes
-        for rows, columns in couplings:
-            pairs = pairs + (_incidence(columns, live).T.tocsr() @ _incidence(rows, live)).T.tocsr()
-        pairs.sort_indices()
         self.unit = unit
-        self.pointers, self.columns = pairs.indptr, pairs.indices
-        corners = self._widen(pairs) if sizes.max(initial=1) > 1 else np.arange(pairs.nnz, dtype=pairs.indices.dtype)
-        # So many places before the first entry take the blocks that are left out.
-        self.spare = int(sizes.max(initial=1) * np.diff(self.pointers).max(initial=1))
-        self._corners = sparse.csr_array(((self.spare + corners) // unit, pairs.indices, pairs.indptr), pairs.shape)
+        self._sizes = sizes
+        pairs = _node_pairs(couplings, live)
+        self.pointers = pairs.indptr
+        self.columns = pairs.indices
+        largest = sizes.max(initial=1)
+        first_entries = self._widen(pairs) if largest > 1 else np.arange(pairs.nnz, dtype=self.columns.dtype)
+        longest_row = np.diff(self.pointers).max(initial=1)
+        self.spare = int(largest * longest_row)
+        places = (self.spare + first_entries) // unit
+        self._block_places = sparse.csr_array((places, pairs.indices, pairs.indptr), pairs.shape)
 
     def _widen(self, pairs: sparse.csr_array) -> Array:
-        """From nodes to dofs. Returns the place of each pair's first entry."""
-        sizes = self._sizes.astype(integer := pairs.indices.dtype)
-        ends = np.cumsum(np.insert(widths := sizes[pairs.indices], 0, 0), dtype=integer)
-        first, starts = np.cumsum(sizes, dtype=integer) - sizes, ends[pairs.indptr]
-        indices = np.repeat(first[pairs.indices] - ends[:-1], widths) + np.arange(ends[-1], dtype=integer)
-        by_node = sparse.csr_array((np.ones(len(indices), dtype=bool), indices, starts), (len(sizes), sizes.sum()))
-        by_dof = by_node[np.repeat(np.arange(len(sizes), dtype=integer), sizes)]
-        self.pointers, self.columns, self._lengths = by_dof.indptr, by_dof.indices, np.diff(starts) // self.unit
-        return ends[:-1] + np.repeat(self.pointers[first] - starts[:-1], np.diff(pairs.indptr))
+        """Turn the pattern of nodes into that of dofs. Return the first entry of each pair's block."""
+        integer = pairs.indices.dtype
+        sizes = self._sizes.astype(integer)
+        first_dofs = np.cumsum(sizes, dtype=integer) - sizes
+        # First make one row of dofs for each node, and then repeat it for each dof of that node.
+        widths = sizes[pairs.indices]
+        bounds = np.cumulative_sum(widths, dtype=integer, include_initial=True)
+        block_starts = bounds[:-1]
+        row_starts = bounds[pairs.indptr]
+        columns = np.repeat(first_dofs[pairs.indices] - block_starts, widths)
+        columns += np.arange(len(columns), dtype=integer)
+        ones = np.ones_like(columns, dtype=bool)
+        by_node = sparse.csr_array((ones, columns, row_starts), (len(sizes), sizes.sum()))
+        node_of_dof = np.arange(len(sizes), dtype=integer).repeat(sizes)
+        by_dof = by_node[node_of_dof]
+        self.pointers = by_dof.indptr
+        self.columns = by_dof.indices
+        self._row_lengths = np.diff(row_starts) // self.unit
+        shifts = self.pointers[first_dofs] - row_starts[:-1]
+        return block_starts + shifts.repeat(np.diff(pairs.indptr))
 
     def by_row(self, values: Array) -> Array:
-        """For each entry, the value of its row."""
+        """Return for each entry the value of its row."""
         return np.repeat(values, np.diff(self.pointers))
 
     def places(self, coupling: Coupling, integer: type) -> Array:
-        """Of the element matrices' units, in their order."""
+        """Return the place of each run of the element matrices, with the axes (entity, node, component, run)."""
         rows, columns = coupling
         if not len(rows):
             return np.zeros(0, dtype=integer)
-        heads: Array = np.empty((*rows.shape, 1, columns.shape[1]), dtype=integer)
-        step = max(self._corners.nnz // PARTS // heads[0].size, 1) if heads.size > IN_CACHE else len(rows)
-        for own in (slice(start, start + step) for start in range(0, len(rows), step)):
-            pairs = np.repeat(rows[own], columns.shape[1]), np.repeat(columns[own], rows.shape[1], axis=0).ravel()
-            heads[own] = self._corners[pairs].reshape(heads[own].shape)
-        height, width = self._sizes[rows.flat[0]], self._sizes[columns.flat[0]] // self.unit
+        places = self._look_up(rows, columns, integer)
+        height = self._sizes[rows.flat[0]]
+        width = self._sizes[columns.flat[0]] // self.unit
         if width > 1:
-            heads = np.repeat(heads, width, axis=-1) + np.tile(np.arange(width, dtype=integer), columns.shape[1])
+            places = places.repeat(width, axis=-1)
+            places += np.tile(np.arange(width, dtype=integer), columns.shape[1])
         if height > 1:
-            return heads + (self._lengths[rows][..., None, None] * np.arange(height)[:, None]).astype(integer)
-        return heads
+            row_offsets = self._row_lengths[rows, None] * np.arange(height)
+            places = places + row_offsets[..., None].astype(integer)
+        return places
+
+    def _look_up(self, rows: Array, columns: Array, integer: type) -> Array:
+        """Return the first place of each pair's block, with the axes (entity, row node, 1, column node)."""
+        count, height = rows.shape
+        width = columns.shape[1]
+        places: Array = np.empty((count, height, 1, width), dtype=integer)
+        step = count
+        if places.size > IN_CACHE:
+            pairs_in_batch = self._block_places.nnz // MAX_BATCHES
+            step = max(pairs_in_batch // (height * width), 1)
+        for start in range(0, count, step):
+            batch = slice(start, start + step)
+            row_nodes = rows[batch].repeat(width)
+            column_nodes = columns[batch].repeat(height, axis=0).ravel()
+            places[batch] = self._block_places[row_nodes, column_nodes].reshape(-1, height, 1, width)
+        return places
+
+
+def _node_pairs(couplings: Sequence[Coupling], live: Array) -> sparse.csr_array:
+    """Return the matrix that tells which nodes are coupled."""
+    pairs = sparse.eye_array(len(live), dtype=bool, format="csr")
+    for rows, columns in couplings:
+        # Transposing the product sorts its indices.
+        transposed = _incidence(columns, live).T.tocsr() @ _incidence(rows, live)
+        pairs += transposed.T.tocsr()
+    pairs.sort_indices()
+    return pairs
 
 
 def _incidence(nodes: Array, live: Array) -> sparse.csr_array:
-    pointers = np.arange(len(nodes) + 1, dtype=nodes.dtype) * nodes.shape[1]
-    return sparse.csr_array((live[nodes].ravel(), nodes.ravel(), pointers), (len(nodes), len(live)))
+    """Return the matrix that tells the live nodes of each entity."""
+    count, width = nodes.shape
+    pointers = width * np.arange(count + 1, dtype=nodes.dtype)
+    columns = nodes.ravel()
+    return sparse.csr_array((live[columns], columns, pointers), (count, len(live)))

@@ -1,4 +1,4 @@
-"""Between Firedrake's vectors, which may have several parts, and flat arrays of this rank's entries."""
+"""Converts between Firedrake's vectors, which may have several parts, and flat arrays of this rank's entries."""
 
 from __future__ import annotations
 
@@ -7,24 +7,33 @@ import numpy as np
 from mlsc_firedrake.core.numerics import Array
 
 from .parloops import entries_of
-from .types import Vector
+from .types import Space, Vector
+
+
+def dof_count(space: Space) -> int:
+    """Count the entries that a space with one part has in a flat array."""
+    return space.dof_dset.size * space.block_size
 
 
 def flat(vector: Vector) -> Array:
-    """A copy."""
-    if entries := entries_of(vector):
+    """Return a copy of this rank's entries, one part after the other."""
+    entries = entries_of(vector)
+    if entries:
         return entries[0].copy()
-    values = vector.dat.data_ro
-    return np.concatenate([part.ravel() for part in values]) if isinstance(values, tuple) else values.flatten()
+    return np.concatenate([dat.data_ro.ravel() for dat in vector.dat])
 
 
 def assign(vector: Vector, values: Array) -> None:
-    if entries := entries_of(vector):
+    """Overwrite this rank's entries with those of a flat array."""
+    entries = entries_of(vector)
+    if entries:
         array, mark_changed = entries
         array[:] = values
-        return mark_changed()
+        mark_changed()
+        return
     start = 0
     for dat in vector.dat:
         part = dat.data_wo
-        part[...] = values[start : start + part.size].reshape(part.shape)
-        start += part.size
+        end = start + part.size
+        part[...] = values[start:end].reshape(part.shape)
+        start = end
