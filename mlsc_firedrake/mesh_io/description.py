@@ -14,14 +14,15 @@ from firedrake.petsc import PETSc
 from scipy.spatial import KDTree
 
 from mlsc_firedrake.backend import dmplex
+from mlsc_firedrake.backend.arrays import modify
 from mlsc_firedrake.backend.types import Comm, Mesh
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.errors import InputError
 
-from .shapes import Block, among, distinct, node_set_keys, repeats_a_node
+from .shapes import Block, among, by_block, distinct, node_set_keys, repeats_a_node, stacked_corners
 from .splitting import needs_splitting, split
 
-HEXAHEDRON = [0, 3, 2, 1, 4, 5, 6, 7]  # PETSc goes round the bottom face the other way
+PETSC_HEXAHEDRON = [0, 3, 2, 1, 4, 5, 6, 7]  # PETSc goes round the bottom face the other way
 SAME_POINT = 1e-12  # a distance, relative to the size of the mesh
 PERIODIC = (
     "a periodic Gmsh mesh must be of first order and one shape, without wedges or pyramids, and with no element in "
@@ -34,7 +35,7 @@ AMBIGUOUS = -2  # in place of the dimension, for a name that the file gives to d
 
 @dataclass
 class Description:
-    """An element may stand in several blocks."""
+    """Holds the points, the blocks of elements and the names of groups. An element may stand in several blocks."""
 
     points: Array
     blocks: list[Block]
@@ -44,11 +45,14 @@ class Description:
 
     @property
     def dimension(self) -> int:
-        return max((block.dimension for block in self.blocks if len(block.nodes)), default=0)
+        return max((block.dimension for block in self._filled_blocks()), default=0)
+
+    def _filled_blocks(self) -> list[Block]:
+        return [block for block in self.blocks if len(block.nodes)]
 
     def of_dimension(self, dimension: int) -> list[Block]:
         """Return the blocks of that dimension that are not empty."""
-        return [block for block in self.blocks if block.dimension == dimension and len(block.nodes)]
+        return [block for block in self._filled_blocks() if block.dimension == dimension]
 
     def cell_blocks(self) -> list[Block]:
         """Return the blocks of the highest dimension."""
@@ -61,7 +65,7 @@ class Description:
         blocks = self.cell_blocks()
         cells = []
         for shape in dict.fromkeys(block.shape for block in blocks):
-            listed = np.vstack([block.corners for block in blocks if block.shape == shape])
+            listed = stacked_corners(block for block in blocks if block.shape == shape)
             first, _ = distinct(listed)
             cells.append(Block(shape, listed[first]))
         return cells
@@ -89,8 +93,7 @@ class Description:
         if needs_splitting(cells):
             if self.is_periodic:
                 raise InputError(PERIODIC)
-            filled = [block for block in self.blocks if len(block.nodes)]
-            points, blocks = split(self.points, filled, self.dimension)
+            points, blocks = split(self.points, self._filled_blocks(), self.dimension)
             return Description(points, blocks, self.names, is_repeated=True).checked()
         if repeats_a_node(self._cells.nodes).any():
             raise InputError(f"a {self._cells.shape} cell has the same node twice, and so no size; delete it")
@@ -126,17 +129,16 @@ class Description:
         used, cells = np.unique(self._cells.nodes, return_inverse=True)
         cells = cells.reshape(self._cells.nodes.shape)
         if self._cells.shape == "hexahedron":
-            cells = cells[:, HEXAHEDRON]
+            cells = cells[:, PETSC_HEXAHEDRON]
         plex = dmplex.plex_from_arrays(self.dimension, cells, self._coordinates()[used], comm)
         blocks = self.cell_blocks()
-        _, cell_of = distinct(np.vstack([block.corners for block in blocks]))
-        ends = np.cumsum([len(block.nodes) for block in blocks])
-        cell_points = np.split(cell_of, ends[:-1])
+        _, cell_of = distinct(stacked_corners(blocks))
+        cell_points = by_block(cell_of, blocks)
         facet_points = []
         if comm.rank == 0:
             vertex_of = np.full(len(self.points), -1, dtype=PETSc.IntType)
             vertex_of[used] = len(cells) + np.arange(len(used))
-            facet_points = [_facet_points(plex, vertex_of[block.corners]) for block in facet_groups]
+            facet_points = [dmplex.facet_points(plex, vertex_of[block.corners]) for block in facet_groups]
         _label(plex, dmplex.CELL_LABEL, blocks, cell_points, comm)
         _label(plex, dmplex.FACET_LABEL, facet_groups, facet_points, comm)
         return plex
@@ -148,7 +150,7 @@ class Description:
             return []
         facets, _ = self.facets
         has_their_shape = all(block.shape == facets.shape for block in groups)
-        if not has_their_shape or not among(np.vstack([block.corners for block in groups]), facets.nodes).all():
+        if not has_their_shape or not among(stacked_corners(groups), facets.nodes).all():
             raise InputError(
                 "a group of facets does not lie on the cells' sides; in Gmsh, embed it in the domain, "
                 "and put every part of the domain in a physical group"
@@ -171,12 +173,13 @@ class Description:
     def bent(self, straight: Mesh) -> Mesh:
         """Give the mesh of the corners its curves."""
         points = self._coordinates()
-        middles, first = np.unique(np.concatenate([block.middles() for block in self.curved]), return_index=True)
+        listed = np.concatenate([block.middles() for block in self.curved])
+        middles, first = np.unique(listed, return_index=True)
         edges = np.vstack([block.edges() for block in self.curved])[first]
         chord_middles = points[edges].mean(axis=1)
         space = fd.VectorFunctionSpace(straight, "Lagrange", 2)
         position = fd.Function(space).interpolate(straight.coordinates)
-        values = position.dat.data.reshape(-1, points.shape[1])
+        values = modify(position).reshape(-1, points.shape[1])
         size = np.abs(points).max()
         # Away from zero: where a kernel has flushed denormal numbers to it, the tree would split there for ever.
         distance, nearest = KDTree(chord_middles + 2 * size).query(values + 2 * size)
@@ -193,18 +196,11 @@ class Description:
         return np.ascontiguousarray(self.points[:, :count], dtype=float)
 
 
-def _facet_points(plex: PETSc.DMPlex, vertices: Array) -> Array:
-    """Find the facet with each row of vertices."""
-    if vertices.shape[1] == 1:
-        return vertices[:, 0]
-    return np.array([plex.getFullJoin(row)[0] for row in vertices])
-
-
 def _label(plex: PETSc.DMPlex, label: str, blocks: list[Block], points: list[Array], comm: Comm) -> None:
     """Mark each block's points with its groups. The first rank has all the points, and every rank all the markers."""
     markers = {marker for block in blocks for marker in block.groups}
     for marker in sorted(markers):
-        members = np.zeros(0, dtype=int)
+        members = dmplex.NO_POINTS
         if comm.rank == 0:
             parts = [part for block, part in zip(blocks, points, strict=True) if marker in block.groups]
             members = np.unique(np.concatenate(parts))

@@ -20,6 +20,12 @@ def decoded(data: bytes) -> str:
     return data.decode("utf-8-sig", errors="backslashreplace")
 
 
+def padded_name(data: bytes) -> str:
+    """Read a name from a field of fixed length, which is filled up with blanks or zero bytes."""
+    name, _, _ = data.partition(b"\0")
+    return decoded(name).strip()
+
+
 def text_of(data: bytes) -> str:
     """Return the contents of a text file, with a line feed at the end of each line."""
     if b"\0" in data:

@@ -57,7 +57,7 @@ Groups = dict[tuple[int, int], tuple[int, ...]]  # of each entity, by its dimens
 
 @dataclass(frozen=True)
 class Format:
-    """What the header says. ``types`` are those of an "int", a "size" and a "double"; in text there are none."""
+    """Holds what the header says. ``types`` are those of an "int", a "size" and a "double"; in text there are none."""
 
     version: float
     types: dict[str, np.dtype]
@@ -70,7 +70,11 @@ class Cursor:
         self.types = format.types
         self.version = format.version
         self.place = 0
-        self.items = np.frombuffer(data, "u1") if self.types else np.array(decoded(data).split(), dtype=float)
+        self.items: Array  # bytes, or in text the numbers themselves
+        if self.types:
+            self.items = np.frombuffer(data, "u1")
+        else:
+            self.items = np.array(decoded(data).split(), dtype=float)
 
     def width(self, kind: str) -> int:
         """Return how many items a number takes up."""
@@ -79,15 +83,17 @@ class Cursor:
     def rows(self, count: int, *columns: tuple[str, int]) -> list[Array]:
         """Take a table, whose parts are each so many columns of one type."""
         widths = [number * self.width(kind) for kind, number in columns]
+        row_width = sum(widths)
         start = self.place
-        self.place += int(count) * sum(widths)
+        self.place += int(count) * row_width
         if count < 0 or self.place > len(self.items):
             raise ValueError("a section has fewer numbers than it counts")
-        table = self.items[start : self.place].reshape(count, sum(widths))
+        table = self.items[start : self.place].reshape(count, row_width)
         parts = np.split(table, np.cumsum(widths)[:-1], axis=1)
         return [self._numbers(part, kind) for part, (kind, _) in zip(parts, columns, strict=True)]
 
     def _numbers(self, part: Array, kind: str) -> Array:
+        """Convert items to floats, or to whole numbers."""
         values = part.copy().view(self.types[kind]) if self.types else part
         if kind == "double":
             return values.astype(float)
@@ -110,7 +116,7 @@ class Cursor:
         return count
 
     def close(self, counted: int = 0, present: int = 0) -> None:
-        """Check that the section is used up, and held as much as it counted."""
+        """Check that the section is used up, and has as much as it counts."""
         rest = self.items[self.place :]
         is_left = rest.tobytes().strip() if self.types else len(rest)
         if is_left or counted != present:
@@ -129,10 +135,14 @@ def read(path: Path) -> Description:
     groups: Groups = {}
     for body in sections["Entities"]:
         groups.update(_entities(Cursor(body, format)))
+    read_nodes = _nodes_2 if format.version < 3 else _nodes_4
     for body in sections["Nodes"]:
-        nodes += [_nodes_2(body, format)] if format.version < 3 else _nodes_4(Cursor(body, format))
+        nodes += read_nodes(body, format)
     for body in sections["Elements"]:
-        blocks += _elements_2(body, format) if format.version < 3 else _elements_4(Cursor(body, format), groups)
+        if format.version < 3:
+            blocks += _elements_2(body, format)
+        else:
+            blocks += _elements_4(body, format, groups)
     if not nodes:
         raise InputError("the file has no nodes; mesh the geometry before saving it")
     tags, points = map(np.concatenate, zip(*nodes, strict=True))
@@ -140,7 +150,7 @@ def read(path: Path) -> Description:
     names = [name for body in sections["PhysicalNames"] for name in _names(body)]
     is_periodic = any(body.strip(b"0 \t\r\n\0") for body in sections["Periodic"])
     is_repeated = len(sections["Nodes"]) + len(sections["Elements"]) > 2
-    return Description(points, blocks, names, is_periodic, is_repeated).checked()
+    return Description(points, blocks, names, is_periodic=is_periodic, is_repeated=is_repeated).checked()
 
 
 def _sections(data: bytes) -> dict[str, list[bytes]]:
@@ -207,13 +217,15 @@ def _names(body: bytes) -> list[Name]:
         row = re.match(r'\s*(\d+)\s+(\d+)\s+"(.*)"', line)
         if not row:
             raise ValueError(f'{line!r} should be a dimension, a number and a name in straight quotes, "so"')
-        names.append((int(row[1]), int(row[2]), row[3]))
+        dimension, marker, name = row.groups()
+        names.append((int(dimension), int(marker), name))
     if len(names) != int(count):
         raise ValueError("it has other names than it counts")
     return names
 
 
 def _node_count(kind: int) -> int:
+    """Return how many nodes an element of this type has. Refuse a type that is not known."""
     if kind not in ELEMENT_TYPES:
         raise unknown_elements(f"Gmsh type {kind}")
     _, order = ELEMENT_TYPES[kind]
@@ -221,6 +233,7 @@ def _node_count(kind: int) -> int:
 
 
 def _block(kind: int, nodes: Array, groups: tuple[int, ...]) -> Block:
+    """Make a block of elements of this type, with their nodes in VTK's order."""
     shape, order = ELEMENT_TYPES[kind]
     return Block(shape, nodes[:, order], groups)
 
@@ -254,7 +267,9 @@ def _runs(cursor: Cursor) -> Iterator[tuple[int, int, int, int]]:
     cursor.close(counted, present)
 
 
-def _nodes_4(cursor: Cursor) -> Iterator[Nodes]:
+def _nodes_4(body: bytes, format: Format) -> Iterator[Nodes]:
+    """Read the nodes of format 4, run by run."""
+    cursor = Cursor(body, format)
     for dimension, _, parametric, count in _runs(cursor):
         if dimension not in range(4) or parametric not in range(2):
             raise ValueError("a run of nodes has no proper heading")
@@ -267,7 +282,9 @@ def _nodes_4(cursor: Cursor) -> Iterator[Nodes]:
         yield tags.ravel(), points[:, :3]
 
 
-def _elements_4(cursor: Cursor, groups: Groups) -> Iterator[Block]:
+def _elements_4(body: bytes, format: Format, groups: Groups) -> Iterator[Block]:
+    """Read the elements of format 4, where each run is in the groups of its entity."""
+    cursor = Cursor(body, format)
     number = "int" if cursor.version == 4 else "size"
     for dimension, tag, kind, count in _runs(cursor):
         (rows,) = cursor.rows(count, (number, 1 + _node_count(kind)))
@@ -280,11 +297,12 @@ def _counted(body: bytes, format: Format) -> tuple[int, Cursor]:
     return int(decoded(count)), Cursor(rest, format)
 
 
-def _nodes_2(body: bytes, format: Format) -> Nodes:
+def _nodes_2(body: bytes, format: Format) -> Iterator[Nodes]:
+    """Read the nodes of format 2, which are one run."""
     count, cursor = _counted(body, format)
     tags, points = cursor.rows(count, ("int", 1), ("double", 3))
     cursor.close()
-    return tags.ravel(), points
+    yield tags.ravel(), points
 
 
 def _elements_2(body: bytes, format: Format) -> Iterator[Block]:
@@ -310,4 +328,5 @@ def _elements_2(body: bytes, format: Format) -> Iterator[Block]:
         rows[kind, group].append(numbers[start:place])
     cursor.close(len(numbers), place)
     for (kind, group), nodes in rows.items():
-        yield _block(kind, np.array(nodes), (abs(group),) if group else ())
+        groups = (abs(group),) if group else ()
+        yield _block(kind, np.array(nodes), groups)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,7 +52,7 @@ SIDES = {
 
 @dataclass
 class Block:
-    """Elements of one shape that belong to the same groups."""
+    """Holds elements of one shape that belong to the same groups."""
 
     shape: str
     nodes: Array
@@ -89,6 +90,17 @@ class Block:
         return self.nodes[:, first : first + len(EDGES[self.shape])].ravel()
 
 
+def stacked_corners(blocks: Iterable[Block]) -> Array:
+    """Return the corners of all elements of these blocks, which must have one shape."""
+    return np.vstack([block.corners for block in blocks])
+
+
+def by_block(rows: Array, blocks: list[Block]) -> list[Array]:
+    """Cut an array that has a row for each element of these blocks into one for each block."""
+    ends = np.cumsum([len(block.nodes) for block in blocks])
+    return np.split(rows, ends[:-1])
+
+
 def node_counts(shape: str) -> set[int]:
     """Return the numbers of nodes that an element of first or second order may have."""
     with_edges = CORNERS[shape] + len(EDGES[shape])
@@ -122,13 +134,15 @@ def node_set_keys(*tables: Array) -> Array:
 
 def widened(rows: Array, width: int) -> Array:
     """Repeat the last node of each row until it has this width."""
-    return rows[:, np.arange(width).clip(max=rows.shape[1] - 1)]
+    last = rows.shape[1] - 1
+    return rows[:, np.arange(width).clip(max=last)]
 
 
 def among(rows: Array, table: Array) -> Array:
     """Tell for each row whether a row of the table has the same set of nodes."""
     keys = node_set_keys(rows, table)
-    return np.isin(keys[: len(rows)], keys[len(rows) :])
+    of_rows, of_table = np.split(keys, [len(rows)])
+    return np.isin(of_rows, of_table)
 
 
 def distinct(rows: Array) -> tuple[Array, Array]:

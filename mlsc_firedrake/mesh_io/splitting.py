@@ -14,16 +14,27 @@ import numpy as np
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.errors import InputError
 
-from .shapes import CENTRES, CORNERS, EDGES, SIMPLICES, Block, among, distinct, repeats_a_node
+from .shapes import (
+    CENTRES,
+    CORNERS,
+    EDGES,
+    SIMPLICES,
+    Block,
+    among,
+    by_block,
+    distinct,
+    repeats_a_node,
+    stacked_corners,
+)
 
 VTK_TYPES = {"quad": 9, "hexahedron": 12, "wedge": 13, "pyramid": 14}
 TRIANGLES_OF_A_QUAD = [[0, 1, 2], [0, 2, 3], [0, 1, 3], [1, 2, 3]]
-FLAT = 1e-9  # the Jacobian of a flat simplex, as a share of the largest in its cell
+FLAT_JACOBIAN = 1e-9  # the Jacobian of a flat simplex, as a share of the largest in its cell
 
 
 @dataclass
 class Pieces:
-    """The simplices of some cells. Each has a ``parent`` among those, and ``local`` corners of that parent."""
+    """Holds the simplices of some cells. Each has a ``parent`` among those, and ``local`` corners of that parent."""
 
     cells: Block
     parent: Array
@@ -58,7 +69,7 @@ class Pieces:
         jacobians = np.linalg.det(np.einsum("spix,sjx->spij", tangents, reference))
         largest = np.zeros(len(first))
         np.maximum.at(largest, cell, jacobians.max(axis=1))
-        return self.parent[jacobians.min(axis=1) <= FLAT * largest[cell]]
+        return self.parent[jacobians.min(axis=1) <= FLAT_JACOBIAN * largest[cell]]
 
 
 def needs_splitting(cells: list[Block]) -> bool:
@@ -73,34 +84,35 @@ def needs_splitting(cells: list[Block]) -> bool:
 
 def split(points: Array, blocks: list[Block], dimension: int) -> tuple[Array, list[Block]]:
     """Return the points and the blocks of the same mesh in simplices."""
-    kept = []
+    new_blocks = []
     by_kind = defaultdict(list)
     for block in blocks:
         if block.dimension == dimension and block.shape in VTK_TYPES:
             by_kind[block.shape, block.nodes.shape[1]].append(block)
         else:
-            kept.append(block)
+            new_blocks.append(block)
     pieces = []
     for alike in by_kind.values():
         kind_pieces, groups = _split_alike(points, alike)
         pieces.append(kind_pieces)
-        kept += groups
+        new_blocks += groups
     # A thin cell with warped faces folds if those are made flat.
     curved = any(part.cells.is_curved or len(part.folded(points, curved=False)) for part in pieces)
+    simplex = SIMPLICES[dimension]
     for part in pieces:
         nodes = part.corners()
         if curved:
             _check_curved(points, part)
-            first, second = np.transpose(EDGES[SIMPLICES[dimension]])
+            first, second = np.transpose(EDGES[simplex])
             halfway = part.halfway(points, curved=True)
             middles = halfway[:, first, second].reshape(-1, points.shape[1])
             numbers = len(points) + np.arange(len(middles))
             nodes = np.hstack([nodes, numbers.reshape(len(nodes), -1)])
             points = np.vstack([points, middles])
-        kept.append(Block(SIMPLICES[dimension], nodes))
+        new_blocks.append(Block(simplex, nodes))
     if dimension == 3:
-        kept = _with_split_faces(points, kept, pieces)
-    return points, kept
+        new_blocks = _with_split_faces(points, new_blocks, pieces)
+    return points, new_blocks
 
 
 def _split_alike(points: Array, blocks: list[Block]) -> tuple[Pieces, list[Block]]:
@@ -109,9 +121,8 @@ def _split_alike(points: Array, blocks: list[Block]) -> tuple[Pieces, list[Block
     first, cell_of = distinct(listed.corners)
     pieces = _triangulated(points, Block(listed.shape, listed.nodes[first]))
     corners = pieces.corners()
-    ends = np.cumsum([len(block.nodes) for block in blocks])
     groups = []
-    for block, members in zip(blocks, np.split(cell_of, ends[:-1]), strict=True):
+    for block, members in zip(blocks, by_block(cell_of, blocks), strict=True):
         if block.groups:
             in_block = np.isin(pieces.parent, members)
             groups.append(Block(SIMPLICES[block.dimension], corners[in_block], block.groups))
@@ -119,7 +130,10 @@ def _split_alike(points: Array, blocks: list[Block]) -> tuple[Pieces, list[Block
 
 
 def _triangulated(points: Array, cells: Block) -> Pieces:
-    """Ask VTK. Each cell gets copies of its corners, in the order of their numbers, which tell whose a simplex is."""
+    """Split the cells by VTK.
+
+    Each cell gets its own copies of its corners, in the order of their numbers. These tell the parent of a simplex.
+    """
     try:
         from vtkmodules.util.numpy_support import numpy_to_vtk, numpy_to_vtkIdTypeArray, vtk_to_numpy
         from vtkmodules.vtkCommonCore import vtkPoints
@@ -193,6 +207,7 @@ def _with_split_faces(points: Array, blocks: list[Block], pieces: list[Pieces]) 
     facets = np.vstack([block.all_sides().nodes for block in blocks if block.shape == "tetra"])
 
     def covering(quads: Array) -> Array:
+        """Tell which of each quadrilateral's four triangles are facets."""
         triangles = quads[:, TRIANGLES_OF_A_QUAD].reshape(-1, 3)
         return among(triangles, facets).reshape(-1, len(TRIANGLES_OF_A_QUAD))
 
@@ -205,9 +220,8 @@ def _with_split_faces(points: Array, blocks: list[Block], pieces: list[Pieces]) 
     others = [block for block in blocks if block.shape != "quad"]
     if not quads:
         return others
-    covered = covering(np.vstack([block.corners for block in quads]))
-    ends = np.cumsum([len(block.nodes) for block in quads])
-    for block, chosen in zip(quads, np.split(covered, ends[:-1]), strict=True):
+    covered = covering(stacked_corners(quads))
+    for block, chosen in zip(quads, by_block(covered, quads), strict=True):
         triangles = block.nodes[:, TRIANGLES_OF_A_QUAD][chosen]
         uncovered = block.corners[~chosen.any(axis=1)]
         others.append(Block("triangle", triangles, block.groups))
@@ -218,4 +232,5 @@ def _with_split_faces(points: Array, blocks: list[Block], pieces: list[Pieces]) 
 def _cell_near(points: Array, cells: Block, row: int) -> str:
     """Say where a cell is."""
     centre = points[cells.corners[row]].mean(axis=0)
-    return f"the {cells.shape} at ({', '.join(f'{x:.6g}' for x in centre)})"
+    coordinates = ", ".join(f"{x:.6g}" for x in centre)
+    return f"the {cells.shape} at ({coordinates})"

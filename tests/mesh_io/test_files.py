@@ -16,6 +16,7 @@ from firedrake import ds, dx
 from helpers import execute, python
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from measuring import written
 
 import mlsc_firedrake as mlsc
 
@@ -36,21 +37,24 @@ def assert_same(file, part, markers=None):
     mesh = file.mesh()
     assert mesh.num_cells() == len(part.cells)
     for n, (name, (dimension, _)) in enumerate(part.groups.items()):
-        found = size(mesh, dx if dimension == part.dimension else ds, markers[n] if markers else file[name])
-        assert found == pytest.approx(part.measure(name), rel=1e-8), (file.path.name, name)
+        measured = size(mesh, dx if dimension == part.dimension else ds, markers[n] if markers else file[name])
+        assert measured == pytest.approx(part.measure(name), rel=1e-8), (file.path.name, name)
 
 
 @settings(max_examples=8)
 @given(SEEDS)
 def test_random_groups_come_back_from_every_format(seed):
-    overlapping, apart = writers.random_part(seed), writers.random_part(seed, overlapping=False)
+    overlapping = writers.random_part(seed)
+    apart = writers.random_part(seed, overlapping=False)
     with tempfile.TemporaryDirectory() as folder:
         for part, formats in ((overlapping, OVERLAPPING), (apart, NAMED)):
             for name, write in formats:
-                write(part, path := Path(folder) / name)
+                path = Path(folder) / name
+                write(part, path)
                 assert_same(mlsc.MeshFile(path), part)
         for name, field in NUMBERED:
-            writers.numbered(apart, path := Path(folder) / name, field)
+            path = Path(folder) / name
+            writers.numbered(apart, path, field)
             assert_same(mlsc.MeshFile(path), apart, range(4))
 
 
@@ -64,10 +68,11 @@ def damaged(data, kind, share, number):
         counts = list(
             re.finditer(rb"(?<=\n)(\$(?:Nodes|Elements|PhysicalNames|Entities)\n)(\d+|.{8})", data, re.DOTALL)
         )
-        found = counts[int(share * len(counts))]
-        new = b"%d" % number if found[2].isdigit() else (number % 2**64).to_bytes(8, "little")
-        return data[: found.start(2)] + new + data[found.end(2) :]
-    return b"".join(lines[:row] + lines[row : row + 1] * 2 * (kind == "repeated") + lines[row + 1 :])
+        match = counts[int(share * len(counts))]
+        new = b"%d" % number if match[2].isdigit() else (number % 2**64).to_bytes(8, "little")
+        return data[: match.start(2)] + new + data[match.end(2) :]
+    copies = 2 if kind == "repeated" else 0
+    return b"".join(lines[:row] + copies * lines[row : row + 1] + lines[row + 1 :])
 
 
 @settings(max_examples=300)
@@ -75,7 +80,8 @@ def damaged(data, kind, share, number):
 def test_a_damaged_gmsh_file_is_read_right_or_refused(seed, format, kind, place, number):
     part = writers.random_part(seed % 5)
     with tempfile.TemporaryDirectory() as folder, suppress(mlsc.InputError):
-        writers.gmsh(part, path := Path(folder) / "a.msh", *format)
+        path = Path(folder) / "a.msh"
+        writers.gmsh(part, path, *format)
         path.write_bytes(damaged(path.read_bytes(), kind, np.random.default_rng(place).random(), number))
         file = mlsc.MeshFile(path)
         try:
@@ -89,16 +95,12 @@ def test_a_damaged_gmsh_file_is_read_right_or_refused(seed, format, kind, place,
 def test_any_bytes_in_a_gmsh_file_give_a_mesh_or_a_refusal(seed, format):
     random = np.random.default_rng(seed)
     with tempfile.TemporaryDirectory() as folder, suppress(mlsc.InputError):
-        writers.gmsh(writers.random_part(seed % 5), path := Path(folder) / "a.msh", *format)
+        path = Path(folder) / "a.msh"
+        writers.gmsh(writers.random_part(seed % 5), path, *format)
         data = np.frombuffer(path.read_bytes(), "u1").copy()
         data[random.integers(len(data), size=2)] = random.choice(list(b"0123456789-.e \n\0\xff"), 2)
         path.write_bytes(data.tobytes())
         assert mlsc.MeshFile(path).mesh().num_cells() > 0
-
-
-def written(path, text):
-    path.write_text(text)
-    return mlsc.MeshFile(path)
 
 
 SQUARE = "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n4\n1 0 0 0\n2 1 0 0\n3 1 1 0\n4 0 1 0\n$EndNodes\n"

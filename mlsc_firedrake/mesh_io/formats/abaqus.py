@@ -16,8 +16,8 @@ from mlsc_firedrake.mesh_io.description import AMBIGUOUS, Description, Name
 from mlsc_firedrake.mesh_io.shapes import Block
 
 from .abaqus_cards import read_cards
+from .abaqus_deck import FREE_SURFACE, NODE_SURFACE, Deck, Member, NamedSets
 from .abaqus_keywords import ElementType
-from .abaqus_model import FREE_SURFACE, NODE_SURFACE, Member, Model, NamedSets
 from .grouping import Grouping
 
 NODE_KINDS = ("NSET", NODE_SURFACE)
@@ -25,28 +25,29 @@ NODE_KINDS = ("NSET", NODE_SURFACE)
 
 def read(path: Path) -> Description:
     """Read the file. Names are numbered from 1, those of element sets first."""
-    model = Model.of(read_cards(path))
-    builder = Builder(model)
-    ordered = sorted(model.sets.values(), key=lambda named: "ELSET" not in named.members)
+    deck = Deck.of(read_cards(path))
+    builder = Builder(deck)
+    ordered = sorted(deck.sets.values(), key=lambda named: "ELSET" not in named.members)
     for marker, named in enumerate(ordered, 1):
         builder.add_groups(named, marker)
-    builder.mesh.names += _short_names(model, builder.mesh.names)
+    builder.mesh.names += _short_names(deck, builder.mesh.names)
     return builder.mesh.checked()
 
 
 class Builder:
-    """Turns a model into a description of its mesh."""
+    """Turns a deck into a description of its mesh."""
 
-    def __init__(self, model: Model) -> None:
-        self.model = model
-        self.place = {member: place for place, member in enumerate(model.nodes)}
-        points = np.reshape(list(model.nodes.values()), (-1, 3))
-        blocks = self._blocks(list(model.elements), ())
+    def __init__(self, deck: Deck) -> None:
+        self.deck = deck
+        self.place = {member: place for place, member in enumerate(deck.nodes)}
+        points = np.reshape(list(deck.nodes.values()), (-1, 3))
+        blocks = self._blocks(list(deck.elements), ())
         self.mesh = Description(points, list(blocks.values()))
         self.grouping = Grouping(self.mesh)
         self.grouping.refuse_loose_elements()
 
     def _places(self, nodes: list[Member]) -> list[int]:
+        """Return the rows of these nodes among the mesh's points."""
         try:
             return [self.place[node] for node in nodes]
         except KeyError as error:
@@ -56,9 +57,9 @@ class Builder:
         """Sort elements into blocks by their types."""
         rows = defaultdict(list)
         for member in members:
-            if member not in self.model.elements:
+            if member not in self.deck.elements:
                 raise _undefined("element", member)
-            kind, nodes = self.model.elements[member]
+            kind, nodes = self.deck.elements[member]
             rows[kind].append(self._places(nodes))
         blocks = {}
         for kind, places in rows.items():
@@ -93,6 +94,7 @@ class Builder:
                 self._add_node_set(np.array(nodes), marker, name)
 
     def _add_node_set(self, nodes: Array, marker: int, name: str) -> None:
+        """Add the facets of a node set, unless facets have its name already."""
         if self.grouping.facets_named(name):
             self.grouping.compare_node_set(nodes, name)
         else:
@@ -118,19 +120,21 @@ def _in_order(kind: ElementType, nodes: Array) -> Array:
 
 
 def _undefined(what: str, member: Member) -> InputError:
+    """Make the refusal of a node or an element that the file does not define."""
     instance, number = member
-    owner = f" of {instance}" if instance else ""
-    return InputError(f"it uses {what} {number}{owner}, which it does not define; add that, or take it out where used")
+    whose = f" of {instance}" if instance else ""
+    return InputError(f"it uses {what} {number}{whose}, which it does not define; add that, or take it out where used")
 
 
-def _short_names(model: Model, names: list[Name]) -> list[Name]:
+def _short_names(deck: Deck, names: list[Name]) -> list[Name]:
     """Name the sets of a part without their instances too, unless the assembly or another part has the same name."""
-    owners = defaultdict(set)
-    for named in model.sets.values():
-        owners[named.name.upper()].add(model.part_of.get(named.instance))
+    parts_by_name = defaultdict(set)
+    for named in deck.sets.values():
+        part = deck.part_of.get(named.instance)
+        parts_by_name[named.name.upper()].add(part)
     short: list[Name] = []
     for dimension, marker, full_name in names:
-        named = model.sets[full_name.upper()]
-        if named.instance and len(owners[named.name.upper()]) == 1:
+        named = deck.sets[full_name.upper()]
+        if named.instance and len(parts_by_name[named.name.upper()]) == 1:
             short.append((dimension, marker, named.name))
     return short

@@ -17,6 +17,8 @@ MORE_OPTIONS = re.compile(r"\s*(?:[^*]*=|(?:GENERATE|INTERNAL|UNSORTED)\s*(?:,|$
 
 
 class Card(NamedTuple):
+    """Holds a keyword, in capitals and with its blanks as the ``spelling``, and its options and rows of data."""
+
     spelling: str
     options: dict[str, str]
     rows: list[list[str]]
@@ -93,5 +95,7 @@ def _card(line: Line) -> Card:
     options = {}
     for field in filter(str.strip, fields):
         name, _, value = field.partition("=")
-        options["".join(name.upper().split())] = value.strip().strip('"')
-    return Card(" ".join(keyword[1:].upper().split()), options, [], line)
+        option = "".join(name.upper().split())
+        options[option] = value.strip().strip('"')
+    spelling = " ".join(keyword[1:].upper().split())
+    return Card(spelling, options, [], line)

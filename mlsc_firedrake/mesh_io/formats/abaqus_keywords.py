@@ -100,21 +100,26 @@ FACES = {  # S1, S2, ... among the sides
 
 
 class ElementType(NamedTuple):
+    """Holds what the name of a type, such as C3D20R, says of its elements."""
+
     shape: str
     node_count: int
     kind: str  # "continuum", "shell" or "beam"
 
     @property
     def sides(self) -> list[int]:
-        return FACES.get(self.shape) or list(range(len(SIDES[self.shape][1])))
+        """List the sides in the order of Abaqus."""
+        _, sides = SIDES[self.shape]
+        return FACES.get(self.shape, list(range(len(sides))))
 
     def side(self, label: str) -> int | None:
         """Return the side that a surface means by this label, or None for the element itself."""
         labels: dict[str, int | None] = {}
         if self.shape not in FACES:
             labels = dict.fromkeys(["SPOS", "SNEG", "SP", "SN"])
+        prefix = "END" if self.shape == "line" else "E"
         for number, side in enumerate(self.sides, 1):
-            labels[f"END{number}" if self.shape == "line" else f"E{number}"] = side
+            labels[f"{prefix}{number}"] = side
             if self.kind == "continuum":
                 labels[f"S{number}"] = side
             elif self.kind == "shell":  # CalculiX counts the two faces first

@@ -15,6 +15,7 @@ from mlsc_firedrake.mesh_io.files import text_of
 from .cad_text import iges_in_millimetres, step_in_millimetres
 
 FORMATS = {".step": "step", ".stp": "step", ".iges": "iges", ".igs": "iges", ".brep": "brep"}
+TO_ASCII = bytes(range(128)) + 128 * b"?"
 SEWING_GAP = 1e-5  # between faces that are joined, relative to the size of the part
 
 
@@ -53,7 +54,7 @@ def _prepared(path: Path, format: str) -> str:
     """Return the text that Netgen is to read."""
     data = path.read_bytes()
     if format == "iges":  # its columns count bytes, and those beyond ASCII are in notes alone
-        return iges_in_millimetres(text_of(data.translate(bytes(range(128)) + 128 * b"?")))
+        return iges_in_millimetres(text_of(data.translate(TO_ASCII)))
     text = text_of(data)
     if format == "step":
         return step_in_millimetres(text)
@@ -66,11 +67,12 @@ def _of_solids(geometry: Any, occ: Any) -> Any:
     """Return a geometry of solids alone, of which those that touch share their faces."""
     shape = geometry.shape
     solids = list(shape.solids)
+    bounding_faces = {face for solid in solids for face in solid.faces}
     if not shape.faces:
         raise InputError("it has no solids and no faces; export the part as a solid")
     if not solids:
         solids = _sewn(shape, occ)
-    elif set(shape.faces) - {face for solid in solids for face in solid.faces}:
+    elif set(shape.faces) - bounding_faces:
         raise InputError("it has faces that bound no solid; export the solids alone")
     elif len(solids) == 1:
         return geometry

@@ -70,6 +70,7 @@ def step_in_millimetres(text: str) -> str:
 
 
 def _references(body: str) -> list[int]:
+    """List the entities that a record refers to."""
     return [int(number) for number in re.findall(r"#(\d+)", body)]
 
 

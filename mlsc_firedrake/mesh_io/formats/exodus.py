@@ -16,7 +16,7 @@ from scipy.io import netcdf_file
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.errors import InputError
 from mlsc_firedrake.mesh_io.description import Description
-from mlsc_firedrake.mesh_io.files import decoded
+from mlsc_firedrake.mesh_io.files import padded_name
 from mlsc_firedrake.mesh_io.shapes import SIDES, Block, node_counts, unknown_elements
 
 from .grouping import Grouping
@@ -52,7 +52,7 @@ SHELL_FACES = 2  # that come before a shell's edges among its sides
 
 
 class Group(NamedTuple):
-    """A block or a set. ``place`` is in the names of its variables, and ``number`` is the user's."""
+    """Stands for a block or a set. ``place`` is in the names of its variables, and ``number`` is the user's."""
 
     place: int
     number: int
@@ -82,9 +82,10 @@ def read(path: Path) -> Description:
 
 
 class Reader:
-    """Exodus numbers blocks, side sets and node sets apart, and Firedrake only cells and facets.
+    """Adds the groups of a file to a mesh.
 
-    So blocks of cells and side sets of facets keep their numbers. Any other group does if its number is free.
+    Exodus numbers blocks, side sets and node sets apart, and Firedrake only cells and facets. So blocks of cells and
+    side sets of facets keep their numbers. Any other group does if its number is free.
     """
 
     def __init__(self, variables: Any, mesh: Description) -> None:
@@ -99,9 +100,11 @@ class Reader:
         self.spare = itertools.count(highest + 1)
 
     def _indices(self, name: str) -> Array:
+        """Read a variable that counts from 1."""
         return np.array(self.variables[name][:], dtype=int) - 1
 
     def _free_marker(self, wanted: int, taken: set[int]) -> int:
+        """Take the wanted marker if it is free, and else a spare one."""
         marker = wanted
         while marker in taken:
             marker = next(self.spare)
@@ -109,9 +112,12 @@ class Reader:
         return marker
 
     def _type(self, block: Group) -> str:
+        """Return the name of a block's type of element, in capitals."""
         variable = self.variables[f"connect{block.place}"]
         name = variable.attrs["elem_type"] if hasattr(variable, "attrs") else variable.elem_type
-        return (_name(name) if isinstance(name, bytes) else name).upper()
+        if isinstance(name, bytes):
+            name = padded_name(name)
+        return name.upper()
 
     def add_blocks(self) -> None:
         """Add the elements."""
@@ -129,7 +135,8 @@ class Reader:
         """Give the block its marker, and a name if it has one or has lost its number."""
         block.groups = (marker,)
         if group.name or marker != group.number:
-            self.mesh.names.append((block.dimension, marker, group.name or f"{kind} {group.number}"))
+            name = group.name or f"{kind} {group.number}"
+            self.mesh.names.append((block.dimension, marker, name))
 
     def add_side_sets(self) -> None:
         """Add the side sets. The faces of shells are cells, unless the mesh has solids."""
@@ -156,8 +163,8 @@ class Reader:
         is_from_cubit = b"CUBIT" in records.upper() and self.mesh.points.shape[1] == 3
         highest = np.zeros(len(self.blocks), dtype=int)
         for group in self.side_sets:
-            owners, _, sides = self._members(group)
-            np.maximum.at(highest, owners, sides)
+            block_of, _, sides = self._members(group)
+            np.maximum.at(highest, block_of, sides)
         triangles = [n for n, block in enumerate(self.mesh.blocks) if block.shape == "triangle" and not shells[n]]
         if is_from_cubit or np.any(highest[triangles] >= 3):
             for n in triangles:
@@ -169,21 +176,23 @@ class Reader:
         elements = self._indices(f"elem_ss{side_set.place}")
         if np.any(elements < 0) or np.any(elements >= self.starts[-1]):
             raise ValueError("a side set has an element that is not listed")
-        owners = np.searchsorted(self.starts, elements, side="right") - 1
-        rows = elements - np.take(self.starts, owners)
+        block_of = np.searchsorted(self.starts, elements, side="right") - 1
+        rows = elements - np.take(self.starts, block_of)
         sides = self._indices(f"side_ss{side_set.place}")
-        return owners, rows, sides
+        return block_of, rows, sides
 
     def _sides(self, side_set: Group, shells: list[bool]) -> Iterator[Block]:
-        owners, rows, sides = self._members(side_set)
-        for owner, side in np.unique(np.column_stack([owners, sides]), axis=0).tolist():
-            block = self.mesh.blocks[owner]
-            chosen = (owners == owner) & (sides == side)
+        """Yield the members of a side set, with a block for each side of each block of elements."""
+        block_of, rows, sides = self._members(side_set)
+        pairs = np.column_stack([block_of, sides])
+        for n, side in np.unique(pairs, axis=0).tolist():
+            block = self.mesh.blocks[n]
+            chosen = (block_of == n) & (sides == side)
             cells = Block(block.shape, block.nodes[rows[chosen]])
-            faces = SHELL_FACES if shells[owner] else 0
+            faces = SHELL_FACES if shells[n] else 0
             _, true_sides = SIDES.get(block.shape, ("", []))
             if side not in range(faces + len(true_sides)):
-                kind = self._type(self.blocks[owner])
+                kind = self._type(self.blocks[n])
                 raise InputError(f"its side set {side_set.number} has side {side + 1} of a {kind}, which has none")
             yield cells if side < faces else cells.side(side - faces)
 
@@ -212,10 +221,6 @@ def _opened(path: Path) -> Iterator[tuple[Any, dict[str, Any]]]:
         yield file.variables, file.dimensions
 
 
-def _name(data: bytes) -> str:
-    return decoded(data.partition(b"\0")[0]).strip()
-
-
 def _groups(variables: Any, kind: str, members: str) -> list[Group]:
     """List the groups of one kind that are not empty."""
     if f"{kind}_prop1" not in variables:
@@ -224,7 +229,7 @@ def _groups(variables: Any, kind: str, members: str) -> list[Group]:
     groups = []
     for place, number in enumerate(variables[f"{kind}_prop1"][:], 1):
         if f"{members}{place}" in variables:
-            name = "" if names is None else _name(names[place - 1].tobytes())
+            name = "" if names is None else padded_name(names[place - 1].tobytes())
             groups.append(Group(place, int(number), name))
     return groups
 

@@ -101,9 +101,9 @@ class Grouping:
 
     def facets_named(self, name: str) -> list[Block]:
         """Return the blocks of facets that have this name."""
-        facets = self.dimension - 1
-        markers = {marker for dimension, marker, known in self.mesh.names if (dimension, known) == (facets, name)}
-        return [block for block in self.mesh.of_dimension(facets) if markers.intersection(block.groups)]
+        wanted = (self.dimension - 1, name)
+        markers = {marker for dimension, marker, known in self.mesh.names if (dimension, known) == wanted}
+        return [block for block in self.mesh.of_dimension(self.dimension - 1) if markers.intersection(block.groups)]
 
     def compare_node_set(self, nodes: Array, name: str) -> None:
         """Mark the name as ambiguous, unless the facets that have it already are those of this set."""

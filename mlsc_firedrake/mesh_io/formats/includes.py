@@ -10,6 +10,8 @@ from mlsc_firedrake.mesh_io.files import text_of
 
 
 class Line(NamedTuple):
+    """Holds a line of text, and where it stands."""
+
     text: str
     number: int
     file: Path

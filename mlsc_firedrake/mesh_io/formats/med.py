@@ -13,7 +13,7 @@ import numpy as np
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.errors import InputError
 from mlsc_firedrake.mesh_io.description import Description
-from mlsc_firedrake.mesh_io.files import decoded
+from mlsc_firedrake.mesh_io.files import padded_name
 from mlsc_firedrake.mesh_io.shapes import Block, unknown_elements
 
 from .grouping import Grouping
@@ -42,7 +42,8 @@ ELEMENT_TYPES: dict[str, tuple[str, range | list[int]]] = {  # the shape, and wh
 IN_FILE = "ENS_MAA FAS INFOS_GENERALES CHA CHA_INTERNE PROFILS GAUSS INTERP NUM_DATA"
 IN_MESH = "NOE MAI FAS"
 IN_ELEMENTS = "NOD FAM NUM NOM GLB"
-NAME_LENGTH = 80
+NAME_LENGTH = 80  # bytes
+ROUND_FRAMES = (1, 2)  # the codes of cylindrical and spherical coordinates
 
 
 def read(path: Path) -> Description:
@@ -52,19 +53,23 @@ def read(path: Path) -> Description:
         names = list(file.get("ENS_MAA", ()))
         if len(names) != 1:
             raise InputError(f"it has {len(names)} meshes ({', '.join(names)}); export one alone")
-        whole = file["ENS_MAA"][names[0]]
+        (name,) = names
+        whole = file["ENS_MAA"][name]
         step = _only_step(whole)
-        families = step["FAS"] if "FAS" in step else file.get(f"FAS/{names[0]}", {})
+        families = step["FAS"] if "FAS" in step else file.get(f"FAS/{name}", {})
         points = _table(step["NOE/COO"], int(whole.attrs["ESP"]))
         mesh = Description(points.astype(float), [])
         groups = _groups_of(families.get("ELEME", {}))
         for kind, elements in step.get("MAI", {}).items():
             _add_elements(mesh, kind, elements, groups)
-        _add_node_groups(mesh, np.array(step["NOE"].get("FAM", [])), _groups_of(families.get("NOEUD", {})))
+        family_of_node = np.array(step["NOE"].get("FAM", []))
+        node_groups = _groups_of(families.get("NOEUD", {}))
+        _add_node_groups(mesh, family_of_node, node_groups)
         return mesh.checked()
 
 
 def _check_entries(entries: Iterable[str], known: str) -> None:
+    """Refuse an entry that is not among the known ones."""
     for entry in entries:
         if entry not in known.split():
             raise InputError(f"its entry {entry} is not read; export one whole mesh, as nodes and elements with groups")
@@ -74,7 +79,7 @@ def _only_step(whole: Any) -> Any:
     """Return the part of a mesh that has its nodes and elements. Before MED 3 that is the mesh itself."""
     if whole.attrs.get("TYP", 0):
         raise InputError("its mesh is a structured grid; export it as an unstructured one")
-    if whole.attrs.get("REP", 0) in (1, 2):
+    if whole.attrs.get("REP", 0) in ROUND_FRAMES:
         raise InputError("its nodes are in cylindrical or spherical coordinates; export them in Cartesian ones")
     step = whole
     if "NOE" not in whole:
@@ -91,14 +96,16 @@ def _add_elements(mesh: Description, kind: str, elements: Any, groups: dict[int,
         raise unknown_elements(f"type {kind}")
     _check_entries(elements, IN_ELEMENTS)
     shape, order = ELEMENT_TYPES[kind]
-    nodes = _table(elements["NOD"], len(order)).astype(int)[:, order] - 1
+    numbers = _table(elements["NOD"], len(order))
+    nodes = numbers[:, order].astype(int) - 1
     family_of = elements["FAM"][:] if "FAM" in elements else np.zeros(len(nodes), dtype=int)
     families = np.unique(family_of).tolist()
     for family in families:
         marker = abs(family)
         if family > 0 and -family in families:
             raise InputError(f"its families {family} and {-family} would get one marker; renumber one")
-        block = Block(shape, nodes[family_of == family], (marker,) if marker else ())
+        markers = (marker,) if marker else ()
+        block = Block(shape, nodes[family_of == family], markers)
         mesh.blocks.append(block)
         mesh.names += [(block.dimension, marker, name) for name in groups.get(family, ())]
 
@@ -106,8 +113,8 @@ def _add_elements(mesh: Description, kind: str, elements: Any, groups: dict[int,
 def _add_node_groups(mesh: Description, family_of: Array, groups: dict[int, list[str]]) -> None:
     """Add the groups of nodes, but for those that repeat a group of facets under its name."""
     grouping = Grouping(mesh)
-    highest = max((marker for block in mesh.blocks for marker in block.groups), default=0)
-    markers = itertools.count(highest + 1)
+    taken = [marker for block in mesh.blocks for marker in block.groups]
+    markers = itertools.count(max(taken, default=0) + 1)
     for name in sorted(set().union(*groups.values())):
         families = [family for family, names in groups.items() if name in names]
         nodes = np.flatnonzero(np.isin(family_of, families))
@@ -130,5 +137,6 @@ def _groups_of(families: Any) -> dict[int, list[str]]:
     for family in families.values():
         text = family["GRO/NOM"][:].tobytes() if "GRO/NOM" in family else b""
         fields = [text[start : start + NAME_LENGTH] for start in range(0, len(text), NAME_LENGTH)]
-        groups[int(family.attrs["NUM"])] = [decoded(field.partition(b"\0")[0]).strip() for field in fields]
+        number = int(family.attrs["NUM"])
+        groups[number] = [padded_name(field) for field in fields]
     return groups

@@ -63,7 +63,17 @@ BARE_EXPONENT = re.compile(r"(?<=[\d.])(?=[+-])")  # 1.5-3 is 1.5E-3
 NO_MARKER = -1
 
 
+class Element(NamedTuple):
+    """Holds an element, with the places of its nodes, and the number of its property as its marker."""
+
+    shape: str
+    nodes: list[int]
+    marker: int
+
+
 class Card(NamedTuple):
+    """Holds a card, with the fields of all its lines after the name."""
+
     name: str
     fields: list[str]
     line: Line
@@ -77,12 +87,15 @@ class Card(NamedTuple):
         return np.array([self._number(first + axis, float, 0.0) for axis in range(3)])
 
     def _number(self, place: int, kind: type, default: float) -> float:
+        """Read a field as a number of this type, or return the default if it is blank."""
         if place >= len(self.fields) or not self.fields[place]:
             return default
+        field = self.fields[place]
+        spelled_out = BARE_EXPONENT.sub("E", field.replace("D", "E"))
         try:
-            return kind(BARE_EXPONENT.sub("E", self.fields[place].replace("D", "E")))
+            return kind(spelled_out)
         except ValueError as error:
-            raise self.refusal(f"has {self.fields[place]!r} for a number; keep each field in its columns") from error
+            raise self.refusal(f"has {field!r} for a number; keep each field in its columns") from error
 
     def refusal(self, cause: str) -> InputError:
         """Make an error that says where the card is."""
@@ -100,9 +113,10 @@ def read(path: Path) -> Description:
     points = _points(cards)
     place = {number: n for n, number in enumerate(points)}
     elements = [_element(card, place) for card in cards if card.name in ELEMENTS]
-    mesh = Description(np.reshape(list(points.values()), (-1, 3)), [])
+    positions = np.reshape(list(points.values()), (-1, 3))
+    mesh = Description(positions, [])
     markers = []
-    runs = itertools.groupby(elements, key=lambda element: (element[0], len(element[1])))
+    runs = itertools.groupby(elements, key=lambda element: (element.shape, len(element.nodes)))
     for (shape, _), run in runs:
         _, nodes, properties = zip(*run, strict=True)
         mesh.blocks.append(Block(shape, np.array(nodes)))
@@ -122,7 +136,8 @@ def _lines(chain: list[Path]) -> Iterator[Line]:
         if keyword:
             name = text[keyword.end() :].strip()
             while name.count("'") == 1:  # a name may go on over lines
-                name += next(lines, line._replace(text="'")).text.strip()
+                following = next(lines, None)
+                name += following.text.strip() if following else "'"
             yield from _lines(include(name.strip("'\""), chain))
         elif text and not text.startswith(("//", "#")):
             yield line._replace(text=text.upper())
@@ -162,7 +177,8 @@ def _fields(text: str) -> tuple[str, list[str]]:
         fields[-1] = ""  # it points to the next line
     if len(fields) == count + 1 and not fields[-1]:
         fields.pop()
-    return head, fields + [""] * (-len(fields) % count)
+    left_out = -len(fields) % count
+    return head, fields + [""] * left_out
 
 
 def _points(cards: list[Card]) -> dict[int, Array]:
@@ -171,14 +187,16 @@ def _points(cards: list[Card]) -> dict[int, Array]:
     default_frame = next((card.integer(1) for card in cards if card.name == "GRDSET"), 0)
     grids = [card for card in cards if card.name == "GRID"]
     positions = np.reshape([card.vector(2) for card in grids], (-1, 3))
-    in_frame = np.array([card.integer(1, default_frame) for card in grids])
+    in_frame = np.array([card.integer(1, default=default_frame) for card in grids])
     for frame in np.unique(in_frame).tolist():
         chosen = in_frame == frame
         positions[chosen] = _in_basic_frame(positions[chosen], frame, frames)
     points: dict[int, Array] = {}
     for card, position in zip(grids, positions, strict=True):
-        if not np.array_equal(points.setdefault(card.integer(0), position), position):
-            raise card.refusal(f"{card.integer(0)} is defined twice; renumber one")
+        number = card.integer(0)
+        first_position = points.setdefault(number, position)
+        if not np.array_equal(first_position, position):
+            raise card.refusal(f"{number} is defined twice; renumber one")
     return points
 
 
@@ -215,8 +233,8 @@ def _cartesian(points: Array, kind: str) -> Array:
     return np.column_stack([around.real, around.imag, height])
 
 
-def _element(card: Card, place: dict[int, int]) -> tuple[str, list[int], int]:
-    """Return an element's shape, the places of its nodes, and its property."""
+def _element(card: Card, place: dict[int, int]) -> Element:
+    """Read the card of an element."""
     shape, order = ELEMENTS[card.name]
     numbers = [card.integer(2 + field) for field in order]
     while len(numbers) > CORNERS[shape] and numbers[-1] == 0:
@@ -229,4 +247,4 @@ def _element(card: Card, place: dict[int, int]) -> tuple[str, list[int], int]:
         if number not in place:
             raise card.refusal(f"{card.integer(0)} uses the node {number}, which no GRID defines")
     nodes = [place[number] for number in numbers]
-    return shape, nodes, card.integer(1, NO_MARKER)
+    return Element(shape, nodes, card.integer(1, default=NO_MARKER))

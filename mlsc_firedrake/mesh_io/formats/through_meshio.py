@@ -30,7 +30,7 @@ FORMATS = {
     ".vol": "netgen",
     ".vol.gz": "netgen",
 }
-SHAPES = {shape: shape for shape in CORNERS} | {f"{shape}{n}": shape for shape in CORNERS for n in node_counts(shape)}
+SHAPES = {f"{shape}{n}": shape for shape in CORNERS for n in ("", *node_counts(shape))}  # by meshio's names
 MISORDERED_IN_NETGEN = ("pyramid13", "wedge15", "hexahedron20")  # meshio mixes up their middle nodes
 MEDIT_KEYWORDS = """
     MeshVersionFormatted Dimension End Vertices Edges Triangles Quadrilaterals Tetrahedra Pyramids Prisms Hexahedra
@@ -46,7 +46,7 @@ CELL_COUNTS = {"vtk": rb"\sCELL_TYPES\s+(\d+)", "vtu": rb'NumberOfCells="\s*(\d+
 MARKER_FIELDS = ("gmsh:physical", "medit:ref", "cell_tags", "nastran:ref", "netgen:index", "su2:tag", "CellEntityIds")
 LIKELY_MARKERS = re.compile("mat|region|domain|group|marker|block|part|tag|name_to_read", re.IGNORECASE)
 NETGEN_NAMES = {"materials": 0, "bcnames": 1}  # by how far their dimension lies below that of the cells
-LONGEST_REASON = 300
+MAX_REASON_LENGTH = 300  # characters, since meshio may quote a whole file
 
 
 def read(path: Path, suffix: str) -> Description:
@@ -120,11 +120,13 @@ def _by_meshio(path: Path, format: str) -> Any:
 
 
 def _refusal(reason: str) -> InputError:
+    """Make a refusal that quotes meshio's reason on one line."""
     line = " ".join(reason.split())
-    return InputError(f"meshio cannot read all of it ({line[:LONGEST_REASON]}); export it again, or as a Gmsh file")
+    return InputError(f"meshio cannot read all of it ({line[:MAX_REASON_LENGTH]}); export it again, or as a Gmsh file")
 
 
 def _block(cells: Any, format: str) -> Block:
+    """Convert one of meshio's blocks, or refuse its type."""
     if cells.type not in SHAPES:
         raise unknown_elements(f"type {cells.type}")
     if format == "netgen" and cells.type in MISORDERED_IN_NETGEN:
@@ -137,11 +139,13 @@ def _block(cells: Any, format: str) -> Block:
 
 def _check_count(mesh: Description, data: bytes, format: str) -> None:
     """Hold the cells against the file's own count, if it has one."""
-    counts = re.findall(CELL_COUNTS[format], data) if format in CELL_COUNTS else []
+    if format not in CELL_COUNTS:
+        return
+    counts = re.findall(CELL_COUNTS[format], data)
     counted = sum(map(int, counts))
-    kept = sum(len(block.nodes) for block in mesh.blocks)
-    if counts and counted != kept:
-        raise _refusal(f"it read {kept} of its {counted} cells")
+    read_count = sum(len(block.nodes) for block in mesh.blocks)
+    if counts and counted != read_count:
+        raise _refusal(f"it read {read_count} of its {counted} cells")
 
 
 def _marker_field(source: Any) -> str | None:

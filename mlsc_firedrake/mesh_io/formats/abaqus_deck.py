@@ -21,7 +21,10 @@ FREE_SURFACE = "FREE SURFACE"
 
 @dataclass
 class NamedSets:
-    """The sets and surfaces of one name. Members are by kind: "NSET", "ELSET", a surface's, or a face such as "S1"."""
+    """Holds the sets and surfaces of one name.
+
+    Members are by kind: "NSET", "ELSET", ``NODE_SURFACE``, ``FREE_SURFACE``, or a face such as "S1".
+    """
 
     instance: str
     name: str
@@ -33,31 +36,34 @@ class NamedSets:
 
 
 @dataclass
-class Model:
+class Deck:
+    """Holds what an input deck defines."""
+
     nodes: dict[Member, Array] = field(default_factory=dict)
     elements: dict[Member, tuple[ElementType, list[Member]]] = field(default_factory=dict)
     sets: dict[str, NamedSets] = field(default_factory=dict)  # by their full names, in capitals
     part_of: dict[str, str] = field(default_factory=dict)  # each instance
 
     @classmethod
-    def of(cls, cards: list[Card]) -> Model:
+    def of(cls, cards: list[Card]) -> Deck:
         """Take in the cards of a whole file."""
-        model = cls()
+        deck = cls()
         parts: dict[str, list[Card]] = {}
         remaining = iter(cards)
         for card in remaining:
             if card.keyword == "PART":
                 parts[card.option("NAME").upper()] = _until(remaining, "ENDPART")
             elif card.keyword == "INSTANCE":
-                model._add_instance(card, parts, _until(remaining, "ENDINSTANCE"))
+                deck._add_instance(card, parts, _until(remaining, "ENDINSTANCE"))
             else:
-                model._add(card, "")
-        if parts and not model.elements:
+                deck._add(card, "")
+        if parts and not deck.elements:
             if len(parts) > 1:
                 raise InputError("it has several parts, and no assembly that places them; make an instance of each")
-            for card in parts.popitem()[1]:
-                model._add(card, "")
-        return model
+            (only_part,) = parts.values()
+            for card in only_part:
+                deck._add(card, "")
+        return deck
 
     def _add_instance(self, card: Card, parts: dict[str, list[Card]], inner: list[Card]) -> None:
         """Copy a part, shift it, and then turn it about the axis through two points."""
@@ -76,7 +82,8 @@ class Model:
             turn = card.rows[1]
             origin = _vector(turn[:3])
             axis = _vector(turn[3:6]) - origin
-            rotation = Rotation.from_rotvec(_number(turn[6]) * axis / np.linalg.norm(axis), degrees=True)
+            angle = _number(turn[6])
+            rotation = Rotation.from_rotvec(angle * axis / np.linalg.norm(axis), degrees=True)
             points = origin + rotation.apply(points - origin)
         self.nodes.update(zip(members, points, strict=True))
 
@@ -98,17 +105,20 @@ class Model:
             raise InputError(f"*{card.spelling} in {card.line.place}: {error}") from error
 
     def _add_nodes(self, card: Card, instance: str) -> None:
+        """Take in a card of *NODE."""
         if card.options.get("SYSTEM", "R").upper() != "R":
             raise InputError("the nodes are not in Cartesian coordinates; write the file again without SYSTEM=")
         members = []
         for number, *values in card.rows:
             if len(values) > 3 and len(values) != 6 and all(values):  # a normal may follow the position
                 raise InputError(f"node {number} has {len(values)} coordinates; write decimals with a point")
-            members.append((instance, int(number)))
-            self.nodes[members[-1]] = _vector(values)
+            member = (instance, int(number))
+            self.nodes[member] = _vector(values)
+            members.append(member)
         self._extend(card.options.get("NSET"), instance, "NSET", members)
 
     def _add_elements(self, card: Card, instance: str) -> None:
+        """Take in a card of *ELEMENT, in which an element may go on over several rows."""
         kind = element_type(card.option("TYPE").upper())
         most = kind.node_count + 1 if kind.kind == "beam" else kind.node_count  # one more node may orient a beam
         members = []
@@ -131,6 +141,7 @@ class Model:
         self._extend(card.options.get("ELSET"), instance, "ELSET", members)
 
     def _add_surface(self, card: Card, instance: str) -> None:
+        """Take in a card of *SURFACE."""
         name = card.option("NAME")
         kind = card.options.get("TYPE", "ELEMENT").upper()
         if kind not in ("ELEMENT", "NODE"):
@@ -200,6 +211,7 @@ def _member(word: str, instance: str) -> Member:
 
 
 def _number(word: str) -> float:
+    """Read a number as Fortran writes it. A blank is zero."""
     return float(word.upper().replace("D", "E") or 0)
 
 
