@@ -1,1 +1,1 @@
-"""REFINE: nested meshes, their curved shapes, and the domain of one sample."""
+"""Nested meshes, their curved shapes, and the domain of one sample."""

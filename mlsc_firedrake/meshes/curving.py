@@ -12,43 +12,50 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 
-from mlsc_firedrake.backend.elements import cell_values, interpolation_matrix, tabulated
+from mlsc_firedrake.backend.arrays import read
+from mlsc_firedrake.backend.elements import cell_values, interpolation_matrix, set_cell_values, tabulated_on_cells
 from mlsc_firedrake.backend.types import Element, Expr, Mesh
 from mlsc_firedrake.core.numerics import Array, ratio
 from mlsc_firedrake.errors import InputError
 
-NETGEN_DEGREE = 8
-FOLDED = 1e-5  # the share of the volume in folded cells that is put down to Netgen's round-off
+NETGEN_DEGREE = 8  # of the polynomials that stand for Netgen's geometry
+MAX_FOLDED_VOLUME = 1e-5  # the share of the volume in folded cells that is put down to Netgen's round-off
+MIN_BEND = 1e-11  # relative to the largest coordinate; a smaller one is round-off
 
 
 def local_coordinates(points: Array, corners: Array) -> Array:
-    """The reference coordinates of points (cells, count, coordinates) in straight simplices."""
-    return (points - corners[:, :1]) @ np.linalg.pinv(corners[:, 1:] - corners[:, :1])
+    """Return the reference coordinates of points, shape (cells, count, coordinates), in straight simplices."""
+    origins = corners[:, :1]
+    edges = corners[:, 1:] - origins
+    return (points - origins) @ np.linalg.pinv(edges)
+
+
+def barycentric_coordinates(points: Array, corners: Array) -> Array:
+    """Return the weight of each corner in those points."""
+    local = local_coordinates(points, corners)
+    return np.dstack([1 - local.sum(axis=-1), local])
 
 
 class Curving(ABC):
-    """A map from the straight first mesh to the true domain."""
+    """Maps the straight first mesh to the true domain."""
 
     uncertainty = 0.0  # the relative volume by which it may miss the true geometry
 
     @abstractmethod
     def positions(self, straight: Array, roots: Array) -> Array:
-        """For points (cells, count, coordinates) in cells that lie in these cells of the first mesh."""
+        """Map points, shape (cells, count, coordinates), of cells that lie in these cells of the first mesh."""
 
     def bend(self, straight: Mesh, roots: Array, degree: int) -> Mesh:
-        """The curved version of a refinement."""
+        """Return the curved version of a refinement, with coordinates of this degree."""
         position = fd.Function(fd.VectorFunctionSpace(straight, "Lagrange", degree))
-        matrix = interpolation_matrix(straight.coordinates.ufl_element(), position.ufl_element())
-        values = self.positions(matrix @ cell_values(straight.coordinates), roots)
-        nodes = position.cell_node_map().values
-        owned = nodes < position.node_set.size
-        position.dat.data_wo.reshape(position.node_set.size, -1)[nodes[owned]] = values[owned]
+        nodes = _straight_nodes(straight.coordinates, position.ufl_element())
+        set_cell_values(position, self.positions(nodes, roots))
         return fd.Mesh(position)
 
 
 @dataclass(frozen=True)
 class Polynomials(Curving):
-    """One on each cell of the first mesh."""
+    """Maps each cell of the first mesh, with these straight ``corners``, by the polynomial through its ``nodes``."""
 
     element: Element
     corners: Array
@@ -59,58 +66,72 @@ class Polynomials(Curving):
         if not self.element.cell.is_simplex:
             raise InputError("curved cells must be triangles or tetrahedra; give this shape by deformation()")
         points = local_coordinates(straight, self.corners[roots])
-        table = tabulated(self.element, points.reshape(-1, points.shape[-1]))
-        return table.reshape(*points.shape[:2], -1) @ self.nodes[roots]
+        return tabulated_on_cells(self.element, points) @ self.nodes[roots]
 
 
 def straighten(mesh: Mesh) -> tuple[Mesh, Curving | None]:
-    """A mesh with linear coordinates, and the map back to the given one unless that is straight too."""
+    """Return a mesh with linear coordinates, and the map back to the given one unless that is straight too."""
+    position = mesh.coordinates
+    uncertainty = 0.0
+    is_linear = position.ufl_element().degree() == 1
     if hasattr(mesh, "netgen_mesh"):
-        position, uncertainty = _netgen_map(_linear(mesh))
-    elif mesh.coordinates.ufl_element().degree() == 1:
+        if not is_linear:  # go back to the mesh as it was before the user had it curved
+            mesh = fd.Mesh(mesh.netgen_mesh, comm=mesh.comm)
+        position, uncertainty = _netgen_map(mesh)
+    elif is_linear:
         return mesh, None
-    else:
-        position, uncertainty = mesh.coordinates, 0.0
-    vertices = _vertices(position)
-    corners, nodes = cell_values(vertices), cell_values(position)
-    gap = nodes - interpolation_matrix(vertices.ufl_element(), position.ufl_element()) @ corners
-    bent = mesh.comm.allreduce(int(np.abs(gap).max(initial=0) > 1e-11 * np.abs(nodes).max(initial=0)))
-    return fd.Mesh(vertices), Polynomials(position.ufl_element(), corners, nodes, uncertainty) if bent else None
+    linear = fd.VectorFunctionSpace(position.function_space().mesh(), "Lagrange", 1)
+    vertices = fd.Function(linear).interpolate(position)
+    element = position.ufl_element()
+    nodes = cell_values(position)
+    bends = abs(nodes - _straight_nodes(vertices, element))
+    is_bent = np.any(bends > MIN_BEND * abs(nodes).max(initial=0))
+    curving = None
+    if any(mesh.comm.allgather(is_bent)):
+        curving = Polynomials(element, cell_values(vertices), nodes, uncertainty)
+    return fd.Mesh(vertices), curving
 
 
-def _vertices(position: fd.Function) -> fd.Function:
-    return fd.Function(fd.VectorFunctionSpace(position.function_space().mesh(), "Lagrange", 1)).interpolate(position)
-
-
-def _linear(mesh: Mesh) -> Mesh:
-    """A Netgen mesh as it was before the user had it curved."""
-    return mesh if mesh.coordinates.ufl_element().degree() == 1 else fd.Mesh(mesh.netgen_mesh, comm=mesh.comm)
+def _straight_nodes(vertices: fd.Function, element: Element) -> Array:
+    """Return the positions of an element's nodes in each straight cell."""
+    return interpolation_matrix(vertices.ufl_element(), element) @ cell_values(vertices)
 
 
 def _netgen_map(mesh: Mesh) -> tuple[fd.Function, float]:
-    """Netgen's geometry to a high degree, and how much volume lower degrees or folded cells put in doubt."""
+    """Return Netgen's geometry to a high degree, and the share of the volume that is in doubt.
+
+    That is the volume of folded cells, and what a still higher degree would change, as foreseen from two lower ones.
+    """
     cells = fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0))
     measure = fd.dx(degree=2 * NETGEN_DEGREE)
 
     def volumes(density: Expr) -> Array:
-        return fd.assemble(density * cells * measure).dat.data_ro.copy()
+        integrals = fd.assemble(density * cells * measure)
+        return read(integrals).copy()
 
     def total(values: Array) -> float:
-        return float(mesh.comm.allreduce(np.abs(values).sum()))
+        return float(mesh.comm.allreduce(abs(values).sum()))
 
-    def stretch(position: fd.Function) -> Expr:
-        gradient = fd.grad(position)
-        if mesh.geometric_dimension == mesh.topological_dimension:
-            return fd.det(gradient)
-        return fd.sqrt(fd.det(gradient.T * gradient + fd.Identity(len(position)) - projector.T * projector))
-
-    projector = fd.grad(fd.SpatialCoordinate(mesh))  # onto the tangent plane of a surface
     maps = [mesh.curve_field(NETGEN_DEGREE - less, cg_field=True) for less in (4, 2, 0)]
-    crude, middle, fine = (volumes(stretch(position)) for position in maps)
-    folded = total(volumes(abs(stretch(maps[-1]))) - fine) / total(fine)
-    if folded > FOLDED:
+    stretches = [_stretch(position, mesh) for position in maps]
+    crude, middle, fine = map(volumes, stretches)
+    volume = total(fine)
+    unsigned = volumes(abs(stretches[-1]))
+    folded = total(unsigned - fine) / volume
+    if folded > MAX_FOLDED_VOLUME:
         raise InputError(
             "curving the Netgen mesh folds cells over; generate it with a smaller maxh or larger curvaturesafety"
         )
-    last, before = total(fine - middle), total(middle - crude)
-    return maps[-1], folded + last * min(1, 3 * ratio(last, before)) / total(fine)
+    change = total(fine - middle)
+    rate = ratio(change, total(middle - crude))
+    return maps[-1], folded + change * min(1, 3 * rate) / volume
+
+
+def _stretch(position: fd.Function, mesh: Mesh) -> Expr:
+    """Return the factor by which a map changes volumes, or on a surface areas."""
+    gradient = fd.grad(position)
+    if mesh.geometric_dimension == mesh.topological_dimension:
+        return fd.det(gradient)
+    tangential = fd.grad(fd.SpatialCoordinate(mesh))  # projects onto the tangent plane
+    metric = gradient.T * gradient + fd.Identity(len(position)) - tangential.T * tangential
+    return fd.sqrt(fd.det(metric))

@@ -1,10 +1,11 @@
-"""From the user's mesh to one that can be refined locally."""
+"""Turns the user's mesh into one that can be refined locally."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from mlsc_firedrake.backend import dmplex
+from mlsc_firedrake.backend.arrays import cell_count
 from mlsc_firedrake.backend.types import Mesh
 from mlsc_firedrake.errors import NotAdaptable
 
@@ -14,23 +15,29 @@ from .round import annulus
 
 
 def refinable(mesh: Mesh) -> Domain:
-    if mesh.extruded and (ring := annulus(mesh)):
-        return Domain(*ring)
+    """Return the domain of a mesh. Raise ``NotAdaptable`` if it cannot be refined locally."""
     if mesh.extruded:
-        raise NotAdaptable("an extruded mesh cannot be refined locally, as triangles and tetrahedra can")
+        ring = annulus(mesh)
+        if ring is None:
+            raise NotAdaptable("an extruded mesh cannot be refined locally, as triangles and tetrahedra can")
+        return Domain(*ring)
     if is_periodic(mesh):
         raise NotAdaptable("a periodic mesh cannot be refined locally, as one with continuous coordinates can")
     return Domain.of(mesh)
 
 
 def nest(domain: Domain, *, refinement: str = "bisection", hierarchy: bool = False) -> NestedMesh:
-    straight, is_simplex = domain.straight, domain.straight.ufl_cell().is_simplex
+    """Return the first of the nested meshes. With ``hierarchy``, each refinement keeps the one before for multigrid."""
+    straight = domain.straight
+    is_simplex = straight.ufl_cell().is_simplex
     nested: NestedMesh
     if refinement == "bisection" and straight.comm.size == 1 and is_simplex:
         nested = BisectedMesh.of(straight)
     else:
         dmplex.copy_coordinates_to_plex(straight)
         nested = PlexMesh(straight)
-    nested.roots, nested.curving, nested.normals = np.arange(straight.cell_set.size), domain.curving, domain.normals
+    nested.roots = np.arange(cell_count(straight))
+    nested.curving = domain.curving
+    nested.normals = domain.normals
     nested.hierarchy = hierarchy and is_simplex
     return nested

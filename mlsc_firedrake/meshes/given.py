@@ -1,4 +1,4 @@
-"""From the mesh that the user's method returns to a straight one, and the map that gives it its true shape."""
+"""Takes the user's mesh apart into a straight one, and the map that gives that its true shape."""
 
 from __future__ import annotations
 
@@ -8,8 +8,6 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from mlsc_firedrake.backend import dmplex, patches
 from mlsc_firedrake.backend.types import Comm, Mesh
@@ -21,7 +19,8 @@ from mlsc_firedrake.mesh_io.files import refusing
 from mlsc_firedrake.problem import Problem
 
 from .curving import Curving, straighten
-from .round import is_faceted, true_shape
+from .flaws import is_faceted, piece_count
+from .round import true_shape
 
 FACETED = (
     "the mesh has a curve or surface made of flat facets, and is solved as given: the tolerance does not cover the "
@@ -81,6 +80,8 @@ def is_periodic(mesh: Mesh) -> bool:
 
 @dataclass(frozen=True)
 class Domain:
+    """Holds a straight mesh, and the map that bends it if the true shape is curved."""
+
     straight: Mesh
     curving: Curving | None
     normals: Array | None = None  # of the cells, if the user has oriented a surface
@@ -92,7 +93,7 @@ class Domain:
         has_radius = dmplex.has_radius(mesh)
         is_built_in = not (hasattr(mesh, "netgen_mesh") or hasattr(mesh, "mlsc_from_file"))
         if is_built_in and (has_radius or not curving):
-            curving = true_shape(straight, has_radius) or curving
+            curving = true_shape(straight, is_sphere=has_radius) or curving
         if dmplex.has_radius(straight):  # its refinements would be moved onto the sphere, and not be nested
             straight = fd.Mesh(straight.coordinates.copy(deepcopy=True))
         flipped = dmplex.orientations(mesh)
@@ -106,26 +107,16 @@ class Domain:
         notes = []
         if self.curving is None and not hasattr(given, "netgen_mesh") and is_faceted(self.straight):
             notes.append(FACETED)
-        count = pieces(self.straight) if hasattr(given, "mlsc_from_file") else 1
-        if count > 1:
-            notes.append(APART.format(count))
+        if hasattr(given, "mlsc_from_file"):
+            count = piece_count(self.straight)
+            if count > 1:
+                notes.append(APART.format(count))
         return notes
-
-
-def pieces(mesh: Mesh) -> int:
-    """Count the pieces that share no vertex."""
-    nodes = mesh.coordinates.function_space()
-    local = nodes.dof_dset.scalar_lgmap.indices[nodes.cell_node_map().values]
-    cells = np.vstack(mesh.comm.allgather(local))
-    first_corners = np.repeat(cells[:, 0], cells.shape[1])
-    size = cells.max() + 1
-    graph = coo_array((np.ones(cells.size), (first_corners, cells.ravel())), shape=(size, size))
-    count, _ = connected_components(graph)
-    return count
 
 
 def oriented(mesh: Mesh, straight: Mesh, normals: Array | None, roots: Array) -> Mesh:
     """Hand the first mesh's orientation to a mesh with the cells of a ``straight`` refinement."""
     if normals is not None:
-        dmplex.orient(mesh, np.sum(dmplex.reference_normals(straight) * normals[roots], axis=1) < 0)
+        alignment = np.vecdot(dmplex.reference_normals(straight), normals[roots])
+        dmplex.orient(mesh, alignment < 0)
     return mesh

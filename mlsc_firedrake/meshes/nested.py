@@ -1,15 +1,17 @@
-"""REFINE: nested meshes, by bisection on arrays where that applies, else through Firedrake's own hooks."""
+"""Nested meshes, by bisection on arrays where that applies, and otherwise through Firedrake's own refinement."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
+from firedrake.petsc import PETSc
 
-from mlsc_firedrake.backend import dmplex
-from mlsc_firedrake.backend.elements import cell_values
+from mlsc_firedrake.backend import arrays, dmplex
+from mlsc_firedrake.backend.elements import cell_values, set_cell_values
 from mlsc_firedrake.backend.types import Comm, Mesh
 from mlsc_firedrake.core.numerics import Array, unique_rows
 from mlsc_firedrake.forest.coarsening import coarsened
@@ -18,86 +20,109 @@ from mlsc_firedrake.forest.simplices import Simplices
 from .curving import Curving
 from .given import oriented
 
-COSTLY_CELLS = 10_000  # a first mesh of more is not built a second time
-UNEVEN, FEW_CELLS = 1.25, 500  # a rank may have so many times the average, and in any case so many cells
+MAX_REBUILT_CELLS = 10_000  # a first mesh of more is too expensive to build a second time
+MAX_IMBALANCE = 1.25  # a rank may have so many times the average number of cells
+FEW_CELLS = 500  # and in any case so many
 
 
 class NestedMesh(ABC):
-    """A straight mesh that can be refined. Arrays over cells follow Firedrake's numbering of the owned cells.
-
-    ``coarser`` is the mesh before, if ``hierarchy`` asks to keep it for multigrid.
-    """
+    """Holds a straight mesh that can be refined. Arrays over cells follow Firedrake's numbering of the owned cells."""
 
     mesh: Mesh
     comm: Comm
     dimension: int
     roots: Array  # for each cell, its cell of the first mesh
-    hierarchy = False
-    curving: Curving | None = None
-    coarser: NestedMesh | None = None
     parents: Array  # for each cell, its cell of the mesh before
+    hierarchy = False  # whether a refinement keeps the mesh before, for multigrid
+    coarser: NestedMesh | None = None  # that mesh
+    curving: Curving | None = None
     normals: Array | None = None  # of the first mesh's cells, if the user has oriented a surface
 
     @abstractmethod
     def refine(self, counts: Array, grading: Array | None = None) -> NestedMesh:
-        """Halve the volume of each cell ``counts`` times, or more."""
+        """Halve the volume of each cell ``counts`` times, or more.
+
+        Bisection also halves the cells that touch each vertex ``grading`` times.
+        """
 
     @abstractmethod
     def cell_count(self) -> int:
-        """Over all ranks."""
+        """Count the cells of all ranks."""
 
     def corners(self) -> Array:
-        """The vertices of each cell, shape (cells, vertices, coordinates)."""
+        """Return the vertices of each cell, shape (cells, vertices, coordinates)."""
         return cell_values(self.mesh.coordinates)
 
     def refine_uniformly(self) -> NestedMesh:
+        """Halve the width of every cell."""
         return self.refine(np.full(len(self.roots), self.dimension))
 
     def halvings(self) -> fd.Function | None:
-        """How often each cell's width was halved since the first mesh; None if none was."""
+        """Return how often each cell's width was halved since the first mesh, or None if none was."""
         space = fd.FunctionSpace(self.mesh, "DG", 0)
-        volumes = fd.assemble(fd.TestFunction(space) * fd.dx).dat.data_ro[cells := space.cell_node_map().values[:, 0]]
+        integrals = fd.assemble(fd.TestFunction(space) * fd.dx)
+        volumes = cell_values(integrals).ravel()
+        root_volumes = np.bincount(self.roots, volumes)[self.roots]
+        counts = np.log2(root_volumes / volumes) / self.dimension
         function = fd.Function(space)
-        function.dat.data_wo[cells] = np.log2(np.bincount(self.roots, volumes)[self.roots] / volumes) / self.dimension
-        return function if function.dat.data_ro.any() else None
+        set_cell_values(function, counts[:, None, None])
+        return function if counts.any() else None
 
     def balanced(self) -> NestedMesh:
-        """The same cells, spread anew if one rank has far too many. It then knows nothing of their parents."""
+        """Spread the cells anew if one rank has far too many. The new mesh knows nothing of their parents."""
         return self
 
     def nominal(self, degree: int) -> Mesh:
-        """The Firedrake mesh, with cells of this degree if the first mesh was curved."""
-        return self.oriented(self.curving.bend(self.mesh, self.roots, degree) if self.curving else self.mesh)
+        """Return the Firedrake mesh, with cells of this degree if the first mesh was curved."""
+        mesh = self.mesh
+        if self.curving:
+            mesh = self.curving.bend(mesh, self.roots, degree)
+        return self.oriented(mesh)
 
     def oriented(self, mesh: Mesh) -> Mesh:
         """Hand the first mesh's orientation to a mesh with the cells of this one."""
         return oriented(mesh, self.mesh, self.normals, self.roots)
 
     def _hand_down(self, fine: NestedMesh, parents: Array) -> None:
-        fine.roots, fine.hierarchy, fine.curving = self.roots[parents], self.hierarchy, self.curving
-        fine.parents, fine.normals, fine.coarser = parents, self.normals, self if self.hierarchy else None
+        """Tell a refinement where it comes from."""
+        fine.parents = parents
+        fine.roots = self.roots[parents]
+        fine.curving = self.curving
+        fine.normals = self.normals
+        fine.hierarchy = self.hierarchy
+        if self.hierarchy:
+            fine.coarser = self
+
+
+class Markers(NamedTuple):
+    """Holds what bears each marker in the first mesh."""
+
+    cells: dict[int, Array]  # a mask over its cells
+    facets: dict[int, Array]  # the labels of its facets, as ``Simplices.facets`` has them
 
 
 class BisectedMesh(NestedMesh):
-    """Arrays, from which a Firedrake mesh is made when it is needed. Serial."""
+    """Holds arrays on a single rank, from which a Firedrake mesh is made when it is needed."""
 
-    def __init__(self, simplices: Simplices, markers: dict[str, dict[int, Array]], comm: Comm) -> None:
-        self.simplices, self.markers, self.comm = simplices, markers, comm
+    def __init__(self, simplices: Simplices, markers: Markers, comm: Comm) -> None:
+        self.simplices = simplices
+        self.markers = markers
+        self.comm = comm
         self.dimension = simplices.dimension
 
     @classmethod
     def of(cls, mesh: Mesh) -> BisectedMesh:
-        points, corners = dmplex.plex_points(mesh), mesh.topological_dimension + 1
-        facets = points[:, -1 - corners : -1] if corners > 2 else points[:, [1, 0]]
-        vertices = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension).copy()
-        simplices = Simplices.first(vertices, mesh.coordinates.cell_node_map().values, facets)
-        on_cells, on_facets = (dmplex.strata(mesh, name) for name in (dmplex.CELL_LABEL, dmplex.FACET_LABEL))
-        markers = {
-            "cells": {marker: np.isin(points[:, -1], marked) for marker, marked in on_cells.items()},
-            "facets": on_facets,
-        }
+        """Take the arrays from a first mesh. The labels of its facets are their DMPlex points."""
+        points = dmplex.plex_points(mesh)
+        cells = arrays.cell_nodes(mesh.coordinates.function_space())
+        corner_count = cells.shape[1]
+        # The facet opposite each vertex. That of an interval is its other vertex.
+        facets = points[:, -1 - corner_count : -1] if corner_count > 2 else points[:, [1, 0]]
+        vertices = arrays.read(mesh.coordinates).reshape(-1, mesh.geometric_dimension)
+        simplices = Simplices.first(vertices.copy(), cells, facets)
+        markers = Markers(dmplex.marked_cells(mesh), dmplex.strata(mesh, dmplex.FACET_LABEL))
         first = cls(simplices, markers, mesh.comm)
-        if len(points) > COSTLY_CELLS:  # another geometry on the same topology
+        if len(cells) > MAX_REBUILT_CELLS:  # another geometry on the same topology
             first.mesh = fd.Mesh(mesh.coordinates.copy(deepcopy=True))
         return first
 
@@ -105,18 +130,24 @@ class BisectedMesh(NestedMesh):
     def mesh(self) -> Mesh:
         simplices = self.simplices
         plex = dmplex.plex_from_arrays(self.dimension, simplices.cells, simplices.vertices, self.comm)
-        for value, roots in self.markers["cells"].items():
-            dmplex.label(plex, dmplex.CELL_LABEL, value, np.flatnonzero(roots[self.roots]))
-        marked = np.concatenate([np.zeros(0, int), *self.markers["facets"].values()])
-        cells, opposite = np.nonzero(np.isin(simplices.facets, marked))
-        others = np.array([np.delete(np.arange(self.dimension + 1), i) for i in range(self.dimension + 1)])
-        ends = np.take_along_axis(simplices.cells[cells], others[opposite], axis=1) + np.int32(len(simplices.cells))
-        points = ends[:, 0] if self.dimension == 1 else np.array([plex.getFullJoin(e)[0] for e in ends], dtype=int)
-        for value, originals in self.markers["facets"].items():
-            inside = np.isin(simplices.facets[cells, opposite], originals)
-            dmplex.label(plex, dmplex.FACET_LABEL, value, np.unique(points[inside]))
+        for marker, is_marked in self.markers.cells.items():
+            dmplex.label(plex, dmplex.CELL_LABEL, marker, np.flatnonzero(is_marked[self.roots]))
+        self._label_facets(plex)
         # The depth-first order is already local, and keeping it lets both sides number cells alike.
         return fd.Mesh(plex, dim=simplices.vertices.shape[1], reorder=False, comm=self.comm)
+
+    def _label_facets(self, plex: PETSc.DMPlex) -> None:
+        """Give each facet the markers of the first mesh's facet in which it lies."""
+        simplices = self.simplices
+        marked = np.concatenate([dmplex.NO_POINTS, *self.markers.facets.values()])
+        cells, opposite = np.nonzero(np.isin(simplices.facets, marked))
+        labels = simplices.facets[cells, opposite]
+        is_on_facet = np.arange(self.dimension + 1) != opposite[:, None]
+        vertices = simplices.cells[cells][is_on_facet].reshape(-1, self.dimension)
+        points = dmplex.facet_points(plex, vertices + len(simplices.cells))
+        for marker, members in self.markers.facets.items():
+            is_member = np.isin(labels, members)
+            dmplex.label(plex, dmplex.FACET_LABEL, marker, np.unique(points[is_member]))
 
     def corners(self) -> Array:
         return self.simplices.vertices[self.simplices.cells]
@@ -125,34 +156,36 @@ class BisectedMesh(NestedMesh):
         return len(self.simplices.cells)
 
     def coarsened(self, most: int) -> BisectedMesh:
-        """Another first mesh of triangles, with the same boundary, interfaces and marked facets."""
-        old, count = self.simplices, self.simplices.facets.max() + 1
-        materials = unique_rows(np.column_stack([0 * self.roots, *self.markers["cells"].values()]))[1]
-        marks = np.column_stack(
-            [np.zeros(count, bool), *(np.isin(np.arange(count), own) for own in self.markers["facets"].values())]
-        )
-        order = np.argsort(old.facets, axis=None, kind="stable")
-        names, first, counts = np.unique(old.facets.ravel()[order], return_index=True, return_counts=True)
-        is_line = (
-            (counts == 1)
-            | marks[names].any(axis=1)
-            | (materials[order[first] // 3] != materials[order[first + counts - 1] // 3])
-        )
-        sides, names = _sides(old.cells)[order[first[is_line]]], names[is_line]
-        _, examples, kinds = np.unique(marks[names], axis=0, return_index=True, return_inverse=True)
-        cells, origins, lines = coarsened(
-            old.vertices, old.cells, np.column_stack([sides, names[examples][kinds.ravel()]]), most
-        )
-        known = {(min(a, b), max(a, b)): name for a, b, name in lines.tolist()}
-        facets = np.array([known.get((min(a, b), max(a, b)), -1) for a, b in _sides(cells).tolist()])
+        """Coarsen a first mesh towards ``most`` triangles, with the same boundary, interfaces and marked facets."""
+        fine = self.simplices
+        cells, origins, lines = coarsened(fine.vertices, fine.cells, self._lines_to_keep(), most)
+        label_of = {frozenset(ends): label for *ends, label in lines.tolist()}
+        facets = [label_of.get(frozenset(ends), -1) for ends in _sides(cells).tolist()]
         used, cells = np.unique(cells, return_inverse=True)
-        simplices = Simplices.first(
-            old.vertices[used], cells.reshape(-1, 3).astype(old.cells.dtype), facets.reshape(-1, 3)
-        )
-        markers = self.markers | {"cells": {marker: own[origins] for marker, own in self.markers["cells"].items()}}
-        coarse = BisectedMesh(simplices, markers, self.comm)
-        coarse.roots, coarse.hierarchy = np.arange(len(origins)), self.hierarchy
+        simplices = Simplices.first(fine.vertices[used], cells, np.reshape(facets, cells.shape))
+        cell_markers = {marker: is_marked[origins] for marker, is_marked in self.markers.cells.items()}
+        coarse = BisectedMesh(simplices, Markers(cell_markers, self.markers.facets), self.comm)
+        coarse.roots = np.arange(len(cells))
+        coarse.hierarchy = self.hierarchy
         return coarse
+
+    def _lines_to_keep(self) -> Array:
+        """Return a row (vertex, vertex, label) for each edge that is on the boundary, on an interface, or marked.
+
+        Edges with the same markers all get the label of the first of them, so that they may be joined.
+        """
+        sides = self.simplices.facets.ravel()  # three for each cell
+        labels, first, counts = np.unique(sides, return_index=True, return_counts=True)
+        last = np.argsort(sides, kind="stable")[counts.cumsum() - 1]
+        _, materials = unique_rows(np.column_stack([0 * self.roots, *self.markers.cells.values()]))
+        is_interface = materials[first // 3] != materials[last // 3]
+        by_marker = [np.isin(labels, members) for members in self.markers.facets.values()]
+        marks = np.column_stack([0 * labels, *by_marker])
+        is_line = (counts == 1) | is_interface | marks.any(axis=1)
+        _, examples, kinds = np.unique(marks[is_line], axis=0, return_index=True, return_inverse=True)
+        kind_labels = labels[is_line][examples]
+        ends = _sides(self.simplices.cells)[first[is_line]]
+        return np.column_stack([ends, kind_labels[kinds]])
 
     def refine(self, counts: Array, grading: Array | None = None) -> BisectedMesh:
         simplices, parents = self.simplices.bisect(counts, grading)
@@ -161,45 +194,53 @@ class BisectedMesh(NestedMesh):
         return fine
 
     def descendant(self, simplices: Simplices, roots: Array) -> BisectedMesh:
-        """A refinement that is known already, without the way there."""
+        """Return a refinement that is known already, without the meshes in between."""
         fine = BisectedMesh(simplices, self.markers, self.comm)
-        fine.roots, fine.curving, fine.normals = roots, self.curving, self.normals
+        fine.roots = roots
+        fine.curving = self.curving
+        fine.normals = self.normals
         return fine
 
 
 def _sides(triangles: Array) -> Array:
-    """The vertices of the side opposite each vertex in turn."""
+    """Return the vertices of the side opposite each vertex in turn."""
     return triangles[:, [[1, 2], [2, 0], [0, 1]]].reshape(-1, 2)
 
 
 class PlexMesh(NestedMesh):
-    """The general route, through ``refine_marked_elements``, which also works in parallel."""
+    """Refines through Firedrake, which also works on several ranks, and uniformly for cells that are no simplices."""
 
     def __init__(self, mesh: Mesh) -> None:
-        self.mesh, self.comm, self.dimension = mesh, mesh.comm, mesh.topological_dimension
+        self.mesh = mesh
+        self.comm = mesh.comm
+        self.dimension = mesh.topological_dimension
 
     def cell_count(self) -> int:
-        return int(self.mesh.comm.allreduce(self.mesh.cell_set.size))
+        return self.comm.allreduce(arrays.cell_count(self.mesh))
 
     def balanced(self) -> PlexMesh:
-        """Curves, orientations and multigrid's levels are kept by rank, and so tie the cells down."""
-        most = max(self.comm.allgather(self.mesh.cell_set.size))
-        is_tied = self.curving is not None or self.normals is not None or self.hierarchy
-        if is_tied or most < FEW_CELLS or most * self.comm.size <= UNEVEN * self.cell_count():
+        # Curves, orientations and multigrid's levels are kept by rank, and so tie the cells down.
+        if self.curving or self.normals is not None or self.hierarchy:
+            return self
+        counts = self.comm.allgather(arrays.cell_count(self.mesh))
+        most = max(counts)
+        if most < FEW_CELLS or most * len(counts) <= MAX_IMBALANCE * sum(counts):
             return self
         even = PlexMesh(dmplex.repartitioned(self.mesh))
-        even.roots = np.zeros(even.mesh.cell_set.size, dtype=int)
+        even.roots = np.zeros(arrays.cell_count(even.mesh), dtype=int)
         return even
 
     def refine(self, counts: Array, grading: Array | None = None) -> PlexMesh:
         if self.mesh.ufl_cell().is_simplex:
-            marker = fd.Function(fd.FunctionSpace(self.mesh, "DG", 0))
-            marker.dat.data[:] = np.ceil(counts / self.dimension)  # each round halves all edges of a marked cell
-            fine = PlexMesh(self.mesh.refine_marked_elements(marker))
-            parents = dmplex.parent_cells(self.mesh, fine.mesh)
-            dmplex.forget_parent(fine.mesh)
+            rounds = fd.Function(fd.FunctionSpace(self.mesh, "DG", 0))
+            arrays.modify(rounds)[:] = np.ceil(counts / self.dimension)  # each halves all edges of a marked cell
+            mesh = self.mesh.refine_marked_elements(rounds)
+            parents = dmplex.parent_cells(self.mesh, mesh)
+            dmplex.forget_parent(mesh)
         else:
             pair = fd.MeshHierarchy(self.mesh, 1)
-            fine, parents = PlexMesh(pair[1]), pair.fine_to_coarse_cells[1][: pair[1].cell_set.size, 0]
+            mesh = pair[1]
+            parents = pair.fine_to_coarse_cells[1][: arrays.cell_count(mesh), 0]
+        fine = PlexMesh(mesh)
         self._hand_down(fine, parents)
         return fine

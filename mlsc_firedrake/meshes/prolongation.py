@@ -1,56 +1,81 @@
-"""From a mesh to its refinement, without loss."""
+"""Carries a Function from a mesh to its refinement, without loss."""
 
 from __future__ import annotations
 
 import firedrake as fd
 import numpy as np
 
-from mlsc_firedrake.backend.elements import NODAL, cell_values, pulled_back, reference_points, tabulated
-from mlsc_firedrake.backend.types import Space
+from mlsc_firedrake.backend.arrays import modify, read
+from mlsc_firedrake.backend.elements import (
+    NODAL,
+    cell_values,
+    elements,
+    pulled_back,
+    reference_points,
+    set_cell_values,
+    tabulated,
+    tabulated_on_cells,
+)
+from mlsc_firedrake.backend.types import Element, Space
 from mlsc_firedrake.core.numerics import Array, unique_rows
 
 from .nested import NestedMesh
 
-Snapshot = list[tuple[object, Array]]  # for each part of a Function: its element, and its values by cell
+Snapshot = list[tuple[Element, Array]]  # for each part of a Function: its element, and its values by cell
+PLACEMENT_GRID = 2**30  # children lie in their parents at binary fractions, so rounding to this grid makes them exact
 
 
 def can_prolong(space: Space) -> bool:
-    return all(part.ufl_element().family() in (*NODAL, "Real") for part in space)
+    """Tell whether every part of the space is nodal or Real."""
+    return all(element.family() in (*NODAL, "Real") for element in elements(space))
 
 
 def snapshot(function: fd.Function) -> Snapshot:
-    """Plain arrays, which do not keep the mesh alive."""
-    parts = function.subfunctions
-    return [(f.ufl_element(), cell_values(f) if f.cell_node_map() else f.dat.data_ro.copy()) for f in parts]
+    """Copy a Function into plain arrays, which do not keep its mesh alive."""
+    parts = []
+    for part in function.subfunctions:
+        element = part.ufl_element()
+        values = read(part).copy() if element.family() == "Real" else cell_values(part)
+        parts.append((element, values))
+    return parts
 
 
 class Prolongation:
-    """To ``fine``, which is ``coarse`` or was refined from it. The two Functions may differ in degree."""
+    """Carries Functions to ``fine``, which is ``coarse`` or was refined from it. The two may differ in degree.
+
+    Children lie in their parents in few ways. Each of these ``placements`` is the reference coordinates of a child's
+    corners in its parent, and all children with one placement share a matrix.
+    """
 
     def __init__(self, coarse: NestedMesh, fine: NestedMesh) -> None:
         self.element = fine.mesh.coordinates.ufl_element()
-        self.parents = np.arange(len(fine.roots)) if fine is coarse else fine.parents
-        corners, outer = cell_values(fine.mesh.coordinates), cell_values(coarse.mesh.coordinates)[self.parents]
-        local, changed = (
-            np.tile(reference_points(self.element), (len(corners), 1, 1)),
-            np.any(corners != outer, axis=(1, 2)),
-        )
-        for n in range(corners.shape[1]):
-            local[changed, n] = pulled_back(self.element, outer[changed], corners[changed, n])
-        # Children lie in their parents in few ways, at exact binary fractions.
-        places, self.which = unique_rows(np.round(local.reshape(len(local), -1) * 2**30) / 2**30)
-        self.places = places.reshape(-1, *local.shape[1:])
+        corners = cell_values(fine.mesh.coordinates)
+        count, corner_count, _ = corners.shape
+        self.parents = np.arange(count) if fine is coarse else fine.parents
+        parent_corners = cell_values(coarse.mesh.coordinates)[self.parents]
+        is_cut = np.any(corners != parent_corners, axis=(1, 2))
+        local = np.tile(reference_points(self.element), (count, 1, 1))
+        for n in range(corner_count):
+            local[is_cut, n] = pulled_back(self.element, parent_corners[is_cut], corners[is_cut, n])
+        exact = np.round(local * PLACEMENT_GRID) / PLACEMENT_GRID
+        placements, self.placement_of = unique_rows(exact.reshape(count, -1))
+        self.placements = placements.reshape(-1, corner_count, fine.dimension)
 
     def __call__(self, source: Snapshot, target: fd.Function) -> fd.Function:
+        """Interpolate a snapshot from the coarse mesh into ``target``, and return that."""
         for (element, values), part in zip(source, target.subfunctions, strict=True):
-            if not part.cell_node_map():
-                part.dat.data[...] = values
-                continue
-            nodes, owned = part.cell_node_map().values, part.node_set.size
-            points = tabulated(self.element, reference_points(part.ufl_element())) @ self.places
-            tables = tabulated(element, points.reshape(-1, points.shape[-1])).reshape(*points.shape[:2], -1)
-            for n, table in enumerate(tables):
-                cells = np.flatnonzero(self.which == n)
-                own = nodes[cells] < owned
-                part.dat.data_wo.reshape(owned, -1)[nodes[cells][own]] = (table @ values[self.parents[cells]])[own]
+            if element.family() == "Real":
+                modify(part)[...] = values
+            else:
+                set_cell_values(part, self._on_children(element, values, part.ufl_element()))
         return target
+
+    def _on_children(self, source: Element, values: Array, target: Element) -> Array:
+        """Evaluate the polynomial on each parent at the nodes of its children."""
+        nodes = tabulated(self.element, reference_points(target)) @ self.placements
+        tables = tabulated_on_cells(source, nodes)
+        on_children = np.empty((len(self.parents), nodes.shape[1], values.shape[2]))
+        for n, table in enumerate(tables):
+            cells = self.placement_of == n
+            on_children[cells] = table @ values[self.parents[cells]]
+        return on_children

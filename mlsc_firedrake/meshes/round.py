@@ -1,4 +1,4 @@
-"""The true shapes of Firedrake's round meshes, and a look for curves that a mesh merely approximates.
+"""The true shapes of Firedrake's round meshes.
 
 A round mesh is known by its number of cells and by its vertices, which lie on an ellipsoid. So it may have been
 scaled, shifted or relabelled.
@@ -6,170 +6,184 @@ scaled, shifted or relabelled.
 
 from __future__ import annotations
 
-import itertools
-import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from mlsc_firedrake.backend import dmplex
+from mlsc_firedrake.backend.arrays import cell_count, read
 from mlsc_firedrake.backend.elements import cell_values
 from mlsc_firedrake.backend.types import Comm, Mesh
-from mlsc_firedrake.core.numerics import Array, ratio, unique_rows
+from mlsc_firedrake.core.numerics import Array, ratio
 from mlsc_firedrake.mesh_io.description import Description
 from mlsc_firedrake.mesh_io.shapes import Block
 
-from .curving import Curving, local_coordinates
+from .curving import Curving, barycentric_coordinates
 
-ON_SHAPE = 1e-10
-GENTLE = (math.cos(math.radians(37)), math.cos(math.radians(0.05)))  # turns that no one means as corners
-LEAST_TURNS = 4
+FIT_TOLERANCE = 1e-10  # relative to the size of a shape, within which its points must lie on it
+RIM_RADIUS = 1 - 1e-7  # a corner beyond this share of the radius is on the rim
+SPHERE_CELLS = (4, 6, 8, 20)  # in the coarsest meshes of a sphere: the faces of regular solids
+BALL_CELLS = 8  # in the coarsest mesh of a disk or a ball
+MAX_REFINEMENTS = 16
+INNER_MARKER = 1  # of an annulus
+OUTER_MARKER = 2
 
 
 @dataclass(frozen=True)
 class Ellipsoid:
-    """The points x with |(x - centre) @ axes| = 1."""
+    """Stands for the points x with |(x - centre) @ axes| = 1."""
 
     centre: Array
     axes: Array
 
-    def units(self, points: Array) -> Array:
+    def to_unit_sphere(self, points: Array) -> Array:
+        """Apply the affine map that takes the ellipsoid to the unit sphere."""
         return (points - self.centre) @ self.axes
+
+    def radii(self, points: Array) -> Array:
+        """Return how far out the points lie, which is 1 on the ellipsoid."""
+        return np.linalg.norm(self.to_unit_sphere(points), axis=-1)
+
+    def pushed_out(self, points: Array, radii: Array) -> Array:
+        """Divide the distance of each point from the centre by its radius."""
+        return self.centre + (points - self.centre) / radii[..., None]
 
     @classmethod
     def through(cls, points: Array) -> Ellipsoid | None:
-        """A sphere if one fits, since few points do not fix a general ellipsoid."""
-        middle, size, count = points.mean(axis=0), np.ptp(points, axis=0).max(), points.shape[1]
-        x = (points - middle) / size
-        for basis in (np.eye(count)[None], np.eye(count**2).reshape(-1, count, count)):
-            columns = np.column_stack([np.einsum("ni,bij,nj->nb", x, basis, x), x])
-            fit = np.linalg.lstsq(columns, np.ones(len(x)))[0]
-            square = np.tensordot(fit[:-count], basis, 1)
-            if np.abs(columns @ fit - 1).max() < ON_SHAPE and np.all(np.linalg.eigvalsh(square) > ON_SHAPE):
-                centre = -np.linalg.solve(square, fit[-count:]) / 2
-                return cls(middle + size * centre, np.linalg.cholesky(square / (1 + centre @ square @ centre)) / size)
+        """Fit xᵀ Q x + b · x = 1 to the points. Try a sphere first, since few points do not fix a general ellipsoid."""
+        mean = points.mean(axis=0)
+        size = np.ptp(points, axis=0).max()
+        x = (points - mean) / size
+        count, dimension = x.shape
+        spherical = np.eye(dimension)[None]
+        general = np.eye(dimension**2).reshape(-1, dimension, dimension)
+        for basis in (spherical, general):
+            squares = np.einsum("ni,bij,nj->nb", x, basis, x)
+            terms = np.column_stack([squares, x])
+            fit, *_ = np.linalg.lstsq(terms, np.ones(count))
+            quadratic = np.tensordot(fit[:-dimension], basis, 1)
+            misfit = abs(terms @ fit - 1).max()
+            if misfit < FIT_TOLERANCE < np.linalg.eigvalsh(quadratic).min():
+                centre = -np.linalg.solve(quadratic, fit[-dimension:]) / 2
+                axes = np.linalg.cholesky(quadratic / (1 + centre @ quadratic @ centre))
+                return cls(mean + size * centre, axes / size)
         return None
 
 
 @dataclass(frozen=True)
 class Sphere(Curving):
-    """A surface, whose points move out along their rays."""
+    """Moves the points of a surface out along their rays."""
 
     shape: Ellipsoid
 
     def positions(self, straight: Array, roots: Array) -> Array:
-        radii = np.linalg.norm(self.shape.units(straight), axis=-1, keepdims=True)
-        return self.shape.centre + (straight - self.shape.centre) / radii
+        return self.shape.pushed_out(straight, self.shape.radii(straight))
 
 
 @dataclass(frozen=True)
 class Ball(Curving):
-    """A solid. Between unit vectors, |sum l_i v_i|^2 = 1 - sum l_i l_j |v_i - v_j|^2 / 2 in barycentric coordinates.
+    """Bends the cells of a solid that have corners on its rim.
 
-    Dividing by the root of that, summed over a cell's ``round`` edges, puts these on their circles smoothly.
+    For unit vectors v_i and barycentric coordinates l_i, |Σ l_i v_i|² = 1 - Σ l_i l_j |v_i - v_j|² / 2. Dividing by
+    the root of that, summed over a cell's corners on the rim, puts the edges between those on their circles smoothly.
     """
 
     shape: Ellipsoid
     corners: Array
-    round: Array  # for each corner of each cell of the first mesh
+    is_on_rim: Array  # for each corner of each cell of the first mesh
 
     def positions(self, straight: Array, roots: Array) -> Array:
-        local = local_coordinates(straight, self.corners[roots])
-        shares = np.concatenate([1 - local.sum(axis=-1, keepdims=True), local], axis=-1) * self.round[roots, None]
-        units = self.shape.units(self.corners[roots])
-        units = ratio(units, np.linalg.norm(units, axis=-1, keepdims=True))
-        chords = np.sum((units[:, :, None] - units[:, None]) ** 2, axis=-1)
-        sag = np.einsum("cni,cij,cnj->cn", shares, chords, shares) / 2
-        return self.shape.centre + (straight - self.shape.centre) / np.sqrt(1 - sag)[..., None]
+        corners = self.corners[roots]
+        weights = barycentric_coordinates(straight, corners) * self.is_on_rim[roots, None]
+        radii = self.shape.radii(corners)
+        directions = ratio(self.shape.to_unit_sphere(corners), radii[..., None])
+        chords = directions[:, :, None] - directions[:, None]
+        sag = np.einsum("cni,cij,cnj->cn", weights, np.sum(chords**2, axis=-1), weights) / 2
+        return self.shape.pushed_out(straight, np.sqrt(1 - sag))
 
 
-def true_shape(mesh: Mesh, is_sphere: bool) -> Curving | None:
-    """Of a disk, a ball, a sphere or a circle. ``mesh`` is straight, and may be known to be a sphere."""
-    dimension, corners = mesh.topological_dimension, cell_values(mesh.coordinates)
-    count, is_solid = mesh.comm.allreduce(len(corners)), dimension == mesh.geometric_dimension
+def true_shape(mesh: Mesh, *, is_sphere: bool) -> Curving | None:
+    """Recognise a straight mesh of a disk, a ball, a sphere or a circle. It may be known to be one of the last two."""
+    if mesh.topological_dimension == mesh.geometric_dimension:
+        return _ball(mesh)
+    count = _total_cells(mesh)
+    if not is_sphere:
+        is_refined = any(count in _cell_counts(mesh, first) for first in SPHERE_CELLS)
+        # The corners of a tetrahedron or a cube lie on a sphere too.
+        if mesh.topological_dimension != 2 or not is_refined or count <= 6:
+            return None
+    shape = Ellipsoid.through(_gathered(mesh.comm, read(mesh.coordinates)))
+    return Sphere(shape) if shape else None
 
-    def is_refined(first: int) -> bool:
-        return any(count == first * 2 ** (dimension * level) for level in range(16))
 
-    if not is_solid and (is_sphere or (dimension == 2 and any(map(is_refined, (4, 6, 8, 20))))):
-        shape = Ellipsoid.through(_gathered(mesh.comm, corners.reshape(-1, corners.shape[-1])))
-        return Sphere(shape) if shape and (is_sphere or count > 6) else None
-    if not (is_solid and dimension > 1 and mesh.ufl_cell().is_simplex and is_refined(8)):
+def _ball(mesh: Mesh) -> Ball | None:
+    """Recognise a disk or a ball."""
+    dimension = mesh.topological_dimension
+    count = _total_cells(mesh)
+    counts = _cell_counts(mesh, BALL_CELLS)
+    if dimension == 1 or not mesh.ufl_cell().is_simplex or count not in counts:
         return None
+    level = counts.index(count)
     nodes = mesh.coordinates.function_space().boundary_nodes("on_boundary")
-    rim = _gathered(mesh.comm, mesh.coordinates.dat.data_ro_with_halos[nodes])
-    level = round(math.log2(count / 8) / dimension)
-    if len(rim) != (8 * 2**level if dimension == 2 else 4 ** (level + 1) + 2) or not (shape := Ellipsoid.through(rim)):
+    rim = _gathered(mesh.comm, read(mesh.coordinates, halos=True)[nodes])
+    expected = 8 * 2**level if dimension == 2 else 4 * 4**level + 2  # a refined octagon or octahedron has so many
+    if len(rim) != expected:
         return None
-    return Ball(shape, corners, np.linalg.norm(shape.units(corners), axis=-1) > 1 - 1e3 * ON_SHAPE)
+    shape = Ellipsoid.through(rim)
+    if shape is None:
+        return None
+    corners = cell_values(mesh.coordinates)
+    return Ball(shape, corners, shape.radii(corners) > RIM_RADIUS)
+
+
+def _total_cells(mesh: Mesh) -> int:
+    return mesh.comm.allreduce(cell_count(mesh))
+
+
+def _cell_counts(mesh: Mesh, first: int) -> list[int]:
+    """List the numbers of cells in the uniform refinements of so many cells like the mesh's."""
+    children = 2**mesh.topological_dimension
+    return [first * children**level for level in range(MAX_REFINEMENTS)]
 
 
 def annulus(mesh: Mesh) -> tuple[Mesh, Curving] | None:
-    """Firedrake's annulus is extruded, and cannot be refined. These are triangles between the same circles."""
+    """Recognise Firedrake's annulus, which is extruded and cannot be refined. Return triangles between its circles."""
     if not (mesh.extruded_periodic and mesh.geometric_dimension == mesh.topological_dimension == 2):
         return None
-    points = _gathered(mesh.comm, mesh.coordinates.dat.data_ro)
-    twins = KDTree(points).query_pairs(ON_SHAPE * np.ptp(points), output_type="ndarray")  # along the seam
-    points = np.delete(points, twins[:, 1], axis=0)
-    centre, sectors = points.mean(axis=0), mesh.layers - 1
-    offsets = (points - centre) @ [1, 1j]
-    if len(points) % sectors or np.ptp(rings := np.sort(np.abs(offsets)).reshape(-1, sectors), axis=1).max() > (
-        ON_SHAPE * rings.max()
-    ):
+    points = _gathered(mesh.comm, read(mesh.coordinates))
+    seam = KDTree(points).query_pairs(FIT_TOLERANCE * np.ptp(points), output_type="ndarray")
+    points = np.delete(points, seam[:, 1], axis=0)
+    sectors = mesh.layers - 1
+    if len(points) % sectors:
         return None
-    turns = np.exp(2j * np.pi * np.arange(sectors) / sectors + 1j * np.angle(offsets[0]))
-    vertices = np.outer(rings.mean(axis=1), turns).ravel()
-    here = np.arange(len(vertices)).reshape(-1, sectors)
-    ahead = np.roll(here, -1, axis=1)
-    halves = (here[:-1], here[1:], ahead[1:]), (here[:-1], ahead[1:], ahead[:-1])
-    blocks = [Block("triangle", np.stack(half, axis=-1).reshape(-1, 3)) for half in halves]
-    blocks += [Block("line", np.column_stack([here[i], ahead[i]]), (marker,)) for i, marker in ((0, 1), (-1, 2))]
-    triangles = Description(centre + np.column_stack([vertices.real, vertices.imag]), blocks).mesh(mesh.comm)
+    centre = points.mean(axis=0)
+    offsets = (points - centre) @ [1, 1j]
+    radii = np.sort(abs(offsets)).reshape(-1, sectors)  # a row for each circle
+    if np.ptp(radii, axis=1).max() > FIT_TOLERANCE * radii.max():
+        return None
+    directions = np.exp(2j * np.pi * np.arange(sectors) / sectors + 1j * np.angle(offsets[0]))
+    vertices = np.outer(radii.mean(axis=1), directions).ravel()
+    positions = centre + np.column_stack([vertices.real, vertices.imag])
+    triangles = Description(positions, _annulus_blocks(sectors, len(vertices))).mesh(mesh.comm)
     corners = cell_values(triangles.coordinates)
-    return triangles, Ball(Ellipsoid(centre, np.eye(2)), corners, np.ones(corners.shape[:2], dtype=bool))
+    is_on_circle = np.ones(corners.shape[:2], dtype=bool)
+    return triangles, Ball(Ellipsoid(centre, np.eye(2)), corners, is_on_circle)
+
+
+def _annulus_blocks(sectors: int, vertex_count: int) -> list[Block]:
+    """Return the triangles and the boundary between vertices that are numbered circle by circle, from the inside."""
+    here = np.arange(vertex_count).reshape(-1, sectors)
+    ahead = np.roll(here, -1, axis=1)
+    quads = np.dstack([here[:-1], here[1:], ahead[1:], ahead[:-1]]).reshape(-1, 4)
+    arcs = np.dstack([here, ahead])
+    return [
+        Block("triangle", quads[:, [0, 1, 2]]),
+        Block("triangle", quads[:, [0, 2, 3]]),
+        Block("line", arcs[0], (INNER_MARKER,)),
+        Block("line", arcs[-1], (OUTER_MARKER,)),
+    ]
 
 
 def _gathered(comm: Comm, points: Array) -> Array:
+    """Return the points of all ranks, each once."""
     return np.unique(np.vstack(comm.allgather(points)), axis=0)
-
-
-def is_faceted(mesh: Mesh) -> bool:
-    """Does the boundary of the domain or of a marked part turn gently at many places, as a polygon for a curve does?"""
-    if not mesh.ufl_cell().is_simplex or mesh.geometric_dimension == 1:
-        return False
-    own = dmplex.plex_points(mesh)[: mesh.cell_set.size, -1]
-    marked = {marker: np.isin(own, cells) for marker, cells in dmplex.strata(mesh, dmplex.CELL_LABEL).items()}
-    numbers = mesh.coordinates.function_space().dof_dset.scalar_lgmap.indices[mesh.coordinates.cell_node_map().values]
-    points, cells = (np.vstack(mesh.comm.allgather(rows)) for rows in (mesh.coordinates.dat.data_ro, numbers))
-    if mesh.topological_dimension < mesh.geometric_dimension:
-        return _gentle_turns(points, cells) >= LEAST_TURNS
-    parts = [np.ones(len(cells), dtype=bool)]
-    for marker in sorted(set().union(*mesh.comm.allgather(set(marked)))):
-        parts.append(np.concatenate(mesh.comm.allgather(marked.get(marker, np.zeros(len(own), dtype=bool)))))
-    for part in parts:
-        sides, which = unique_rows(_sides(cells[part])[0])
-        if _gentle_turns(points, sides[np.bincount(which) == 1]) >= LEAST_TURNS:
-            return True
-    return False
-
-
-def _sides(simplices: Array) -> tuple[Array, Array]:
-    """Each simplex's sides as sorted vertices, and the vertex opposite each."""
-    simplices, count = np.sort(simplices), simplices.shape[1]
-    kept = list(itertools.combinations(range(count), count - 1))
-    return simplices[:, kept].reshape(-1, count - 1), simplices[:, ::-1].ravel()
-
-
-def _gentle_turns(points: Array, surface: Array) -> int:
-    ridges, opposite = _sides(surface)
-    across = points[opposite] - points[ridges[:, 0]]
-    if ridges.shape[1] == 2:
-        along = points[ridges[:, 1]] - points[ridges[:, 0]]
-        across -= along * (np.sum(across * along, axis=1) / np.sum(along**2, axis=1))[:, None]
-    across /= np.linalg.norm(across, axis=1, keepdims=True)
-    which = unique_rows(ridges)[1]
-    order = np.argsort(which, kind="stable")
-    pairs = np.flatnonzero(np.diff(which[order]) == 0)
-    cosines = -np.sum(across[order[pairs]] * across[order[pairs + 1]], axis=1)
-    return int(np.count_nonzero((cosines > GENTLE[0]) & (cosines < GENTLE[1])))

@@ -53,7 +53,7 @@ def volumes(mesh):
 
 
 def unshared_facets(mesh):
-    """Which (cell, facet) have no neighbour."""
+    """Tell for each facet of each cell whether it has no neighbour."""
     facets = np.sort(np.stack([np.delete(mesh.cells, i, axis=1) for i in range(mesh.dimension + 1)], axis=1))
     _, inverse, counts = np.unique(facets.reshape(-1, mesh.dimension), axis=0, return_inverse=True, return_counts=True)
     assert counts.max() <= 2
@@ -95,7 +95,8 @@ def test_shapes_do_not_degrade(make):
 )
 def test_markers_and_moved_coordinates_survive(make, refinement):
     mesh = make()
-    x, dimension = SpatialCoordinate(mesh)[0], mesh.topological_dimension
+    x = SpatialCoordinate(mesh)[0]
+    dimension = mesh.topological_dimension
     left = Function(FunctionSpace(mesh, "DG", 0)).interpolate(conditional(x < 0.5, 1, 0))
     facets = FunctionSpace(mesh, *(("HDiv Trace", 0) if dimension > 1 else ("Lagrange", 1)))
     middle = Function(facets).interpolate(conditional(abs(x - 0.5) < 1e-9, 1, 0))
@@ -105,26 +106,21 @@ def test_markers_and_moved_coordinates_survive(make, refinement):
     for _ in range(3):
         nested = nested.refine(np.arange(len(nested.roots)) % 3)
     fine = nested.mesh
-    x, side = SpatialCoordinate(fine)[0], 2 ** (dimension - 1)
+    x = SpatialCoordinate(fine)[0]
+    side = 2 ** (dimension - 1)
     assert fine.num_cells() > 4 * mesh.num_cells()
-    assert [assemble(x * dx(7)), assemble(x * ds(2)), assemble(x("+") * dS(8))] == pytest.approx(
-        [side / 2, 2 * side, side]
-    )
-    assert fine.coordinates.dat.data_ro.reshape(-1, dimension)[fine.coordinates.cell_node_map().values].mean(
-        axis=1
-    ) == pytest.approx(nested.corners().mean(axis=1))
+    moments = [assemble(x * dx(7)), assemble(x * ds(2)), assemble(x("+") * dS(8))]
+    assert moments == pytest.approx([side / 2, 2 * side, side])
+    corners = fine.coordinates.dat.data_ro.reshape(-1, dimension)[fine.coordinates.cell_node_map().values]
+    assert corners.mean(axis=1) == pytest.approx(nested.corners().mean(axis=1))
 
 
 def test_the_public_refine_halves_the_marked_cells():
     mesh = UnitDiskMesh(1)
     indicators = Function(FunctionSpace(mesh, "DG", 0)).interpolate(SpatialCoordinate(mesh)[0] ** 8)
     marked = spatial.mark(indicators, theta=0.5)
-    assert (
-        0
-        < 3 * marked.dat.data_ro.sum()
-        <= spatial.refine(mesh, marked).num_cells() - mesh.num_cells()
-        < mesh.num_cells()
-    )
+    added = spatial.refine(mesh, marked).num_cells() - mesh.num_cells()
+    assert 0 < 3 * marked.dat.data_ro.sum() <= added < mesh.num_cells()
     assert spatial.refine(UnitSquareMesh(2, 2)).num_cells() == 32
 
 

@@ -146,7 +146,7 @@ def with_term(term):
     return lambda self, u, v, y: inner(grad(u), grad(v)) * dx - v * dx + term(u, v)
 
 
-SLIPS = {
+MISTAKES = {
     "ds on an interior line": ({"residual": with_term(lambda u, v: v * fd.ds(12))}, "dS"),
     "dS on the boundary": ({"residual": with_term(lambda u, v: fd.avg(v) * fd.dS(11))}, "ds"),
     "dx of a line": ({"residual": with_term(lambda u, v: v * dx(11))}, "11"),
@@ -161,8 +161,8 @@ SLIPS = {
 }
 
 
-@pytest.mark.parametrize("name", SLIPS)
-def test_a_slip_that_firedrake_lets_pass_is_refused(name):
-    members, word = SLIPS[name]
+@pytest.mark.parametrize("name", MISTAKES)
+def test_a_mistake_that_firedrake_lets_pass_is_refused(name):
+    members, word = MISTAKES[name]
     with pytest.raises(mlsc.InputError, match=word):
         mlsc.solve(variant(type(rod(mlsc.MeshFile(MESHES / "rod-faceted.msh"))), **members), tolerance=1e-2)
