@@ -1,4 +1,4 @@
-"""What one sample's solves know of their matrix, which its later solves need not find again."""
+"""The search directions of one sample's solves, which its later solves need not find again."""
 
 from __future__ import annotations
 
@@ -8,17 +8,18 @@ from mlsc_firedrake.backend.types import Comm
 from mlsc_firedrake.core.numerics import Array, over_ranks
 
 ROOM = 8  # vectors; the first ones of an iteration hold nearly all of its solution
-INDEPENDENT = 1e-10  # a vector with less than this share of its energy outside the known ones adds only round-off
+MIN_NEW_ENERGY = 1e-10  # a vector with less than this share of its energy outside the basis adds only round-off
 
 
 class Basis:
-    """Vectors with their images under a definite matrix, orthonormal in energy.
+    """Holds vectors v_i with their images A v_i under a definite matrix, such that v_i · A v_j = δ_ij.
 
     Once it is full, each new vector takes the last one's place, which is all that conjugate gradients need.
     """
 
     def __init__(self, comm: Comm, size: int) -> None:
-        self.comm, self.count = comm, 0
+        self.comm = comm
+        self.count = 0
         self._vectors, self._images = np.empty((2, ROOM, size))
 
     @property
@@ -29,19 +30,26 @@ class Basis:
         self.count = 0
 
     def add(self, vector: Array, image: Array) -> bool:
-        """Did it bring any energy of its own?"""
-        vectors, images = self._vectors[: self.count], self._images[: self.count]
-        shares = over_ranks(self.comm, vectors @ image)
-        vector, image = vector - shares.dot(vectors), image - shares.dot(images)
-        if not (energy := over_ranks(self.comm, float(vector @ image))) > INDEPENDENT * (shares @ shares):
+        """Add the part of a vector that is conjugate to the basis, by Gram-Schmidt. Tell whether there was any."""
+        vectors = self._vectors[: self.count]
+        images = self._images[: self.count]
+        coefficients = over_ranks(self.comm, vectors @ image)
+        vector = vector - coefficients.dot(vectors)
+        image = image - coefficients.dot(images)
+        energy = over_ranks(self.comm, vector @ image)
+        if not energy > MIN_NEW_ENERGY * (coefficients @ coefficients):
             return False
-        self.count = min(self.count + 1, ROOM)
-        np.multiply(vector, energy**-0.5, out=self._vectors[self.count - 1])
-        np.multiply(image, energy**-0.5, out=self._images[self.count - 1])
+        row = min(self.count, ROOM - 1)
+        scale = energy**-0.5
+        np.multiply(vector, scale, out=self._vectors[row])
+        np.multiply(image, scale, out=self._images[row])
+        self.count = row + 1
         return True
 
-    def improved(self, x: Array, residual: Array, by_last: bool = False) -> tuple[Array, Array]:
-        """A solution and its residual, after the Galerkin step in these vectors."""
-        own = slice(self.count - 1 if by_last else 0, self.count)
-        shares = over_ranks(self.comm, self._vectors[own] @ residual)
-        return x + shares.dot(self._vectors[own]), residual - shares.dot(self._images[own])
+    def galerkin_step(self, x: Array, residual: Array, *, last_only: bool = False) -> tuple[Array, Array]:
+        """Return x + Σ (v_i · residual) v_i, which has the least error in energy, and its residual."""
+        first = self.count - 1 if last_only else 0
+        vectors = self._vectors[first : self.count]
+        images = self._images[first : self.count]
+        coefficients = over_ranks(self.comm, vectors @ residual)
+        return x + coefficients.dot(vectors), residual - coefficients.dot(images)

@@ -1,4 +1,4 @@
-"""Which linear solver a system gets: by its size and structure, never by a clock."""
+"""Chooses the linear solver of a system by its size and structure, and never by a clock."""
 
 from __future__ import annotations
 
@@ -11,26 +11,34 @@ from .krylov import Krylov, has_blocks
 from .multigrid import Multigrid
 from .schur import Schur, has_real_part
 
-KEPT_FROM = 2_000  # dofs in 3D from which a factorisation costs more than iterating with another sample's
-CYCLE_FROM = {2: 500_000, 3: 50_000}  # and from which p-multigrid beats it
+SHARED_FACTOR_FROM = 2_000  # dofs in 3D from which a factorisation costs more than iterating with another sample's
+CYCLE_FROM = {2: 500_000, 3: 50_000}  # dofs, by dimension, from which p-multigrid beats a factorisation
 KRYLOV_FROM = {2: 500_000, 3: 30_000}  # the same, for a system that is not definite
 
 
+def choose_solver(system: System, name: str) -> LinearSolver:
+    """Make the solver that the setting ``linear_solver`` names. A Real space has only one."""
+    if has_real_part(system.space):
+        return Schur(system)
+    return SOLVERS[name](system)
+
+
 def _automatic(system: System) -> LinearSolver:
-    space, dimension = system.operators.space, system.operators.mesh.topological_dimension
+    """Make the solver that is likely to be the fastest."""
+    space = system.space
+    dofs = space.dim()
+    dimension = system.dimension
     if dimension == 1:
         return Direct(system)
     if not system.definite:
-        return Krylov(system) if space.dim() > KRYLOV_FROM[dimension] and has_blocks(space) else Direct(system)
-    if not system.is_linear:  # only a factorisation shows an unstable state
-        return Direct(system)
-    if space.dim() > CYCLE_FROM[dimension] and has_cycle(space) and not system.locks:
-        return Iterative(system, Cycle)
-    return Iterative(system, Direct) if dimension == 3 and space.dim() > KEPT_FROM else Direct(system)
+        if dofs > KRYLOV_FROM[dimension] and has_blocks(space):
+            return Krylov(system)
+    elif system.is_linear:  # only a factorisation shows that a nonlinear problem's state is unstable
+        if dofs > CYCLE_FROM[dimension] and has_cycle(space) and not system.locks:
+            return Iterative(system, Cycle)
+        if dimension == 3 and dofs > SHARED_FACTOR_FROM:
+            return Iterative(system, Direct)
+    return Direct(system)
 
 
 SOLVERS: dict[str, Callable[[System], LinearSolver]] = {"auto": _automatic, "direct": Direct, "multigrid": Multigrid}
-
-
-def choose_solver(system: System, name: str) -> LinearSolver:
-    return Schur(system) if has_real_part(system.operators.space) else SOLVERS[name](system)

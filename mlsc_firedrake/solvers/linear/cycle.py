@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -11,76 +12,86 @@ from firedrake.petsc import PETSc
 from mlsc_firedrake.backend.types import Space
 from mlsc_firedrake.core.numerics import Array
 
-from . import multigrid
-from .direct import PetscSolver, System
+from .direct import PetscSolver, System, factor_options
 from .free_motions import rigid_motions
+from .multigrid import GAUSS_SEIDEL, degree_prolongation
 
-COARSE_DIRECT = {2: 300_000, 3: 30_000}  # dofs of degree 1 up to which that level is factored
+COARSE_DIRECT = {2: 300_000, 3: 30_000}  # dofs of degree 1, by dimension, up to which that level is factored
+ALGEBRAIC_MULTIGRID = {"pc_type": "gamg", "pc_gamg_threshold": 0.01, **GAUSS_SEIDEL}
+TWO_LEVELS = {"pc_type": "mg", "mg_levels_ksp_max_it": 1, **GAUSS_SEIDEL}
 
 
 def has_cycle(space: Space) -> bool:
+    """Tell whether this is a single Lagrange space, as the cycle needs."""
     return len(space) == 1 and space.ufl_element().family() in ("Lagrange", "Q")
 
 
 class Cycle(PetscSolver):
-    """Gauss-Seidel at the solution's degree, over degree 1 on the same mesh.
+    """Smooths by Gauss-Seidel at the solution's degree, and corrects at degree 1 on the same mesh.
 
     That level is factored if it is small, and else goes to algebraic multigrid, which is told of rigid motions.
-    It is for the whole system, or for a ``block`` of it with these ``free`` dofs.
+    The cycle is for the whole system, or for the block of one ``space`` with these ``free`` dofs.
     """
 
-    def __init__(self, system: System, block: Space | None = None, free: Array | None = None) -> None:
-        space, mesh = system.operators.space if block is None else block, system.operators.mesh
-        self.coarse = fd.FunctionSpace(mesh, space.ufl_element().reconstruct(degree=1))
-        self.is_algebraic = self.coarse.dim() > COARSE_DIRECT[mesh.topological_dimension]
-        self.is_two_level = space.ufl_element().degree() > 1
-        factored = {"pc_type": "cholesky" if system.definite else "lu"}
-        factored["pc_factor_mat_solver_type"] = "cholmod" if system.definite and mesh.comm.size == 1 else "mumps"
-        algebraic = {
-            "pc_type": "gamg",
-            "pc_gamg_threshold": 0.01,
-            "mg_levels_pc_type": "sor",
-            "mg_levels_ksp_type": "richardson",
-        }
-        lowest = algebraic if self.is_algebraic else factored
-        smoothing = {
-            "pc_type": "mg",
-            "mg_levels_ksp_type": "richardson",
-            "mg_levels_ksp_max_it": 1,
-            "mg_levels_pc_type": "sor",
-        }
-        options = (
-            smoothing | {f"mg_coarse_{name}": value for name, value in lowest.items()} if self.is_two_level else lowest
-        )
-        super().__init__(system, {"ksp_type": "preonly", **options})
+    def __init__(self, system: System, space: Space | None = None, free: Array | None = None) -> None:
+        if space is None:
+            space = system.space
+            free = system.free
+        element = space.ufl_element()
+        self.coarse_space = fd.FunctionSpace(system.operators.mesh, element.reconstruct(degree=1))
+        self.is_algebraic = self.coarse_space.dim() > COARSE_DIRECT[system.dimension]
+        self.is_two_level = element.degree() > 1
         self._galerkin: PETSc.Mat | None = None
+        super().__init__(system, self._options(system))
         if self.is_two_level:
-            self.prolongation = multigrid.degree_prolongation(system.mesh, space, system.free if free is None else free)
-            self.ksp.pc.setType("mg")
-            self.ksp.pc.setMGLevels(2)
-            self.ksp.pc.setMGInterpolation(1, self.prolongation)
+            self.prolongation = degree_prolongation(system.mesh, space, free)
+            pc = self.ksp.pc
+            pc.setType("mg")
+            pc.setMGLevels(2)
+            pc.setMGInterpolation(1, self.prolongation)
 
-    def adopt(self, matrix: PETSc.Mat) -> None:
-        self.matrix = lowest = matrix
-        if self.is_two_level:
-            is_same = self._galerkin and self.ksp.getOperators()[0] == matrix
-            self._galerkin = matrix.ptap(self.prolongation, result=self._galerkin if is_same else None)
-            fixed = self._galerkin.getDiagonal()
-            fixed.array[:] = fixed.array_r == 0
-            lowest = PETSc.Mat().createAIJ(self._galerkin.sizes, bsize=self.coarse.block_size, nnz=1, comm=matrix.comm)
-            lowest.setDiagonal(fixed)
-            lowest.assemble()
-            lowest.axpy(1, self._galerkin, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-            self.ksp.pc.getMGCoarseSolve().setOperators(lowest)
+    def _options(self, system: System) -> dict[str, Any]:
+        """Return PETSc's options for the cycle."""
         if self.is_algebraic:
-            lowest.setNearNullSpace(self._motions)
-        super().adopt(matrix)
+            options = ALGEBRAIC_MULTIGRID
+        elif system.definite and system.comm.size == 1:
+            options = factor_options(system, "cholmod")
+        else:
+            options = factor_options(system, "mumps")
+        if self.is_two_level:
+            options = TWO_LEVELS | {f"mg_coarse_{name}": value for name, value in options.items()}
+        return options
+
+    def set_matrix(self, matrix: PETSc.Mat) -> None:
+        coarse_matrix = matrix
+        if self.is_two_level:
+            coarse_matrix = self._coarse_matrix(matrix)
+            self.ksp.pc.getMGCoarseSolve().setOperators(coarse_matrix)
+        if self.is_algebraic:
+            coarse_matrix.setNearNullSpace(self._near_null_space)
+        super().set_matrix(matrix)
+
+    def _coarse_matrix(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """Return Pᵀ A P for the prolongation P, with ones on the diagonal at the fixed dofs, which P leaves out."""
+        if self._galerkin and self.matrix != matrix:  # the symbolic product holds for one matrix only
+            self._galerkin = None
+        galerkin = self._galerkin = matrix.ptap(self.prolongation, result=self._galerkin)
+        is_fixed = galerkin.getDiagonal()
+        is_fixed.array_w = is_fixed.array_r == 0
+        coarse = PETSc.Mat()
+        coarse.createAIJ(galerkin.sizes, bsize=self.coarse_space.block_size, nnz=1, comm=matrix.comm)
+        coarse.setDiagonal(is_fixed)
+        coarse.assemble()
+        coarse.axpy(1, galerkin, coarse.Structure.DIFFERENT_NONZERO_PATTERN)
+        return coarse
 
     @cached_property
-    def _motions(self) -> PETSc.NullSpace:
-        comm, motions = self.coarse.comm, rigid_motions(self.coarse)
-        orthonormal = np.linalg.solve(np.linalg.cholesky(comm.allreduce(motions @ motions.T)), motions)
-        vectors = [
-            PETSc.Vec().createWithArray(row.copy(), bsize=self.coarse.block_size, comm=comm) for row in orthonormal
-        ]
+    def _near_null_space(self) -> PETSc.NullSpace:
+        """Return the rigid motions at degree 1, made orthonormal."""
+        space = self.coarse_space
+        comm = space.comm
+        motions = rigid_motions(space)
+        gram = comm.allreduce(motions @ motions.T)
+        orthonormal = np.linalg.solve(np.linalg.cholesky(gram), motions)
+        vectors = [PETSc.Vec().createWithArray(row.copy(), bsize=space.block_size, comm=comm) for row in orthonormal]
         return PETSc.NullSpace().create(vectors=vectors, comm=comm)

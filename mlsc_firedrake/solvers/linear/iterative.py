@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -15,127 +14,169 @@ from .basis import Basis
 from .direct import Direct, LinearSolver, PetscSolver, System, factored
 
 MOST_ITERATIONS = {False: 300, True: 60}  # by whether the preconditioner is another sample's
-SMOOTH = 0.025  # what scaling may leave of a coefficient's change, in any row. A jump leaves 0.04 or more
-WIDE = 28  # from so many dofs a cell on, a solve's products with the form cost less than assembling its matrix
+MAX_SCALING_DEFECT = 0.025  # what scaling may leave of a coefficient's change, in any row. A jump leaves 0.04 or more
+MATRIX_FREE_FROM = 28  # dofs a cell from which a solve's products with the form cost less than assembling its matrix
+PRIMAL = 1  # the number of a sample's first solve; its duals follow
 
 
 class Iterative(LinearSolver):
-    """Once it is told to ``keep`` its preconditioner, samples only use it, and start from the kept solution.
+    """Solves by preconditioned conjugate gradients.
 
-    If it stalls, a factorisation of the true matrix takes over.
+    Once it is told to ``keep`` its preconditioner, later samples only apply that, and start from the solutions of the
+    sample that built it. If the iteration stalls, a factorisation of the true matrix takes over.
     """
 
     iterates = True
 
     def __init__(self, system: System, preconditioner: Callable[[System], PetscSolver]) -> None:
         super().__init__(system)
-        self.inner, self.comm, self.is_kept = preconditioner(system), system.operators.mesh.comm, False
-        self.starts: dict[int, Array] = {}  # by the solve's place in a sample: the primal one, then the duals
-        self._latest: dict[int, Array] = {}  # the same, of the last sample
+        self.comm = system.comm
+        self.preconditioner = preconditioner(system)
+        self.is_kept = False
+        self.starts: dict[int, Array] = {}  # by the number of the solve within its sample
+        self._latest: dict[int, Array] = {}  # the solutions of the last sample, likewise
         self._secants: list[tuple[Callable[[], float], dict[int, Array]]] = []
-        widths = (part.finat_element.space_dimension() * part.block_size for part in system.operators.space)
-        self._is_wide = sum(widths) >= WIDE
+        cell_dofs = sum(part.finat_element.space_dimension() * part.block_size for part in system.space)
+        self._prefers_matrix_free = cell_dofs >= MATRIX_FREE_FROM
+        self._has_factor = preconditioner is Direct
         self._basis = Basis(self.comm, len(system.free))
         self._fallback: Direct | None = None
-        self._kept: tuple[Array, Array] | None = None  # a factored matrix's diagonal, and its product with the solution
+        self._reference: tuple[Array, Array] | None = None  # the factored matrix's diagonal, and its primal load
         self._scale: Array | float = 1.0
 
     def update(self) -> None:
-        self._count, self._fallback, self._latest = 0, None, {}
+        self._solve_number = 0
+        self._fallback = None
+        self._latest = {}
         self._basis.clear()
         if not self.is_kept:
             self.starts = self._latest
-            self.inner.update()
-        elif not self._is_wide:
-            self.inner.update_matrix()
-            self._scale = 1.0 if self._kept is None else self._scaling(*self._kept)
+            self.preconditioner.update()
+        elif not self._prefers_matrix_free:
+            self.preconditioner.update_matrix()
+            if self._reference:
+                self._scale = self._scaling(*self._reference)
 
     def aim(self, accuracy: float) -> None:
         self.accuracy = accuracy
 
     def keep(self) -> None:
-        if not self.is_kept and isinstance(self.inner, Direct) and not self._is_wide:
-            self._kept = self.inner.matrix.getDiagonal().array_r.copy(), self._times(self.starts[1])
+        if self._has_factor and not (self.is_kept or self._prefers_matrix_free):
+            load = self._times(self.starts[PRIMAL])
+            self._reference = self._diagonal(), load
         self.is_kept = True
 
     @property
     def takes_secants(self) -> bool:
-        """Once it has kept a factor, and where a sample's time goes to iterations, not to assembly."""
-        return self.is_kept and self._is_wide and isinstance(self.inner, Direct) and not self._secants
+        """Tell whether a factor is kept, and a sample's time goes to iterations and not to assembly."""
+        return self.is_kept and self._prefers_matrix_free and self._has_factor and not self._secants
 
     def add_secant(self, share: Callable[[], float]) -> None:
-        """From the kept solutions to the last sample's. Later starts go so far along it as ``share`` then says."""
-        self._secants.append((share, {n: x - self.starts[n] for n, x in self._latest.items() if n in self.starts}))
+        """Add the step from the starts to the last sample's solutions. Later starts go that ``share`` of it."""
+        steps = {n: x - self.starts[n] for n, x in self._latest.items() if n in self.starts}
+        self._secants.append((share, steps))
 
-    def _start(self, place: int) -> Array | None:
-        if not (self.is_kept and place in self.starts):
+    def _start(self) -> Array | None:
+        """Return a guess for the present solve, if there is one."""
+        number = self._solve_number
+        if not self.is_kept or number not in self.starts:
             return None
-        return sum((share() * own[place] for share, own in self._secants if place in own), self.starts[place])
+        start = self.starts[number]
+        for share, steps in self._secants:
+            if number in steps:
+                start = start + share() * steps[number]
+        return start
+
+    def _diagonal(self) -> Array:
+        return self.preconditioner.matrix.getDiagonal().array_r.copy()
 
     def _scaling(self, diagonal: Array, load: Array) -> Array | float:
-        """That gives this matrix the kept ``diagonal`` (Concus and Golub, 1973).
+        """Return the diagonal S for which S A S has the factored matrix's ``diagonal`` (Concus and Golub, 1973).
 
-        For a smooth coefficient that takes 2 to 7 times fewer iterations. At a jump it would take more.
+        For a smooth coefficient that takes 2 to 7 times fewer iterations. At a jump it would take more, so S is 1
+        unless S A S takes the factored matrix's solution nearly to its ``load``.
         """
-        changes, most = self.inner.matrix.getDiagonal().array_r / diagonal, partial(largest, self.comm)
-        if most(~(changes > 0)):
+        comm = self.comm
+        changes = self._diagonal() / diagonal
+        if largest(comm, ~(changes > 0)):
             return 1.0
-        scale, logarithms = changes**-0.5, np.log(changes[self.system.free])
-        left = np.abs(scale * self._times(scale * self.starts[1]) - load) / diagonal
-        change = (most(logarithms) + most(-logarithms)) * most(np.abs(self.starts[1]))
-        return scale if most(left) < SMOOTH * change else 1.0
+        scale = changes**-0.5
+        solution = self.starts[PRIMAL]
+        scaled_load = scale * self._times(scale * solution)
+        defect = largest(comm, abs(scaled_load - load) / diagonal)
+        logarithms = np.log(changes[self.system.free])
+        contrast = largest(comm, logarithms) + largest(comm, -logarithms)
+        change = contrast * largest(comm, abs(solution))
+        return scale if defect < MAX_SCALING_DEFECT * change else 1.0
 
     def solve(self, right: Array, transpose: bool = False) -> Array:
-        self._count, self.residual = self._count + 1, None
-        if isinstance(self.inner, Direct) and not self.is_kept:
-            solution, self.iterations, self.was_direct = self.inner.solve(right), 1, True
+        self._solve_number += 1
+        self.residual = None
+        self.was_direct = True
+        if self._has_factor and not self.is_kept:
+            self.iterations = 1
+            solution = self.preconditioner.solve(right)
         else:
-            found = None if self._fallback else self._iterate(right, self._start(self._count))
-            solution, self.was_direct = self._solve_directly(right) if found is None else found, found is None
-        self._latest[self._count] = solution
+            solution = self._iterate_or_factor(right)
+        self._latest[self._solve_number] = solution
         return solution
 
-    def _solve_directly(self, right: Array) -> Array:
+    def _iterate_or_factor(self, right: Array) -> Array:
         if self._fallback is None:
+            solution = self._iterate(right)
+            if solution is not None:
+                self.was_direct = False
+                return solution
             self._fallback = factored(self.system)
         return self._fallback.solve(right)
 
     def _times(self, x: Array) -> Array:
-        if self.is_kept and self._is_wide:
-            assign(self.system.operators.z, x)
-            return flat(self.system.operators.tangent()) * self.system.free
-        vector, result = self.inner.vectors
-        vector.array_w = x
-        self.inner.matrix.mult(vector, result)
-        return result.array_r.copy()
+        """Multiply by the present sample's matrix."""
+        if self.is_kept and self._prefers_matrix_free:
+            operators = self.system.operators
+            assign(operators.z, x)
+            return flat(operators.tangent()) * self.system.free
+        return self.preconditioner.times(x)
 
-    def _dot(self, a: Array, b: Array) -> float:
-        return over_ranks(self.comm, float(a @ b))
+    def _iterate(self, right: Array) -> Array | None:
+        """Run conjugate gradients. Return None if they stall, or if the matrix turns out not to be definite.
 
-    def _iterate(self, right: Array, start: Array | None) -> Array | None:
-        """From the best sum of ``start`` and this sample's earlier directions: a dual often resembles its primal.
+        They begin at the best sum of the start and this sample's earlier directions, since a dual often resembles its
+        primal. New directions are conjugate to those too (Erhel and Guyomarc'h, 2000).
 
-        New directions are conjugate to those too (Erhel and Guyomarc'h, 2000). What a step leaves is foreseen at the
-        slowest rate so far, which spares the preconditioner's last use.
+        With the preconditioner M, r · M⁻¹ r stands for the energy of the error. What a step leaves of that is foreseen
+        at the slowest rate so far, which spares the preconditioner's last use.
         """
-        dot, basis, lefts = self._dot, self._basis, list[float]()
+
+        def is_accurate(x: Array, error_energy: float) -> bool:
+            energy = over_ranks(self.comm, x @ right)
+            return error_energy <= self.accuracy**2 * energy
+
+        basis = self._basis
+        start = self._start()
         if start is not None:
             basis.add(start, self._times(start))
-        x, residual = basis.improved(0 * right, right)
-        for self.iterations in range(MOST_ITERATIONS[self.is_kept]):  # noqa: B020
-            smoothed = self._scale * self.inner.solve(self._scale * residual)
-            if not (left := dot(residual, smoothed)) >= 0:
+        x, residual = basis.galerkin_step(0 * right, right)
+        history = []
+        for iteration in range(MOST_ITERATIONS[self.is_kept]):
+            self.iterations = iteration
+            direction = self._scale * self.preconditioner.solve(self._scale * residual)
+            error_energy = over_ranks(self.comm, residual @ direction)
+            if not error_energy >= 0:
+                return None
+            if is_accurate(x, error_energy):
                 break
-            if left > self.accuracy**2 * dot(x, right):
-                if not basis.add(smoothed, self._times(smoothed)):
-                    break
-                x, residual = basis.improved(x, residual, by_last=True)
-                lefts.append(left)
-                left *= max((later / earlier for earlier, later in pairwise(lefts)), default=1)
-            if left <= self.accuracy**2 * dot(x, right):
-                if self._count == 1 and basis.is_full:
-                    basis.clear()
-                    basis.add(x, right - residual)
-                self.residual = residual
-                return x
-        return None
+            if not basis.add(direction, self._times(direction)):
+                return None
+            x, residual = basis.galerkin_step(x, residual, last_only=True)
+            history.append(error_energy)
+            rates = [later / earlier for earlier, later in pairwise(history)]
+            if is_accurate(x, error_energy * max(rates, default=1)):
+                break
+        else:
+            return None
+        if self._solve_number == PRIMAL and basis.is_full:  # it has lost directions, but the solution sums them all
+            basis.clear()
+            basis.add(x, right - residual)
+        self.residual = residual
+        return x

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import firedrake as fd
 
 from mlsc_firedrake.backend.elements import elements
@@ -12,63 +10,72 @@ from mlsc_firedrake.backend.vectors import assign, flat
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.errors import SampleError
 
-from .direct import LinearSolver, System
+from .direct import OPTIONS_PREFIX, LinearSolver, System
+
+OPTIONS = {  # the Real parts are field 1, and all others field 0
+    "snes_type": "ksponly",
+    "mat_type": "matfree",
+    "ksp_type": "fgmres",
+    "ksp_rtol": 1e-11,
+    "pc_type": "fieldsplit",
+    "pc_fieldsplit_type": "schur",
+    "fieldsplit_0_ksp_type": "preonly",
+    "fieldsplit_0_pc_type": "python",
+    "fieldsplit_0_pc_python_type": "firedrake.AssembledPC",
+    "fieldsplit_0_assembled_pc_type": "lu",
+    "fieldsplit_0_assembled_pc_factor_mat_solver_type": "mumps",
+    "fieldsplit_1_pc_type": "none",
+}
 
 
 def has_real_part(space: Space) -> bool:
+    """Tell whether a part of the space is a single number for the whole domain."""
     return any(element.family() == "Real" for element in elements(space))
 
 
-def _options(space: Space) -> dict[str, Any]:
-    is_real = [element.family() == "Real" for element in elements(space)]
-    return {
-        "snes_type": "ksponly",
-        "mat_type": "matfree",
-        "ksp_type": "fgmres",
-        "ksp_rtol": 1e-11,
-        "pc_type": "fieldsplit",
-        "pc_fieldsplit_type": "schur",
-        "pc_fieldsplit_0_fields": ",".join(str(i) for i, real in enumerate(is_real) if not real),
-        "pc_fieldsplit_1_fields": ",".join(str(i) for i, real in enumerate(is_real) if real),
-        "fieldsplit_0_ksp_type": "preonly",
-        "fieldsplit_0_pc_type": "python",
-        "fieldsplit_0_pc_python_type": "firedrake.AssembledPC",
-        "fieldsplit_0_assembled_pc_type": "lu",
-        "fieldsplit_0_assembled_pc_factor_mat_solver_type": "mumps",
-        "fieldsplit_1_pc_type": "none",
-    }
+def _parts(space: Space, *, real: bool) -> str:
+    """List for PETSc the parts that are Real, or those that are not."""
+    return ",".join(str(n) for n, part in enumerate(space) if has_real_part(part) == real)
 
 
 class Schur(LinearSolver):
-    """Firedrake assembles at every solve, so the state that ``update`` saw is put back for it."""
+    """Solves through Firedrake, which assembles at every solve. So the u that ``update`` saw is put back for it."""
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
-        space = system.operators.space
-        self.right, self.result = fd.Cofunction(space.dual()), fd.Function(space)
-        self.solvers: dict[bool, fd.NonlinearVariationalSolver] = {}
+        self.u = system.operators.u
+        self.right = fd.Cofunction(system.space.dual())
+        self.result = fd.Function(system.space)
+        self.solvers: dict[bool, fd.NonlinearVariationalSolver] = {}  # by whether they are for the transpose
 
     def update(self) -> None:
-        self.state = flat(self.system.operators.u)
+        self.linearised_at = flat(self.u)
 
     def solve(self, right: Array, transpose: bool = False) -> Array:
         if transpose not in self.solvers:
             self.solvers[transpose] = self._solver(transpose)
         assign(self.right, right)
         self.result.zero()
-        present = flat(u := self.system.operators.u)
-        assign(u, self.state)
+        present = flat(self.u)
+        assign(self.u, self.linearised_at)
         try:
             self.solvers[transpose].solve()
         except fd.ConvergenceError as error:
             reason = str(error).split()[-1]
             raise SampleError(f"the linear solve did not converge ({reason}); is the system singular?") from error
         finally:
-            assign(u, present)
+            assign(self.u, present)
         return flat(self.result)
 
     def _solver(self, transpose: bool) -> fd.NonlinearVariationalSolver:
-        forms, space = self.system.operators.forms, self.system.operators.space
-        operator = fd.adjoint(forms.jacobian()) if transpose else forms.jacobian()
+        """Make Firedrake's solver for the Jacobian or its transpose."""
+        forms = self.system.operators.forms
+        space = self.system.space
+        operator = forms.jacobian()
+        if transpose:
+            operator = fd.adjoint(operator)
         problem = fd.LinearVariationalProblem(operator, self.right, self.result, bcs=fd.homogenize(forms.bcs))
-        return fd.NonlinearVariationalSolver(problem, solver_parameters=_options(space), options_prefix="mlsc_")
+        options = dict(OPTIONS)
+        options["pc_fieldsplit_0_fields"] = _parts(space, real=False)
+        options["pc_fieldsplit_1_fields"] = _parts(space, real=True)
+        return fd.NonlinearVariationalSolver(problem, solver_parameters=options, options_prefix=OPTIONS_PREFIX)
