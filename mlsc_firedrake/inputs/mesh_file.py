@@ -29,9 +29,23 @@ READERS: dict[str, Callable[[Path], Description]] = {
 
 
 class MeshFile:
-    """A mesh file, which is read whole or refused with the cause. docs/mesh-files.md lists the formats.
+    r"""Reads a mesh or CAD file whole, or refuses it with the cause. docs/mesh-files.md lists the formats.
 
     ``part["name"]`` is a group's marker, or a tuple of its markers, for ``dx``, ``ds``, ``dS`` and ``DirichletBC``.
+
+    Args:
+        path: The file, whose suffix tells its format. A relative path starts from the working directory.
+
+    Example:
+        >>> import tempfile
+        >>> nodes = "*Node\n1, 0, 0\n2, 3, 0\n3, 0, 2\n"
+        >>> cells = "*Element, type=CPS3, elset=steel\n1, 1, 2, 3\n"
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = Path(folder, "plate.inp")
+        ...     _ = path.write_text(nodes + cells)
+        ...     part = MeshFile(path)
+        >>> print(part["steel"], part.mesh().num_cells())
+        1 1
     """
 
     def __init__(self, path: str | PathLike[str]) -> None:
@@ -55,11 +69,14 @@ class MeshFile:
             group.setdefault(dimension, set()).add(marker)
 
     def mesh(self, comm: Comm = fd.COMM_WORLD) -> Mesh:
-        """Build the first mesh. Cells of second order and CAD faces keep their curves as it is refined."""
+        """Build the first mesh. Cells of second order and CAD faces keep their curves as it is refined.
+
+        Args:
+            comm: The MPI ranks that share the mesh. In a problem's ``mesh`` method, pass on the one that it is given.
+        """
         if self._netgen is not None:
             mesh = fd.Mesh(self._netgen, comm=comm)
-            marker_count = comm.allreduce(len(dmplex.strata(mesh, dmplex.CELL_LABEL)))
-            if not marker_count:  # as for a single solid
+            if not dmplex.all_markers(mesh, dmplex.CELL_LABEL):  # as for a single solid
                 everywhere = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).assign(1)
                 mesh.mark_entities(everywhere, 1)
         elif self._described.is_periodic and not (self._described.curved or self._described.has_overlaps()):
