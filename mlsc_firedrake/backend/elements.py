@@ -36,9 +36,10 @@ def cell_values(function: fd.Function, nodes: Array | None = None) -> Array:
     return dat.data_ro_with_halos.reshape(-1, dat.cdim).take(nodes, axis=0)
 
 
-def set_cell_values(function: fd.Function, values: Array) -> None:
-    """Set this rank's nodes from the values on each owned cell, shape (cells, nodes, components)."""
-    nodes = cell_nodes(function)
+def set_cell_values(function: fd.Function, values: Array, nodes: Array | None = None) -> None:
+    """Set this rank's nodes from values as ``cell_values`` returns them, on all cells or on those with ``nodes``."""
+    if nodes is None:
+        nodes = cell_nodes(function)
     by_node = function.dat.data_wo.reshape(-1, function.dat.cdim)
     is_owned = nodes < len(by_node)
     by_node[nodes[is_owned]] = values[is_owned]

@@ -8,6 +8,7 @@ import numpy as np
 from mlsc_firedrake.backend.arrays import modify, read
 from mlsc_firedrake.backend.elements import (
     NODAL,
+    cell_nodes,
     cell_values,
     elements,
     pulled_back,
@@ -67,15 +68,14 @@ class Prolongation:
             if element.family() == "Real":
                 modify(part)[...] = values
             else:
-                set_cell_values(part, self._on_children(element, values, part.ufl_element()))
+                self._interpolate(element, values, part)
         return target
 
-    def _on_children(self, source: Element, values: Array, target: Element) -> Array:
+    def _interpolate(self, source: Element, values: Array, target: fd.Function) -> None:
         """Evaluate the polynomial on each parent at the nodes of its children."""
-        nodes = tabulated(self.element, reference_points(target)) @ self.placements
-        tables = tabulated_on_cells(source, nodes)
-        on_children = np.empty((len(self.parents), nodes.shape[1], values.shape[2]))
+        nodes = cell_nodes(target)
+        corner_weights = tabulated(self.element, reference_points(target.ufl_element()))
+        tables = tabulated_on_cells(source, corner_weights @ self.placements)
         for n, table in enumerate(tables):
-            cells = self.placement_of == n
-            on_children[cells] = table @ values[self.parents[cells]]
-        return on_children
+            cells = np.flatnonzero(self.placement_of == n)
+            set_cell_values(target, table @ values[self.parents[cells]], nodes[cells])
