@@ -9,6 +9,9 @@ import mlsc_firedrake as mlsc
 
 NODES = "*Node, nset=all\n1, 0, 0\n2, 1, 0\n3, 2, 0\n4, 2, 1\n5, 1, 1\n6, 0, 1\n"
 QUADS = NODES + "*Element, type=CPS4R\n1, 1, 2, 5, 6\n*Element, type=CPS4R, elset=Right\n2, 2, 3,\n4, 5\n"
+LAYER = [(x, y, z) for z in (0, 0.1) for x, y in [(0, 0), (1, 0), (1, 1), (0, 1)]]
+GLUE = f"*Node\n{rows(LAYER)}*Element, type=COH3D8, elset=glue\n{rows([range(1, 9)])}"
+GLUE += "*Cohesive Section, elset=glue, material=M, response=TRACTION SEPARATION\n"
 
 
 def part(name, sets=""):
@@ -111,6 +114,10 @@ def test_the_node_that_orients_a_beam_is_none_of_its_own(tmp_path):
     assert size(written(tmp_path / "a.inp", text)) == pytest.approx(3)
 
 
+def test_a_cohesive_layer_is_read_once_it_has_a_solid_type(tmp_path):
+    assert size(written(tmp_path / "a.inp", GLUE.replace("COH3D8", "C3D8")), dx, "glue") == pytest.approx(0.1)
+
+
 def test_the_rest_of_a_job_is_harmless(tmp_path):
     job = "*Solid Section, elset=Right, material=M\n,\n*Material, name=M\n*Elastic\n1., 0.3\n*Step, nlgeom=NO\n"
     job += "*Static\n*Boundary\nall, 1, 2\n*Output, field\n*Node Output\nU,\n*End Step\n"
@@ -131,6 +138,9 @@ def test_the_rest_of_a_job_is_harmless(tmp_path):
         (QUADS + "*MPC\nTIE, 1, 3\n", r"\*MPC joins"),
         (QUADS + "*Equation\n2\n1, 1, 1., 3, 1, -1.\n", r"\*EQUATION joins"),
         (QUADS + "*Rigid Body, elset=Right\n", r"\*RIGID BODY joins"),
+        ("*Parameter\nw = 2.\n" + QUADS.replace("3, 2, 0", "3, <w>, 0"), r"line 1 .*defines variables.*each value"),
+        (GLUE, r"cohesive elements \(COH3D8\).*merge the nodes"),
+        (QUADS.replace("CPS4R", "COH2D4"), r"cohesive elements \(COH2D4\)"),
         (NODES + "*Ngen\n1, 3\n", r"\*NGEN"),
         (QUADS + "*Element, type=B21\n3, 1, 4\n", "beams"),
         (QUADS + "*Element, type=CPS3\n1, 1, 2, 5\n", "two elements have the number 1"),

@@ -26,6 +26,22 @@ def test_small_large_and_free_fields(tmp_path):
     assert [size(file, dx, 7), size(file, dx, 8)] == pytest.approx([6, 1])
 
 
+@pytest.mark.parametrize(
+    "card",
+    [
+        "PCONV,3,1,0,0.25\n",
+        "EIGRA,1,0.,100.\n",
+        "LOADADD,5,1.,1.,2\n",
+        "DTI,UNITS,1,KG,N,MM,S\n",
+        "DTI,SPECSEL,1,,A,2,0.,3,0.02\n,4,0.04,ENDREC\n",
+        "USET,U1,1,123\n",
+        "USET1,U1,123,1,THRU,4\n",
+    ],
+)
+def test_cards_that_leave_the_mesh_alone(tmp_path, card):
+    assert size(written(tmp_path / "a.bdf", bulk(card + PLATE)), dx, 7) == pytest.approx(6)
+
+
 def test_includes(tmp_path):
     (tmp_path / "Tip.blk").write_text("GRID,5,,4.,0.,0.\nCTRIA3,2,8,2,5,3\n")
     assert size(written(tmp_path / "a.nas", bulk(PLATE + "include 'Tip\n .blk'\n"))) == pytest.approx(7)

@@ -20,7 +20,7 @@ OPTIONS = {  # of the keywords that are read
     "ELSET": "ELSET INSTANCE GENERATE INTERNAL UNSORTED",
     "SURFACE": "NAME TYPE INTERNAL TRIM PROPERTY",
 }
-GENERATING = "NGEN NFILL NCOPY NMAP ELGEN ELCOPY SYSTEM PARAMETER IMPORT IMPERFECTION SYMMETRICMODELGENERATION"
+GENERATING = "NGEN NFILL NCOPY NMAP ELGEN ELCOPY SYSTEM IMPORT IMPERFECTION SYMMETRICMODELGENERATION"
 JOINING = """
     TIE MPC EQUATION EQUATIONF CONTACT CONTACTPAIR EMBEDDEDELEMENT RIGIDBODY COUPLING KINEMATICCOUPLING
     DISTRIBUTINGCOUPLING SHELLTOSOLIDCOUPLING FASTENER CONNECTORSECTION CYCLICSYMMETRYMODEL PRE-TENSIONSECTION GAP
@@ -33,7 +33,7 @@ HARMLESS = {
     "sections": """
         SOLIDSECTION SHELLSECTION SHELLGENERALSECTION MEMBRANESECTION SURFACESECTION BEAMSECTION BEAMGENERALSECTION
         FLUIDSECTION SECTIONCONTROLS SECTIONPOINTS NODALTHICKNESS TRANSVERSESHEARSTIFFNESS HOURGLASSSTIFFNESS
-        REBARLAYER NONSTRUCTURALMASS CENTROID SHEARCENTER CHANGESOLIDSECTION
+        REBARLAYER NONSTRUCTURALMASS CENTROID SHEARCENTER CHANGESOLIDSECTION COHESIVESECTION
     """,
     "materials": """
         MATERIAL DENSITY ELASTIC PLASTIC EXPANSION CONDUCTIVITY SPECIFICHEAT LATENTHEAT INELASTICHEATFRACTION
@@ -135,6 +135,11 @@ class ElementType(NamedTuple):
 
 def element_type(name: str) -> ElementType:
     """Look up a type by its name, such as C3D20R."""
+    if name.startswith("COH"):
+        raise InputError(
+            f"it has cohesive elements ({name}), which glue two faces together and may have no thickness; delete them "
+            "and merge the nodes of the two faces, or give a layer with a thickness a solid type, as C3D8 for COH3D8"
+        )
     beam = BEAM.fullmatch(name)
     if beam:
         return ElementType("line", 3 if beam[1] == "2" else 2, "beam")
@@ -148,6 +153,11 @@ def element_type(name: str) -> ElementType:
 def check_keyword(spelling: str, options: dict[str, str]) -> None:
     """Refuse a keyword or an option that is neither read nor harmless."""
     keyword = spelling.replace(" ", "")
+    if keyword == "PARAMETER":
+        raise InputError(
+            "*PARAMETER defines variables, which are not evaluated; write each value in place of its <name>, "
+            "and delete the keyword with its lines"
+        )
     if keyword in GENERATING.split():
         raise InputError(f"*{spelling} makes or moves the mesh; write it out with plain nodes and elements")
     if keyword in JOINING.split():
