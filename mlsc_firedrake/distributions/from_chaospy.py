@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import copy
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from itertools import cycle, islice
@@ -129,16 +129,13 @@ class Reader:
 
     def _members(self, joint: Any) -> list[Variable]:
         """Find each member by the sources that it depends on, because both of a ``J``'s lists of them have gaps."""
-        owners = [part for _, part in joint._owners.values()]
-        if len(joint) == len(owners) == 1:  # as Binomial is, whose copies lose track of it
-            return self._read(owners[0])
-        listed = [part for part in joint._repr_args if isinstance(part, cp.Distribution)]
-        members = {id(part): part for part in listed + owners}
+        if len(joint) == 1:  # as Binomial is, whose copies lose track of it
+            return self._read(joint[0])
         places = defaultdict(list)
-        for member in members.values():
+        for member in _members_of(joint):
             for n, sources in enumerate(member._dependencies):
                 places[frozenset(sources)].append((member, n))
-        copied = [part for part in listed if part._dependencies[0] not in joint._dependencies]  # by an Iid
+        copied = [part for part in _listed(joint) if part._dependencies[0] not in joint._dependencies]  # by an Iid
         variables = []
         for sources in joint._dependencies:
             candidates = places[frozenset(sources)]
@@ -157,6 +154,57 @@ class Reader:
         length = max(count, *map(len, columns))
         rows = zip(*map(cycle, columns), strict=False)
         return list(islice(rows, length))
+
+
+def refuse_dependent_entries(entries: Mapping[str, Any]) -> None:
+    """Raise ``InputError`` if two entries of a list or dict, given by name, are built from the same random variable.
+
+    An object that is given twice, alone or as a member of a ``J``, stands for two independent copies.
+    """
+    distinct = {id(entry): name for name, entry in entries.items() if _is_random(entry)}
+    uses = defaultdict(list)
+    for name in distinct.values():
+        for member, source in _sources(entries[name]):
+            uses[source].append((name, id(member)))
+    for pairs in uses.values():
+        names, members = zip(*pairs, strict=True)
+        if names[0] != names[-1] and len(set(members)) > 1:
+            raise InputError(
+                f"{names[0]} and {names[-1]} depend on each other, but separate entries are taken to be independent. "
+                "Give them as one entry, chaospy.J(a, b). If one is a function of the other, as 2 * a is, leave it "
+                "out and compute it from y. If they should be independent, build each from distributions of its own"
+            )
+
+
+def _sources(entry: Any) -> Iterator[tuple[Any, tuple[int, int]]]:
+    """Yield each member of an entry with each random variable that it depends on.
+
+    chaospy numbers the random variables, but a deep copy keeps its numbers. So an object's identity goes with each.
+    """
+    numbers = _numbers(entry)
+    for member in _members_of(entry):
+        used = numbers & _numbers(member)
+        for part in _inside(member):
+            for number in used & _numbers(part):
+                yield member, (id(part), number)
+
+
+def _numbers(law: Any) -> set[int]:
+    """Return chaospy's numbers for the random variables that a distribution depends on."""
+    return set().union(*law._dependencies)
+
+
+def _members_of(law: Any) -> list[Any]:
+    """Return the members of a ``J``, from both of its lists of them. Any other distribution is its only member."""
+    if not isinstance(law, cp.J):
+        return [law]
+    members = _listed(law) + [part for _, part in law._owners.values()]
+    return list({id(part): part for part in members}.values())
+
+
+def _listed(joint: Any) -> list[Any]:
+    """Return the distributions in the text of a ``J``. For an ``Iid`` that is the original, and not the copies."""
+    return list(filter(_is_random, joint._repr_args))
 
 
 def _is_named(law: Any) -> bool:

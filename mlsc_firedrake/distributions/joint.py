@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import numbers
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import chaospy
@@ -15,7 +15,7 @@ from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.errors import InputError
 
 from . import from_scipy
-from .from_chaospy import Reader
+from .from_chaospy import Reader, refuse_dependent_entries
 from .univariate import fixed
 from .variables import Variable, constant, single
 
@@ -29,6 +29,7 @@ class Joint:
     """
 
     def __init__(self, distribution: Distribution) -> None:
+        refuse_dependent_entries(dict(_entries(distribution, "distribution")))
         self.keys: dict[str, int | slice] = {}
         variables: list[Variable] = []
         if isinstance(distribution, Mapping):
@@ -93,13 +94,29 @@ def _simplest(variable: Variable) -> Variable:
     return variable if law is None else single(law)
 
 
+def _entries(part: Any, name: str) -> Iterator[tuple[str, Any]]:
+    """Yield all that nested lists and dicts hold, each with the expression that picks it."""
+    if isinstance(part, Mapping):
+        for key, entry in part.items():
+            yield from _entries(entry, f"{name}[{key!r}]")
+    elif _is_list(part):
+        for n, entry in enumerate(part):
+            yield from _entries(entry, f"{name}[{n}]")
+    else:
+        yield name, part
+
+
+def _is_list(part: Any) -> bool:
+    return isinstance(part, (Sequence, np.ndarray)) and not isinstance(part, str)
+
+
 def _read(part: Any) -> list[Variable]:
     """The entries of a list are independent, even if they are one and the same law."""
     if isinstance(part, chaospy.Distribution):
         return Reader()(part)
     if isinstance(part, numbers.Real) and not isinstance(part, bool):
         return [constant(float(part))]
-    if isinstance(part, (Sequence, np.ndarray)) and not isinstance(part, str):
+    if _is_list(part):
         return [variable for entry in part for variable in _read(entry)]
     if any(kind.__module__.startswith("scipy.stats") for kind in type(part).__mro__):
         return from_scipy.read(part)

@@ -1,6 +1,8 @@
 """Distributions as people bring them. Each right value is a closed form."""
 
+import copy
 import math
+import re
 
 import chaospy as cp
 import numpy as np
@@ -62,6 +64,51 @@ def test_sobol_indices_are_withheld_for_dependent_parameters():
     result = mlsc.collocate(f, law, tolerance=1e-6, control="l2")
     assert result.sobol_first is result.sobol_total is None
     assert result.surrogate([0.1, 0.8]) == pytest.approx(math.exp(-0.7), abs=1e-5)
+
+
+A = cp.Uniform(1, 2)
+AROUND_A = cp.Normal(A, 1)
+COPIES = cp.Iid(A, 2)
+CORRELATED = cp.MvNormal([0, 0], [[1, 0.5], [0.5, 1]])
+
+
+@pytest.mark.parametrize(
+    ("distribution", "first", "second"),
+    [
+        ([A, AROUND_A], "[0]", "[1]"),
+        ({"a": A, "c": 3, "b": 2 * A}, "['a']", "['b']"),
+        ({"a": [1, A + 1], "b": cp.Gamma(A)}, "['a'][1]", "['b']"),
+        ([cp.J(cp.Normal(), A), AROUND_A], "[0]", "[1]"),
+        ([cp.J(A, AROUND_A), A], "[0]", "[1]"),
+        ([COPIES, 2 * COPIES[1]], "[0]", "[1]"),
+        (list(CORRELATED), "[0]", "[1]"),
+    ],
+)
+def test_separate_entries_that_depend_on_each_other_are_refused(distribution, first, second):
+    names = re.escape(f"distribution{first} and distribution{second}")
+    with pytest.raises(mlsc.InputError, match=rf"{names} depend on each other.*chaospy\.J\(a, b\)"):
+        mlsc.collocate(sum, distribution, tolerance=1e-3)
+
+
+PRODUCTS = {
+    "one J": ({"ab": cp.J(A, AROUND_A), "c": cp.Uniform(0, 2)}, 7 / 3),
+    "the same object": ([A] * 3, 1.5**3),
+    "the same dependent J": ([cp.J(A, AROUND_A)] * 2, (7 / 3) ** 2),
+    "a member of a J again": ([cp.J(A, cp.Uniform(0, 2)), A], 1.5**2),
+    "a deep copy": ([A, copy.deepcopy(A)], 1.5**2),
+    "the parts of a J": (list(cp.J(A, cp.Uniform(0, 4))), 3),
+    "the parts of an Iid": (list(COPIES), 1.5**2),
+    "the parts of a scaled Iid": (list(2 * COPIES), 9),
+    "the parts of a discrete Iid": (list(cp.Iid(cp.Binomial(10, 0.3), 2)), 9),
+    "an Iid and a formula of its original": ([COPIES, 2 * A], 2 * 1.5**3),
+    "two truncations": ([cp.Trunc(A, upper=1.5), cp.Trunc(A, lower=1.5)], 1.25 * 1.75),
+}
+
+
+@pytest.mark.parametrize("name", PRODUCTS)
+def test_other_entries_are_independent(name):
+    distribution, exact = PRODUCTS[name]
+    assert_right(mlsc.collocate(np.prod, distribution, relative_tolerance=1e-3), exact)
 
 
 def test_wrong_quantiles_are_not_believed():
