@@ -27,8 +27,6 @@ LAWS = {
     "a sum": (cp.Uniform(0, 1) + cp.Uniform(0, 2), lambda y: np.exp(y[0]), math.expm1(1) * math.expm1(2) / 2),
     "a mixture": (cp.GaussianMixture([[0], [3]], [[[0.25]], [[1]]], [0.7, 0.3]), lambda y: y[0] ** 2, 3.175),
     "a density from data": (cp.GaussianKDE(DATA, h_mat=0.01), lambda y: y[0] ** 2, np.mean(DATA**2) + 0.01),
-    "scipy's new binomial": (stats.Binomial(n=10, p=0.3), lambda y: y[0] ** 2, 11.1),
-    "scipy's new style, converted": (stats.make_distribution(stats.poisson)(mu=3), lambda y: y[0] ** 2, 12),
     "discrete and shifted": (stats.poisson(3, loc=0.1), lambda y: y[0], 3.1),
     "arrays of parameters": (stats.norm([1, 2, 3], [0.1, 0.2, 0.3]), lambda y: y @ y, 14.14),
     "copies of a discrete law": (cp.Iid(cp.Binomial(10, 0.3), 2), lambda y: y[0] * y[1], 9),
@@ -43,7 +41,18 @@ LAWS = {
 
 @pytest.mark.parametrize("name", LAWS)
 def test_a_mean_and_the_saved_surrogate(name, tmp_path):
-    law, f, exact = LAWS[name]
+    assert_mean_and_saved_surrogate(*LAWS[name], tmp_path)
+
+
+@pytest.mark.skipif(not hasattr(stats, "Binomial"), reason="discrete distributions of the new style need SciPy 1.16")
+def test_scipys_discrete_distributions_of_the_new_style(tmp_path):
+    binomial = stats.Binomial(n=10, p=0.3)
+    assert_mean_and_saved_surrogate(binomial, lambda y: y[0] ** 2, 11.1, tmp_path / "binomial")
+    converted = stats.make_distribution(stats.poisson)(mu=3)
+    assert_mean_and_saved_surrogate(converted, lambda y: y[0] ** 2, 12, tmp_path / "converted")
+
+
+def assert_mean_and_saved_surrogate(law, f, exact, tmp_path):
     result = mlsc.collocate(f, law, relative_tolerance=1e-5)
     assert_right(result, exact)
     assert result.solves < 600
