@@ -1,4 +1,4 @@
-"""The values of a sum of products of polynomials at many points."""
+"""The values of products of orthonormal polynomials at many points."""
 
 from __future__ import annotations
 
@@ -6,63 +6,61 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.distributions.marginal import Marginal
 
 from .indices import Index
 
-IN_CACHE, LEAST_BLOCK = 100_000, 128  # entries of a table that stays in the processor's cache, and points in one
-FEW_COLUMNS = 3  # for more, one dense product with all terms is faster than Horner's scheme
+CACHED_ENTRIES = 100_000  # a table of this size stays in the processor's cache
+MIN_BLOCK = 128  # points; with fewer at a time, Python's overhead would dominate
 
 
-class Evaluation:
-    """Coordinate n needs ``counts[n]`` polynomials. They are tabulated below a row of ones, like coordinates together.
+class Basis:
+    """The polynomials P_k(x) = prod_n p_(n, k_n)(x_n) for each k in ``degrees``, whose n-th entry is below counts[n].
 
-    With few columns, terms that differ in their first factor alone are summed before they are multiplied by the rest,
-    as in Horner's scheme.
+    The factors p_(n, j) are the rows of one table. Its row 0 holds ones, and pads the products that have few factors.
+    Coordinates with the same polynomials are tabulated together.
     """
 
-    def __init__(
-        self, marginals: Sequence[Marginal], counts: Sequence[int], degrees: Sequence[Index], coefficients: Array
-    ) -> None:
+    def __init__(self, marginals: Sequence[Marginal], counts: Sequence[int], degrees: Sequence[Index]) -> None:
         self.groups: dict[tuple[Marginal, int], list[int]] = defaultdict(list)
         for n, count in enumerate(counts):
             if count > 1:
                 self.groups[marginals[n], count].append(n)
-        names = [(n, degree) for (_, count), own in self.groups.items() for degree in range(1, count) for n in own]
-        rows = {name: row for row, name in enumerate(names, 1)}
-        most = max(2, *map(len, degrees))
-        self.factors = np.zeros((most, len(degrees)), dtype=int)  # the rows that a term multiplies
-        for place, term in enumerate(degrees):
-            self.factors[: len(term), place] = [rows[name] for name in term]
-        self.height, self.coefficients, self.first_sums = 1 + len(rows), coefficients, None
-        if (columns := coefficients.shape[1]) <= FEW_COLUMNS:
-            first, (self.factors, rest) = self.factors[0], np.unique(self.factors[1:], axis=1, return_inverse=True)
-            places = np.add.outer(rest, self.factors.shape[1] * np.arange(columns)).ravel(), first.repeat(columns)
-            self.first_sums = csr_array((coefficients.ravel(), places), (self.factors.shape[1] * columns, self.height))
+        pairs = []
+        for (_, count), coordinates in self.groups.items():
+            pairs += [(n, degree) for degree in range(1, count) for n in coordinates]
+        rows = {pair: row for row, pair in enumerate(pairs, 1)}
+        most_factors = max(1, *map(len, degrees))
+        self.factors = np.zeros((most_factors, len(degrees)), dtype=int)  # a column of rows for each product
+        for k, term in enumerate(degrees):
+            self.factors[: len(term), k] = [rows[pair] for pair in term]
+        height = max(len(rows), len(degrees))
+        self.block_size = max(CACHED_ENTRIES // height, MIN_BLOCK)
 
-    def __call__(self, y: Array) -> Array:
-        """At points of shape (N, count), with shape (columns, count)."""
-        values = np.empty((self.coefficients.shape[1], y.shape[1]))
-        width = max(IN_CACHE // max(self.height, self.factors.shape[1]), LEAST_BLOCK)
-        for block in (np.s_[:, start : start + width] for start in range(0, y.shape[1], width)):
-            table = self._table(y[block])
+    def combine(self, coefficients: Array, x: Array) -> Array:
+        """Return sum_k coefficients[k] P_k(x), with shape (columns, count), for x of shape (coordinates, count).
+
+        The points are taken in blocks, so that only the result grows with their number.
+        """
+        count = x.shape[1]
+        values = np.empty((coefficients.shape[1], count))
+        for start in range(0, count, self.block_size):
+            block = slice(start, start + self.block_size)
+            table = self._table(x[:, block])
             products = table[self.factors[0]]
-            for factor in self.factors[1:]:
-                products *= table[factor]
-            if self.first_sums is None:
-                values[block] = self.coefficients.T @ products
-            else:
-                sums = (self.first_sums @ table).reshape(-1, *products.shape)
-                values[block] = np.einsum("crp,rp->cp", sums, products)
+            for rows in self.factors[1:]:
+                products *= table[rows]
+            values[:, block] = coefficients.T @ products
         return values
 
-    def _table(self, y: Array) -> Array:
-        table, start = np.empty((self.height, y.shape[1])), 1
-        table[0] = 1
-        for (marginal, count), own in self.groups.items():
-            rows = table[start : (start := start + (count - 1) * len(own))]
-            marginal.fill(marginal.variable(y[own].ravel()), rows.reshape(count - 1, -1))
-        return table
+    def _table(self, x: Array) -> Array:
+        """Return the table of factors, with a column for each point."""
+        width = x.shape[1]
+        parts = [np.ones(width)]
+        for (marginal, count), coordinates in self.groups.items():
+            t = marginal.variable(x[coordinates].ravel())
+            polynomials = marginal.polynomials(t, count)
+            parts.append(polynomials[1:].reshape(-1, width))
+        return np.vstack(parts)

@@ -14,7 +14,7 @@ from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.distributions.marginal import Marginal
 from mlsc_firedrake.errors import InputError
 
-from .evaluation import Evaluation
+from .evaluation import Basis
 from .indices import Index
 
 FARTHEST_SCORE = 5.0  # that the nodes of an unbounded distribution can be trusted to cover
@@ -50,12 +50,12 @@ class Expansion:
         return counts
 
     @cached_property
-    def _evaluation(self) -> Evaluation:
-        return Evaluation(self.marginals, self.counts, self.degrees, self.coefficients)
+    def _basis(self) -> Basis:
+        return Basis(self.marginals, self.counts, self.degrees)
 
     def __call__(self, y: Array) -> Array:
         """Values at points of shape (N, count), with shape (columns, count)."""
-        return self._evaluation(y)
+        return self._basis.combine(self.coefficients, y)
 
     def points(self, y: ArrayLike) -> tuple[Array, bool]:
         """The coordinates of ``y`` with shape (N, count), and whether it was a single point."""
