@@ -8,30 +8,31 @@ from mlsc_firedrake.core.numerics import TINY
 
 from .univariate import EPSILON, Function, Measure, Univariate
 
-TOLERANCE = 1e-5  # on the total probability, and on each moment relative to its size
-OUTER = 1e-11  # the probability of the outermost values on either side
-BULK = (0.025, 0.5, 0.975)  # the probabilities below the quantiles that give a centre and a width
+CHECK_TOLERANCE = 1e-5  # on the total probability, and on each moment relative to its size
+OUTER_MASS = 1e-11  # the probability of the outermost values on either side
+BULK_SHARES = (0.025, 0.5, 0.975)  # the probabilities below the quantiles that give a centre and a width
 NUDGE = 1 + 64 * EPSILON  # the factor by which round-off may have changed a value
-BEYOND = 100.0  # how much more than those values a heavy tail may add to a moment
+TAIL_ALLOWANCE = 100.0  # how much more than those values a heavy tail may add to a moment
 
 
 class Mismatch(ValueError):
     """The quantiles are not those of the distribution that they should stand for."""
 
 
-def check(law: Univariate, integral: Measure) -> None:
+def check(distribution: Univariate, integral: Measure) -> None:
     """Raise ``Mismatch`` unless the integral holds all the probability, and the quantiles give its moments.
 
+    Each moment E[g(y)] is taken twice: by the integral, and as E[g(Q(Z))] with a standard normal Z.
     Every allowance comes from the integral, so quantiles that are far out cannot excuse themselves. A heavy tail leaves
     the mean and the variance undecided, so a bounded moment is compared too.
     """
     total = integral.masses.sum()
-    if not abs(total - 1) <= TOLERANCE:
+    if not abs(total - 1) <= CHECK_TOLERANCE:
         raise Mismatch(f"its probabilities add up to {total:.6g}, not to 1; normalise it, and give it tight bounds")
     reference = Measure(integral.values, integral.masses / total)
     mean = reference.mean_of(np.asarray)
     below = np.cumsum(reference.masses)
-    places = [np.argmax(below >= share) for share in BULK]
+    places = [np.argmax(below >= share) for share in BULK_SHARES]
     low, median, high = reference.values[places]
     width = high - low or 1.0
     moments: dict[str, Function] = {
@@ -39,7 +40,7 @@ def check(law: Univariate, integral: Measure) -> None:
         "variance": lambda y: (y - mean) ** 2,
         "mean of arctan((y - median) / width)": lambda y: np.arctan2(y - median, width),
     }
-    measure = law.measure()
+    measure = distribution.measure()
     for name, moment in moments.items():
         expected = reference.mean_of(moment)
         actual = measure.mean_of(moment)
@@ -53,16 +54,19 @@ def check(law: Univariate, integral: Measure) -> None:
 
 
 def _allowance(reference: Measure, moment: Function, mean: float) -> float:
-    """Add up the tolerance, what lies beyond the outermost quantiles, and round-off."""
+    """Return how far E[g(y)] may be missed, where g is the ``moment``.
+
+    That is a share of E|g(y) - g(mean)|, plus what lies beyond the outermost quantiles, plus round-off.
+    """
     masses = np.abs(reference.masses)
     terms = moment(reference.values)
     central = moment(np.array(mean))
     sizes = masses * np.abs(terms - central)
     below = np.cumsum(masses)
     above = np.cumsum(masses[::-1])[::-1]
-    is_outer = np.minimum(below, above) < OUTER
+    is_outer = np.minimum(below, above) < OUTER_MASS
     nudged = moment(reference.values * NUDGE)
     round_off = masses @ np.abs(nudged - terms)
-    beyond = BEYOND * sizes[is_outer].sum()
-    tolerance = TOLERANCE * sizes.sum()
+    beyond = TAIL_ALLOWANCE * sizes[is_outer].sum()
+    tolerance = CHECK_TOLERANCE * sizes.sum()
     return tolerance + beyond + round_off + TINY

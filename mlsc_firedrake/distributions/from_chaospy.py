@@ -1,4 +1,4 @@
-"""Takes a chaospy distribution apart. Every use of chaospy's private names is here.
+"""The reader of chaospy's distributions, which takes them apart. All use of chaospy's private names is here.
 
 Only its plain distributions are evaluated by chaospy. It cuts one on both sides wrongly, in the distribution function
 too; it treats a discrete one as continuous inside a formula; it cannot invert a sum; it misweighs the components of a
@@ -25,21 +25,20 @@ from mlsc_firedrake.errors import InputError
 
 from .check import Mismatch, check
 from .definition import Definition, defined, tabulated, truncated
-from .integrals import COMPLETE
+from .integrals import MISSING_MASS
 from .mixtures import of_normal_mixture, relative_weights
-from .univariate import EPSILON, FAR, Measure, Univariate, from_quantiles, seeded
+from .univariate import EPSILON, INFINITE_END, Measure, Univariate, from_quantiles, seeded
 from .variables import Variable, constant, formula, of_scores, single
 
 OPERATIONS: dict[type, Callable[..., Array]] = {
     cp.Add: np.add,
     cp.Multiply: np.multiply,
     cp.Power: np.power,
-    cp.Negative: np.subtract,
     cp.Logn: lambda x, base: np.log(x) / np.log(base),
 }
-CLIPPED = 1e-4  # the probability that chaospy may move from beyond an upper bound to that bound
-INVERTED = 1e-4  # how closely, in probability, a Rosenblatt transform must be undone by its inverse
-GRID = np.linspace(-6, 6, 49)  # the normal scores on each axis of the rule that integrates a copula
+CLIPPED_MASS = 1e-4  # the probability that chaospy may move from beyond an upper bound to that bound
+INVERSE_TOLERANCE = 1e-4  # how closely, in probability, a Rosenblatt transform must be undone by its inverse
+COPULA_SCORES = np.linspace(-6, 6, 49)  # the normal scores on each axis of the rule that integrates a copula
 
 
 class Conditional(Exception):
@@ -47,85 +46,97 @@ class Conditional(Exception):
 
 
 class Reader:
-    """One reader serves one distribution, in which the same object stands for the same number."""
+    """A reader of one distribution, within which the same object stands for the same random number.
 
-    def __init__(self, laws: dict[int | str, Univariate] | None = None) -> None:
+    ``seen`` has the variables of each object by its identity. ``plain`` has the distributions of one variable that
+    were checked already, which a reader shares with those of its independent copies.
+    """
+
+    def __init__(self, plain: dict[int | str, Univariate] | None = None) -> None:
         self.seen: dict[int, list[Variable]] = {}
-        self.laws = {} if laws is None else laws
+        self.plain = {} if plain is None else plain
 
-    def __call__(self, distribution: cp.Distribution) -> list[Variable]:
+    def read(self, distribution: cp.Distribution) -> list[Variable]:
+        """Return a variable for each of the distribution's components."""
         try:
             return self._read(distribution)
         except Conditional:
             return _transformed(distribution)
 
     def _read(self, part: Any) -> list[Variable]:
+        """Read a distribution, or the numbers that stand in its place."""
         if not isinstance(part, cp.Distribution):
             return [constant(float(value)) for value in np.ravel(part)]
         if id(part) not in self.seen:
             self.seen[id(part)] = self._parts(part)
         return self.seen[id(part)]
 
-    def _parts(self, law: Any) -> list[Variable]:
+    def _parts(self, distribution: Any) -> list[Variable]:
         """Read each variable of a distribution that has not been seen before."""
-        given = law._parameters
-        if isinstance(law, cp.Iid):
-            original = law._repr_args[0]
-            return [self._copy(original)[0] for _ in range(len(law))]
-        if isinstance(law, cp.J):
-            return self._members(law)
-        if isinstance(law, cp.ItemDistribution):
+        given = distribution._parameters
+        if isinstance(distribution, cp.Iid):
+            original = distribution._repr_args[0]
+            return [self._copy(original)[0] for _ in range(len(distribution))]
+        if isinstance(distribution, cp.J):
+            return self._members(distribution)
+        if isinstance(distribution, cp.ItemDistribution):
             variables = self._read(given["parent"])
             return [variables[int(given["index"])]]
-        if isinstance(law, cp.Trunc):
-            rows = self._columns(law._dist, given["lower"], given["upper"])
-            with _naming(law):
+        if isinstance(distribution, cp.Trunc):
+            rows = self._columns(distribution._dist, given["lower"], given["upper"])
+            with _naming(distribution):
                 return [_cut(*row) for row in rows]
+        if isinstance(distribution, cp.Negative):
+            return [formula(np.subtract, *row) for row in self._columns(0, given["left"])]
         for kind, operation in OPERATIONS.items():
-            if isinstance(law, kind):
-                operands = (0, given["left"]) if kind is cp.Negative else (given["left"], given["right"])
-                return [formula(operation, *row) for row in self._columns(*operands)]
-        if isinstance(law, cp.ShiftScaleDistribution):
+            if isinstance(distribution, kind):
+                rows = self._columns(given["left"], given["right"])
+                return [formula(operation, *row) for row in rows]
+        if isinstance(distribution, cp.ShiftScaleDistribution):
             is_random = _is_random(given["shift"], given["scale"])
-            if is_random or len(law) > 1 or not np.all(given["scale"]):
-                return self._shifted(law)
-        elif isinstance(law, cp.LowerUpperDistribution) and _is_special(given["lower"], given["upper"]):
-            return [self._stretched(law)]
-        if len(law) > 1:
-            return _dependent(law)
-        if law.stochastic_dependent:
+            if is_random or len(distribution) > 1 or not np.all(given["scale"]):
+                return self._shifted(distribution)
+        if isinstance(distribution, cp.LowerUpperDistribution):
+            lower = given["lower"]
+            upper = given["upper"]
+            if _is_random(lower, upper) or np.all(lower == upper):
+                return [self._stretched(distribution._dist, lower, upper)]
+        if len(distribution) > 1:
+            return _dependent(distribution)
+        if distribution.stochastic_dependent:
             raise Conditional
-        return [single(self._remembered(law))]
+        return [single(self._remembered(distribution))]
 
-    def _shifted(self, law: Any) -> list[Variable]:
-        """Read a standard distribution with a shift and a scale, which may be random or arrays."""
-        given = law._parameters
-        rows = self._columns(given["shift"], given["scale"], count=len(law))
+    def _shifted(self, distribution: Any) -> list[Variable]:
+        """Read shift + scale x, where x has a standard distribution. Shift and scale may be random, or arrays."""
+        given = distribution._parameters
+        rows = self._columns(given["shift"], given["scale"], count=len(distribution))
         variables = []
         for n, row in enumerate(rows):
-            standard = self._copy(law._dist)[n % len(law._dist)]
+            standard = self._copy(distribution._dist)[n % len(distribution._dist)]
             variables.append(formula(lambda x, shift, scale: shift + scale * x, standard, *row))
         return variables
 
-    def _stretched(self, law: Any) -> Variable:
-        """Read a standard distribution between two bounds, which may be random or equal."""
-        (standard,) = self._copy(law._dist)
-        (ends,) = self._columns(law._parameters["lower"], law._parameters["upper"])
-        low = law._dist.lower.item()
-        width = law._dist.upper.item() - low
-        return formula(lambda x, a, b: a + (b - a) * (x - low) / width, standard, *ends)
+    def _stretched(self, standard: Any, lower: Any, upper: Any) -> Variable:
+        """Read a standard distribution that is stretched between two bounds, which may be random or equal."""
+        (variable,) = self._copy(standard)
+        (ends,) = self._columns(lower, upper)
+        low = standard.lower.item()
+        width = standard.upper.item() - low
+        return formula(lambda x, a, b: a + (b - a) * (x - low) / width, variable, *ends)
 
-    def _remembered(self, law: Any) -> Univariate:
+    def _remembered(self, distribution: Any) -> Univariate:
         """Read a plain distribution, unless an equal one has been read."""
         with np.printoptions(precision=17):
-            key = repr(law) if _is_named(law) else id(law)
-        if key not in self.laws:
-            with _naming(law):
-                self.laws[key] = _plain(_normalised(law))
-        return self.laws[key]
+            key = repr(distribution) if _is_named(distribution) else id(distribution)
+        if key not in self.plain:
+            with _naming(distribution):
+                self.plain[key] = _plain(_normalised(distribution))
+        return self.plain[key]
 
-    def _copy(self, law: Any) -> list[Variable]:
-        return Reader(self.laws)._read(law)
+    def _copy(self, distribution: Any) -> list[Variable]:
+        """Read an independent copy of a distribution."""
+        return Reader(self.plain)._read(distribution)
 
     def _members(self, joint: Any) -> list[Variable]:
         """Find each member by the sources that it depends on, because both of a ``J``'s lists of them have gaps."""
@@ -168,7 +179,8 @@ def refuse_dependent_entries(entries: Mapping[str, Any]) -> None:
             uses[source].append((name, id(member)))
     for pairs in uses.values():
         names, members = zip(*pairs, strict=True)
-        if names[0] != names[-1] and len(set(members)) > 1:
+        is_same_object = len(set(members)) == 1
+        if names[0] != names[-1] and not is_same_object:
             raise InputError(
                 f"{names[0]} and {names[-1]} depend on each other, but separate entries are taken to be independent. "
                 "Give them as one entry, chaospy.J(a, b). If one is a function of the other, as 2 * a is, leave it "
@@ -189,16 +201,16 @@ def _sources(entry: Any) -> Iterator[tuple[Any, tuple[int, int]]]:
                 yield member, (id(part), number)
 
 
-def _numbers(law: Any) -> set[int]:
+def _numbers(distribution: Any) -> set[int]:
     """Return chaospy's numbers for the random variables that a distribution depends on."""
-    return set().union(*law._dependencies)
+    return set().union(*distribution._dependencies)
 
 
-def _members_of(law: Any) -> list[Any]:
+def _members_of(distribution: Any) -> list[Any]:
     """Return the members of a ``J``, from both of its lists of them. Any other distribution is its only member."""
-    if not isinstance(law, cp.J):
-        return [law]
-    members = _listed(law) + [part for _, part in law._owners.values()]
+    if not isinstance(distribution, cp.J):
+        return [distribution]
+    members = _listed(distribution) + [part for _, part in distribution._owners.values()]
     return list({id(part): part for part in members}.values())
 
 
@@ -207,126 +219,135 @@ def _listed(joint: Any) -> list[Any]:
     return list(filter(_is_random, joint._repr_args))
 
 
-def _is_named(law: Any) -> bool:
+def _is_named(distribution: Any) -> bool:
     """Say whether it is one of chaospy's named distributions, whose text says all about it."""
-    return type(law).__module__.startswith("chaospy.distributions.collection")
+    return type(distribution).__module__.startswith("chaospy.distributions.collection")
 
 
 def _is_random(*parts: Any) -> bool:
+    """Say whether any of these is a distribution, and not a number."""
     return any(isinstance(part, cp.Distribution) for part in parts)
 
 
-def _is_special(lower: Any, upper: Any) -> bool:
-    return _is_random(lower, upper) or bool(np.all(lower == upper))
-
-
 def _cut(variable: Variable, lower: Variable, upper: Variable) -> Variable:
-    law = variable.law()
-    if lower.sources or upper.sources or law is None:
+    """Return a new variable, whose distribution is this one's between two fixed bounds."""
+    distribution = variable.distribution()
+    if lower.sources or upper.sources or distribution is None:
         raise ValueError("Trunc takes one plain distribution and fixed bounds here; build the rest from y in the forms")
-    return single(truncated(law, float(lower.value({})), float(upper.value({}))))
+    return single(truncated(distribution, float(lower.value({})), float(upper.value({}))))
 
 
-def _inside(law: Any) -> Iterator[Any]:
-    yield law
-    for part in (*law._parameters.values(), getattr(law, "_dist", None)):
+def _inside(distribution: Any) -> Iterator[Any]:
+    """Yield the distribution and all those that it is built from."""
+    yield distribution
+    for part in (*distribution._parameters.values(), getattr(distribution, "_dist", None)):
         if isinstance(part, cp.Distribution):
             yield from _inside(part)
 
 
-def _refuse_hidden_parts(law: Any) -> None:
-    for part in _inside(law):
-        two_sided = isinstance(part, cp.Trunc) and len(part._repr_args) > 2
-        if two_sided or part.interpret_as_integer:
+def _refuse_hidden_parts(distribution: Any) -> None:
+    """Raise ``InputError`` if chaospy would have to evaluate a part that is discrete, or is cut on both sides."""
+    for part in _inside(distribution):
+        is_two_sided = isinstance(part, cp.Trunc) and len(part._repr_args) > 2
+        if is_two_sided or part.interpret_as_integer:
             raise InputError(
-                f"chaospy evaluates {part} wrongly inside {type(law).__name__}; "
+                f"chaospy evaluates {part} wrongly inside {type(distribution).__name__}; "
                 "make it a parameter of its own, or take a distribution with bounds built in, such as TruncNormal"
             )
 
 
 @contextmanager
-def _naming(law: Any) -> Iterator[None]:
+def _naming(distribution: Any) -> Iterator[None]:
     """Turn any failure into a refusal that names the distribution."""
     try:
         yield
     except Exception as error:
-        name = law if _is_named(law) else type(law).__name__  # the text of the others may hold all their data
+        name = (
+            distribution if _is_named(distribution) else type(distribution).__name__
+        )  # the text of the others may hold all their data
         reason = str(error) or "chaospy fails to evaluate it"
         raise InputError(f"cannot use chaospy's {name} as a distribution: {reason}") from error
 
 
-def _dependent(law: Any) -> list[Variable]:
+def _dependent(distribution: Any) -> list[Variable]:
     """Read a distribution of several variables that cannot be taken apart."""
-    with _naming(law):
-        is_normal_mixture = type(law) in (cp.GaussianKDE, cp.GaussianMixture)
-        if is_normal_mixture and _is_misweighed(law):
-            return of_normal_mixture(law.samples.T, law.h_mat, law.weights)
-    return _transformed(law)
+    with _naming(distribution):
+        is_normal_mixture = type(distribution) in (cp.GaussianKDE, cp.GaussianMixture)
+        if is_normal_mixture and _is_misweighed(distribution):
+            return of_normal_mixture(distribution.samples.T, distribution.h_mat, distribution.weights)
+    return _transformed(distribution)
 
 
-def _is_misweighed(law: Any) -> bool:
+def _is_misweighed(distribution: Any) -> bool:
     """Say whether it is a mixture with weights that are not normalised, or with widths that chaospy would ignore."""
-    if not isinstance(law, cp.GaussianKDE):
+    if not isinstance(distribution, cp.GaussianKDE):
         return False
-    covariances = law._pcovariance[:, :-1, :-1]  # of the variables on which a later one is conditioned
-    return np.ptp(covariances, axis=0).any() or _normalised(law) is not law
+    covariances = distribution._pcovariance[:, :-1, :-1]  # of the variables on which a later one is conditioned
+    return np.ptp(covariances, axis=0).any() or _normalised(distribution) is not distribution
 
 
-def _normalised(law: Any) -> Any:
+def _normalised(distribution: Any) -> Any:
     """Return the distribution with weights that sum to 1. chaospy takes them as they are, even if they are counts."""
-    if not isinstance(law, cp.GaussianKDE):
-        return law
-    shares = relative_weights(law.weights, law.samples.shape[1])
-    if np.allclose(shares, law.weights, rtol=COMPLETE, atol=0):
-        return law
-    normalised = copy.copy(law)
+    if not isinstance(distribution, cp.GaussianKDE):
+        return distribution
+    shares = relative_weights(distribution.weights, distribution.samples.shape[1])
+    if np.allclose(shares, distribution.weights, rtol=MISSING_MASS, atol=0):
+        return distribution
+    normalised = copy.copy(distribution)
     normalised.weights = shares
     return normalised
 
 
-def _plain(law: Any) -> Univariate:
+def _plain(distribution: Any) -> Univariate:
     """Read a distribution of one variable that depends on no other."""
     with seeded():
-        bounds = [law.lower.item(), law.upper.item()]
-    lower, upper = np.clip(bounds, -FAR, FAR)
+        bounds = [distribution.lower.item(), distribution.upper.item()]
+    lower, upper = np.clip(bounds, -INFINITE_END, INFINITE_END)
 
     def cdf(y: Array) -> Array:
-        below = law._get_fwd(y, 0, {})  # fwd would clip it to 1, and hide that it is not normalised
-        has_ended = (y >= upper) & (np.abs(below - 1) < CLIPPED)
+        below = distribution._get_fwd(y, 0, {})  # fwd would clip it to 1, and hide that it is not normalised
+        has_ended = (y >= upper) & (np.abs(below - 1) < CLIPPED_MASS)
         return np.where(has_ended, 1.0, below)
 
-    if law.interpret_as_integer:  # its distribution function is linear between the half numbers
+    if distribution.interpret_as_integer:  # its distribution function is linear between the half numbers
         values = np.arange(np.ceil(lower), np.floor(upper) + 1)
         return tabulated(values, cdf(values + 0.5) - cdf(values - 0.5))
-    _refuse_hidden_parts(law)
-    density = partial(law.pdf, allow_approx=False)
-    return defined(Definition(lower, upper, density, cdf, lambda scores: law.inv(ndtr(scores))))
+    _refuse_hidden_parts(distribution)
+    density = partial(distribution.pdf, allow_approx=False)
+    definition = Definition((lower, upper), density, cdf, lambda scores: distribution.inv(ndtr(scores)))
+    return defined(definition)
 
 
-def _transformed(law: Any) -> list[Variable]:
+def _transformed(distribution: Any) -> list[Variable]:
     """Read a dependent distribution by the Rosenblatt transform, once its parts have passed the check."""
-    _refuse_hidden_parts(law)
-    for part in _inside(law):
+    _refuse_hidden_parts(distribution)
+    for part in _inside(distribution):
         with _naming(part):
             _check_part(part)
-    trial = np.random.default_rng(0).standard_normal((len(law), 16))
+    trial = np.random.default_rng(0).standard_normal((len(distribution), 16))
     try:
-        probabilities = law.fwd(_transform(law, trial))
+        probabilities = distribution.fwd(_transform(distribution, trial))
     except Exception as error:
         raise InputError(
-            f"chaospy cannot invert {law} ({error}); make each part of it a parameter, and combine them in the forms"
+            f"chaospy cannot invert {distribution} ({error}); "
+            "make each part of it a parameter, and combine them in the forms"
         ) from error
     miss = np.abs(probabilities - ndtr(trial)).max()
-    if not miss < INVERTED:
-        raise InputError(f"the quantiles of {law} contradict its distribution function; take another distribution")
-    return of_scores(len(law), partial(_transform, law), lambda y: ndtri(law.fwd(y)))
+    if not miss < INVERSE_TOLERANCE:
+        raise InputError(
+            f"the quantiles of {distribution} contradict its distribution function; take another distribution"
+        )
+    return of_scores(len(distribution), partial(_transform, distribution), lambda y: ndtri(distribution.fwd(y)))
 
 
-def _transform(law: Any, scores: Array) -> Array:
-    """Map independent normal scores of shape (variables, count) to the values of a dependent distribution."""
+def _transform(distribution: Any, scores: Array) -> Array:
+    """Map independent normal scores of shape (variables, count) to the values of a dependent distribution.
+
+    By Rosenblatt's transform (1952), y_n = F_n^-1(Phi(z_n) | y_0, ..., y_(n-1)).
+    """
     probabilities = np.clip(ndtr(scores), 4 * EPSILON, 1 - 4 * EPSILON)
     with seeded():
-        return law.inv(probabilities)
+        return distribution.inv(probabilities)
 
 
 def _check_part(part: Any) -> None:
@@ -344,8 +365,8 @@ def _check_copula(copula: Any) -> None:
     if len(copula) < 2:
         return
     first, second = copula._rotation[:2]
-    given = np.repeat(GRID, len(GRID))
-    scores = np.tile(GRID, len(GRID))
+    given = np.repeat(COPULA_SCORES, len(COPULA_SCORES))
+    scores = np.tile(COPULA_SCORES, len(COPULA_SCORES))
     masses = softmax(-(given**2 + scores**2) / 2)
     cache: dict[Any, Any] = {}
     with seeded():

@@ -1,4 +1,8 @@
-"""Integrates a density or a distribution function on polynomial pieces, which shrink where it is rough."""
+"""Integrals of a density or a distribution function, on polynomial pieces that shrink where it is rough.
+
+Each piece interpolates at Chebyshev points, so its integral is Clenshaw and Curtis's rule. The last two Chebyshev
+coefficients estimate its error.
+"""
 
 from __future__ import annotations
 
@@ -10,15 +14,15 @@ from numpy.polynomial import chebyshev
 
 from mlsc_firedrake.core.numerics import Array
 
-from .univariate import EPSILON, MOST_PANELS, PANEL, PRECISION, TO_COEFFICIENTS, Function, Measure
+from .univariate import EPSILON, MAX_PIECES, PIECE_POINTS, PIECE_TOLERANCE, TO_COEFFICIENTS, Function, Measure
 
-COMPLETE = 1e-9  # the probability that may be missing when a search for it ends
-SEARCHES = 6  # for the modes of a density; each has four times the points of the one before
+MISSING_MASS = 1e-9  # the probability that may be missing when a search for it ends
+MAX_SEARCHES = 6  # for the modes of a density; each has four times the points of the one before
 SEARCH_SECONDS = 0.5  # of the processor; a search that took longer is the last
 
 # These act on a row of values at the points of a piece that runs from -1 to 1.
 TO_ANTIDERIVATIVE = chebyshev.chebint(TO_COEFFICIENTS, lbnd=-1, axis=1)
-TO_SLOPES = chebyshev.chebval(PANEL, chebyshev.chebder(TO_COEFFICIENTS.T))
+TO_SLOPES = chebyshev.chebval(PIECE_POINTS, chebyshev.chebder(TO_COEFFICIENTS.T))
 WEIGHTS = TO_ANTIDERIVATIVE.sum(axis=1)
 
 
@@ -51,11 +55,14 @@ class Pieces:
 
 def integrate_density(density: Function, edges: Array) -> Measure:
     """Return points between the edges, and the probability that the density gives to each."""
-    return _resolve(density, edges, PRECISION).measure()
+    return _resolve(density, edges, PIECE_TOLERANCE).measure()
 
 
 def integrate_cdf(cdf: Function, edges: Array, tolerance: float) -> Measure:
-    """Share the rise of a distribution function among points. The tolerance is on its integral over a piece."""
+    """Give each point y_i the probability w_i F'(y_i), where F is the distribution function and w the rule's weights.
+
+    The tolerance is on the integral of F over a piece.
+    """
     pieces = _resolve(cdf, edges, tolerance)
     rises = pieces.values - pieces.values[:, :1]
     masses = rises @ TO_SLOPES * WEIGHTS
@@ -85,17 +92,17 @@ def find_modes(density: Function, edges: Array) -> Pieces:
     """Resolve a density from ever finer grids, until all of its probability is found or the search ends."""
     searches = []
     totals = []
-    for _ in range(SEARCHES):
+    for _ in range(MAX_SEARCHES):
         started = time.process_time()
-        pieces = _resolve(density, edges, PRECISION)
+        pieces = _resolve(density, edges, PIECE_TOLERANCE)
         searches.append(pieces)
         totals.append(pieces.areas().sum())
         is_slow = time.process_time() - started > SEARCH_SECONDS
-        if totals[-1] > 1 - COMPLETE or is_slow:
+        if totals[-1] > 1 - MISSING_MASS or is_slow:
             break
         edges = np.unique(_quarters(edges[:-1], edges[1:]))
     # The first of the best is taken, so that the answer does not depend on how many searches there was time for.
-    is_best = np.array(totals) > max(totals) - COMPLETE
+    is_best = np.array(totals) > max(totals) - MISSING_MASS
     return searches[np.argmax(is_best)]
 
 
@@ -110,7 +117,7 @@ def _resolve(function: Function, edges: Array, tolerance: float) -> Pieces:
         pieces = _sample(function, starts, stops)
         is_rough = pieces.errors() > tolerance
         splits += int(is_rough.sum())
-        is_rough &= splits <= 4 * MOST_PANELS
+        is_rough &= splits <= 4 * MAX_PIECES
         points.append(pieces.points[~is_rough])
         values.append(pieces.values[~is_rough])
         quarters = _quarters(starts[is_rough], stops[is_rough])
@@ -124,13 +131,14 @@ def _resolve(function: Function, edges: Array, tolerance: float) -> Pieces:
 
 def _sample(function: Function, starts: Array, stops: Array) -> Pieces:
     """Evaluate a function on pieces. A pole or an overflow counts as zero, so that the pieces shrink towards it."""
-    points = _between(starts, stops, (PANEL + 1) / 2)
+    points = _between(starts, stops, (PIECE_POINTS + 1) / 2)
     values = function(points.ravel())
     finite = np.where(np.isfinite(values), values, 0.0)
     return Pieces(points, finite.reshape(points.shape))
 
 
 def _quarters(starts: Array, stops: Array) -> Array:
+    """Return a row for each interval, with the five ends of its quarters."""
     return _between(starts, stops, np.linspace(0, 1, 5))
 
 

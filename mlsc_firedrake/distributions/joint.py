@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import numbers
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -16,44 +15,58 @@ from mlsc_firedrake.errors import InputError
 
 from . import from_scipy
 from .from_chaospy import Reader, refuse_dependent_entries
-from .univariate import fixed
-from .variables import Variable, constant, single
+from .univariate import Univariate, fixed
+from .variables import Source, Variable, constant, single, sources_of
 
-Distribution = Any  # a chaospy or SciPy law, or a list or dict of laws and numbers
+Distribution = Any  # a chaospy or SciPy distribution, or a list or dict of distributions and numbers
 
 
 class Joint:
-    """``laws`` are those of the coordinates. If the parameters are ``independent``, they are the coordinates.
+    """The parameters y as a function of independent coordinates x, in which the grids and the random points live.
 
-    ``owners`` lists the coordinates of each parameter, and ``keys`` says where a dict's entries stand in y.
+    Attributes:
+        variables: One for each parameter.
+        distributions: One for each coordinate.
+        owners: For each parameter, the coordinates that it depends on.
+        keys: For each key of a dict, where its entry stands in y.
+        independent: Whether the parameters are independent, so that y = x.
     """
 
     def __init__(self, distribution: Distribution) -> None:
-        refuse_dependent_entries(dict(_entries(distribution, "distribution")))
+        entries = _entries(distribution, "distribution")
+        refuse_dependent_entries(dict(entries))
         self.keys: dict[str, int | slice] = {}
-        variables: list[Variable] = []
-        if isinstance(distribution, Mapping):
-            for name, entry in distribution.items():
-                found, start = _read(entry), len(variables)
-                self.keys[str(name)] = start if len(found) == 1 else slice(start, start + len(found))
-                variables += found
-        else:
-            variables = _read(distribution)
+        self._groups: dict[str, list[int]] = {}
+        variables = self._read_dict(distribution) if isinstance(distribution, Mapping) else _read(distribution)
         if not variables:
-            raise InputError("the distribution is empty; give at least one law, such as chaospy.Uniform(0, 1)")
-        users = Counter(source for variable in variables for source in variable.sources)
-        self.variables = [_simplest(v) if all(users[source] == 1 for source in v.sources) else v for v in variables]
-        self.places, self.laws = {}, list[Any]()
-        for source in dict.fromkeys(source for variable in self.variables for source in variable.sources):
-            self.places[source] = range(len(self.laws), len(self.laws) + len(source.laws))
-            self.laws += source.laws
-        self.owners = [[n for source in v.sources for n in self.places[source]] for v in self.variables]
-        self.independent = all(
-            v.row == 0 and not v.sources[0].transform and owned == [n]
-            for n, (v, owned) in enumerate(zip(self.variables, self.owners, strict=True))
-        )
+            raise InputError("the distribution is empty; give at least one, such as chaospy.Uniform(0, 1)")
+        self.variables = _simplified(variables)
+        self.distributions: list[Univariate] = []
+        self._places: dict[Source, range] = {}  # of each source's coordinates in x
+        for source in sources_of(self.variables):
+            start = len(self.distributions)
+            self.distributions += source.distributions
+            self._places[source] = range(start, len(self.distributions))
+        self.owners = [self._coordinates_of(variable) for variable in self.variables]
+        is_square = len(variables) == len(self.distributions)
+        self.independent = is_square and all(map(Variable.is_coordinate, self.variables))
+
+    def _read_dict(self, entries: Mapping[Any, Any]) -> list[Variable]:
+        """Read the entries of a dict, and note where each stands in y."""
+        variables: list[Variable] = []
+        for key, entry in entries.items():
+            start = len(variables)
+            variables += _read(entry)
+            stop = len(variables)
+            self._groups[str(key)] = [start, stop]
+            self.keys[str(key)] = start if stop == start + 1 else slice(start, stop)
+        return variables
+
+    def _coordinates_of(self, variable: Variable) -> list[int]:
+        return [n for source in variable.sources for n in self._places[source]]
 
     def names(self) -> list[str]:
+        """Return a name for each parameter: its key in the dict, or else y[n]."""
         names = [f"y[{n}]" for n in range(len(self.variables))]
         for key, place in self.keys.items():
             if isinstance(place, slice):
@@ -63,35 +76,56 @@ class Joint:
         return names
 
     def groups(self) -> dict[str, list[int]]:
-        """Where each of a dict's entries starts and stops in y."""
-        places = self.keys.items()
-        return {key: [own.start, own.stop] if isinstance(own, slice) else [own, own + 1] for key, own in places}
+        """Return where each of a dict's entries starts and stops in y."""
+        return self._groups
 
     def parameters(self, x: Array) -> Array:
-        """From coordinates of shape (coordinates, count) to parameters of shape (parameters, count)."""
+        """Map coordinates of shape (coordinates, count) to parameters of shape (parameters, count)."""
         if self.independent:
             return x
-        rows = {source: (source.transform or np.asarray)(x[place]) for source, place in self.places.items()}
-        return np.array([variable.value(rows) + 0 * x[0] for variable in self.variables])
+        rows = {}
+        for source, places in self._places.items():
+            transform = source.transform or np.asarray
+            rows[source] = transform(x[places])
+        zeros = 0 * x[0]  # these turn a constant into a row
+        return np.array([variable.value(rows) + zeros for variable in self.variables])
 
     def is_invertible(self) -> bool:
-        """Do the parameters tell what the coordinates were? A sum does not."""
-        picked = {self.places[v.sources[0]][v.row] for v in self.variables if v.row is not None}
-        return len(picked) == len(self.laws)
+        """Say whether the parameters tell what the coordinates were. A sum does not."""
+        return len(self._picked_rows()) == len(self.distributions)
 
     def coordinates(self, y: Array) -> Array:
-        x = np.empty((len(self.laws), y.shape[1]))
-        for variable, values in zip(self.variables, y, strict=True):
-            if variable.row is not None:
-                x[self.places[variable.sources[0]][variable.row]] = values
-        for source, place in self.places.items():
-            x[place] = (source.inverse or np.asarray)(x[place])
+        """Undo ``parameters``, if it is invertible."""
+        x = np.empty((len(self.distributions), y.shape[1]))
+        for place, n in self._picked_rows().items():
+            x[place] = y[n]
+        for source, places in self._places.items():
+            if source.inverse:
+                x[places] = source.inverse(x[places])
         return x
 
+    def _picked_rows(self) -> dict[int, int]:
+        """Return, by its place in x, the parameter that equals each transformed row of a source, where one does."""
+        picked = {}
+        for n, variable in enumerate(self.variables):
+            if variable.row is not None:
+                place = self.owners[n][variable.row]
+                picked[place] = n
+        return picked
 
-def _simplest(variable: Variable) -> Variable:
-    law = variable.law() if variable.sources else fixed(float(variable.value({})))
-    return variable if law is None else single(law)
+
+def _simplified(variables: list[Variable]) -> list[Variable]:
+    """Make a coordinate of each constant, and of each function of one source that no other variable uses."""
+    uses = Counter(source for variable in variables for source in variable.sources)
+    simplified = []
+    for variable in variables:
+        distribution: Univariate | None = None
+        if not variable.sources:
+            distribution = fixed(float(variable.value({})))
+        elif uses[variable.sources[0]] == 1:
+            distribution = variable.distribution()
+        simplified.append(single(distribution) if distribution else variable)
+    return simplified
 
 
 def _entries(part: Any, name: str) -> Iterator[tuple[str, Any]]:
@@ -111,9 +145,9 @@ def _is_list(part: Any) -> bool:
 
 
 def _read(part: Any) -> list[Variable]:
-    """The entries of a list are independent, even if they are one and the same law."""
+    """Read a distribution, a number or a list. A list's entries are independent, even if they are the same object."""
     if isinstance(part, chaospy.Distribution):
-        return Reader()(part)
+        return Reader().read(part)
     if isinstance(part, numbers.Real) and not isinstance(part, bool):
         return [constant(float(part))]
     if _is_list(part):
@@ -121,7 +155,7 @@ def _read(part: Any) -> list[Variable]:
     if any(kind.__module__.startswith("scipy.stats") for kind in type(part).__mro__):
         return from_scipy.read(part)
     raise InputError(
-        "the distribution must be a chaospy or SciPy law, or a list or dict of laws and numbers, "
+        "the distribution must be one of chaospy's or SciPy's, or a list or dict of those and numbers, "
         f"not {type(part).__name__}"
     )
 
@@ -129,16 +163,29 @@ def _read(part: Any) -> list[Variable]:
 def independent_inputs(
     names: Sequence[str], owners: list[list[int]], groups: Mapping[str, Sequence[int]]
 ) -> dict[str, list[int]]:
-    """The coordinates of each of several ``groups``; or else of each parameter, with dependent ones taken together."""
+    """Return by name the coordinates of each input among which the variance can be split.
+
+    The inputs are the ``groups``, if there are several. Otherwise they are the parameters, and those that share a
+    coordinate count as one.
+    """
     if len(groups) > 1:
         return grouped(owners, groups)
-    inputs: dict[tuple[int, ...], set[int]] = {}
-    for n, owned in enumerate(owners):
-        kin = [members for members, own in inputs.items() if not own.isdisjoint(owned)]
-        inputs[(*itertools.chain(*kin), n)] = set(owned).union(*map(inputs.pop, kin))
-    return {", ".join(names[n] for n in sorted(members)): sorted(own) for members, own in inputs.items()}
+    inputs: dict[tuple[int, ...], set[int]] = {}  # from an input's parameters to its coordinates
+    for n, coordinates in enumerate(owners):
+        members = [n]
+        merged = set(coordinates)
+        for others in list(inputs):
+            if not merged.isdisjoint(inputs[others]):
+                members += others
+                merged |= inputs.pop(others)
+        inputs[tuple(members)] = merged
+    by_name = {}
+    for parameters, merged in inputs.items():
+        name = ", ".join(names[n] for n in sorted(parameters))
+        by_name[name] = sorted(merged)
+    return by_name
 
 
 def grouped(owners: list[list[int]], groups: Mapping[str, Sequence[int]]) -> dict[str, list[int]]:
-    """The coordinates of each group, which is given by the start and the stop of its parameters."""
+    """Return the coordinates of each group, which is given by the start and the stop of its parameters."""
     return {name: sorted(set().union(*owners[start:stop])) for name, (start, stop) in groups.items()}

@@ -1,141 +1,184 @@
-"""The law of one coordinate and its orthonormal polynomials, in a form that can be saved."""
+"""The distribution of one coordinate and its orthonormal polynomials, in a form that can be saved."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.polynomial.polynomial import polyfit
 from scipy.interpolate import CubicSpline
 
 from mlsc_firedrake.core.numerics import TINY, Array
 
-from .univariate import Discrete
+from .univariate import Discrete, Function
 
-MOST_POLYNOMIALS = 109
+MAX_POLYNOMIALS = 109  # the number of nodes on the last level of a Leja rule
 MANY_ATOMS = 50_000  # far more than the degree squared, so that the plain recurrence is stable
-MOST_POWERS = 13  # of y, that stand in for polynomials in its logarithm
+MAX_POWERS = 13  # of y, which stand in for the polynomials in log y
+TRUSTED_SCORE = 5.0  # the nodes of an unbounded distribution can be trusted to cover this normal score
+SECANT_STEPS = 8  # to invert the quantiles, which are nearly linear between two rows of their table
+ARRAYS = ("scores", "quantiles", "alpha", "beta")  # the stored keys that hold arrays, in the order of the fields
 
 
 @dataclass(frozen=True, eq=False)
 class Marginal:
-    """A law, given by its ``quantiles`` at standard normal ``scores``, or by its ``atoms`` if it is discrete.
+    """A distribution, given by its ``quantiles`` at standard normal ``scores``, or by its ``atoms`` if it is discrete.
 
-    Polynomials are taken in a variable t, which ``scale`` names: y itself; its logarithm, for a law over decades;
-    or its normal score, for skewed unbounded tails, on which polynomials in y converge slowly or not at all.
-    They obey ``beta[n+1] p[n+1] = (t - alpha[n]) p[n] - beta[n] p[n-1]``, with p[0] = 1.
+    Its polynomials are taken in a variable t, which ``scale`` names:
+
+    - "y" is the coordinate itself.
+    - "log" is its logarithm, for a distribution that spreads over decades.
+    - "score" is its normal score, for skewed unbounded tails, where polynomials in y converge slowly or not at all.
+
+    They are orthonormal, E[p_m p_n] = delta_mn, and follow from p_0 = 1 and beta[0] = 0 by the recurrence
+
+        beta[n + 1] p_(n+1)(t) = (t - alpha[n]) p_n(t) - beta[n] p_(n-1)(t).
     """
 
     scores: Array
     quantiles: Array
-    scale: str
     alpha: Array
     beta: Array
+    scale: str
     atoms: Discrete | None = None
 
     def polynomials(self, t: Array, count: int) -> Array:
-        """The first ``count`` orthonormal polynomials at ``t``, with shape (count, len(t))."""
-        table = np.empty((count, len(t)))
-        table[0] = 1
-        self.fill(t, table[1:])
+        """Return the first ``count`` polynomials at ``t``, with shape (count, len(t))."""
+        table = np.ones((count, len(t)))
+        for n in range(count - 1):
+            row = (t - self.alpha[n]) * table[n]
+            row -= self.beta[n] * table[n - 1]
+            table[n + 1] = row / self.beta[n + 1]
+        atoms = self.atoms
+        if atoms and len(atoms.values) <= MANY_ATOMS:  # at the atoms, the recurrence loses all its digits
+            nearest = atoms.nearest(t)
+            is_atom = np.isclose(atoms.values[nearest], t, rtol=1e-12, atol=0)
+            table[:, is_atom] = self._at_atoms[:count, nearest[is_atom]]
         return table
-
-    def fill(self, t: Array, table: Array) -> None:
-        """With the polynomials from degree 1 on, a row for each."""
-        for n, row in enumerate(table):
-            np.subtract(t, self.alpha[n], out=row)
-            if n:
-                row *= table[n - 1]
-                row -= self.beta[n] * table[n - 2] if n > 1 else self.beta[n]
-            row /= self.beta[n + 1]
-        if self.atoms and len(self.atoms.values) <= MANY_ATOMS:  # there the recurrence loses all its digits
-            values = self.atoms.values
-            nearest = np.searchsorted((values[1:] + values[:-1]) / 2, t)
-            hit = np.isclose(values[nearest], t, rtol=1e-12, atol=0)
-            table[:, hit] = self._at_atoms[1 : 1 + len(table), nearest[hit]]
 
     @cached_property
     def _at_atoms(self) -> Array:
-        assert self.atoms is not None
-        return lanczos(self.atoms.values, self.atoms.masses)[2] / np.sqrt(self.atoms.masses)
+        """The values of all polynomials at the atoms, from Lanczos's vectors."""
+        assert self.atoms
+        _, _, vectors = lanczos(*self.atoms.measure())
+        return vectors / np.sqrt(self.atoms.masses)
 
     def variable(self, y: Array) -> Array:
-        """The polynomials' variable t at the parameter values ``y``."""
+        """Return the polynomials' variable t at the values ``y``."""
         if self.scale == "score":
-            return self._score(np.clip(y, self.quantiles[0], self.quantiles[-1]))
-        return np.log(np.maximum(y, TINY)) if self.scale == "log" else y
+            return self._score(_within(self.quantiles, y))
+        if self.scale == "log":
+            return np.log(np.maximum(y, TINY))
+        return y
 
     def quantile(self, scores: Array) -> Array:
-        """The parameter values with these normal scores."""
+        """Return the values that have these normal scores."""
         if self.atoms:
             return self.atoms.quantile(scores)
-        values = self._quantile(np.clip(scores, self.scores[0], self.scores[-1]))
-        return np.clip(values, self.quantiles[0], self.quantiles[-1])
+        values = self._spline(_within(self.scores, scores))
+        return _within(self.quantiles, values)
+
+    def covers(self, y: Array) -> Array:
+        """Tell which values the distribution takes. The margins cover the ends of a density that fades out."""
+        if self.atoms:
+            nearest = self.atoms.nearest(y)
+            return np.isclose(y, self.atoms.values[nearest], rtol=1e-9, atol=0)
+        tails = self.quantile(np.array([-TRUSTED_SCORE, TRUSTED_SCORE]))
+        width = np.ptp(tails)
+        gaps = np.abs(self.quantiles[[0, -1]] - tails)
+        below, above = np.minimum(2 * gaps + 1e-9 * width, width / 20)
+        low, high = tails
+        return (low - below <= y) & (y <= high + above)
 
     def monomials(self, count: int) -> Array:
-        """Row n: the coefficients of 1, t, t^2, ... in the n-th polynomial; for a logarithm, a fit by powers of y."""
+        """Return in row n the coefficients of 1, t, t^2, ... in p_n. If t = log y, they are those of a fit in y."""
         rows = np.zeros((count, count))
         if self.scale == "log":
-            weights, unit, powers = np.exp(-(self.scores**2) / 4), self.quantile(np.array(2.0)), min(count, MOST_POWERS)
-            table = self.polynomials(self.variable(self.quantiles), count).T
-            fit = np.polynomial.polynomial.polyfit(self.quantiles / unit, table, powers - 1, w=weights, full=True)[0]
-            rows[:, :powers] = fit.T / unit ** np.arange(powers)
+            powers = min(count, MAX_POWERS)
+            rows[:, :powers] = self._fitted_powers(count, powers)
             return rows
         rows[0, 0] = 1
         for n in range(count - 1):
-            below = self.beta[n] * rows[n - 1] if n else 0.0
-            rows[n + 1] = (np.roll(rows[n], 1) - self.alpha[n] * rows[n] - below) / self.beta[n + 1]
+            row = np.roll(rows[n], 1) - self.alpha[n] * rows[n]
+            row -= self.beta[n] * rows[n - 1]
+            rows[n + 1] = row / self.beta[n + 1]
         return rows
 
+    def _fitted_powers(self, count: int, powers: int) -> Array:
+        """Fit so many powers of y to each polynomial, by least squares under the distribution."""
+        weights = np.exp(-(self.scores**2) / 4)
+        unit = self.quantile(np.array(2.0))
+        table = self.polynomials(self.variable(self.quantiles), count)
+        fit, _ = polyfit(self.quantiles / unit, table.T, powers - 1, w=weights, full=True)  # full: no rank warning
+        return fit.T / unit ** np.arange(powers)
+
     @cached_property
-    def _quantile(self) -> Callable[[Array], Array]:
+    def _spline(self) -> Function:
         return CubicSpline(self.scores, self.quantiles)
 
     def _score(self, y: Array) -> Array:
-        """Invert the quantile spline: a linear guess, then secant-slope corrections."""
-        right = np.clip(np.searchsorted(self.quantiles, y), 1, len(self.scores) - 1)
-        low, high = self.scores[right - 1], self.scores[right]
-        rise = self.quantiles[right] - self.quantiles[right - 1]
-        slope = np.divide(high - low, rise, out=np.zeros_like(rise), where=rise > 0)
+        """Invert the spline of the quantiles, by steps with the slope of the table's secant around each value."""
+        left = np.searchsorted(self.quantiles[1:-1], y)
+        low = self.scores[left]
+        high = self.scores[left + 1]
+        rise = np.diff(self.quantiles)[left]
+        slope = (high - low) / np.where(rise > 0, rise, np.inf)
         t = low
-        for _ in range(8):
-            t = np.clip(t + slope * (y - self._quantile(t)), low, high)
+        for _ in range(SECANT_STEPS):
+            miss = y - self._spline(t)
+            t = np.clip(t + slope * miss, low, high)
         return t
 
     def to_json(self, count: int) -> dict[str, Any]:
-        """Plain data, enough for ``count`` polynomials."""
+        """Return plain data, which are enough for ``count`` polynomials."""
         return {
             "scores": self.scores.tolist(),
             "quantiles": self.quantiles.tolist(),
             "scale": self.scale,
             "alpha": self.alpha[:count].tolist(),
             "beta": self.beta[:count].tolist(),
-            "atoms": self.atoms and [self.atoms.values.tolist(), self.atoms.masses.tolist()],
+            "atoms": self.atoms and np.array(self.atoms.measure()).tolist(),
         }
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> Marginal:
-        scores, quantiles, alpha, beta = (np.array(data[key]) for key in ("scores", "quantiles", "alpha", "beta"))
-        return cls(scores, quantiles, data["scale"], alpha, beta, data["atoms"] and Discrete(*np.array(data["atoms"])))
+        """Undo ``to_json``."""
+        scores, quantiles, alpha, beta = (np.array(data[key]) for key in ARRAYS)
+        atoms = data["atoms"] and Discrete(*np.array(data["atoms"]))
+        return cls(scores, quantiles, alpha, beta, data["scale"], atoms)
 
 
-def lanczos(t: Array, mass: Array) -> tuple[Array, Array, Array]:
-    """The three-term recurrence of a discrete measure, and its polynomials times the root of the mass.
+def _within(table: Array, values: Array) -> Array:
+    """Clip values to the range of an ascending table."""
+    return np.clip(values, table[0], table[-1])
 
-    Of a very fine measure only the last two polynomials are kept.
+
+def lanczos(t: Array, masses: Array) -> tuple[Array, Array, Array]:
+    """Return the recurrence (alpha, beta) of a discrete measure, and the vectors q_n = sqrt(masses) p_n(t).
+
+    This is Lanczos's method on the matrix diag(t), from q_0 = sqrt(masses). Each vector is orthogonalised twice
+    against all earlier ones. For a very fine measure the last two are enough, and only they are kept.
     """
-    centre, count = mass @ t, min(len(t), MOST_POLYNOMIALS)
-    kept = count if len(t) <= MANY_ATOMS else 2
-    alpha, beta, basis = np.zeros(count), np.zeros(count), np.zeros((kept, len(t)))
-    basis[0] = np.sqrt(mass)
+    mean = masses @ t
+    count = min(len(t), MAX_POLYNOMIALS)
+    is_fine = len(t) > MANY_ATOMS
+    rows = 2 if is_fine else count
+    passes = 1 if is_fine else 2
+    alpha, beta = np.zeros((2, count))
+    vectors = np.zeros((rows, len(t)))
+    vectors[0] = np.sqrt(masses)
     for n in range(count):
-        vector = (t - centre) * basis[n % kept]
-        alpha[n] = centre + vector @ basis[n % kept]
-        if n + 1 < count:
-            for _ in range(2 if kept == count else 1):  # full reorthogonalisation
-                vector -= (basis[: n + 1] @ vector) @ basis[: n + 1]
-            beta[n + 1] = np.linalg.norm(vector)
-            basis[(n + 1) % kept] = vector / beta[n + 1]
-    return alpha, beta, basis
+        last = vectors[n % rows]
+        vector = (t - mean) * last
+        alpha[n] = mean + vector @ last
+        if n + 1 == count:
+            break
+        earlier = vectors[: n + 1]
+        for _ in range(passes):
+            vector -= (earlier @ vector) @ earlier
+        norm = np.linalg.norm(vector)
+        beta[n + 1] = norm
+        vectors[(n + 1) % rows] = vector / norm
+    return alpha, beta, vectors

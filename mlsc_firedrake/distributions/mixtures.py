@@ -1,4 +1,8 @@
-"""Mixtures of normal distributions, of which kernel densities are the usual case."""
+"""Mixtures of normal distributions, of which kernel densities are the usual case.
+
+They are sampled by Rosenblatt's transform (1952): y_n is the quantile, at the normal score z_n, of the distribution of
+variable n given y_0, ..., y_(n-1). That distribution is again a mixture of normal ones.
+"""
 
 from __future__ import annotations
 
@@ -9,10 +13,10 @@ from scipy.special import ndtr, ndtri, softmax
 
 from mlsc_firedrake.core.numerics import Array
 
-from .univariate import FAR, least_reaching
+from .univariate import INFINITE_END, generalised_inverse
 from .variables import Variable, of_scores
 
-BLOCK = 500_000  # pairs of a point and a component that are held at a time
+BLOCK_PAIRS = 500_000  # pairs of a point and a component that are in memory at a time
 
 
 @dataclass(frozen=True)
@@ -23,27 +27,30 @@ class Conditional:
     widths: Array
     weights: Array
 
-    def standardised(self, y: Array) -> Array:
-        return (y[:, None] - self.centres) / self.widths
-
     def tail(self, y: Array, sides: Array | float) -> Array:
-        """Return the probability below y where the side is 1, and above y where it is -1."""
-        shares = ndtr(sides * self.standardised(y).T)
+        """Return the probability below y where the side is 1, and above y where it is -1.
+
+        That is sum_c weight_c Phi(side (y - centre_c) / width_c).
+        """
+        standard = (y[:, None] - self.centres) / self.widths
+        shares = ndtr(sides * standard.T)
         return np.einsum("cp,pc->p", shares, self.weights)
 
     def quantile(self, scores: Array) -> Array:
+        """Return the value that has each point's normal score."""
         sides = np.where(scores > 0, -1, 1)  # probabilities are precise in the nearer tail
         levels = ndtr(sides * scores)
-        return sides * least_reaching(lambda y: self.tail(sides * y, sides), levels, -FAR, FAR)
+        return sides * generalised_inverse(lambda y: self.tail(sides * y, sides), levels, -INFINITE_END, INFINITE_END)
 
     def score(self, y: Array) -> Array:
+        """Undo ``quantile``."""
         sides = np.where(self.tail(y, 1) > 0.5, -1, 1)
         return sides * ndtri(self.tail(y, sides))
 
 
 @dataclass(frozen=True)
 class NormalMixture:
-    """Each array has a first axis of components. ``roots`` holds the lower Cholesky factors of their covariances."""
+    """The density sum_c weights[c] N(means[c], L_c L_c^T), where L_c = roots[c] is a lower Cholesky factor."""
 
     means: Array
     roots: Array
@@ -70,11 +77,16 @@ class NormalMixture:
         return scores
 
     def _blocks(self, rows: Array) -> list[Array]:
-        count = 1 + rows.size * len(self.weights) // BLOCK
+        """Split the points, so that memory stays bounded."""
+        count = 1 + rows.size * len(self.weights) // BLOCK_PAIRS
         return np.array_split(rows, count, axis=1)
 
     def _conditional(self, earlier: Array) -> Conditional:
-        """Return the distribution of the variable that follows these rows."""
+        """Return the distribution of the variable n that follows these rows.
+
+        With s = L[:n, :n]^-1 (earlier - mean[:n]), a component gets the centre mean[n] + L[n, :n] s and the width
+        L[n, n]. By Bayes's rule, its weight is multiplied by exp(-|s|^2 / 2) / det L[:n, :n].
+        """
         n = len(earlier)
         roots = self.roots[:, :n, :n]
         offsets = earlier - self.means[:, :n, None]

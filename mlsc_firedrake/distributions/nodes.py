@@ -10,46 +10,52 @@ import numpy as np
 
 from mlsc_firedrake.core.numerics import TINY, Array
 
-from .marginal import MOST_POLYNOMIALS, Marginal, lanczos
-from .univariate import Discrete, Function
+from .marginal import MAX_POLYNOMIALS, Marginal, lanczos
+from .univariate import Discrete, Function, Measure, bell
 
 CLENSHAW_CURTIS_SIZES = (1, *(2**level + 1 for level in range(1, 11)))
-LEJA_SIZES = (1, 3, 5, 9, 13, 19, 27, 39, 55, 77, MOST_POLYNOMIALS)
-SUMMED_AT_ONCE = 32  # a discrete law with no more values than this has them all on its first level
-HEAVY_SCORE, HEAVY_SHARE = 7, 1e-6  # a tail is heavy if this share of the variance lies beyond that score
-TABLE_STRIDE = 8  # every eighth score goes into the saved quantile table
+LEJA_SIZES = (1, 3, 5, 9, 13, 19, 27, 39, 55, 77, MAX_POLYNOMIALS)
+SUMMED_AT_ONCE = 32  # a discrete distribution with no more values than this has them all on its first level
+HEAVY_SCORE = 7  # no points go beyond this normal score
+HEAVY_SHARE = 1e-6  # a tail is heavy if it holds this share of the variance there
+SYMMETRIC = 1e-7  # a distribution is symmetric if it is within so many deviations of its mirror image
+TABLE_STRIDE = 8  # every eighth score goes into the saved table of quantiles
+
+# The polynomials' variable t as a function of y, and back, by the name of the scale.
+TO_VARIABLE: dict[str, Function] = {"y": np.asarray, "log": np.log}
+FROM_VARIABLE: dict[str, Function] = {"y": np.asarray, "log": np.exp}
 
 
 @dataclass(eq=False)
 class Rule:
-    """Nodes numbered in order of appearance: level l uses the first ``sizes[l]`` of them."""
+    """Nested nodes, and the operators I_l that interpolate on the first ``sizes[l]`` of them.
+
+    Attributes:
+        marginal: The distribution and its orthonormal polynomials.
+        quantile: The quantile as a function of the normal score.
+        sizes: The number of nodes on each level.
+        t: The nodes in the polynomials' variable.
+        y: The nodes in the distribution's units.
+        leeway: One over the root of each node's relative density, which says how little it weighs in L2.
+        complete: Whether the last level has every value of a discrete distribution, so that nothing lies beyond it.
+    """
 
     marginal: Marginal
-    quantile: Function  # of the normal score
+    quantile: Function
     sizes: tuple[int, ...]
-    t: Array  # the nodes in the polynomials' variable
-    y: Array  # the nodes in the distribution's own units
-    leeway: Array  # one over the root of each node's relative density, which is how little it weighs in L2
-    complete: bool = False  # the last level has every value of a discrete law, so nothing lies beyond it
+    t: Array
+    y: Array
+    leeway: Array
+    complete: bool = False
     _differences: dict[int, Array] = field(default_factory=dict)
 
-    def _interpolation(self, level: int) -> Array:
+    def vandermonde(self, level: int) -> Array:
+        """Return the matrix V[i, n] = p_n(t_i), which takes orthonormal coefficients to values at a level's nodes."""
         size = self.sizes[level]
-        vandermonde = self.marginal.polynomials(self.t[:size], size).T
-        scale = 1 / np.linalg.norm(vandermonde, axis=1)  # far nodes of unbounded laws have huge rows
-        return np.linalg.inv(scale[:, None] * vandermonde) * scale
-
-    @cached_property
-    def heavy_sides(self) -> dict[int, bool]:
-        """Does the upper tail (1) or the lower one (-1) hold a part of the law's variance where no points go?"""
-        scores = self.marginal.scores
-        squares = (self.marginal.quantiles - self.y[0]) ** 2 * np.exp(-(scores**2) / 2)
-        return {
-            side: bool(squares[side * scores > HEAVY_SCORE].sum() > HEAVY_SHARE * squares.sum()) for side in (1, -1)
-        }
+        return self.marginal.polynomials(self.t[:size], size).T
 
     def difference(self, level: int) -> Array:
-        """The matrix from nodal values to the orthonormal coefficients of I_level - I_(level-1)."""
+        """Return the matrix that takes nodal values to the orthonormal coefficients of I_level - I_(level-1)."""
         if level not in self._differences:
             matrix = self._interpolation(level)
             if level:
@@ -58,96 +64,143 @@ class Rule:
             self._differences[level] = matrix
         return self._differences[level]
 
+    def _interpolation(self, level: int) -> Array:
+        """Invert the Vandermonde matrix. Its rows are scaled first, since those of nodes far in a tail are huge."""
+        vandermonde = self.vandermonde(level)
+        scale = 1 / np.linalg.norm(vandermonde, axis=1)
+        return np.linalg.inv(scale[:, None] * vandermonde) * scale
 
-def _marginal(scores: Array, quantile: Function, scale: str, alpha: Array, beta: Array) -> Marginal:
-    return Marginal(scores[::TABLE_STRIDE], quantile(scores[::TABLE_STRIDE]), scale, alpha, beta)
+    @cached_property
+    def heavy_sides(self) -> dict[int, bool]:
+        """Whether the upper tail (1) and the lower one (-1) hold a part of the variance where no points go."""
+        scores = self.marginal.scores
+        offsets = self.marginal.quantiles - self.y[0]
+        squares = offsets**2 * bell(scores)
+        allowed = HEAVY_SHARE * squares.sum()
+        return {side: squares[side * scores > HEAVY_SCORE].sum() > allowed for side in (1, -1)}
 
 
 def clenshaw_curtis(lower: float, upper: float, scores: Array, quantile: Function, scale: str) -> Rule:
-    """For a law that is uniform in t, with 1, 3, 5, 9, 17, ... nodes."""
-    reference = [np.zeros(1)]
-    for size in CLENSHAW_CURTIS_SIZES[1:]:
-        nodes = chaospy.quadrature.clenshaw_curtis(size - 1, (-1, 1))[0][0]
-        reference.append(nodes[::2] if size == 3 else nodes[1::2])
-    centre, radius = (lower + upper) / 2, (upper - lower) / 2
-    t = np.clip(centre + radius * np.concatenate(reference), lower, upper)
-    n = np.arange(len(t))
-    marginal = _marginal(scores, quantile, scale, np.full(len(t), centre), radius * n / np.sqrt(np.abs(4 * n**2 - 1)))
-    return Rule(marginal, quantile, CLENSHAW_CURTIS_SIZES, t, np.exp(t) if scale == "log" else t, np.ones(len(t)))
+    """Return the rule for a distribution that is uniform in t, with 1, 3, 5, 9, 17, ... nodes.
 
-
-def weighted_leja(scores: Array, quantile: Function, scale: str, measure: tuple[Array, Array] | None = None) -> Rule:
-    """For any other continuous law. The nodes are chosen among its quantiles at equally spaced ``scores``.
-
-    It is normal in the polynomials' variable, unless it brings a ``measure`` of values and probabilities.
+    On (-1, 1), level l > 0 has the nodes cos(pi j / 2^l) for j = 0, ..., 2^l (Clenshaw and Curtis, 1960). The
+    polynomials are Legendre's, with alpha[n] = 0 and beta[n] = n / sqrt(4 n^2 - 1).
     """
-    variable = np.log if scale == "log" else np.asarray
-    t = scores if scale == "score" else variable(quantile(scores))
+    reference = [0.0, -1.0, 1.0]
+    for size in CLENSHAW_CURTIS_SIZES[2:]:
+        (nodes,), _ = chaospy.quadrature.clenshaw_curtis(size - 1, (-1, 1))
+        reference.extend(nodes[1::2])
+    centre = (lower + upper) / 2
+    radius = (upper - lower) / 2
+    t = np.clip(centre + radius * np.array(reference), lower, upper)
+    count = len(t)
+    n = np.arange(count)
+    alpha = np.full(count, centre)
+    beta = radius * n / np.sqrt(np.abs(4 * n**2 - 1))
+    marginal = _marginal(scores, quantile, alpha, beta, scale)
+    y = FROM_VARIABLE[scale](t)
+    return Rule(marginal, quantile, CLENSHAW_CURTIS_SIZES, t, y, np.ones(count))
+
+
+def weighted_leja(scores: Array, quantile: Function, scale: str, measure: Measure | None = None) -> Rule:
+    """Return the rule for any other continuous distribution, with nodes among its quantiles at evenly spaced scores.
+
+    The distribution is normal in the polynomials' variable, unless it brings a ``measure``.
+    """
+    t = scores if scale == "score" else TO_VARIABLE[scale](quantile(scores))
     if measure:
-        alpha, beta, nodes = _recurrence_and_nodes(t, scores, variable(measure[0]), measure[1])
+        values = TO_VARIABLE[scale](measure.values)
+        alpha, beta, nodes = _recurrence_and_nodes(t, scores, values, measure.masses)
     else:
-        centre, deviation, (alpha, beta, nodes) = (
-            t[len(t) // 2],
-            np.ptp(t) / np.ptp(scores),
-            _of_normal(scores[-1], len(scores)),
-        )
-        alpha, beta, nodes = centre + deviation * alpha, deviation * beta, centre + deviation * nodes
+        mean = t[len(t) // 2]
+        deviation = np.ptp(t) / np.ptp(scores)
+        alpha, beta, nodes = _of_standard_normal(scores[-1], len(scores))
+        alpha = mean + deviation * alpha
+        beta = deviation * beta
+        nodes = mean + deviation * nodes
     nodes = np.clip(nodes, t[0], t[-1])
-    y = quantile(nodes) if scale == "score" else np.exp(nodes) if scale == "log" else nodes
+    y = quantile(nodes) if scale == "score" else FROM_VARIABLE[scale](nodes)
     leeway = np.exp(np.interp(nodes, t, scores) ** 2 / 4)
-    return Rule(_marginal(scores, quantile, scale, alpha, beta), quantile, LEJA_SIZES, nodes, y, leeway)
+    marginal = _marginal(scores, quantile, alpha, beta, scale)
+    return Rule(marginal, quantile, LEJA_SIZES, nodes, y, leeway)
+
+
+def summed(distribution: Discrete) -> Rule:
+    """Return the rule for a discrete distribution. Its nodes are its values, from the one nearest to the mean."""
+    values, masses = distribution.measure()
+    alpha, beta, _ = lanczos(values, masses)
+    central = np.argmin(np.abs(values - alpha[0]))
+    nodes = _leja_sequence(values, masses, [values[central]], is_symmetric=False)
+    count = len(nodes)
+    steps = LEJA_SIZES if count > SUMMED_AT_ONCE else (1,)
+    sizes = [size for size in steps if size < count]
+    places = np.searchsorted(values, nodes)
+    leeway = np.sqrt(masses.max() / masses[places])
+    empty = np.zeros(0)
+    marginal = Marginal(empty, empty, alpha, beta, "y", distribution)
+    return Rule(marginal, distribution.quantile, (*sizes, count), nodes, nodes, leeway, complete=count == len(values))
+
+
+def _marginal(scores: Array, quantile: Function, alpha: Array, beta: Array, scale: str) -> Marginal:
+    """Tabulate the quantiles, so that they can be saved."""
+    scores = scores[::TABLE_STRIDE]
+    return Marginal(scores, quantile(scores), alpha, beta, scale)
 
 
 @cache
-def _of_normal(reach: float, count: int) -> tuple[Array, Array, Array]:
-    """With Gaussian weights the scores are a trapezoidal rule, which converges exponentially."""
-    scores = np.linspace(-reach, reach, count)
-    return _recurrence_and_nodes(scores, scores, scores, _gaussian(scores))
+def _of_standard_normal(max_score: float, count: int) -> tuple[Array, Array, Array]:
+    """Return the recurrence and the nodes. With normal weights the trapezoidal rule converges exponentially."""
+    scores = np.linspace(-max_score, max_score, count)
+    return _recurrence_and_nodes(scores, scores, scores, _normal_masses(scores))
 
 
-def _gaussian(scores: Array) -> Array:
-    return (mass := np.exp(-(scores**2) / 2)) / mass.sum()
+def _normal_masses(scores: Array) -> Array:
+    """Return the probability of each of evenly spaced normal scores."""
+    densities = bell(scores)
+    return densities / densities.sum()
 
 
 def _recurrence_and_nodes(t: Array, scores: Array, values: Array, masses: Array) -> tuple[Array, Array, Array]:
-    (alpha, beta, _), mass = lanczos(values, masses), _gaussian(scores)
-    standard = (t - alpha[0]) / beta[1]
-    symmetric = bool(np.sqrt(mass @ (standard + standard[::-1]) ** 2) < 1e-7)
-    return alpha, beta, alpha[0] + beta[1] * _leja_sequence(standard, mass, _opening(standard, mass), symmetric)
+    """Return the recurrence of the measure (values, masses), and nodes among its quantiles ``t`` at the ``scores``."""
+    alpha, beta, _ = lanczos(values, masses)
+    mean = alpha[0]
+    deviation = beta[1]
+    standard = (t - mean) / deviation
+    weights = _normal_masses(scores)
+    asymmetry = np.sqrt(weights @ (standard + standard[::-1]) ** 2)
+    first_nodes = _first_nodes(standard, weights)
+    nodes = _leja_sequence(standard, weights, first_nodes, is_symmetric=asymmetry < SYMMETRIC)
+    return alpha, beta, mean + deviation * nodes
 
 
-def summed(law: Discrete) -> Rule:
-    """For a discrete law: its own values, starting from the one nearest to the mean."""
-    values, count = law.values, min(len(law.values), MOST_POLYNOMIALS)
-    alpha, beta, _ = lanczos(values, law.masses)
-    nodes = _leja_sequence(values, law.masses, [values[np.argmin(np.abs(values - alpha[0]))]], False)[:count]
-    steps = LEJA_SIZES if count > SUMMED_AT_ONCE else (1,)
-    sizes = (*(size for size in steps if size < count), count)
-    leeway = np.sqrt(law.masses.max() / law.masses[np.searchsorted(values, nodes)])
-    marginal = Marginal(np.zeros(0), np.zeros(0), "y", alpha, beta, law)
-    return Rule(marginal, law.quantile, sizes, nodes, nodes, leeway, complete=count == len(values))
+def _first_nodes(t: Array, masses: Array) -> list[float]:
+    """Return the mean, and the pair that with it integrates quartics exactly, for mean 0 and variance 1.
+
+    With the skewness s and the kurtosis k, the pair is s / 2 -+ sqrt(k - 3 s^2 / 4), as far as the support allows.
+    """
+    skewness = masses @ t**3
+    kurtosis = masses @ t**4
+    half_gap = np.sqrt(kurtosis - 0.75 * skewness**2)
+    low = max(skewness / 2 - half_gap, t[0])
+    high = min(skewness / 2 + half_gap, t[-1])
+    return [0.0, low, high]
 
 
-def _opening(t: Array, mass: Array) -> list[float]:
-    """For mean 0 and variance 1: the mean, and the pair that with it integrates quartics exactly."""
-    skew, kurtosis = mass @ t**3, mass @ t**4
-    half_gap = np.sqrt(kurtosis - 0.75 * skew**2)
-    return [0.0, max(skew / 2 - half_gap, t[0]), min(skew / 2 + half_gap, t[-1])]
+def _leja_sequence(t: Array, masses: Array, nodes: list[float], *, is_symmetric: bool) -> Array:
+    """Continue the nodes among the candidates ``t``, as a weighted Leja sequence (Narayan and Jakeman, 2014).
 
-
-def _leja_sequence(t: Array, mass: Array, nodes: list[float], symmetric: bool) -> Array:
-    """Each further node maximises sqrt(mass) times the product of its distances to the earlier ones.
-
-    Symmetric laws get mirrored pairs, so odd terms never cost a level.
+    The next node maximises sqrt(mass(t)) prod_i |t - t_i|, with the product over all earlier nodes. A symmetric
+    distribution gets mirrored pairs, so that odd terms never cost a level.
     """
 
     def log_distance(node: float) -> Array:
         return np.log(np.maximum(np.abs(t - node), TINY))
 
-    merit = np.log(mass) / 2 + sum(map(log_distance, nodes))
-    while len(nodes) < min(len(t), MOST_POLYNOMIALS):
+    merit = np.log(masses) / 2 + sum(map(log_distance, nodes))
+    while len(nodes) < min(len(t), MAX_POLYNOMIALS):
         best = t[np.argmax(merit)]
-        for node in (-abs(best), abs(best)) if symmetric else (best,):
+        new_nodes = [-abs(best), abs(best)] if is_symmetric else [best]
+        for node in new_nodes:
             nodes.append(node)
             merit += log_distance(node)
     return np.array(nodes)

@@ -1,4 +1,11 @@
-"""The distribution of one number, held as its quantiles at standard normal scores or as a table of its values."""
+"""The distribution of one number, as a table of its values or as its quantiles at standard normal scores.
+
+With F the distribution function and Phi that of the standard normal distribution, the quantile at the score z is
+
+    Q(z) = min {y : F(y) >= Phi(z)}.
+
+So Q(Z) has the distribution F if Z is standard normal. Scores resolve both tails, where probabilities resolve one.
+"""
 
 from __future__ import annotations
 
@@ -15,16 +22,18 @@ from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.errors import InputError
 
 Function = Callable[[Array], Array]
-REACH = 8  # in scores; beyond it, probabilities round to 1
-PANEL = chebyshev.chebpts2(17)  # the points of each polynomial piece, which include its ends
-TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(PANEL, len(PANEL) - 1)).T  # from a row of values at those
-GAUSS_POINTS, GAUSS_WEIGHTS = legendre.leggauss(24)
-PANELS = 64
-PRECISION = 1e-13  # a piece's error times its probability, relative to the distribution's spread
-MOST_PANELS = 40_000
+MAX_SCORE = 8  # beyond this normal score, probabilities round to 1
+PIECE_POINTS = chebyshev.chebpts2(17)  # the points of each polynomial piece, places include its ends
+TO_COEFFICIENTS = np.linalg.inv(
+    chebyshev.chebvander(PIECE_POINTS, len(PIECE_POINTS) - 1)
+).T  # from a row of values at those
+GAUSS_POINTS, GAUSS_WEIGHTS = legendre.leggauss(24)  # for the moments on one piece
+FIRST_PIECES = 64  # of equal width, before any is split
+PIECE_TOLERANCE = 1e-13  # a piece's error times its probability, relative to the distribution's spread
+MAX_PIECES = 40_000  # a function that needs more is taken to be erratic
 EPSILON = float(np.finfo(float).eps)
-FAR = 1e100  # stands for an infinite end of a support
-RUNGS = 2.0 ** np.arange(-64, 65)  # the scales on which a distribution of unknown place and width is looked for
+INFINITE_END = 1e100  # stands for an infinite end of a support
+RUNGS = 2.0 ** np.arange(-64, 65)  # the scales on places a distribution of unknown place and width is looked for
 
 
 class TooSlow(ValueError):
@@ -32,12 +41,13 @@ class TooSlow(ValueError):
 
 
 class Measure(NamedTuple):
-    """A rule of quadrature, which has ascending values and the probability of each."""
+    """A rule of quadrature, places has ascending values and the probability of each."""
 
     values: Array
     masses: Array
 
     def mean_of(self, function: Function) -> float:
+        """Return sum_i masses[i] function(values[i])."""
         return float(self.masses @ function(self.values))
 
 
@@ -53,27 +63,37 @@ class Discrete:
         """Merge equal values, and drop those that are too rare to count."""
         if not np.isfinite(values).all():
             raise InputError("a parameter takes a value that is not finite; check its distribution")
-        distinct, which = np.unique(values, return_inverse=True)
-        merged = np.bincount(which, masses)
-        kept = merged > EPSILON * merged.sum()
-        return cls(distinct[kept].astype(float), merged[kept] / merged[kept].sum())
+        distinct, places = np.unique(values, return_inverse=True)
+        merged = np.bincount(places, masses)
+        is_likely = merged > EPSILON * merged.sum()
+        masses = merged[is_likely]
+        return cls(distinct[is_likely].astype(float), masses / masses.sum())
 
     def quantile(self, scores: Array) -> Array:
-        return self.values[np.searchsorted(np.cumsum(self.masses)[:-1], ndtr(scores))]
+        """Return Q at these normal scores."""
+        steps = np.cumsum(self.masses[:-1])
+        return self.values[np.searchsorted(steps, ndtr(scores))]
+
+    def nearest(self, y: Array) -> Array:
+        """Return the place of the value that is nearest to each y."""
+        midpoints = (self.values[1:] + self.values[:-1]) / 2
+        return np.searchsorted(midpoints, y)
 
     def measure(self) -> Measure:
+        """Return the values with their probabilities."""
         return Measure(self.values, self.masses)
 
 
 @dataclass(frozen=True, eq=False)
 class Continuous:
-    """The quantile function in pieces, which are short at its kinks and jumps, as for histograms and mixtures."""
+    """The quantile function in pieces, places are short at its kinks and jumps, as for histograms and mixtures."""
 
     edges: Array  # of the pieces, in scores
     nodal: Array  # the quantiles at each piece's points
 
     def quantile(self, scores: Array) -> Array:
-        scores = np.clip(scores, -REACH, REACH)
+        """Return Q at these normal scores, from the Chebyshev series of each piece."""
+        scores = np.clip(scores, -MAX_SCORE, MAX_SCORE)
         piece = np.searchsorted(self.edges[1:-1], scores)
         widths = np.diff(self.edges)[piece]
         local = 2 * (scores - self.edges[piece]) / widths - 1
@@ -83,13 +103,12 @@ class Continuous:
         rise = chebyshev.chebval(local, np.moveaxis(coefficients, -1, 0), tensor=False)
         return np.clip(low + rise, low, high)
 
-    def measure(self, low: float = -REACH, high: float = REACH) -> Measure:
+    def measure(self, low: float = -MAX_SCORE, high: float = MAX_SCORE) -> Measure:
         """Return a rule with the moments of the distribution between two scores. It is a Gauss rule on each piece."""
         edges = np.unique(np.clip(self.edges, low, high))
         widths = np.diff(edges)[:, None]
         scores = edges[:-1, None] + widths * (GAUSS_POINTS + 1) / 2
-        densities = np.exp(-(scores**2) / 2)
-        masses = (widths * GAUSS_WEIGHTS * densities).ravel()
+        masses = np.ravel(widths * GAUSS_WEIGHTS * bell(scores))
         return Measure(self.quantile(scores.ravel()), masses / masses.sum())
 
 
@@ -97,7 +116,13 @@ Univariate = Discrete | Continuous
 
 
 def fixed(value: float) -> Discrete:
-    return Discrete.of(np.array([value], dtype=float), np.ones(1))
+    """Return the distribution of a number that is not random."""
+    return Discrete.of(np.array([value]), np.ones(1))
+
+
+def bell(scores: Array) -> Array:
+    """Return exp(-z^2 / 2), places is the standard normal density but for a factor."""
+    return np.exp(-(scores**2) / 2)
 
 
 def _coefficients(nodal: Array) -> Array:
@@ -106,18 +131,19 @@ def _coefficients(nodal: Array) -> Array:
 
 
 def probability_between(low: Array, high: Array) -> Array:
-    """Return the probability between two normal scores."""
+    """Return Phi(high) - Phi(low), from the tail in places it is precise."""
     return np.where(low > 0, ndtr(-low) - ndtr(-high), ndtr(high) - ndtr(low))
 
 
 def from_quantiles(quantile: Function) -> Univariate:
     """Fit the pieces. A staircase turns out to be a discrete distribution, however it was written."""
     starts, nodal = _smooth_pieces(quantile)
-    edges = np.append(np.sort(starts), REACH)
-    nodal = nodal[np.argsort(starts)]
+    order = np.argsort(starts)
+    edges = np.append(starts[order], MAX_SCORE)
+    nodal = nodal[order]
     masses = probability_between(edges[:-1], edges[1:])
     is_flat = np.ptp(nodal, axis=1) == 0
-    if masses[~is_flat].sum() < 1e4 * PRECISION:
+    if masses[~is_flat].sum() < 1e4 * PIECE_TOLERANCE:
         return Discrete.of(nodal[is_flat, 0], masses[is_flat])
     rising = np.maximum.accumulate(nodal.ravel())
     return Continuous(edges, rising.reshape(nodal.shape))
@@ -125,33 +151,32 @@ def from_quantiles(quantile: Function) -> Univariate:
 
 def _smooth_pieces(quantile: Function) -> tuple[Array, Array]:
     """Split pieces until the quantiles are a polynomial on each. Return their first scores and their quantiles."""
-    starts = np.linspace(-REACH, REACH, PANELS + 1)[:-1]
-    width = 2 * REACH / PANELS
+    starts, width = np.linspace(-MAX_SCORE, MAX_SCORE, FIRST_PIECES, endpoint=False, retstep=True)
     spread = np.ptp(quantile(np.array([-2.0, 2.0])))
     if not spread:
         spread = np.ptp(quantile(np.array([-7.0, 7.0])))
-    kept_starts = []
-    kept_nodal = []
+    smooth_starts = []
+    smooth_nodal = []
     while len(starts):
-        scores = starts[:, None] + width * (PANEL + 1) / 2
+        scores = starts[:, None] + width * (PIECE_POINTS + 1) / 2
         nodal = quantile(scores.ravel()).reshape(scores.shape)
-        if not np.isfinite(nodal).all() or len(starts) > MOST_PANELS:
+        if not np.isfinite(nodal).all() or len(starts) > MAX_PIECES:
             raise InputError("a parameter's quantiles are not finite, or too erratic to use; check its distribution")
         misfits = np.abs(_coefficients(nodal)[:, -2:]).sum(axis=1)
         round_off = 16 * EPSILON * np.abs(nodal).max(axis=1)
         errors = (misfits - round_off) * probability_between(starts, starts + width)
-        allowed = PRECISION * spread + 4 * EPSILON * np.ptp(nodal, axis=1)
+        allowed = PIECE_TOLERANCE * spread + 4 * EPSILON * np.ptp(nodal, axis=1)
         is_rough = errors > allowed
-        kept_starts.append(starts[~is_rough])
-        kept_nodal.append(nodal[~is_rough])
+        smooth_starts.append(starts[~is_rough])
+        smooth_nodal.append(nodal[~is_rough])
         width /= 4
         quarters = starts[is_rough, None] + width * np.arange(4)
         starts = quarters.ravel()
-    return np.concatenate(kept_starts), np.concatenate(kept_nodal)
+    return np.concatenate(smooth_starts), np.concatenate(smooth_nodal)
 
 
 def from_distribution_function(cdf: Function, claimed: Function | None, lower: float, upper: float) -> Univariate:
-    """Invert ``cdf``, unless it bears out ``claimed``, which is the library's quantile function of the score."""
+    """Invert ``cdf``, unless it bears out ``claimed``, places is the library's quantile function of the score."""
     if claimed is not None and _agree(cdf, claimed):
         return from_quantiles(claimed)
     rising, top = levelled(cdf, lower, upper)
@@ -160,7 +185,7 @@ def from_distribution_function(cdf: Function, claimed: Function | None, lower: f
 
     def quantile(scores: Array) -> Array:
         levels = total * np.minimum(ndtr(scores), highest)
-        return least_reaching(rising, levels, lower, upper)
+        return generalised_inverse(rising, levels, lower, upper)
 
     return from_quantiles(quantile)
 
@@ -207,8 +232,8 @@ def _agree(cdf: Function, claimed: Function) -> bool:
     except Exception:  # it is only a short cut
         return False
     spread = abs(y[48] - y[32])  # between the scores -1 and 1
-    step = 16 * EPSILON * np.abs(y) + PRECISION * spread
-    slack = 10 * PRECISION
+    step = 16 * EPSILON * np.abs(y) + PIECE_TOLERANCE * spread
+    slack = 10 * PIECE_TOLERANCE
     least = cdf(y - step) - slack
     most = cdf(y + step) + slack
     levels = ndtr(scores)
@@ -216,8 +241,8 @@ def _agree(cdf: Function, claimed: Function) -> bool:
     return bool(np.array_equal(y, again) and is_within.all())
 
 
-def least_reaching(rising: Function, levels: Array, lower: float, upper: float) -> Array:
-    """Find for each level the least number at which a function reaches it, by bisection on the order of all floats."""
+def generalised_inverse(rising: Function, levels: Array, lower: float, upper: float) -> Array:
+    """Return min {y : rising(y) >= level} for each level, by bisection on the order of all floats."""
     low = np.full(len(levels), _rank(lower) - 1)
     high = np.full(len(levels), _rank(upper))
     while np.any(high > low + 1):
@@ -230,10 +255,11 @@ def least_reaching(rising: Function, levels: Array, lower: float, upper: float) 
 
 
 def _rank(number: float) -> np.int64:
-    """Return a float's place in the order of all floats, which is 0 for zero."""
+    """Return a float's place in the order of all floats, places is 0 for zero."""
     size = np.float64(abs(number)).view(np.int64)
     return -size if number < 0 else size
 
 
 def _floats(ranks: Array) -> Array:
+    """Undo ``_rank``."""
     return np.sign(ranks) * np.abs(ranks).view(float)

@@ -32,8 +32,8 @@ class Basis:
         for (_, count), coordinates in self.groups.items():
             pairs += [(n, degree) for degree in range(1, count) for n in coordinates]
         rows = {pair: row for row, pair in enumerate(pairs, 1)}
-        most_factors = max(1, *map(len, degrees))
-        self.factors = np.zeros((most_factors, len(degrees)), dtype=int)  # a column of rows for each product
+        max_factors = max(1, *map(len, degrees))
+        self.factors = np.zeros((max_factors, len(degrees)), dtype=int)  # column k: the rows that P_k multiplies
         for k, term in enumerate(degrees):
             self.factors[: len(term), k] = [rows[pair] for pair in term]
         height = max(len(rows), len(degrees))

@@ -1,9 +1,15 @@
-"""The points of a multi-index and the hierarchical surplus on them."""
+"""The points of a multi-index, and the hierarchical surplus on them.
+
+With I_l the interpolation on level l of a coordinate's nested nodes, and I_(-1) = 0, the surplus of the index i is
+
+    Delta_i f = (I_(i_1) - I_(i_1 - 1)) x ... x (I_(i_N) - I_(i_N - 1)) f,
+
+where x is the tensor product. The sparse-grid interpolant is the sum of the surpluses over a downward-closed set of
+indices (Gerstner and Griebel, 2003). Levels count from 0 here, and from 1 in Lang, Scheichl and Silvester (2019).
+"""
 
 from __future__ import annotations
 
-import functools
-import itertools
 import math
 
 import numpy as np
@@ -12,11 +18,11 @@ from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.core.samples import Point
 from mlsc_firedrake.distributions.parameters import Parameters
 
-from .indices import Index, IndexSet
+from .indices import Index, IndexSet, box
 
 
 class SparseGrid:
-    """Tensor products of the differences I_l - I_(l-1) of each parameter's interpolation operators.
+    """The points and the surplus operators of all indices, for the rules of these parameters.
 
     Arrays over an index's tensor grid, of values or of coefficients, are flattened in C order.
     """
@@ -26,78 +32,94 @@ class SparseGrid:
         self.rules = parameters.rules
         self._entries: dict[Index, list[Index]] = {}
         self._points: dict[Index, Point] = {}
-        self._new: dict[Index, int] = {}
-
-    def top_levels(self) -> list[int]:
-        return [len(rule.sizes) - 1 for rule in self.rules]
+        self._new_points: dict[Index, int] = {}
 
     def index_set(self) -> IndexSet:
-        return IndexSet(self.top_levels(), {n for n, rule in enumerate(self.rules) if rule.complete})
+        """Return an empty set of indices, which may grow as far as the rules go."""
+        top_levels = [len(rule.sizes) - 1 for rule in self.rules]
+        complete = {n for n, rule in enumerate(self.rules) if rule.complete}
+        return IndexSet(top_levels, complete)
 
     def has(self, index: Index) -> bool:
+        """Say whether the rules have all the levels of this index."""
         return all(level < len(self.rules[n].sizes) for n, level in index)
 
-    def shape(self, index: Index) -> list[int]:
-        return [self.rules[n].sizes[level] for n, level in index]
-
     def new_points(self, index: Index) -> int:
-        """How many of the index's points belong to none of its parents."""
-        if index not in self._new:
-            self._new[index] = math.prod(self.rules[n].sizes[k] - self.rules[n].sizes[k - 1] for n, k in index)
-        return self._new[index]
+        """Count the index's points that belong to none of its parents: prod_n (m(i_n) - m(i_n - 1)), for m nodes."""
+        if index not in self._new_points:
+            sizes = [self.rules[n].sizes[level] - self.rules[n].sizes[level - 1] for n, level in index]
+            self._new_points[index] = math.prod(sizes)
+        return self._new_points[index]
 
     def entries(self, index: Index) -> list[Index]:
-        """The node numbers of the index's points, which are also the degrees of its polynomials."""
+        """Return the node numbers of the index's points, which are also the degrees of its polynomials."""
         if index not in self._entries:
-            axes = ([()] + [((n, j),) for j in range(1, self.rules[n].sizes[level])] for n, level in index)
-            self._entries[index] = [sum(pairs, ()) for pairs in itertools.product(*axes)]
+            last_nodes = tuple((n, self.rules[n].sizes[level] - 1) for n, level in index)
+            self._entries[index] = list(box(last_nodes))
         return self._entries[index]
 
     def points(self, index: Index) -> list[Point]:
-        return [self._points.get(nodes) or self._point(nodes) for nodes in self.entries(index)]
+        """Return the points of the index's tensor grid."""
+        return [self._points.get(nodes) or self._add_point(nodes) for nodes in self.entries(index)]
 
-    def _point(self, nodes: Index) -> Point:
+    def _add_point(self, nodes: Index) -> Point:
+        """Make and remember the point with these node numbers."""
         x = self.parameters.centre.x.copy()
+        label = "node"
         leeway = 1.0
         for n, j in nodes:
-            x[n] = self.rules[n].y[j]
-            leeway *= self.rules[n].leeway[j]
-        self._points[nodes] = self.parameters.point(" ".join(["node", *(f"{n}:{j}" for n, j in nodes)]), x, leeway)
-        return self._points[nodes]
+            rule = self.rules[n]
+            x[n] = rule.y[j]
+            label += f" {n}:{j}"
+            leeway *= rule.leeway[j]
+        point = self.parameters.point(label, x, leeway)
+        self._points[nodes] = point
+        return point
 
     def surplus(self, index: Index, values: Array) -> Array:
-        """The orthonormal coefficients of the surplus; the first is its mean. Further axes ride along."""
-        result, before = values, 1
-        for n, level in index:
-            matrix = self.rules[n].difference(level)
-            result = matrix @ result.reshape(before, len(matrix), -1)
-            before *= len(matrix)
-        return result.reshape(values.shape)
+        """Return the orthonormal coefficients of Delta_i f, from the values of f. The first is the surplus's mean."""
+        return _kronecker_apply(self._differences(index), values)
 
     def nodal_surplus(self, index: Index, coefficients: Array) -> Array:
-        """The values, at the index's own points, of the surplus with these coefficients."""
-        result, before = coefficients, 1
-        for (n, _), size in zip(index, self.shape(index), strict=True):
-            rule = self.rules[n]
-            result = rule.marginal.polynomials(rule.t[:size], size).T @ result.reshape(before, size, -1)
-            before *= size
-        return result.reshape(coefficients.shape)
+        """Return the values, at the index's points, of the surplus with these coefficients."""
+        matrices = [self.rules[n].vandermonde(level) for n, level in index]
+        return _kronecker_apply(matrices, coefficients)
 
     def sensitivity(self, index: Index, control: str) -> Array:
-        """How much a unit error at each point moves the surplus's mean, or its L2 norm."""
-        matrices = (self.rules[n].difference(level) for n, level in index)
-        factors = (np.abs(m[0]) if control == "mean" else np.linalg.norm(m, axis=0) for m in matrices)
-        return functools.reduce(np.multiply.outer, factors, np.ones(())).ravel()
+        """Return how much a unit error at each point moves the surplus's mean, or else its L2 norm."""
+        weights = np.ones(1)
+        for matrix in self._differences(index):
+            factor = np.abs(matrix[0]) if control == "mean" else np.linalg.norm(matrix, axis=0)
+            weights = np.outer(weights, factor).ravel()
+        return weights
 
-    def cardinal(self, index: Index, y: Array, known: dict[tuple[int, int], Array]) -> Array:
-        """The weight of each point in the surplus at ``y`` (N, count), with shape (points, count).
+    def cardinal(self, index: Index, x: Array, known: dict[tuple[int, int], Array]) -> Array:
+        """Return the weights w of shape (points, count) in (Delta_i f)(x) = sum_j w_j f(x_j), for x (N, count).
 
         ``known`` carries the one-dimensional factors from one index to the next.
         """
-        weights = np.ones((1, y.shape[1]))
+        count = x.shape[1]
+        weights = np.ones((1, count))
         for n, level in index:
             if (n, level) not in known:
-                marginal, matrix = self.rules[n].marginal, self.rules[n].difference(level)
-                known[n, level] = matrix.T @ marginal.polynomials(marginal.variable(y[n]), len(matrix))
-            weights = (weights[:, None] * known[n, level]).reshape(-1, y.shape[1])
+                rule = self.rules[n]
+                t = rule.marginal.variable(x[n])
+                polynomials = rule.marginal.polynomials(t, rule.sizes[level])
+                known[n, level] = rule.difference(level).T @ polynomials
+            products = weights[:, None] * known[n, level]
+            weights = products.reshape(-1, count)
         return weights
+
+    def _differences(self, index: Index) -> list[Array]:
+        return [self.rules[n].difference(level) for n, level in index]
+
+
+def _kronecker_apply(matrices: list[Array], array: Array) -> Array:
+    """Apply the Kronecker product of square matrices to the first axis of an array, one factor at a time."""
+    result = array
+    leading = 1
+    for matrix in matrices:
+        size = len(matrix)
+        result = matrix @ result.reshape(leading, size, -1)
+        leading *= size
+    return result.reshape(array.shape)

@@ -1,4 +1,7 @@
-"""The dimension-adaptive Smolyak algorithm as published: one index a step, by largest profit."""
+"""The dimension-adaptive Smolyak algorithm as published: one index a step, by largest profit.
+
+It is that of Gerstner and Griebel (2003), as Lang, Scheichl and Silvester (2019) use it.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +15,7 @@ from .indices import ROOT, Index
 class Step(NamedTuple):
     """The state after one step. The "previous value" variant uses ``previous`` instead of ``explored``."""
 
-    previous: list[Index]
+    previous: list[Index]  # the indices that were explored before this step
     explored: list[Index]
     best: Index  # the margin's index of largest profit
     profit: float
@@ -24,14 +27,15 @@ def adaptive_steps(grid: SparseGrid, profits: Callable[[list[Index]], list[float
     ``profits`` is asked once for each index. The steps end if a rule runs out of levels.
     """
     indices = grid.index_set()
-    known = dict(zip([ROOT], profits([ROOT]), strict=True))
+    profit_of = {ROOT: profits([ROOT])[0]}
     best = ROOT
     while not indices.exhausted(best):
-        previous = list(known)
+        previous = list(profit_of)
         added = indices.accept(best)
-        known.update(zip(added, profits(added), strict=True))
-        if not indices.margin:  # every value of discrete laws has been summed
-            yield Step(list(known), list(known), best, 0.0)
+        profit_of.update(zip(added, profits(added), strict=True))
+        explored = list(profit_of)
+        if not indices.margin:  # every value of discrete distributions has been summed
+            yield Step(explored, explored, best, 0.0)
             return
-        best = max(indices.margin, key=known.__getitem__)
-        yield Step(previous, list(known), best, known[best])
+        best = max(indices.margin, key=profit_of.__getitem__)
+        yield Step(previous, explored, best, profit_of[best])

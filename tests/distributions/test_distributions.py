@@ -15,7 +15,7 @@ from mlsc_firedrake.distributions import definition
 from mlsc_firedrake.distributions.univariate import from_quantiles
 
 DATA = np.array([0.2, 0.35, 0.4, 0.9, 1.0])
-LAWS = {
+MEANS = {
     "cut on both sides": (cp.Trunc(cp.Normal(1, 2), 0, 4), lambda y: y[0], stats.truncnorm(-0.5, 1.5, 1, 2).mean()),
     "a scaled vector": (cp.J(2 * cp.Iid(cp.Uniform(0, 1), 2), cp.Normal()), lambda y: y[0] * y[1] + y[2] ** 2, 2),
     "scipy": (stats.weibull_min(2.5, scale=3), lambda y: y[0] ** 2, 9 * math.gamma(1.8)),
@@ -29,7 +29,7 @@ LAWS = {
     "a density from data": (cp.GaussianKDE(DATA, h_mat=0.01), lambda y: y[0] ** 2, np.mean(DATA**2) + 0.01),
     "discrete and shifted": (stats.poisson(3, loc=0.1), lambda y: y[0], 3.1),
     "arrays of parameters": (stats.norm([1, 2, 3], [0.1, 0.2, 0.3]), lambda y: y @ y, 14.14),
-    "copies of a discrete law": (cp.Iid(cp.Binomial(10, 0.3), 2), lambda y: y[0] * y[1], 9),
+    "copies of a discrete distribution": (cp.Iid(cp.Binomial(10, 0.3), 2), lambda y: y[0] * y[1], 9),
     "a singular covariance": (
         stats.multivariate_normal([1, 2], [[1, 2], [2, 4]], allow_singular=True),
         lambda y: y[0] * y[1],
@@ -39,9 +39,9 @@ LAWS = {
 }
 
 
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", MEANS)
 def test_a_mean_and_the_saved_surrogate(name, tmp_path):
-    assert_mean_and_saved_surrogate(*LAWS[name], tmp_path)
+    assert_mean_and_saved_surrogate(*MEANS[name], tmp_path)
 
 
 @pytest.mark.skipif(not hasattr(stats, "Binomial"), reason="discrete distributions of the new style need SciPy 1.16")
@@ -52,8 +52,8 @@ def test_scipys_discrete_distributions_of_the_new_style(tmp_path):
     assert_mean_and_saved_surrogate(converted, lambda y: y[0] ** 2, 12, tmp_path / "converted")
 
 
-def assert_mean_and_saved_surrogate(law, f, exact, tmp_path):
-    result = mlsc.collocate(f, law, relative_tolerance=1e-5)
+def assert_mean_and_saved_surrogate(distribution, f, exact, tmp_path):
+    result = mlsc.collocate(f, distribution, relative_tolerance=1e-5)
     assert_right(result, exact)
     assert result.solves < 600
     result.save(tmp_path)
@@ -61,16 +61,16 @@ def assert_mean_and_saved_surrogate(law, f, exact, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["cut on both sides", "scipy, discrete", "correlated", "a sum", "a density from data"])
-def test_a_law_resumes_from_a_store(name, tmp_path):
-    first, again = (
-        mlsc.solve(variant(Loaded, distribution=LAWS[name][0]), tolerance=1e-4, store=tmp_path) for _ in range(2)
-    )
+def test_a_distribution_resumes_from_a_store(name, tmp_path):
+    distribution, _, _ = MEANS[name]
+    first = mlsc.solve(variant(Loaded, distribution=distribution), tolerance=1e-4, store=tmp_path)
+    again = mlsc.solve(variant(Loaded, distribution=distribution), tolerance=1e-4, store=tmp_path)
     assert (again.solves, again.mean) == (0, first.mean)
 
 
 def test_sobol_indices_are_withheld_for_dependent_parameters():
-    law, f, _ = LAWS["correlated"]
-    result = mlsc.collocate(f, law, tolerance=1e-6, control="l2")
+    distribution, f, _ = MEANS["correlated"]
+    result = mlsc.collocate(f, distribution, tolerance=1e-6, control="l2")
     assert result.sobol_first is result.sobol_total is None
     assert result.surrogate([0.1, 0.8]) == pytest.approx(math.exp(-0.7), abs=1e-5)
 
@@ -121,17 +121,17 @@ def test_other_entries_are_independent(name):
 
 
 def test_wrong_quantiles_are_not_believed():
-    law = cp.UserDistribution(cdf=lambda x: x**2, lower=lambda: 0, upper=lambda: 1, ppf=lambda q: q)
-    assert_right(mlsc.collocate(lambda y: y[0], law, tolerance=1e-6), 2 / 3)
+    distribution = cp.UserDistribution(cdf=lambda x: x**2, lower=lambda: 0, upper=lambda: 1, ppf=lambda q: q)
+    assert_right(mlsc.collocate(lambda y: y[0], distribution, tolerance=1e-6), 2 / 3)
 
 
-@pytest.mark.parametrize("law", [stats.norm, "normal", [], {"a": math.nan}, stats.norm(0, -1)])
-def test_what_is_no_law_is_refused(law):
+@pytest.mark.parametrize("distribution", [stats.norm, "normal", [], {"a": math.nan}, stats.norm(0, -1)])
+def test_what_is_no_distribution_is_refused(distribution):
     with pytest.raises(mlsc.InputError):
-        mlsc.collocate(sum, law, tolerance=1e-3)
+        mlsc.collocate(sum, distribution, tolerance=1e-3)
 
 
-def test_a_multivariate_law_that_is_not_taken_is_named():
+def test_a_multivariate_distribution_that_is_not_taken_is_named():
     with pytest.raises(mlsc.InputError, match="wishart"):
         mlsc.collocate(sum, stats.wishart(3, np.eye(2)), tolerance=1e-3)
 
@@ -153,14 +153,18 @@ def continuous(lower=None, upper=None, **functions):
 
 
 def discrete(pmf, upper=np.inf):
+    """Make a subclass with this probability function."""
     return type("Mine", (stats.rv_discrete,), {"_pmf": as_method(pmf)})(b=upper)
 
 
 def bell(x, mean, deviation):
+    """Return the normal density."""
     return np.exp(-(((x - mean) / deviation) ** 2) / 2) / (deviation * math.sqrt(2 * math.pi))
 
 
 class Power(stats.rv_continuous):
+    """A subclass whose constructor sets an attribute, which freezing would lose."""
+
     def __init__(self, power=1.0, **options):
         super().__init__(**options)
         self.power = power
@@ -170,6 +174,8 @@ class Power(stats.rv_continuous):
 
 
 class Coin(stats.rv_discrete):
+    """A subclass with an attribute that an instance may override."""
+
     heads = 0.5
 
     def _pmf(self, k):
@@ -183,6 +189,8 @@ def bent_coin():
 
 
 class Folded(stats.gaussian_kde):
+    """A kernel density that reflects its data at zero."""
+
     def pdf(self, x):
         return (x >= 0) * (self.evaluate(x) + self.evaluate(-x))
 

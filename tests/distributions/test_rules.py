@@ -21,6 +21,7 @@ choices = st.lists(st.integers(0, 1000), max_size=12)
 
 
 def grown(dimension, picks):
+    """Return a set that has accepted one index of its margin for each pick."""
     indices = IndexSet([10] * dimension)
     for pick in picks:
         margin = [index for index in indices.margin if all(level < 3 for _, level in index)]
@@ -39,7 +40,9 @@ def test_sets_are_downward_closed_with_their_reduced_margin(dimension, picks):
 
 @given(choices, st.integers(0, 10**6))
 def test_the_grid_is_exact_on_its_polynomial_space(picks, seed):
-    grid, indices, random = SparseGrid(MIXED), list(grown(3, picks)), np.random.default_rng(seed)
+    grid = SparseGrid(MIXED)
+    indices = list(grown(3, picks))
+    random = np.random.default_rng(seed)
     entries = [entry for index in indices for entry in grid.entries(index)]
     powers = dict(entries[random.integers(len(entries))])
     y = MIXED.coordinates(random.standard_normal((5, 3))).T
@@ -47,25 +50,27 @@ def test_the_grid_is_exact_on_its_polynomial_space(picks, seed):
     def monomial(point):
         return math.prod(point[n] ** power for n, power in powers.items()) + 0 * point[0]
 
-    mean, values = 0.0, np.zeros(5)
+    mean = 0.0
+    values = np.zeros(5)
     for index in indices:
         nodal = np.array([monomial(point.y) for point in grid.points(index)])
         mean += grid.surplus(index, nodal)[0]
         values += nodal @ grid.cardinal(index, y, {})
-    assert mean == pytest.approx(math.prod(MOMENTS[n](power) for n, power in powers.items()), rel=1e-9, abs=1e-12)
+    exact = math.prod(MOMENTS[n](power) for n, power in powers.items())
+    assert mean == pytest.approx(exact, rel=1e-9, abs=1e-12)
     assert values == pytest.approx(monomial(y), rel=1e-8, abs=1e-9)
 
 
-def test_uniform_laws_get_chaospys_clenshaw_curtis_rule():
+def test_uniform_distributions_get_chaospys_clenshaw_curtis_rule():
     rule = Parameters(cp.Uniform(2, 5)).rules[0]
     nodes, weights = cp.generate_quadrature(16, cp.Uniform(2, 5), rule="clenshaw_curtis")
-    own = sum(np.pad(rule.difference(level)[0], (0, 17 - rule.sizes[level])) for level in range(5))
+    summed_weights = sum(np.pad(rule.difference(level)[0], (0, 17 - rule.sizes[level])) for level in range(5))
     assert np.sort(rule.y[:17]) == pytest.approx(nodes[0])
-    assert own[np.argsort(rule.y[:17])] == pytest.approx(weights)
+    assert summed_weights[np.argsort(rule.y[:17])] == pytest.approx(weights)
 
 
 @pytest.mark.parametrize(
-    ("law", "f", "mean"),
+    ("distribution", "f", "mean"),
     [
         (cp.Normal(1, 2), np.cos, math.cos(1) * math.exp(-2)),
         (cp.LogNormal(0, 1), np.square, math.exp(2)),
@@ -81,15 +86,16 @@ def test_uniform_laws_get_chaospys_clenshaw_curtis_rule():
         (cp.Normal(1e-9, 1e-10), lambda y: (1e9 * y) ** 2, 1.01),
     ],
 )
-def test_each_law_has_the_right_weights(law, f, mean):
-    result = mlsc.collocate(lambda y: f(y[0]), law, tolerance=1e-7)
+def test_each_distribution_has_the_right_weights(distribution, f, mean):
+    result = mlsc.collocate(lambda y: f(y[0]), distribution, tolerance=1e-7)
     assert result.converged
     assert result.mean == pytest.approx(mean, abs=1e-7)
 
 
 @pytest.mark.parametrize(("grid", "points"), [(FixedGrid(level=5), 145), (FixedGrid(level=4, kind="tensor"), 17**2)])
 def test_fixed_grids(grid, points):
-    square, method = cp.Iid(cp.Uniform(-1, 1), 2), mlsc.Settings(budget=grid)
+    square = cp.Iid(cp.Uniform(-1, 1), 2)
+    method = mlsc.Settings(budget=grid)
     result = mlsc.collocate(lambda y: np.exp(y.sum()), square, tolerance=1e-4, method=method)
     assert (result.solves, result.converged) == (points, True)
     assert result.mean == pytest.approx(math.sinh(1) ** 2, abs=1e-8)
