@@ -1,14 +1,21 @@
 """The Galerkin matrices of a stationary covariance in Legendre polynomials on the unit box.
 
-Their entries are integrals over the difference of two points alone, of the covariance times the overlaps of shifted
-basis functions. Those are polynomials on each side of zero, so a Gauss rule that is graded towards zero integrates
-them accurately although the covariance has a kink there. By symmetry, even and odd functions do not mix.
+On one axis, with orthonormal polynomials p_a and the correlation C, the entries are
+
+    A[a, b] = integral integral C(|x - x'|) p_a(x) p_b(x') dx dx' = 2 integral_0^1 C(t) S_ab(t) dt,
+
+where S_ab(t) = integral_0^(1-t) p_a(x) p_b(x + t) dx is the overlap of shifted polynomials, and a + b is even. By
+symmetry, even and odd functions do not mix. Several axes have a distance t and an overlap each.
+
+The overlaps are polynomials in t, so a Gauss rule that is graded towards t = 0 integrates them accurately, although the
+covariance has a kink there.
 """
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterator
+from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -16,29 +23,33 @@ from numpy.polynomial import legendre
 from mlsc_firedrake.core.numerics import Array
 
 Correlation = Callable[[Array], Array]
-MOST_TABULATED = 350  # polynomials on an axis; a table of their overlaps takes time like their fourth power
+SPARE_POINTS = 24  # of the rule for distances, beyond those that the overlaps need, for the covariance itself
+MAX_TABULATED = 350  # polynomials on an axis; a table of their overlaps takes time like their fourth power
 
 
 class Axis:
-    """The polynomials along one axis, and a rule for the ``distances`` between two points on it."""
+    """The polynomials along one axis, and a rule for the ``distances`` t between two points on it.
+
+    The rule is Gauss's in sqrt(t).
+    """
 
     def __init__(self, count: int) -> None:
         self.count = count
-        roots, weights = legendre.leggauss(2 * count + 24)
+        roots, weights = legendre.leggauss(2 * count + SPARE_POINTS)
         roots = (roots + 1) / 2
         self.distances = roots**2
         self.weights = weights * roots
-        self.is_long = count > MOST_TABULATED
-        self._tables = [] if self.is_long else self._overlaps()
+        self.is_long = count > MAX_TABULATED
 
     def integrate(self, kernel: Array, parity: int) -> Array:
         """Replace the kernel's first axis, of distances, by two last axes of the even or the odd polynomials."""
         if self.is_long:
             return self._by_recurrence(kernel, parity)
-        return np.tensordot(kernel, self._tables[parity], (0, 0))
+        return np.tensordot(kernel, self._overlaps[parity], (0, 0))
 
+    @cached_property
     def _overlaps(self) -> list[Array]:
-        """Tabulate each distance t's weight times the integrals of p_a(x) p_b(x +- t), for even and for odd degrees."""
+        """Each distance's weight times 2 S_ab(t), in one table for the even degrees and one for the odd."""
         points, weights = legendre.leggauss(self.count)
         points = (points + 1) / 2
         sizes = [(self.count + 1) // 2, self.count // 2]
@@ -56,7 +67,7 @@ class Axis:
         return tables
 
     def _by_recurrence(self, kernel: Array, parity: int) -> Array:
-        """Integrate the kernel as ``_overlaps`` would, but without a table."""
+        """Integrate the kernel as with ``_overlaps``, but without a table."""
         degrees = np.arange(parity, self.count, 2)
         norms = np.sqrt(2 * degrees + 1)
         size = len(degrees)

@@ -11,44 +11,58 @@ from mlsc_firedrake.core.numerics import Array
 
 from .modes import Modes, Summer
 
-CHUNK = 2_000_000  # numbers at a time
-PRODUCTS = 8  # a product of matrices does so many steps while one entry of a table is read
+BLOCK_ENTRIES = 2_000_000  # that are in memory at a time
+STEPS_PER_ENTRY = 8  # a product of matrices does so many steps while one entry of a table is read
 
 
 @dataclass
 class TensorModes(Modes):
+    """In three dimensions, mode n is sum_abc coefficients[n, abc] f_a(x_1) g_b(x_2) h_c(x_3), for bases f, g and h."""
+
     eigenvalues: Array
     coefficients: Array  # a row for each mode, and a column for each product, in C order
     bases: Sequence[Callable[[Array], Array]]  # from coordinates to a table of shape (points, functions)
     ends_with_box = True
 
-    def _factors(self, points: Array) -> list[Array]:
-        return [basis(x) for basis, x in zip(self.bases, points.T, strict=False)]
-
     def table(self, points: Array, count: int | None = None) -> Array:
-        parts, step = [np.zeros((0, len(self.eigenvalues[:count])))], max(1, CHUNK // self.coefficients.shape[1])
-        for start in range(0, len(points), step):
-            products = np.ones((len(points[start : start + step]), 1))
-            for factor in self._factors(points[start : start + step]):
-                products = (products[:, :, None] * factor[:, None]).reshape(len(products), -1)
-            parts.append(products @ self.coefficients[:count].T)
-        return np.vstack(parts)
+        """Return the values of the first ``count`` modes, or of all, with shape (points, modes)."""
+        coefficients = self.coefficients[:count].T
+        table = np.empty((len(points), coefficients.shape[1]))
+        for block in _blocks(len(points), len(coefficients)):
+            products, *others = self._factors(points[block])
+            for factor in others:
+                outer = products[:, :, None] * factor[:, None]
+                products = outer.reshape(len(outer), -1)
+            table[block] = products @ coefficients
+        return table
 
     @property
     def _cost(self) -> float:
-        return self.coefficients.shape[1] / PRODUCTS
+        return self.coefficients.shape[1] / STEPS_PER_ENTRY
 
     def _without_table(self, points: Array) -> Summer:
         first, *others = self._factors(points)
 
         def field(weights: Array) -> Array:
-            tensor, values = (weights @ self.coefficients).reshape(first.shape[1], -1), np.empty(len(points))
-            step = max(1, CHUNK // tensor.shape[1])
-            for rows in (slice(start, start + step) for start in range(0, len(points), step)):
-                part = first[rows] @ tensor
+            """Sum the coefficients over the modes, and then contract them with one axis after another."""
+            tensor = np.reshape(weights @ self.coefficients, (first.shape[1], -1))
+            values = np.empty(len(points))
+            for block in _blocks(len(points), tensor.shape[1]):
+                sums = first[block] @ tensor
                 for factor in others:
-                    part = np.einsum("pa,pab->pb", factor[rows], part.reshape(len(part), factor.shape[1], -1))
-                values[rows] = part[:, 0]
+                    sums = sums.reshape(len(sums), factor.shape[1], -1)
+                    sums = np.einsum("pa,pab->pb", factor[block], sums)
+                values[block] = sums[:, 0]
             return values
 
         return field
+
+    def _factors(self, points: Array) -> list[Array]:
+        """Tabulate the basis of each axis."""
+        return [basis(x) for basis, x in zip(self.bases, points.T, strict=False)]
+
+
+def _blocks(count: int, width: int) -> list[slice]:
+    """Split so many rows of this width into blocks that fit in memory."""
+    size = max(1, BLOCK_ENTRIES // width)
+    return [slice(start, start + size) for start in range(0, count, size)]

@@ -10,6 +10,7 @@ from helpers import Loaded, assert_right, position
 import mlsc_firedrake as mlsc
 from mlsc_firedrake.backend import parloops
 
+BOX = [(0, 2), (-1, 0), (5, 6)]
 COVARIANCES = {
     "exponential": ({"covariance": "exponential"}, lambda r: np.exp(-r)),
     "gaussian": ({"covariance": "gaussian"}, lambda r: np.exp(-(r**2))),
@@ -25,11 +26,15 @@ COVARIANCES = {
 @pytest.mark.parametrize("name", COVARIANCES)
 def test_the_covariance_comes_back(name, dimension):
     options, correlation = COVARIANCES[name]
-    box, lengths = [(0, 2), (-1, 0), (5, 6)][:dimension], np.array([3, 1, 2][:dimension])
+    box = BOX[:dimension]
+    lengths = np.array([3, 1, 2][:dimension])
     field = mlsc.KarhunenLoeve(80, box=box, correlation_length=lengths, deviation=2, **options)
-    a, b = np.array([0.4, -0.7, 5.3][:dimension]), np.array([1.7, -0.2, 5.6][:dimension])
-    at_a, at_b = (np.array([field.field(x, y) for y in np.eye(80)]) for x in (a, b))
-    assert at_a @ at_b == pytest.approx(4 * correlation(np.linalg.norm((a - b) / lengths)), abs=0.04)
+    a = np.array([0.4, -0.7, 5.3][:dimension])
+    b = np.array([1.7, -0.2, 5.6][:dimension])
+    at_a = np.array([field.field(a, y) for y in np.eye(80)])
+    at_b = np.array([field.field(b, y) for y in np.eye(80)])
+    distance = np.linalg.norm((a - b) / lengths)
+    assert at_a @ at_b == pytest.approx(4 * correlation(distance), abs=0.04)
     assert at_a @ at_a == pytest.approx(4 * field.captured_variance, rel=0.02)
 
 
@@ -71,17 +76,25 @@ class Layered(Loaded):
 
 
 def test_a_mean_over_many_terms_and_the_variance_left_out():
-    result = mlsc.solve(problem := Layered(60), relative_tolerance=1e-2)
+    problem = Layered(60)
+    result = mlsc.solve(problem, relative_tolerance=1e-2)
     nodes, weights = np.polynomial.legendre.leggauss(60)
-    variances = np.sum(problem.field._modes.table((nodes[:, None] + 1) / 2) ** 2, axis=1)
+    modes = problem.field._modes.table((nodes[:, None] + 1) / 2)
+    variances = np.sum(modes**2, axis=1)
     assert_right(result, weights @ np.exp(variances / 2) / 2)
     assert result.provenance["variance_left_out"] == [pytest.approx(1 - problem.field.captured_variance)]
     assert "leave out" in result.notes[0]
 
 
 def test_the_compiled_forms_do_not_grow_with_the_terms(monkeypatch):
-    sizes, compile_kernels = [], parloops.compile_kernels
-    monkeypatch.setattr(parloops, "compile_kernels", lambda f, i: sizes.append(len(str(f))) or compile_kernels(f, i))
+    sizes = []
+    compile_kernels = parloops.compile_kernels
+
+    def measuring(form, *arguments, **options):
+        sizes.append(len(str(form)))
+        return compile_kernels(form, *arguments, **options)
+
+    monkeypatch.setattr(parloops, "compile_kernels", measuring)
     largest = []
     for terms in (10, 300):
         sizes.clear()
@@ -94,7 +107,9 @@ def test_the_compiled_forms_do_not_grow_with_the_terms(monkeypatch):
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 @pytest.mark.parametrize("count", [0, 30, 8000])
 def test_sums_without_a_table_are_those_of_the_modes(covariance, dimension, count):
-    box, random = np.array([(0, 2), (-1, 0), (5, 6)][:dimension]), np.random.default_rng(0)
+    box = np.array(BOX[:dimension])
+    random = np.random.default_rng(0)
     modes = mlsc.KarhunenLoeve(150, box=box, correlation_length=0.4, covariance=covariance)._modes
-    points, weights = random.uniform(*box.T, (count, dimension)), random.standard_normal(150)
+    points = random.uniform(*box.T, (count, dimension))
+    weights = random.standard_normal(150)
     assert modes._without_table(points)(weights) == pytest.approx(modes.table(points) @ weights, abs=2e-8)
