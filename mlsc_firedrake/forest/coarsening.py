@@ -1,4 +1,8 @@
-"""A coarser triangulation of the same polygons, by collapsing edges."""
+"""A coarser triangulation of the same polygons, by collapsing edges.
+
+A *move* (vertex, target) merges a vertex into a neighbour, and so removes the triangles that have both. No vertex
+changes its place. A *line* (vertex, vertex, kind) is an edge whose course must be kept, such as one on the boundary.
+"""
 
 from __future__ import annotations
 
@@ -6,67 +10,109 @@ import numpy as np
 
 from mlsc_firedrake.core.numerics import Array
 
-FAIR = 0.35  # the quality that a collapse must leave, unless it was worse before; 1 is that of an equilateral triangle
-STRAIGHT = 1e-12  # the sine of an angle that is none
-PROGRESS = 0.99  # a round that leaves more of the cells is the last
+MIN_QUALITY = 0.35  # that a move must leave, unless it was worse before; an equilateral triangle has 1
+STRAIGHT_SINE = 1e-12  # a line that turns by less is straight
+STALLED_SHARE = 0.99  # a round that leaves more of the cells is the last
 
 
-def coarsened(points: Array, cells: Array, lines: Array, most: int) -> tuple[Array, Array, Array]:
-    """Towards ``most`` cells. ``lines`` has a row (vertex, vertex, kind) for each edge whose course must be kept.
-
-    Returns the new cells, the old cell that each descends from, and the new lines. No vertex moves.
-    """
-    cells, origins = np.where(_quality(points[cells])[:, None] > 0, cells, cells[:, ::-1]), np.arange(len(cells))
-    while len(cells) > most:
-        targets, count = _collapses(points, cells, lines, (len(cells) - most) // 2 + 1), len(cells)
-        cells, lines = targets[cells], np.column_stack([targets[lines[:, :2]], lines[:, 2]])
-        stays = np.all(cells != np.roll(cells, 1, axis=1), axis=1)
-        cells, origins, lines = cells[stays], origins[stays], lines[lines[:, 0] != lines[:, 1]]
-        if len(cells) > PROGRESS * count:
+def coarsened(points: Array, cells: Array, lines: Array, max_cells: int) -> tuple[Array, Array, Array]:
+    """Coarsen towards ``max_cells``. Return the new cells, the old cell that each descends from, and the new lines."""
+    is_anticlockwise = _quality(points[cells]) > 0
+    cells = np.where(is_anticlockwise[:, None], cells, cells[:, ::-1])
+    origins = np.arange(len(cells))
+    while len(cells) > max_cells:
+        count = len(cells)
+        max_moves = (count - max_cells) // 2 + 1
+        targets = _targets(points, cells, lines, max_moves)
+        cells = targets[cells]
+        stays = _is_triangle(cells)
+        cells = cells[stays]
+        origins = origins[stays]
+        starts, stops = targets[lines[:, :2].T]
+        lines = np.column_stack([starts, stops, lines[:, 2]])
+        lines = lines[starts != stops]
+        if len(cells) > STALLED_SHARE * count:
             break
     return cells, origins, lines
 
 
+def _is_triangle(cells: Array) -> Array:
+    """Tell which cells still have three different vertices."""
+    return np.all(cells != np.roll(cells, 1, axis=1), axis=1)
+
+
 def _quality(corners: Array) -> Array:
-    """Negative for a triangle that runs clockwise."""
-    sides = corners - np.roll(corners, 1, axis=-2)
-    return 12**0.5 * _cross(sides[..., 0, :], sides[..., 1, :]) / np.sum(sides**2, axis=(-1, -2))
+    """Return 4 sqrt(3) area / (a^2 + b^2 + c^2) for sides a, b and c. It is negative if a triangle runs clockwise."""
+    sides = corners - np.roll(corners, 1, axis=1)
+    double_area = _cross(sides[:, 0], sides[:, 1])
+    return 12**0.5 * double_area / np.sum(sides**2, axis=(1, 2))
 
 
 def _cross(a: Array, b: Array) -> Array:
-    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
+    """Return the cross products of rows of plane vectors."""
+    return a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]
 
 
-def _collapses(points: Array, cells: Array, lines: Array, most: int) -> Array:
-    """Where each vertex goes. No two that go are neighbours, and only the half with the shortest ways may."""
+def _targets(points: Array, cells: Array, lines: Array, max_moves: int) -> Array:
+    """Return where each vertex goes in one round.
+
+    No two vertices that go are neighbours, and only the half with the shortest moves may go.
+    """
     fans = np.vstack([np.roll(cells, -n, axis=1) for n in range(3)])  # each cell, once from each of its vertices
-    fans = fans[np.argsort(fans[:, 0], kind="stable")]
-    firsts = np.searchsorted(fans[:, 0], np.arange(len(points) + 1))
-    moves = _allowed(points, fans[:, :2], lines)
-    counts = np.diff(firsts)[moves[:, 0]]
-    starts = np.cumsum(counts) - counts
-    around = fans[np.repeat(firsts[moves[:, 0]] - starts, counts) + np.arange(counts.sum())]
-    after = np.column_stack([np.repeat(moves[:, 1], counts), around[:, 1:]])
-    vanishes = np.any(after[:, 1:] == after[:, :1], axis=1)
-    worst = np.minimum.reduceat(np.where(vanishes, 1, _quality(points[after])), starts) if len(moves) else counts
-    before = np.minimum.reduceat(_quality(points[around]), starts) if len(moves) else counts
-    moves, worst = (own[worst >= np.minimum(FAIR, before)] for own in (moves, worst))
-    moves = moves[np.argsort(-worst, kind="stable")]
-    moves = moves[np.unique(moves[:, 0], return_index=True)[1]]
-    lengths = np.linalg.norm(points[moves[:, 0]] - points[moves[:, 1]], axis=1).astype(np.float32)
-    targets, is_held = np.arange(len(points)), np.zeros(len(points), dtype=bool)
-    for vertex, target in moves[np.argsort(lengths, kind="stable")][: (len(moves) + 1) // 2].tolist():
-        if most and not is_held[vertex]:
-            targets[vertex], is_held[fans[firsts[vertex] : firsts[vertex + 1]]], most = target, True, most - 1
+    fans = _sorted_by(fans[:, 0], fans)
+    offsets = np.searchsorted(fans[:, 0], np.arange(len(points) + 1))  # where the fan of each vertex starts
+    moves = _allowed_moves(points, fans[:, :2], lines)
+    moves = _best_moves(points, moves, fans, offsets)
+    starts, stops = points[moves.T]
+    lengths = np.linalg.norm(starts - stops, axis=1).astype(np.float32)  # so that round-off breaks no tie
+    shorter_half = _sorted_by(lengths, moves)[: (len(moves) + 1) // 2]
+    targets = np.arange(len(points))
+    is_pinned = np.zeros(len(points), dtype=bool)
+    for vertex, target in shorter_half.tolist():
+        if max_moves and not is_pinned[vertex]:
+            targets[vertex] = target
+            neighbours = fans[offsets[vertex] : offsets[vertex + 1]]
+            is_pinned[neighbours] = True
+            max_moves -= 1
     return targets
 
 
-def _allowed(points: Array, edges: Array, lines: Array) -> Array:
-    """A vertex on no line may go along any edge; one in the middle of a straight line of one kind, along that."""
-    both = np.vstack([lines, lines[:, [1, 0, 2]]])
-    both, degrees = both[np.argsort(both[:, 0], kind="stable")], np.bincount(both[:, 0], minlength=len(points))
-    pairs = both[degrees[both[:, 0]] == 2].reshape(-1, 2, 3)
-    one, other = (points[pairs[:, n, 1]] - points[pairs[:, n, 0]] for n in (0, 1))
-    is_straight = np.abs(_cross(one, other)) < -STRAIGHT * np.sum(one * other, axis=1)
-    along = pairs[is_straight & (pairs[:, 0, 2] == pairs[:, 1, 2]), :, :2].reshape(-1, 2)
-    return np.vstack([edges[degrees[edges[:, 0]] == 0], along])
+def _best_moves(points: Array, moves: Array, fans: Array, offsets: Array) -> Array:
+    """Return for each vertex the move whose worst triangle is best, if that triangle is good enough."""
+    vertices, targets = moves.T
+    sizes = np.diff(offsets)[vertices]
+    starts = np.cumsum(sizes) - sizes
+    rows = np.repeat(offsets[vertices] - starts, sizes) + np.arange(sizes.sum())
+    triangles = fans[rows]  # the fan of each move's vertex, one after another
+    before = np.minimum.reduceat(_quality(points[triangles]), starts)
+    triangles[:, 0] = targets.repeat(sizes)
+    qualities = np.where(_is_triangle(triangles), _quality(points[triangles]), 1)
+    after = np.minimum.reduceat(qualities, starts)
+    is_good = after >= np.minimum(MIN_QUALITY, before)
+    moves = _sorted_by(-after[is_good], moves[is_good])
+    _, best = np.unique(moves[:, 0], return_index=True)
+    return moves[best]
+
+
+def _allowed_moves(points: Array, edges: Array, lines: Array) -> Array:
+    """Return the moves that keep the lines.
+
+    A vertex on no line may go along any edge. One in the middle of a straight line of one kind may go along that.
+    """
+    directed = np.vstack([lines, lines[:, [1, 0, 2]]])
+    directed = _sorted_by(directed[:, 0], directed)
+    starts = directed[:, 0]
+    degrees = np.bincount(starts, minlength=len(points))
+    pairs = directed[degrees[starts] == 2].reshape(-1, 2, 3)  # the two lines that leave a vertex
+    vertices, neighbours, kinds = pairs.T
+    one, other = points[neighbours] - points[vertices]
+    is_straight = np.abs(_cross(one, other)) < -STRAIGHT_SINE * np.sum(one * other, axis=1)
+    may_slide = is_straight & (kinds[0] == kinds[1])
+    along_lines = pairs[may_slide, :, :2].reshape(-1, 2)
+    is_free = degrees[edges[:, 0]] == 0
+    return np.vstack([edges[is_free], along_lines])
+
+
+def _sorted_by(keys: Array, rows: Array) -> Array:
+    """Return the rows in the order of their keys. Ties keep their order."""
+    return rows[np.argsort(keys, kind="stable")]

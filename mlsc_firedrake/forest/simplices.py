@@ -1,7 +1,11 @@
 """Bisection of intervals, triangles and tetrahedra on plain arrays.
 
-The rule is Maubach's, which for triangles is newest vertex bisection. All meshes that come from
-one first mesh are subtrees of one forest, so any two of them have a common refinement.
+The rule is Maubach's (1995), which for triangles is newest vertex bisection. In d dimensions, a cell (x_0, ..., x_d)
+that has been bisected ``depth`` times is cut at z = (x_0 + x_k) / 2, where k = d - depth mod d. Its children are
+
+    (x_0, ..., x_(k-1), z, x_(k+1), ..., x_d)    and    (x_1, ..., x_k, z, x_(k+1), ..., x_d).
+
+All meshes that come from one first mesh are subtrees of one forest, so any two of them have a common refinement.
 """
 
 from __future__ import annotations
@@ -14,36 +18,49 @@ import numpy as np
 
 from mlsc_firedrake.core.numerics import Array
 
+NEW = -1  # in the tables of children, the vertex or the facet that a cut makes; as an index it picks a last column
+KEY_BITS = 62  # that the number of a root and the path from it share in an int64
+DIAGONAL = np.array([1, 1.001, 1.002])  # along which vertices are ordered; it is tilted so that they do not tie
+EDGE_BASE = 2**32  # an edge's key has its two vertices as digits in this base
+
 
 def collapse(rules: Iterable[tuple[Array, Array]]) -> tuple[Array, Array]:
-    """Points and weights on the reference simplex, from rules on [0, 1] for the weights 1, 1 - t, (1 - t)^2, ..."""
-    points, weights = np.zeros((1, 0)), np.ones(1)
+    """Return points and weights on the reference simplex, from rules on [0, 1] for the weights 1, 1 - t, (1 - t)^2, ...
+
+    Each rule adds a dimension, by the map from (x, t) to ((1 - t) x, t).
+    """
+    points = np.zeros((1, 0))
+    weights = np.ones(1)
     for nodes, masses in rules:
-        points = np.vstack([np.column_stack([points * (1 - t), np.full(len(points), t)]) for t in nodes])
-        weights = np.concatenate([weights * mass for mass in masses])
+        layers = [np.insert(points * (1 - t), points.shape[1], t, axis=1) for t in nodes]
+        points = np.vstack(layers)
+        weights = np.outer(masses, weights).ravel()
     return points, weights
 
 
-def cut_vertex(depth: Array | int, dimension: int) -> Array:
-    """A cell that has been bisected ``depth`` times is next cut between its vertex 0 and this one."""
-    return dimension - np.asarray(depth) % dimension
+def cut_vertex(depth: Array, dimension: int) -> Array:
+    """Return k, where a cell that has been bisected ``depth`` times is next cut between its vertices 0 and k."""
+    return dimension - depth % dimension
 
 
 def child_vertices(dimension: int) -> Array:
-    """Entry [k, side]: the parent's vertices that make up that child of a cut at k; -1 is the midpoint."""
-    table = np.zeros((dimension + 1, 2, dimension + 1), dtype=int)
-    for k in range(1, dimension + 1):
-        rest = [-1, *range(k + 1, dimension + 1)]
-        table[k] = [[*range(k), *rest], [*range(1, k + 1), *rest]]
+    """Return in entry [k, side] the parent's vertices that make up that child of a cut at k."""
+    corners = dimension + 1
+    table = np.zeros((corners, 2, corners), dtype=int)
+    for k in range(1, corners):
+        rest = [NEW, *range(k + 1, corners)]
+        table[k, 0] = [*range(k), *rest]
+        table[k, 1] = [*range(1, k + 1), *rest]
     return table
 
 
 def _child_facets(dimension: int) -> Array:
-    """Entry [k, side, i]: the parent's facet that holds the child's facet i; -1 is the new facet."""
+    """Return in entry [k, side, i] the parent's facet that holds the facet opposite the child's vertex i."""
     table = child_vertices(dimension)
     for k in range(1, dimension + 1):
-        table[k, 0, 0], table[k, 0, k] = -1, k
-        table[k, 1, k - 1], table[k, 1, k] = -1, 0
+        table[k, 0, 0] = NEW
+        table[k, 1, k - 1] = NEW
+        table[k, :, k] = [k, 0]
     return table
 
 
@@ -51,9 +68,14 @@ def _child_facets(dimension: int) -> Array:
 class Simplices:
     """A conforming mesh, with its cells in the forest's depth-first order.
 
-    A cell's ``key`` is the number of its root followed by the binary digits of the path from there,
-    padded with zeros to ``bits`` digits. ``facets[c, i]`` names the facet of the first mesh that holds
-    the facet opposite vertex i, or is -1; it carries the markers.
+    Attributes:
+        vertices: The coordinates, with a row for each vertex.
+        cells: The vertices of each cell, in the order that decides its cuts.
+        facets: In entry [c, i], the facet of the first mesh that holds the facet opposite vertex i, or else -1.
+            It carries the markers.
+        key: The number of each cell's root, followed by the binary digits of the path from there.
+        depth: How often each cell has been bisected.
+        bits: The number of digits to which each path is padded with zeros.
     """
 
     vertices: Array
@@ -65,92 +87,121 @@ class Simplices:
 
     @classmethod
     def first(cls, vertices: Array, cells: Array, facets: Array) -> Simplices:
-        """Choose the first cuts: a triangle's longest edge; for tetrahedra, by one order of all vertices.
-
-        That order runs along the diagonal of Firedrake's box meshes, whose shapes then never degrade.
-        """
-        count, corners = cells.shape
-        if corners == 3:
-            opposite = np.linalg.norm(vertices[cells[:, [1, 2, 0]]] - vertices[cells[:, [2, 0, 1]]], axis=-1)
-            order = (np.argmax(opposite, axis=1)[:, None] + np.array([2, 0, 1])) % 3
-        else:
-            rank = np.argsort(np.argsort(vertices @ np.array([1, 1.001, 1.002])[: vertices.shape[1]], kind="stable"))
-            order = np.argsort(rank[cells], axis=1)
-        cells, facets = (np.take_along_axis(array, order, axis=1).astype(np.int32) for array in (cells, facets))
-        bits = 62 - count.bit_length()
-        return cls(vertices, cells, facets, np.arange(count, dtype=np.int64) << bits, np.zeros(count, np.int32), bits)
+        """Return the roots of a forest, with each cell's vertices in the order for its first cut."""
+        order = _first_order(vertices, cells)
+        cells = np.take_along_axis(cells, order, axis=1).astype(np.int32)
+        facets = np.take_along_axis(facets, order, axis=1).astype(np.int32)
+        count = len(cells)
+        bits = KEY_BITS - count.bit_length()
+        key = np.arange(count, dtype=np.int64) << bits
+        depth = np.zeros(count, np.int32)
+        return cls(vertices, cells, facets, key, depth, bits)
 
     @property
     def dimension(self) -> int:
+        """The dimension of the cells."""
         return self.cells.shape[1] - 1
 
     def bisect(self, counts: Array, grading: Array | None = None) -> tuple[Simplices, Array]:
-        """Bisect each cell ``counts`` times, and others as conformity needs. Also returns each new cell's parent.
+        """Bisect each cell ``counts`` times, and others as conformity needs. Return the mesh and each cell's parent.
 
         With ``grading``, the cells at each vertex are bisected at least that many times too, but only those
         children that touch the vertex are followed.
         """
-        mesh, parent = self, np.arange(len(self.cells), dtype=np.int32)
+        mesh = self
+        parent = np.arange(len(self.cells), dtype=np.int32)
         cuts = _Cuts(len(self.vertices))
         while True:
             wanted = counts[parent]
             if grading is not None:
-                padded = np.pad(grading, (0, len(mesh.vertices) - len(grading)))
-                wanted = np.maximum(wanted, padded[mesh.cells].max(axis=1))
-            marked = (mesh.depth - self.depth[parent] < wanted) | cuts.hanging(mesh.cells)
+                at_vertices = np.pad(grading, (0, len(mesh.vertices) - len(grading)))
+                wanted = np.maximum(wanted, at_vertices[mesh.cells].max(axis=1))
+            done = mesh.depth - self.depth[parent]
+            marked = (done < wanted) | cuts.hanging(mesh.cells)
             if not marked.any():
                 return mesh, parent
             mesh = mesh._split(marked, cuts)
-            parent = np.repeat(parent, 1 + marked)
+            parent = parent.repeat(1 + marked)
 
     def _split(self, marked: Array, cuts: _Cuts) -> Simplices:
+        """Replace each marked cell by its two children. Other cells may be left with a hanging vertex."""
         rows = np.flatnonzero(marked)
-        old, k = self.cells[rows], cut_vertex(self.depth[rows], self.dimension)
-        midpoints, ends = cuts.add(old[:, 0], old[np.arange(len(rows)), k])
-        cells, facets, key, depth = (
-            np.repeat(a, 1 + marked, axis=0) for a in (self.cells, self.facets, self.key, self.depth)
-        )
-        with_midpoint = np.column_stack([old, midpoints])
-        with_new_facet = np.column_stack([self.facets[rows], np.full(len(rows), -1)])
+        k = cut_vertex(self.depth[rows], self.dimension)
+        midpoints, new_edges = cuts.add(self.cells[rows, 0], self.cells[rows, k])
+        copies = 1 + marked
+        cells = self.cells.repeat(copies, axis=0)
+        facets = self.facets.repeat(copies, axis=0)
+        key = self.key.repeat(copies)
+        depth = self.depth.repeat(copies)
+        with_midpoint = np.column_stack([self.cells[rows], midpoints])
+        with_new_facet = np.column_stack([self.facets[rows], np.full_like(rows, -1)])
+        vertex_table = child_vertices(self.dimension)
+        facet_table = _child_facets(self.dimension)
+        first_children = rows + np.arange(len(rows))
         for side in (0, 1):
-            children = rows + np.arange(len(rows)) + side
-            cells[children] = np.take_along_axis(with_midpoint, child_vertices(self.dimension)[k, side], axis=1)
-            facets[children] = np.take_along_axis(with_new_facet, _child_facets(self.dimension)[k, side], axis=1)
+            children = first_children + side
+            cells[children] = np.take_along_axis(with_midpoint, vertex_table[k, side], axis=1)
+            facets[children] = np.take_along_axis(with_new_facet, facet_table[k, side], axis=1)
             depth[children] += 1
-        digit = self.bits - depth[children].astype(np.int64)
-        key[children] += np.where(digit >= 0, 1 << np.maximum(digit, 0), 0)  # only fields need every digit
-        vertices = np.vstack([self.vertices, (self.vertices[ends[0]] + self.vertices[ends[1]]) / 2])
+        # A second child gets the digit 1. Beyond the last digit it gets none; only fields need every digit.
+        second_children = first_children + 1
+        key[second_children] += np.int64(1 << self.bits) >> depth[second_children]
+        a, b = new_edges
+        new_vertices = (self.vertices[a] + self.vertices[b]) / 2
+        vertices = np.vstack([self.vertices, new_vertices])
         return Simplices(vertices, cells, facets, key, depth, self.bits)
 
 
+def _first_order(vertices: Array, cells: Array) -> Array:
+    """Order each cell's vertices so that a triangle is cut on its longest edge, and a tetrahedron by one global order.
+
+    That order runs along the diagonal of Firedrake's box meshes, whose shapes then never degrade.
+    """
+    if cells.shape[1] == 3:
+        opposite_edges = vertices[cells[:, [1, 2, 0]]] - vertices[cells[:, [2, 0, 1]]]
+        apex = np.linalg.norm(opposite_edges, axis=-1).argmax(axis=1)
+        return np.add.outer(apex, [2, 0, 1]) % 3
+    heights = vertices @ DIAGONAL[: vertices.shape[1]]
+    return np.lexsort((cells, heights[cells]))
+
+
 class _Cuts:
-    """The edges that have been cut during one refinement, and their midpoints."""
+    """The ``edges`` that have been cut during one refinement, by their sorted keys, and their ``midpoints``."""
 
     def __init__(self, vertices: int) -> None:
-        self.edges, self.midpoints = np.array([np.iinfo(np.int64).max]), np.array([-1])  # sorted, with a sentinel
-        self.is_end = np.zeros(vertices, dtype=np.int8)
-
-    def _find(self, a: Array, b: Array) -> tuple[Array, Array]:
-        edges = np.minimum(a, b).astype(np.int64) << 32 | np.maximum(a, b)
-        place = np.searchsorted(self.edges, edges)
-        return edges, np.where(self.edges[place] == edges, self.midpoints[place], -1)
+        self.edges = np.array([np.iinfo(np.int64).max])  # a sentinel, so that every search ends on an entry
+        self.midpoints = np.array([-1])
+        self.is_end = np.zeros(vertices, dtype=bool)  # of an edge that was cut
 
     def add(self, a: Array, b: Array) -> tuple[Array, tuple[Array, Array]]:
-        """The midpoints of these edges, and the ends of those that are cut for the first time."""
-        edges, found = self._find(a, b)
-        new = np.unique(edges[found < 0])
-        place = np.searchsorted(self.edges, new)
-        self.midpoints = np.insert(self.midpoints, place, len(self.is_end) + np.arange(len(new)))
-        self.edges = np.insert(self.edges, place, new)
-        self.is_end = np.pad(self.is_end, (0, len(new)))
-        self.is_end[a] = self.is_end[b] = 1
-        return self._find(a, b)[1], (new >> 32, new & 0xFFFFFFFF)
+        """Cut the edges from a to b. Return their midpoints, and the ends of those that are cut for the first time."""
+        edges = _edge_keys(a, b)
+        new_edges = np.unique(edges[~self._is_cut(edges)])
+        count = len(new_edges)
+        places = self.edges.searchsorted(new_edges)
+        self.edges = np.insert(self.edges, places, new_edges)
+        self.midpoints = np.insert(self.midpoints, places, len(self.is_end) + np.arange(count))
+        self.is_end = np.pad(self.is_end, (0, count))
+        self.is_end[a] = True
+        self.is_end[b] = True
+        midpoints = self.midpoints[self.edges.searchsorted(edges)]
+        return midpoints, np.divmod(new_edges, EDGE_BASE)
 
     def hanging(self, cells: Array) -> Array:
-        """Which cells still have an edge that was cut?"""
-        result = np.zeros(len(cells), dtype=bool)
-        ends = self.is_end[cells]
+        """Tell which cells still have an edge that was cut."""
+        is_hanging = np.zeros(len(cells), dtype=bool)
+        is_end = self.is_end[cells]
         for i, j in itertools.combinations(range(cells.shape[1]), 2):
-            rows = np.flatnonzero(ends[:, i] & ends[:, j])
-            result[rows[self._find(cells[rows, i], cells[rows, j])[1] >= 0]] = True
-        return result
+            rows = np.flatnonzero(is_end[:, i] & is_end[:, j])
+            edges = _edge_keys(cells[rows, i], cells[rows, j])
+            is_hanging[rows] |= self._is_cut(edges)
+        return is_hanging
+
+    def _is_cut(self, edges: Array) -> Array:
+        places = self.edges.searchsorted(edges)
+        return self.edges[places] == edges
+
+
+def _edge_keys(a: Array, b: Array) -> Array:
+    """Return one number for each edge, which does not depend on its direction."""
+    return np.minimum(a, b, dtype=np.int64) * EDGE_BASE + np.maximum(a, b)
