@@ -74,7 +74,7 @@ def stationary_modes(correlation: Correlation, terms: int, box: Array, lengths: 
         sign = np.sign(vector @ probe)
         amplitude = deviation * math.sqrt(shares[n])
         coefficients[n, members] = amplitude * vector * sign
-    bases = [partial(_legendre, *ends, count) for ends, count in zip(box, counts, strict=True)]
+    bases = [partial(_legendre, lower, upper, count) for (lower, upper), count in zip(box, counts, strict=True)]
     eigenvalues = deviation**2 * shares * np.prod(sides)
     return TensorModes(eigenvalues, coefficients, bases)
 

@@ -58,7 +58,7 @@ class Basis:
     def _table(self, x: Array) -> Array:
         """Return the table of factors, with a column for each point."""
         width = x.shape[1]
-        parts = [np.ones(width)]
+        parts: list[Array] = [np.ones(width)]
         for (marginal, count), coordinates in self.groups.items():
             t = marginal.variable(x[coordinates].ravel())
             polynomials = marginal.polynomials(t, count)
