@@ -14,23 +14,28 @@ from mlsc_firedrake.errors import StoreError
 
 from .log import log
 
+DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+WRITE_SIZE = 2**20  # bytes at a time, so that reserving much space takes little memory
+
 
 @contextmanager
 def writing_to(directory: Path) -> Iterator[None]:
-    """Turns the system's errors into one that names the directory and the remedy."""
+    """Turn the system's errors into one that names the directory and the remedy."""
     try:
         yield
     except StoreError:
         raise
     except OSError as error:
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        remedy = "free some space and run again: finished samples are kept" if full else "choose a writable directory"
+        if error.errno in DISK_FULL:
+            remedy = "free some space and run again: finished samples are kept"
+        else:
+            remedy = "choose a writable directory"
         place = error.filename if isinstance(error, (FileExistsError, NotADirectoryError)) else directory
         raise StoreError(f"cannot write to {place}: {error.strerror or error}; {remedy}") from error
 
 
 def sync(file: IO[Any]) -> None:
-    """On return, what was written is on disk. macOS and Windows have no ``fdatasync``."""
+    """Force what was written onto the disk. macOS and Windows have no ``fdatasync``."""
     file.flush()
     getattr(os, "fdatasync", os.fsync)(file.fileno())
 
@@ -38,17 +43,17 @@ def sync(file: IO[Any]) -> None:
 def sync_directory(directory: Path) -> None:
     """Make a new file's name durable, where the file system allows it. Some network ones do not."""
     with suppress(OSError), ExitStack() as stack:
-        folder = os.open(directory, os.O_RDONLY)
-        stack.callback(os.close, folder)
-        os.fsync(folder)
+        descriptor = os.open(directory, os.O_RDONLY)
+        stack.callback(os.close, descriptor)
+        os.fsync(descriptor)
 
 
 def reserve(path: Path, size: int) -> None:
-    """Raises ``OSError`` unless so many bytes fit there. It is for writers that crash on a full disk, as HDF5 does."""
+    """Raise ``OSError`` unless so many bytes fit there. It is for libraries that crash on a full disk, as HDF5 does."""
     try:
         with path.open("wb") as file:
-            for start in range(0, size, 2**20):
-                file.write(bytes(min(2**20, size - start)))
+            for start in range(0, size, WRITE_SIZE):
+                file.write(bytes(min(WRITE_SIZE, size - start)))
     finally:
         path.unlink(missing_ok=True)
 
@@ -56,11 +61,12 @@ def reserve(path: Path, size: int) -> None:
 @contextmanager
 def staging(directory: Path) -> Iterator[Path]:
     """Yield a new directory inside this one, from which finished files can be moved into place."""
-    with TemporaryDirectory(dir=directory, prefix=".mlsc-partial-") as stage:
-        yield Path(stage)
+    with TemporaryDirectory(dir=directory, prefix=".mlsc-partial-") as name:
+        yield Path(name)
 
 
 def write_durably(path: Path, text: str) -> None:
+    """Write a text file, and force it onto the disk."""
     with path.open("w", encoding="utf-8", newline="") as file:
         file.write(text)
         sync(file)
@@ -68,14 +74,15 @@ def write_durably(path: Path, text: str) -> None:
 
 def replace_file(path: Path, text: str) -> None:
     """Write a file whole or not at all."""
-    with writing_to(path.parent), staging(path.parent) as stage:
-        write_durably(stage / path.name, text)
-        (stage / path.name).replace(path)
+    with writing_to(path.parent), staging(path.parent) as folder:
+        draft = folder / path.name
+        write_durably(draft, text)
+        draft.replace(path)
 
 
 @contextmanager
 def locked(directory: Path) -> Iterator[None]:
-    """The system releases the lock when its holder dies, so none is ever stale."""
+    """Keep other jobs out of a directory. The system releases the lock when its holder dies, so none is stale."""
     with ExitStack() as stack:
         with writing_to(directory):
             directory.mkdir(parents=True, exist_ok=True)

@@ -12,15 +12,17 @@ from .numerics import Array
 
 
 class GoalSpace(ABC):
-    """Norms and distances have an entry for each goal. A field is a single goal."""
+    """Measures the values of goals. Norms and distances have an entry for each goal, and a field is a single goal."""
 
     is_field: bool
 
     @abstractmethod
-    def norm(self, value: Any) -> Array: ...
+    def norm(self, value: Any) -> Array:
+        """Return the size of a value."""
 
     @abstractmethod
-    def distance(self, first: Any, second: Any) -> Array: ...
+    def distance(self, first: Any, second: Any) -> Array:
+        """Return the norm of the difference of two values."""
 
     @abstractmethod
     def columns(self, values: Sequence[Any]) -> Iterator[Array]:
@@ -63,4 +65,5 @@ FIELDS = Fields()
 
 
 def space_of(value: Any) -> GoalSpace:
+    """Return the space that a value of a goal belongs to."""
     return NUMBERS if isinstance(value, np.ndarray) else FIELDS

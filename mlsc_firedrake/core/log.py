@@ -9,11 +9,15 @@ log = logging.getLogger("mlsc_firedrake")
 
 
 class LastResort(logging.Handler):
-    """Python shows a warning that no handler takes. But importing chaospy adds one that writes to nowhere."""
+    """Shows a warning that no real handler takes.
+
+    Python would do so itself, but importing chaospy adds a handler that writes to nowhere.
+    """
 
     def emit(self, record: logging.LogRecord) -> None:
         others = [handler for handler in (*log.handlers, *logging.root.handlers) if handler is not self]
-        if logging.lastResort and all(getattr(handler, "baseFilename", "") == os.devnull for handler in others):
+        is_lost = all(getattr(handler, "baseFilename", "") == os.devnull for handler in others)
+        if is_lost and logging.lastResort:
             logging.lastResort.handle(record)
 
 

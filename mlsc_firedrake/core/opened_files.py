@@ -17,10 +17,11 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+# The code in these folders is not the user's: the standard library, and this package.
 LIBRARIES = (sysconfig.get_path("stdlib"), str(Path(__file__).parents[1]) + os.sep)
 SYSTEM_FOLDERS = ("/proc/", "/sys/", "/dev/", "/etc/", "/usr/lib/", "/usr/share/")
-KERNEL_CACHES = ("PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR")
-NO_FILES: dict[str, str] = {}
+KERNEL_CACHES = ("PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR")  # environment variables
+NO_FILES: dict[str, str] = {}  # shared by all samples that are computed while no file is watched
 CLOCK_TICK = 0.02  # seconds by which the time stamp of a file may lag behind the clock
 
 
@@ -39,6 +40,7 @@ class OpenedFiles:
         time.sleep(CLOCK_TICK)
 
     def add(self, name: str) -> None:
+        """Note a file that was read, if it is an input. Compiled Python code stands for its source."""
         path = os.path.abspath(name)
         if path in self._seen:
             return
@@ -50,7 +52,7 @@ class OpenedFiles:
             self.digests[path] = file_digest(path)
 
 
-_active: list[OpenedFiles] = []
+_active: list[OpenedFiles] = []  # one for each run in progress, the innermost last
 
 
 @contextmanager
@@ -83,6 +85,7 @@ def files_read() -> dict[str, str]:
 
 
 def ports_called() -> set[int]:
+    """Return the ports that the user's code has connected to in the present run."""
     return _active[-1].ports if _active else set()
 
 
@@ -92,20 +95,24 @@ def add_modules(names: set[str]) -> None:
     if not (_active and packages):
         return
     for name, module in list(sys.modules.items()):
-        if name.partition(".")[0] in packages and getattr(module, "__file__", None):
+        package, _, _ = name.partition(".")
+        if package in packages and getattr(module, "__file__", None):
             _active[-1].add(str(module.__file__))
 
 
 def file_digest(path: str | Path) -> str:
+    """Return the SHA-256 of a file's contents."""
     with open(path, "rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def is_library(path: str | None) -> bool:
+    """Tell whether a module with this file is built in or installed, and so not the user's code."""
     return not path or "-packages" in path or path.startswith(LIBRARIES)
 
 
 def _may_be_input(path: str) -> bool:
+    """Tell whether this is a readable file, and no part of a cache, a library or the system."""
     kernel_caches = tuple(filter(None, map(os.environ.get, KERNEL_CACHES)))
     is_cache = f"{os.sep}.cache{os.sep}" in path or path.startswith(kernel_caches)
     if is_cache or is_library(path) or path.startswith(SYSTEM_FOLDERS):
@@ -120,6 +127,7 @@ def _install_hook() -> None:
 
 
 def _hook(event: str, arguments: tuple[Any, ...]) -> None:
+    """Note a file that the user's code opens to read, or a port that it connects to."""
     if event not in ("open", "socket.connect"):
         return
     for watcher in _active:
@@ -127,7 +135,10 @@ def _hook(event: str, arguments: tuple[Any, ...]) -> None:
             continue
         if event == "open":
             path, _, flags = arguments
-            if not isinstance(path, int) and not flags & (os.O_WRONLY | os.O_TRUNC):
+            is_overwritten = flags & (os.O_WRONLY | os.O_TRUNC)
+            if not isinstance(path, int) and not is_overwritten:
                 watcher.add(os.fsdecode(path))
-        elif isinstance(arguments[1], tuple):
-            watcher.ports.update(arguments[1][1:2])
+        else:
+            _, address = arguments
+            if isinstance(address, tuple):  # a host and a port, and not the path of a socket
+                watcher.ports.update(address[1:2])

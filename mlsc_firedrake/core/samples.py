@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
@@ -16,10 +16,10 @@ from .numerics import Array
 from .opened_files import files_read
 
 COARSE_SLACK = 16.0  # of a level that is never the finest. It must stay on its shared mesh: a jump there is costly
-BARE_WORK = 0.35  # of a sample without an error estimate
+BARE_WORK = 0.35  # the share of a sample's work that is left without its error estimate
 Checkpoint = Callable[[], None]  # called between steps; it raises if the run is over
 
-# Called after each call into the user's problem, so that a team of ranks can see whether all came through.
+# Called after each call into the user's problem, so that a group of ranks can see whether all came through.
 after_user_code: ContextVar[Callable[[], None]] = ContextVar("after_user_code", default=lambda: None)
 # Called between the steps of an iteration, which may be too long to wait for.
 between_iterations: ContextVar[Checkpoint] = ContextVar("between_iterations", default=lambda: None)
@@ -29,7 +29,7 @@ class Point(NamedTuple):
     """A parameter vector. The label, made of integers, identifies it; the floats never do.
 
     ``x`` holds its independent coordinates, which are y itself unless parameters depend on each other.
-    Far in the tail of a law a node has almost no weight, so its sample may err ``leeway`` times more. With
+    Far in the tail of a distribution a node has almost no weight, so its sample may err ``leeway`` times more. With
     infinite leeway it stays on its level's shared mesh, and need have no error estimate.
     """
 
@@ -39,8 +39,9 @@ class Point(NamedTuple):
     leeway: float = 1.0
 
     def strict(self) -> Point:
-        """The same y without its leeway, which ends the label."""
-        return Point(self.label.partition(" within ")[0], self.y, self.x)
+        """Return the same point without its leeway, which ends the label."""
+        label, _, _ = self.label.partition(" within ")
+        return Point(label, self.y, self.x)
 
 
 class Accuracy(NamedTuple):
@@ -95,6 +96,7 @@ class Sample:
 
     @classmethod
     def failure(cls, error: SampleError) -> Sample:
+        """Return the answer to a request that may fail, and has."""
         return cls(None, None, np.zeros(0), limit=error.cause, error=error)
 
     @property
@@ -103,7 +105,7 @@ class Sample:
 
     @property
     def size(self) -> float:
-        """Of its discretisation. For the user's own solver, and for steps in time, that shows in its cost alone."""
+        """Return the size of its discretisation. For the user's solver, or in time, that shows in its work alone."""
         return self.dofs if self.dofs and self.steps == 1 else self.work
 
     @property
@@ -112,9 +114,10 @@ class Sample:
 
 
 class Sampler(Protocol):
-    """Computes samples; every team of ranks has one."""
+    """Computes samples; every group of ranks has one."""
 
-    def __call__(self, request: Request, checkpoint: Checkpoint) -> Sample: ...
+    def __call__(self, request: Request, checkpoint: Checkpoint) -> Sample:
+        """Compute one sample, and call ``checkpoint`` between its steps."""
 
     def prepare(self, accuracy: Accuracy, checkpoint: Checkpoint) -> None:
         """Do now what the samples of a level share."""
@@ -123,12 +126,14 @@ class Sampler(Protocol):
 class Derived(Protocol):
     """Goals that are a function of a solver's values."""
 
-    def derived(self, integrals: Array, y: Array) -> Array: ...
+    def derived(self, integrals: Array, y: Array) -> Array:
+        """Return the goals that these values give."""
 
-    def slopes(self, integrals: Array, errors: Array, y: Array, for_any_y: bool = False) -> Array: ...
+    def slopes(self, integrals: Array, errors: Array, y: Array, for_any_y: bool = False) -> Array:
+        """Return how much each goal changes with each value, within the values' ``errors``."""
 
 
-Evaluate = Callable[[Sequence[Request]], list[Sample]]
+Evaluate = Callable[[Sequence[Request]], list[Sample]]  # answers a batch of requests, in their order
 
 
 def columns(samples: Sequence[Sample]) -> Iterator[tuple[Array, Array]]:
@@ -140,7 +145,13 @@ def columns(samples: Sequence[Sample]) -> Iterator[tuple[Array, Array]]:
 
 
 def goal_values(samples: Sequence[Sample]) -> Array:
+    """Return the values of samples whose goals are numbers, with a row for each sample."""
     return np.array([sample.value for sample in samples])
+
+
+def first_limit(samples: Iterable[Sample]) -> str:
+    """Return why the first sample that stopped short of its tolerance did so, or "" if none did."""
+    return next((sample.limit for sample in samples if sample.limit), "")
 
 
 def distance(first: Sample, second: Sample) -> Array:
