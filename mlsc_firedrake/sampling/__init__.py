@@ -1,1 +1,1 @@
-"""Random points, and what can be learnt from values at them."""
+"""Multilevel Monte Carlo and quasi-Monte Carlo sampling, and a surrogate that is fitted to the samples."""

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from functools import lru_cache, reduce
 
 import numpy as np
@@ -13,60 +14,90 @@ from mlsc_firedrake.distributions.marginal import Marginal
 from mlsc_firedrake.sparse_grids.expansion import Expansion
 from mlsc_firedrake.sparse_grids.indices import ROOT, Index
 
-SIGNIFICANT = 3.0  # standard errors
-POINTS_A_TERM, MOST_TERMS = 8, 300
-MOST_POINTS = 8192  # that are worth keeping for a fit
-COUPLED, DEGREE = 8, 4  # the weightiest coordinates are tried together, up to this total degree
+MIN_SIGNIFICANCE = 3.0  # standard errors by which a term must stand out of the noise
+POINTS_PER_TERM = 8  # with fewer, the fit would follow the noise
+MAX_TERMS = 300  # keeps the fit cheap beside the samples
+MAX_FITTED_POINTS = 8192  # more are not worth keeping for a fit
+COUPLED_COORDINATES = 8  # so many of the weightiest coordinates are tried in products with each other
+MAX_DEGREE = 4  # the total degree of those products
 
 
-class _Columns:
+class Polynomials:
     """The orthonormal polynomials at the points ``x``, one at a time: a table of all candidates would be large."""
 
     def __init__(self, marginals: Sequence[Marginal], x: Array) -> None:
-        self.marginals, self.ones = marginals, np.ones(len(x))
-        t = [marginal.variable(own) for marginal, own in zip(marginals, np.ascontiguousarray(x.T), strict=True)]
-        self._factor = lru_cache(COUPLED * DEGREE)(lambda n, degree: marginals[n].polynomials(t[n], degree + 1)[-1])
+        self.marginals = marginals
+        self.ones = np.ones(len(x))
+        columns = np.ascontiguousarray(x.T)
+        variables = [marginal.variable(column) for marginal, column in zip(marginals, columns, strict=True)]
+
+        @lru_cache(COUPLED_COORDINATES * MAX_DEGREE)
+        def factor(axis: int, degree: int) -> Array:
+            return marginals[axis].polynomials(variables[axis], degree + 1)[-1]
+
+        self._factor = factor
 
     def __call__(self, term: Index) -> Array:
-        return reduce(np.multiply, itertools.starmap(self._factor, term)) if term else self.ones
+        """Return the values of one product of polynomials."""
+        if not term:
+            return self.ones
+        return reduce(np.multiply, itertools.starmap(self._factor, term))
 
-    def axes(self, degree: int) -> list[Index]:
-        """A law with few values has few polynomials; a fixed one has the constant alone."""
-        return [((n, degree),) if degree < len(own.alpha) else ROOT for n, own in enumerate(self.marginals)]
+    def exists(self, term: Index) -> bool:
+        """Tell whether there is such a term. A distribution with few values has few polynomials."""
+        return all(degree < len(self.marginals[axis].alpha) for axis, degree in term)
+
+    def along_axes(self, degree: int) -> list[Index]:
+        """Return the term of this degree in each coordinate, or the constant where there is none."""
+        terms = [((axis, degree),) for axis in range(len(self.marginals))]
+        return [term if self.exists(term) else ROOT for term in terms]
+
+    def products(self, axes: list[int]) -> Iterator[Index]:
+        """Yield the terms in these coordinates whose total degree is from 2 to ``MAX_DEGREE``."""
+        for degree in range(2, MAX_DEGREE + 1):
+            for factors in itertools.combinations_with_replacement(axes, degree):
+                term = tuple(Counter(factors).items())
+                if self.exists(term):
+                    yield term
 
     def significance(self, terms: list[Index], values: Array) -> Array:
-        """For each term: its share of the values in standard errors, for the goal where that is largest."""
+        """Return each term's coefficient in standard errors, for the goal where that is largest."""
         centred = values - values.mean(axis=0)
-        return ratio(np.abs([self(term) @ centred for term in terms]), np.linalg.norm(centred, axis=0)).max(axis=1)
+        projections = np.abs([self(term) @ centred for term in terms])
+        return ratio(projections, np.linalg.norm(centred, axis=0)).max(axis=1)
 
     def weightiest_first(self, values: Array) -> Array:
-        weights = np.max([self.significance(self.axes(degree), values) for degree in (1, 2)], axis=0)
-        return np.argsort(-weights * (weights > SIGNIFICANT), kind="stable")
-
-
-def weightiest_first(marginals: Sequence[Marginal], x: Array, values: Array) -> Array:
-    """The coordinates on which the values depend significantly, by weight; then the others in their order."""
-    return _Columns(marginals, x).weightiest_first(values)
+        """Return the coordinates on which the values depend significantly, by weight, and then the rest in order."""
+        linear = self.significance(self.along_axes(1), values)
+        quadratic = self.significance(self.along_axes(2), values)
+        weights = np.maximum(linear, quadratic)
+        return np.argsort(-weights * (weights > MIN_SIGNIFICANCE), kind="stable")
 
 
 def fit(marginals: Sequence[Marginal], x: Array, values: Array) -> Expansion:
-    """``x`` has a row of coordinates, and ``values`` one of goals, for each point."""
-    columns = _Columns(marginals, x)
-    leading = sorted(columns.weightiest_first(values)[:COUPLED].tolist())
-    products = (itertools.combinations_with_replacement(leading, degree) for degree in range(2, DEGREE + 1))
-    coupled = [tuple((n, chosen.count(n)) for n in dict.fromkeys(chosen)) for chosen in itertools.chain(*products)]
-    coupled = [term for term in coupled if all(degree < len(marginals[n].alpha) for n, degree in term)]
-    terms, left = [ROOT], values
-    rows = np.empty((max(min(MOST_TERMS, len(values) // POINTS_A_TERM), 1), len(values)))
-    rows[0] = 1
-    for candidates in (columns.axes(1), columns.axes(2), coupled):
-        if candidates := [term for term in dict.fromkeys(candidates) if term not in terms]:
-            weights = columns.significance(candidates, left)
-            for n in np.argsort(-weights, kind="stable")[: len(rows) - len(terms)]:
-                if weights[n] > SIGNIFICANT:
-                    rows[len(terms)] = columns(candidates[n])
+    """Fit an expansion to ``values``, which has a row of goals for each row of coordinates in ``x``.
+
+    Linear terms, squares and products are tried in turn. Each joins if it is significant in what the fit so far leaves.
+    """
+    polynomials = Polynomials(marginals, x)
+    leading = polynomials.weightiest_first(values)[:COUPLED_COORDINATES]
+    products = polynomials.products(sorted(leading.tolist()))
+    max_terms = min(MAX_TERMS, len(values) // POINTS_PER_TERM)
+    table = np.empty((max(max_terms, 1), len(values)))
+    table[0] = 1
+    terms = [ROOT]
+    residuals = values
+    for family in (polynomials.along_axes(1), polynomials.along_axes(2), products):
+        candidates = [term for term in family if term not in terms]
+        if candidates:
+            weights = polynomials.significance(candidates, residuals)
+            room = len(table) - len(terms)
+            for n in np.argsort(-weights, kind="stable")[:room]:
+                if weights[n] > MIN_SIGNIFICANCE:
+                    table[len(terms)] = polynomials(candidates[n])
                     terms.append(candidates[n])
-        basis = rows[: len(terms)]
-        coefficients = np.linalg.lstsq(basis @ basis.T, basis @ values)[0]  # the columns are nearly orthogonal
-        left = values - basis.T @ coefficients
+        basis = table[: len(terms)]
+        # The normal equations will do, since the basis is nearly orthogonal.
+        coefficients = np.linalg.lstsq(basis @ basis.T, basis @ values)[0]
+        residuals = values - basis.T @ coefficients
     return Expansion(marginals, terms, coefficients)

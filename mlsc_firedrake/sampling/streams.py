@@ -7,7 +7,8 @@ from abc import ABC, abstractmethod
 from functools import cached_property
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
+from scipy.stats import qmc
 
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.core.samples import Point
@@ -16,76 +17,98 @@ from mlsc_firedrake.errors import InputError
 
 from .nets import BITS, Nets
 
-SCRAMBLINGS = 16
-FASTEST = 2**1.5  # the most that twice the points can divide a scrambled net's error by
+SCRAMBLINGS = 16  # independent copies of Sobol's sequence, whose spread gives the error
+MAX_GAIN = 2**1.5  # the most that twice the points can divide a scrambled net's error by
 
 
 class Stream(ABC):
-    """Point i depends on the seed, the stream's ``number`` and i alone.
+    """A sequence of random points, in which point i depends on the seed, the stream's ``number`` and i alone.
 
-    Errors are half-widths of the confidence interval that so many ``deviations`` give a normal law.
+    An error is the half-width of a confidence interval. Its confidence is that of so many standard ``deviations`` of a
+    normal distribution. ``order`` lists the coordinates, the most important first.
     """
 
     name: str
     least: tuple[int, int]  # points on the coarsest level and on the others: fewer would give no trustworthy error
-    rate: float  # that the error is planned to fall at
+    rate: float  # the plan takes the error of N points to fall as N^-rate
 
     def __init__(self, parameters: Parameters, seed: int, number: int, deviations: float, order: Array) -> None:
-        self.parameters, self.seed, self.number = parameters, seed, number
-        self.deviations, self.order = deviations, order
+        self.parameters = parameters
+        self.seed = seed
+        self.number = number
+        self.deviations = deviations
+        self.order = order
 
     @abstractmethod
-    def points(self, start: int, stop: int) -> list[Point]: ...
+    def points(self, start: int, stop: int) -> list[Point]:
+        """Return the points from number ``start`` up to number ``stop``."""
 
     @abstractmethod
     def error(self, values: Array) -> Array:
-        """Of the average of the values at the first points, along the first axis."""
+        """Return the error of the average of ``values``, which has a row for each of the first points."""
 
-    def rounded(self, count: float) -> int:
-        """The least number of points from ``count`` on that the stream can stop at."""
+    def round_up(self, count: float) -> int:
+        """Return the least number of points from ``count`` on at which the stream can stop."""
         return math.ceil(count)
 
 
 class Independent(Stream):
-    name, least, rate = "Monte Carlo", (200, 16), 0.5
+    """Independent draws from the distribution."""
+
+    name = "Monte Carlo"
+    least = (200, 16)
+    rate = 0.5
 
     def points(self, start: int, stop: int) -> list[Point]:
         return self.parameters.random(self.seed, self.number, start, stop)
 
     def error(self, values: Array) -> Array:
+        """Return z s / sqrt(N), for z ``deviations`` and N values with the standard deviation s."""
         return self.deviations * values.std(axis=0, ddof=1) / math.sqrt(len(values))
 
 
 class Sobol(Stream):
     """Independent scramblings of Sobol's sequence take turns. Its best dimensions go to the first in ``order``."""
 
-    name, least, rate = "quasi-Monte Carlo", (256, SCRAMBLINGS), 0.75
+    name = "quasi-Monte Carlo"
+    least = (256, SCRAMBLINGS)
+    rate = 0.75
 
     @cached_property
     def _nets(self) -> Nets:
-        if (dimension := self.parameters.dimension) > stats.qmc.Sobol.MAXDIM:
+        dimension = self.parameters.dimension
+        if dimension > qmc.Sobol.MAXDIM:
             raise InputError(
-                f"Sobol points have at most {stats.qmc.Sobol.MAXDIM:,} dimensions, not {dimension:,}; use method 'mlmc'"
+                f"Sobol points have at most {qmc.Sobol.MAXDIM:,} dimensions, not {dimension:,}; use method 'mlmc'"
             )
         seeds = [[3, self.seed, self.number, n] for n in range(SCRAMBLINGS)]
         return Nets(dimension, seeds, [5, self.seed, self.number])
 
     def points(self, start: int, stop: int) -> list[Point]:
         digits = self._nets.digits(start // SCRAMBLINGS, stop // SCRAMBLINGS, np.argsort(self.order))
-        scores, tag = digits.reshape(stop - start, -1) + 0.5, f"sobol {self.seed} {self.number}"
-        special.ndtri(np.multiply(scores, 0.5**BITS, out=scores), out=scores)
-        return self.parameters.at_scores([f"{tag} {i}" for i in range(start, stop)], scores)
+        uniform = (digits.reshape(stop - start, -1) + 0.5) * 0.5**BITS
+        labels = [f"sobol {self.seed} {self.number} {i}" for i in range(start, stop)]
+        return self.parameters.at_scores(labels, special.ndtri(uniform))
 
     def error(self, values: Array) -> Array:
-        """Student's interval over the scramblings. At a jump they may agree by chance, so fewer points have a say."""
-        rows = values.reshape(-1, SCRAMBLINGS, *values.shape[1:])
-        spreads = [
-            rows[: len(rows) >> n].mean(axis=0).std(axis=0, ddof=1) / FASTEST**n for n in range(3) if len(rows) >> n
-        ]
-        factor = -special.stdtrit(SCRAMBLINGS - 1, special.ndtr(-self.deviations))
-        return factor * np.max(spreads, axis=0) / math.sqrt(SCRAMBLINGS)
+        """Return Student's interval t s / sqrt(R), where s is the spread of the averages of the R scramblings.
 
-    def rounded(self, count: float) -> int:
-        """Each scrambling stops after one whole net, or after three."""
-        net = 1 << max(0, math.ceil(math.log2(count / SCRAMBLINGS)))
-        return SCRAMBLINGS * (net * 3 // 4 if net >= 4 and count <= SCRAMBLINGS * net * 3 / 4 else net)
+        At a jump the scramblings may agree by chance. So s is no less than the first half and the first quarter of the
+        points allow, if the error fell as fast as it can.
+        """
+        rows = values.reshape(-1, SCRAMBLINGS, *values.shape[1:])
+        spreads = []
+        for halvings in range(3):
+            count = len(rows) // 2**halvings
+            if count:
+                averages = rows[:count].mean(axis=0)
+                spreads.append(averages.std(axis=0, ddof=1) / MAX_GAIN**halvings)
+        student = -special.stdtrit(SCRAMBLINGS - 1, special.ndtr(-self.deviations))
+        return student * np.max(spreads, axis=0) / math.sqrt(SCRAMBLINGS)
+
+    def round_up(self, count: float) -> int:
+        """Let each scrambling stop after one whole net, or after three: at 2^m points, or at 3 * 2^m."""
+        each = max(count / SCRAMBLINGS, 1)
+        net = 2 ** math.ceil(math.log2(each))
+        three_quarters = 3 * (net // 4)
+        return SCRAMBLINGS * (three_quarters if each <= three_quarters else net)

@@ -22,6 +22,10 @@ NORMAL = cp.Iid(cp.Normal(0, 1), 4)
 WEIGHTS = np.array([0.4, 0.2, -0.2, 0.1])  # of length 1/2
 
 
+def lognormal(y):
+    return math.exp(WEIGHTS @ y)
+
+
 class Lognormal(Loaded):
     """The goal is exp(z / 2), with z standard normal."""
 
@@ -35,7 +39,8 @@ def test_auto_samples_where_many_parameters_matter():
     weights = 0.3 / np.arange(1, 151) ** 0.5
     result = mlsc.collocate(lambda y: math.exp(weights @ y), cp.Iid(cp.Normal(0, 1), 150), relative_tolerance=1e-2)
     assert_right(result, math.exp(weights @ weights / 2))
-    assert "quasi-Monte Carlo" in result.levels[0].rule and result.solves < 15_000
+    assert "quasi-Monte Carlo" in result.levels[0].rule
+    assert result.solves < 15_000
 
 
 def test_auto_keeps_to_sparse_grids_where_they_converge():
@@ -58,9 +63,10 @@ def test_a_rough_goal_converges_under_auto(f, exact):
 
 @pytest.mark.parametrize("seed", [7063, 7195, 9037, 9199])
 def test_a_kink_beside_the_centre_does_not_pass_for_smooth(seed):
-    """The grid sees a plateau along most axes, and surpluses whose means vanish with the nodes of a normal law."""
+    """The grid sees a plateau along most axes, and surpluses whose means vanish with the nodes of a normal distribution."""
     _, f, count, mean = ridge(seed)
-    assert_right(mlsc.collocate(f, cp.Iid(cp.Normal(), count), tolerance=ridge_tolerance(seed), seed=seed), mean)
+    result = mlsc.collocate(f, cp.Iid(cp.Normal(), count), tolerance=ridge_tolerance(seed), seed=seed)
+    assert_right(result, mean)
 
 
 @pytest.mark.parametrize("dimension", [1, 3, SCRAMBLED + 2])
@@ -82,20 +88,19 @@ def test_an_error_at_a_point_that_is_drawn_ahead_waits_until_the_point_is_needed
                 raise ValueError("no such point")
             return super().points(start, stop)
 
-    level = SampledLevel(0, [Accuracy((1.0,))], Failing(Parameters(cp.Normal()), 0, 1, 3.0, np.arange(1)), None)
+    stream = Failing(Parameters(cp.Normal()), seed=0, number=1, deviations=3.0, order=np.arange(1))
+    level = SampledLevel(0, [Accuracy((1.0,))], stream, control_variate=None)
     level.requests(BLOCK)
     assert list(level.draw_ahead(4 * BLOCK)) == [True]
-    assert [request.point.label for request in level.requests(2 * BLOCK)] == [
-        f"sobol 0 1 {i}" for i in range(2 * BLOCK)
-    ]
+    labels = [request.point.label for request in level.requests(2 * BLOCK)]
+    assert labels == [f"sobol 0 1 {i}" for i in range(2 * BLOCK)]
     with pytest.raises(ValueError, match="no such point"):
         level.requests(3 * BLOCK)
 
 
 def test_sobol_points_beat_random_ones_and_give_statistics():
-    quasi, plain = (
-        mlsc.collocate(lambda y: math.exp(WEIGHTS @ y), NORMAL, tolerance=1e-2, method=m) for m in ("mlqmc", "mlmc")
-    )
+    quasi = mlsc.collocate(lognormal, NORMAL, tolerance=1e-2, method="mlqmc")
+    plain = mlsc.collocate(lognormal, NORMAL, tolerance=1e-2, method="mlmc")
     assert quasi.solves < plain.solves / 3
     for result in (quasi, plain):
         assert_right(result, math.exp(1 / 8))
@@ -109,15 +114,15 @@ def test_sampling_is_seeded_and_resumes(tmp_path):
         mlsc.solve(Lognormal(), tolerance=3e-2, method="mlqmc", seed=seed, store=tmp_path) for seed in (1, 1, 2)
     )
     assert_right(first, math.exp(1 / 8))
-    assert again.solves == 0 and again.mean == first.mean != other.mean
+    assert again.solves == 0
+    assert again.mean == first.mean != other.mean
 
 
 @pytest.mark.parametrize(("method", "share"), [("auto", 1e-3), ("mlqmc", 0.1)])
 def test_the_variance_to_a_tolerance(method, share):
-    result = mlsc.collocate(
-        lambda y: math.exp(WEIGHTS @ y), NORMAL, relative_tolerance=share, control="variance", method=method
-    )
-    assert result.converged and result.variance_error <= result.tolerance
+    result = mlsc.collocate(lognormal, NORMAL, relative_tolerance=share, control="variance", method=method)
+    assert result.converged
+    assert result.variance_error <= result.tolerance
     assert result.variance == pytest.approx(math.exp(0.25) * math.expm1(0.25), rel=share)
 
 
@@ -126,7 +131,8 @@ def test_a_small_probability(side, score, tmp_path):
     request = {side: math.exp(score / 2), "relative_tolerance": 0.05, "store": tmp_path}
     result = mlsc.solve_probability(Lognormal(), **request)
     assert_right(result, norm.sf(abs(score)))
-    assert result.solves < 1000 and mlsc.solve_probability(Lognormal(), **request).solves == 0
+    assert result.solves < 1000
+    assert mlsc.solve_probability(Lognormal(), **request).solves == 0
     mlsc.output.write_report(mlsc.load(tmp_path), tmp_path / "report.html")
     assert "probability" in (tmp_path / "report.html").read_text()
 
@@ -139,12 +145,13 @@ def test_two_failure_regions():
 
 def test_no_failure_is_no_converged_zero():
     result = mlsc.solve_probability(Loaded(), above=1, relative_tolerance=0.05)
-    assert not result.converged and "no failure" in result.stop_reason
+    assert not result.converged
+    assert "no failure" in result.stop_reason
     assert result.mean == 0 < result.error_estimate < 1e-3
 
 
 def test_statistics_beyond_the_run_warn():
-    result = mlsc.collocate(lambda y: math.exp(WEIGHTS @ y), NORMAL, relative_tolerance=1e-2)
+    result = mlsc.collocate(lognormal, NORMAL, relative_tolerance=1e-2)
     for ask in (lambda: result.exceedance(10), lambda: result.quantile(1 - 1e-5)):
         with pytest.warns(UserWarning, match="solve_probability"):
             ask()
@@ -152,7 +159,8 @@ def test_statistics_beyond_the_run_warn():
 
 def test_the_command_gives_one_probability_on_any_number_of_ranks():
     words = ("run", f"{__file__}:Lognormal", "--above", "4", "--relative-tolerance", "0.05")
-    serial, spread = answer(*words), answer(*words, ranks=2)
+    serial = answer(*words)
+    spread = answer(*words, ranks=2)
     assert serial["mean"] == pytest.approx(norm.sf(2 * math.log(4)), rel=0.05)
     assert spread["mean"] == pytest.approx(serial["mean"], rel=1e-9)
 
@@ -167,7 +175,9 @@ def test_a_fit_finds_the_few_terms_that_matter_among_many():
     marginals = [rule.marginal for rule in Parameters(cp.Iid(cp.Normal(), 40)).rules]
     x = np.random.default_rng(0).standard_normal((3000, 40))
     values = np.stack([1 + 3 * x[:, 30] + 2 * x[:, 7] + x[:, 7] * x[:, 30], x[:, 12] ** 2], axis=1)
-    found = regression.fit(marginals, x, values)
+    fit = regression.fit(marginals, x, values)
     exact = {(): (1, 1), ((30, 1),): (3, 0), ((7, 1),): (2, 0), ((7, 1), (30, 1)): (1, 0), ((12, 2),): (0, 2**0.5)}
-    assert exact.keys() <= set(found.degrees) and len(found.degrees) < regression.MOST_TERMS / 2
-    assert found.coefficients == pytest.approx(np.array([exact.get(term, (0, 0)) for term in found.degrees]), abs=1e-9)
+    assert exact.keys() <= set(fit.degrees)
+    assert len(fit.degrees) < regression.MAX_TERMS / 2
+    expected = np.array([exact.get(term, (0, 0)) for term in fit.degrees])
+    assert fit.coefficients == pytest.approx(expected, abs=1e-9)
