@@ -1,11 +1,12 @@
 """A small probability by adaptive importance sampling on true solves (Rubinstein and Kroese, 2004).
 
-Each round draws from a mixture of normal laws that was fitted to the failures so far. Given the rounds before, it is
-an unbiased estimate. Once failures are found, it uses nothing of the goal but whether it fails, so jumps and units
-do not matter. Until then it climbs the goal's level sets, as subset simulation does.
+Each round draws from a normal mixture q that was fitted to the failures so far. Given the rounds before, the average of
+[x fails] phi(x) / q(x) is an unbiased estimate. Once failures are found, the method uses nothing of the goal but
+whether it fails, so jumps and units do not matter. Until then it climbs the goal's level sets, as subset simulation
+does.
 
-A widened law finds every kind of failure, but far out. Markov chains bring those points in to where their kind is
-likely, and a part of the mixture stays there for good.
+A widened distribution finds every kind of failure, but far out. Markov chains bring those points in to where their kind
+is likely, and a part of the mixture stays there for good.
 """
 
 from __future__ import annotations
@@ -14,110 +15,156 @@ import math
 
 import numpy as np
 
-from mlsc_firedrake.core.numerics import Array
+from mlsc_firedrake.core.samples import first_limit
 from mlsc_firedrake.errors import StopRun
 from mlsc_firedrake.multilevel.shell import WIDENING
 
-from .limit_state import MESH_SHARE, RUNG, LimitState, noise
+from .limit_state import LEVEL_RATIO, MESH_SHARE, LimitState, error_of_sum
 from .mixtures import Mixture, effective_size, tempered
-from .populations import Population
+from .populations import ACCEPTANCE, Population, crank_nicolson
 
-LEAST_BATCH, BATCH_A_PARAMETER = 400, 8
-GROWTH = 0.5  # of the points that count, for the next batch
-ELITE = 0.15  # the share of a batch that makes the next level set
-ADAPTED = 30  # effective failures, from which on a mixture is worth pooling
-PATIENCE = 10  # rounds of looking for a first failure
-CHAINS, MOVES = 32, 44
-FIRST_STEP, ACCEPTANCE = 0.5, 0.35  # the step is tuned towards this share of moves taken
+MIN_BATCH = 400  # points in a round
+MIN_BATCH_PER_PARAMETER = 8  # a fit in more dimensions needs more points
+BATCH_GROWTH = 0.5  # a batch has at least this share of the points that are pooled
+ELITE_SHARE = 0.15  # of a batch: the points that make the next level set
+ADAPTED_FAILURES = 30  # effective failures, from which on a mixture is worth pooling
+MAX_SEARCH_ROUNDS = 10  # of looking for a first failure
+CHAINS = 32  # Markov chains, which move in one batch
+CHAIN_MOVES = 44  # of each chain, of which the first half only bring it in
+FIRST_STEP = 0.5  # of those moves
 SHARES = (0.7, 0.2, 0.1)  # of the mixture: fitted to the failures by weight, fitted to the chains, and widened
 
 
 class CrossEntropy:
+    """Estimates the probability of a ``LimitState`` without a model of the goal."""
+
     def __init__(self, state: LimitState) -> None:
-        self.state, self.dimension = state, state.scores.shape[1]
+        self.state = state
         self.random = np.random.default_rng([8, state.seed])
-        self.size = max(LEAST_BATCH, BATCH_A_PARAMETER * self.dimension)
-        self.drawn: list[tuple[range, Mixture]] = []  # the rows in the state that came from each
-        self.pool: list[tuple[range, Array]] = []  # those that make the answer, and their weights
+        self.batch_size = max(MIN_BATCH, MIN_BATCH_PER_PARAMETER * state.dimension)
+        self.mixtures: list[Mixture] = []  # one for each round
+        self.batches: list[range] = []  # the rows in the state that each round drew
+        self.pooled_weights = np.zeros(0)  # the importance weights of the latest rows, which make the answer
         self.is_adapted = False  # until then, each batch replaces the one before in the answer
-        self.kinds: Mixture | None = None
+        self.chain_mixture: Mixture | None = None  # has a part at each kind of failure
 
     def run(self) -> None:
-        state, mixture = self.state, self._wide()
+        """Draw batches until the tolerance is met, or raise ``StopRun`` with the reason why it cannot be."""
+        mixture = self._wide_mixture()
         while True:
-            scores = mixture.draw(self.size, self.random)
-            rows = state.add(scores, may_fail=True)
-            self.drawn.append((rows, mixture))
-            self.pool = [*self.pool, (rows, np.exp(mixture.log_weights(scores)))]
-            if self._is_done() and self.is_adapted:
-                return
-            mixture = self._next()
+            scores = mixture.draw(self.batch_size, self.random)
+            rows = self.state.add(scores, may_fail=True)
+            self.mixtures.append(mixture)
+            self.batches.append(rows)
+            weights = np.exp(mixture.log_weights(scores))
+            self.pooled_weights = np.append(self.pooled_weights, weights)
+            probability, spatial_error, stochastic_error = self._estimate()
+            if probability:
+                self.state.record(probability, spatial_error, stochastic_error)
+                if self.is_adapted and self.state.is_within_tolerance():
+                    return
+            mixture = self._next_mixture()
 
-    def _is_done(self) -> bool:
-        """The meshes' part of the error is the weight of the samples that they leave undecided."""
-        state, rows = self.state, range(self.pool[0][0].start, self.pool[-1][0].stop)
-        weights = np.concatenate([own for _, own in self.pool]) / len(rows)
+    def _estimate(self) -> tuple[float, float, float]:
+        """Return the probability that the pooled points give, with its spatial and its stochastic error.
+
+        The spatial error is the weight of the samples that lie within their error estimate of the threshold. They are
+        solved more accurately until it is small.
+        """
+        state = self.state
+        count = len(self.pooled_weights)
+        weights = self.pooled_weights / count
+        rows = range(len(state.samples))[-count:]
         while True:
-            margins, bounds = state.margins()[rows], state.bounds()[rows]
-            probability, is_open = float(weights @ (margins > 0)), np.abs(margins) < bounds
-            spatial, stochastic = float(weights @ is_open), noise(weights * (margins > 0))
-            if not is_open.any() or spatial <= MESH_SHARE * max(state.tolerance(probability), stochastic):
+            margins = state.margins()[rows]
+            errors = state.error_estimates()[rows]
+            fails = margins > 0
+            is_undecided = np.abs(margins) < errors
+            probability = float(weights @ fails)
+            spatial_error = float(weights @ is_undecided)
+            stochastic_error = error_of_sum(weights * fails)
+            tolerance = state.tolerance(probability)
+            if spatial_error <= MESH_SHARE * max(tolerance, stochastic_error):
                 break
-            if limit := state.limit():
-                state.record(probability, spatial, stochastic)
+            limit = first_limit(state.samples)
+            if limit:
+                state.record(probability, spatial_error, stochastic_error)
                 raise StopRun(limit)
-            state.finest = min(state.finest, float(np.median(bounds[is_open]))) / math.sqrt(RUNG)
+            typical_error = np.median(errors[is_undecided])
+            state.finest_tolerance = min(state.finest_tolerance, typical_error) / math.sqrt(LEVEL_RATIO)
             state.decide(rows, may_fail=True)
-        state.failures = Population(state.scores[rows], weights * (margins > 0))
-        state.unsolvable = float(weights @ (is_unsolved := ~state.is_solved()[rows]))
-        if self.is_adapted and state.unsolvable > state.tolerance(probability):  # they are not far out, then
-            raise state.unsolved[rows[int(np.argmax(weights * is_unsolved))]]
-        return bool(probability) and state.record(probability, spatial, stochastic)
+        state.failures = Population(state.scores[rows], weights * fails)
+        is_unsolved = ~state.is_solved()[rows]
+        state.unsolvable = float(weights @ is_unsolved)
+        if self.is_adapted and state.unsolvable > tolerance:  # they are not far out, then
+            weightiest = np.argmax(weights * is_unsolved)
+            raise state.unsolved[rows[weightiest]]
+        return probability, spatial_error, stochastic_error
 
-    def _next(self) -> Mixture:
-        """All rounds count as one draw from their joint mixture, which evens out the weights (Owen and Zhou, 2000)."""
-        state, joint = self.state, Mixture.joined([(len(rows), mixture) for rows, mixture in self.drawn])
-        rows = np.concatenate([rows for rows, _ in self.drawn])
-        logs = joint.log_weights(failures := state.scores[rows[state.margins()[rows] > 0]])
-        was_adapted, self.is_adapted = self.is_adapted, self.is_adapted or effective_size(logs) >= ADAPTED
-        self.pool = self.pool if was_adapted else []
-        self.size = max(self.size, math.ceil(GROWTH * sum(len(rows) for rows, _ in self.pool)))
-        if self.kinds is None:
-            self.kinds = weighty = self._by_chains()
+    def _next_mixture(self) -> Mixture:
+        """Fit the next round's mixture, and set the size of its batch.
+
+        All rounds count as one draw from their joint mixture, which evens out the weights (Owen and Zhou, 2000).
+        """
+        state = self.state
+        joint = Mixture.joined(self.mixtures, [len(batch) for batch in self.batches])
+        rows = np.concatenate(self.batches)
+        failures = state.scores[rows[state.fails()[rows]]]
+        log_weights = joint.log_weights(failures)
+        if not self.is_adapted:
+            self.pooled_weights = np.zeros(0)
+            self.is_adapted = effective_size(log_weights) >= ADAPTED_FAILURES
+        self.batch_size = max(self.batch_size, math.ceil(BATCH_GROWTH * len(self.pooled_weights)))
+        if not self.chain_mixture and not state.fails().any():
+            return Mixture.joined([self._climb(), self._wide_mixture()], [SHARES[0], 1 - SHARES[0]])
+        if not self.chain_mixture:
+            self.chain_mixture = self._run_chains()
+            fit = self.chain_mixture
+        elif len(failures):
+            fit = Mixture.fitted(failures, tempered(log_weights, ADAPTED_FAILURES), self.random)
         else:
-            weighty = Mixture.fitted(failures, tempered(logs, ADAPTED), self.random) if len(failures) else self.kinds
-        if self.kinds is None or weighty is None:
-            return Mixture.joined([(SHARES[0], self._climb()), (1 - SHARES[0], self._wide())])
-        return Mixture.joined(list(zip(SHARES, (weighty, self.kinds, self._wide()), strict=True)))
+            fit = self.chain_mixture
+        return Mixture.joined([fit, self.chain_mixture, self._wide_mixture()], SHARES)
 
-    def _wide(self) -> Mixture:
-        """As long as no failure is known, it gets wider."""
-        return Mixture.central(self.dimension, WIDENING * (1 if self.kinds else 1 + len(self.drawn) / PATIENCE))
+    def _wide_mixture(self) -> Mixture:
+        """Return the widened normal distribution, which gets wider as long as no failure is known."""
+        width = WIDENING
+        if not self.chain_mixture:
+            width *= 1 + len(self.batches) / MAX_SEARCH_ROUNDS
+        return Mixture.central(self.state.dimension, width)
 
     def _climb(self) -> Mixture:
-        """Fitted to the next level set. Points of the wide law weigh too little to say where that lies."""
-        if len(self.drawn) >= PATIENCE:
-            raise StopRun(f"no failure was found in {len(self.state.samples)} samples")
-        if len(self.drawn) == 1:  # that round had no others
-            return Mixture.central(self.dimension, 1)
-        rows, mixture = self.drawn[-1]
-        scores, margins = self.state.scores[rows], self.state.margins()[rows]
-        counts = (logs := mixture.log_weights(scores)) >= np.median(logs)
-        elite = counts & (margins >= np.quantile(margins[counts], 1 - ELITE))
-        return Mixture.fitted(scores[elite], tempered(logs[elite], elite.sum() / 2), self.random)
+        """Fit a mixture to the next level set. Points of the wide part weigh too little to say where that lies."""
+        state = self.state
+        if len(self.batches) >= MAX_SEARCH_ROUNDS:
+            raise StopRun(f"no failure was found in {len(state.samples)} samples")
+        if len(self.batches) == 1:  # that round had no other points
+            return Mixture.central(state.dimension, 1)
+        rows = self.batches[-1]
+        scores = state.scores[rows]
+        margins = state.margins()[rows]
+        log_weights = self.mixtures[-1].log_weights(scores)
+        is_weighty = log_weights >= np.median(log_weights)
+        level = np.quantile(margins[is_weighty], 1 - ELITE_SHARE)
+        is_elite = is_weighty & (margins >= level)
+        weights = tempered(log_weights[is_elite], is_elite.sum() / 2)
+        return Mixture.fitted(scores[is_elite], weights, self.random)
 
-    def _by_chains(self) -> Mixture | None:
-        """Crank-Nicolson moves, which leave the normal law as it is, from the latest failures."""
-        state, step, visited = self.state, FIRST_STEP, []
-        if not len(points := state.scores[state.margins() > 0]):
-            return None
-        points = np.resize(points[-CHAINS:], (CHAINS, self.dimension))
-        for _ in range(MOVES):
-            offers = math.sqrt(1 - step**2) * points + step * self.random.standard_normal(points.shape)
-            rows = state.add(offers, may_fail=True)
-            fails = state.margins()[rows] > 0
-            points, step = np.where(fails[:, None], offers, points), min(step * math.exp(fails.mean() - ACCEPTANCE), 1)
+    def _run_chains(self) -> Mixture:
+        """Run Markov chains from the latest failures through the region of failure, and fit a mixture to them."""
+        state = self.state
+        failures = state.scores[state.fails()]
+        points = np.resize(failures[-CHAINS:], (CHAINS, state.dimension))
+        step = FIRST_STEP
+        visited = []
+        for _ in range(CHAIN_MOVES):
+            proposals = crank_nicolson(points, step, self.random)
+            rows = state.add(proposals, may_fail=True)
+            is_accepted = state.fails()[rows]
+            points = np.where(is_accepted[:, None], proposals, points)
             visited.append(points)
-        late = np.vstack(visited[MOVES // 2 :])
-        chains = np.arange(len(late)) % CHAINS
-        return Mixture.fitted(late, np.full(len(late), 1 / len(late)), self.random, chains)
+            step *= math.exp(is_accepted.mean() - ACCEPTANCE)
+            step = min(step, 1)
+        settled = np.vstack(visited[CHAIN_MOVES // 2 :])
+        count = len(settled)
+        return Mixture.fitted(settled, np.full(count, 1 / count), self.random, families=np.arange(count) % CHAINS)

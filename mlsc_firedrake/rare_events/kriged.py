@@ -1,8 +1,12 @@
-"""A small probability, by importance sampling on a model that is corrected with true solves.
+"""A small probability, by importance sampling on a model of the goal that is corrected with true solves.
 
-The model gives each point a chance of failing. Their integral is cheap, and what it misses is the integral of
-(fails - chance), which is sampled where the model is in doubt. Those same solves then improve the model, until a
-round's interval is narrow enough. So the model's errors widen the interval, but do not bias the answer.
+The model gives each point a chance p(x) of failing, and the probability is
+
+    P = E[p] + E[[x fails] - p].
+
+The first term costs no solve. The second is the *correction*, which is sampled where the model is in doubt. Those same
+solves then improve the model, until a round's interval is narrow enough. So the model's errors widen the interval, but
+do not bias the answer.
 """
 
 from __future__ import annotations
@@ -21,118 +25,166 @@ from mlsc_firedrake.multilevel.strategy import Stalled
 from mlsc_firedrake.multilevel.tails import MEDIAN, RISK
 
 from .kriging import Kriging
-from .limit_state import DEVIATIONS, MESH_SHARE, SLACK, LimitState, noise
-from .populations import Population, around, by_subsets, drawn
+from .limit_state import DEVIATIONS, MESH_SHARE, SLACK, LimitState, error_of_sum
+from .populations import Population, subset_simulation
 
-SCOUT_RADIUS, FURTHEST = 3.0, 7.0  # in scores: of the first points, and of the second at most
-LEAST_SCOUTS, FRAMED = 8, 24  # directions; in more dimensions than this, the axes are scouted once, and no more
-RELEVANT = 1e-3  # a region of this share of the probability lies no further out than the second scouts
-CAUTION = 1.5  # the model's deviations are widened by this, times what its last predictions missed by
-LEARNING, GROWTH = 20, 1 / 8  # solves in a round that only teaches the model: at least, and as a share of all
-NEAREST, FALLBACK = 200, 1e-6  # so many points that come nearest to failing have these odds, in case none is in doubt
-CHECKING = (48, 1000)  # solves in a round that may be the last; for the most, sampling without a model does as well
-SHARES = {"model": 0.35, "correction": 0.55}  # of the tolerance; they add up in squares
-LEAST_DRAWS, MOST_NUMBERS = 20_000, 10**7  # on the model; and in all of them
-MOST_LEARNT = 200  # points beyond the scouts, after which a model that still needs teaching has stalled
-PATIENCE = 6  # rounds of looking for a first failure
-OVERLOOKED = 0.5  # of the tolerance: the probability of a region that the last check may miss
-UNSEEN = 1e-9  # the model is not believed below this
-DECADES = 100.0  # values that reach so many times their median span decades
-STRAIGHTER = 0.8  # the logarithm is taken if it leaves this share of a linear fit's misfit
-SURE, LEAST_SURE = 0.1, 0.02  # of the doubt and of the tolerance: the odds of a solve where the model is sure
-LEAST_STEP = 0.02  # of the margins' spread: for the difference quotient that gives their density
-IN_DOUBT, BLUR = 10.0, 0.3  # while the doubt is so many tolerances, a mesh may err by this share of the deviation
+# Scouts are points on a sphere, which look for failure in all directions. Radii are in normal scores.
+FIRST_SCOUT_RADIUS = 3.0
+MAX_SCOUT_RADIUS = 7.0
+MIN_SCOUT_AXES = 8  # in few dimensions, random frames bring the axes up to this number
+MAX_FRAME_DIMENSION = 24  # in more dimensions, the coordinate axes are scouted once, and no more
+RELEVANT_SHARE = 1e-3  # a region of this share of the probability lies no further out than the last scouts
+MAX_SEARCH_ROUNDS = 6  # of looking for a first failure
+MIN_CREDIBLE_PROBABILITY = 1e-9  # the model is not believed below this
+OVERLOOKED_SHARE = 0.5  # of the tolerance: the probability of a region that the last search of the tails may miss
+
+# The model, and the rounds that only teach it.
+MIN_CAUTION = 1.5  # the model's deviations are widened by this, times what its last predictions missed by
+WIDE_RANGE = 100.0  # values that come to so many times their median span decades
+LOGARITHM_GAIN = 0.8  # the logarithm is taken if it leaves this share of a linear fit's misfit
+MIN_TEACHING_SOLVES = 20  # in a round
+TEACHING_GROWTH = 1 / 8  # a round has at least this share of all solves so far
+MAX_LEARNT_POINTS = 200  # beyond the scouts; a model that still needs teaching then has stalled
+NEAREST_POINTS = 200  # so many points that come nearest to failing can be chosen, in case none is in doubt
+NEAREST_ODDS = 1e-6  # the odds of each of those
+
+# The rounds that may give the answer.
+MIN_CORRECTING_SOLVES = 48  # in a round: fewer would give no trustworthy interval
+MAX_CORRECTING_SOLVES = 1000  # for more, sampling without a model does as well
+MODEL_SHARE = 0.35  # of the tolerance: the sampling error of E[p]
+CORRECTION_SHARE = 0.55  # of the tolerance: that of the correction. The two add up in squares
+MIN_MODEL_DRAWS = 20_000  # points for E[p]
+MAX_MODEL_SCORES = 10**7  # those points times their dimension, which limits the memory
+SURE_SHARE_OF_DOUBT = 0.1  # the odds of a solve where the model is sure of a failure, since it may be wrong
+SURE_SHARE_OF_TOLERANCE = 0.02  # the least of those odds
+
+# The accuracy of the samples.
+MIN_DENSITY_STEP = 0.02  # of the margins' spread: the step of the difference quotient that gives their density
+MAX_TOLERANCE_IN_STEPS = 100.0  # caps a sample's tolerance where that density vanishes
+GREAT_DOUBT = 10.0  # tolerances; above it, accurate samples would be wasted on the model
+ROUGH_SHARE = 0.3  # of the model's deviation: what a sample may err by while the doubt is that great
 
 
 @dataclass
 class Forecast:
-    """The model's margins at a population's points, with their deviations."""
+    """The model's margins at a population's points, with their standard deviations."""
 
     population: Population
     margins: Array
     deviations: Array
 
-    @property
-    def chances(self) -> Array:
-        return ndtr(self.margins / self.deviations)
+    def chances(self, shift: float = 0.0) -> Array:
+        """Return each point's chance of failing, p = Phi((margin + shift) / deviation)."""
+        return ndtr((self.margins + shift) / self.deviations)
 
-    @property
     def doubts(self) -> Array:
-        return self.population.weights * np.sqrt(self.chances * ndtr(-self.margins / self.deviations))
+        """Return each point's weight times sqrt(p (1 - p)). Their sum is the deviation of a correction by one solve."""
+        chances_of_safety = ndtr(-self.margins / self.deviations)
+        return self.population.weights * np.sqrt(self.chances() * chances_of_safety)
 
     def probability(self, shift: float = 0.0) -> float:
-        return float(self.population.weights @ ndtr((self.margins + shift) / self.deviations))
+        """Return E[p], with all margins moved by ``shift``."""
+        return float(self.population.weights @ self.chances(shift))
+
+    def sensitivity(self, margin_error: float) -> float:
+        """Return by how much E[p] moves either way, if all margins err by so much."""
+        return (self.probability(margin_error) - self.probability(-margin_error)) / 2
 
 
 class KrigedSampling:
-    """Far from the threshold, the coarsest mesh decides. Raises ``Stalled`` if the model does not pay."""
+    """Estimates the probability of a ``LimitState`` with a Gaussian process as the model of its margin.
+
+    Far from the threshold, the coarsest mesh decides. The model may learn the margin on another scale, such as the
+    logarithmic one, and margins here are on that scale unless they come from the state.
+    """
 
     def __init__(self, state: LimitState) -> None:
-        self.state, self.checkpoint, self.dimension = state, state.task.checkpoint, state.scores.shape[1]
+        self.state = state
+        self.dimension = state.dimension
         self.random = np.random.default_rng([4, state.seed])
         self.model: Kriging | None = None
-        self.caution, self.learnt = 2 * CAUTION, 0
-        self.is_logarithmic = self.is_squashed = False
+        self.caution = 2 * MIN_CAUTION  # the factor on the model's deviations
+        self.learnt_points = 0
+        self.is_logarithmic = False
+        self.is_arcsinh = False
         self.unit = 1.0  # of the goal, for a unit of the model's margin near the threshold
 
     def run(self) -> None:
+        """Work until the tolerance is met. Raise ``Stalled`` if the model does not pay."""
         state = self.state
         state.add(np.zeros((1, self.dimension)))
-        self._scout(reach := SCOUT_RADIUS)
-        for rounds in itertools.count(1):
-            forecast = self._learn()
-            probability, doubt = forecast.probability(), DEVIATIONS * forecast.doubts.sum()
-            tolerance, has_failed = state.tolerance(probability), bool(np.any(state.margins() > 0))
+        radius = FIRST_SCOUT_RADIUS
+        self._scout(radius)
+        for round_number in itertools.count(1):
+            forecast = self._fit_model()
+            probability = forecast.probability()
+            doubt = DEVIATIONS * forecast.doubts().sum()
+            tolerance = state.tolerance(probability)
+            has_failed = state.fails().any()
             state.record(probability, 0.0, doubt)
-            count = (doubt / (SHARES["correction"] * tolerance)) ** 2 if has_failed else math.inf
+            solves_needed = (doubt / (CORRECTION_SHARE * tolerance)) ** 2 if has_failed else math.inf
+            is_expensive = solves_needed > max(MIN_CORRECTING_SOLVES, len(state.samples) / 2)
+            may_learn = self.learnt_points < MAX_LEARNT_POINTS
             # A second region may not show in the values nearer the centre.
-            needed = min(math.sqrt(-2 * math.log(RELEVANT * probability + TINY)), FURTHEST)
-            if needed > reach + 1 and self.dimension <= FRAMED:
-                self._scout(reach := needed)
+            relevant_radius = math.sqrt(-2 * math.log(RELEVANT_SHARE * probability + TINY))
+            relevant_radius = min(relevant_radius, MAX_SCOUT_RADIUS)
+            if relevant_radius > radius + 1 and self.dimension <= MAX_FRAME_DIMENSION:
+                radius = relevant_radius
+                self._scout(radius)
             elif has_failed and not probability:
                 raise Stalled("a model of the goal cannot hold its failures")
-            elif not has_failed and rounds >= PATIENCE and probability < UNSEEN:
-                self._give_up(max(probability + doubt, UNSEEN))
-            elif self.learnt < MOST_LEARNT and count > max(CHECKING[0], len(state.samples) / 2):
+            elif not has_failed and round_number >= MAX_SEARCH_ROUNDS and probability < MIN_CREDIBLE_PROBABILITY:
+                self._give_up(max(probability + doubt, MIN_CREDIBLE_PROBABILITY))
+            elif may_learn and is_expensive:
                 self._teach(forecast, tolerance)
-            elif count <= CHECKING[1] and self._check(forecast, math.ceil(max(count, CHECKING[0])), tolerance):
-                return self._confirm()
-            elif self.learnt >= MOST_LEARNT:
+            elif solves_needed <= MAX_CORRECTING_SOLVES and self._correct(forecast, solves_needed, tolerance):
+                self._search_tails()
+                return
+            elif self.learnt_points >= MAX_LEARNT_POINTS:
                 raise Stalled("a model of the goal learns slowly here")
 
     def _scout(self, radius: float) -> None:
-        """Both ways along the axes of a few random frames."""
-        count = max(2, math.ceil(LEAST_SCOUTS / self.dimension)) if 1 < self.dimension <= FRAMED else 1
-        frames = [np.linalg.qr(self.random.standard_normal((self.dimension,) * 2))[0] for _ in range(count - 1)]
-        directions = np.vstack([np.eye(self.dimension), *frames])
-        rows = self.state.add(radius * np.vstack([directions, -directions]), may_fail=radius > SCOUT_RADIUS)
+        """Solve at this radius, both ways along the coordinate axes and along those of a few random frames."""
+        dimension = self.dimension
+        axes = np.eye(dimension)
+        if 1 < dimension <= MAX_FRAME_DIMENSION:
+            while len(axes) < max(2 * dimension, MIN_SCOUT_AXES):
+                frame, _ = np.linalg.qr(self.random.standard_normal((dimension, dimension)))
+                axes = np.vstack([axes, frame])
+        rows = self.state.add(radius * np.vstack([axes, -axes]), may_fail=radius > FIRST_SCOUT_RADIUS)
         if not self.state.is_solved()[rows].all():
             self.state.unsolvable = float(ndtr(-radius))
 
-    def _confirm(self) -> None:
-        """The interval holds for the regions that the model knows of. Points in the tails look for others.
+    def _search_tails(self) -> None:
+        """Look in the tails for other regions of failure, since the interval holds for those that the model knows of.
 
-        They reach every plane beyond which lies a share of the tolerance. A failure that the model did not
-        allow for refutes it: a goal that only passes or fails, or takes the worst of several modes, gave it no hint.
+        The points cross every plane beyond which lies a share of the tolerance. A failure that the model did not allow
+        for refutes it: a goal that only passes or fails, or takes the worst of several modes, gave it no hint.
         """
-        assert self.model is not None
-        state, shell = self.state, Shell(self.dimension)
-        rarest = max(OVERLOOKED * state.tolerance(state.answer[0]), UNSEEN)
-        stretch, pairs = max(ndtri(rarest) / ndtri(RAREST), 1), shell.pairs(RISK)
-        margins, deviations = self.model(scores := stretch * shell.scores(state.seed, pairs))
+        state = self.state
+        shell = Shell(self.dimension)
+        pairs = shell.pairs(RISK)
+        rarest = max(OVERLOOKED_SHARE * state.tolerance(state.probability), MIN_CREDIBLE_PROBABILITY)
+        stretch = max(ndtri(rarest) / ndtri(RAREST), 1)
+        scores = stretch * shell.scores(state.seed, pairs)
+        predicted, deviations = self._predict(scores)
         rows = state.add(scores, may_fail=True)
-        if hits := np.sum(~state.is_solved()[rows].reshape(-1, 2).all(axis=1)):
-            share = ndtr(stretch * ndtri(shell.probability(np.array(hits), pairs, MEDIAN))) if self.dimension > 1 else 0
-            state.unsolvable = max(state.unsolvable, float(share))
-        least = self._margins(-state.bounds())[rows]
-        if np.any((least > 0) & (margins < 0) & (least > margins + DEVIATIONS * self.caution * deviations)):
-            state.record(*state.answer[:2], math.inf)
+        is_solved = state.is_solved()[rows].reshape(-1, 2).all(axis=1)
+        if self.dimension > 1 and not is_solved.all():
+            share_on_shell = shell.probability(np.sum(~is_solved), pairs, MEDIAN)
+            share = float(ndtr(stretch * ndtri(share_on_shell)))
+            state.unsolvable = max(state.unsolvable, share)
+        least_margins = self._margins(-state.error_estimates())[rows]
+        is_surprise = least_margins > predicted + DEVIATIONS * deviations
+        if np.any(is_surprise & (least_margins > 0) & (predicted < 0)):
+            state.record(state.probability, state.spatial_error, math.inf)
             raise Stalled("a model of the goal missed some of its failures")
 
     def _give_up(self, error_estimate: float) -> None:
+        """End a run that has found no failure, unless the tails hold one."""
         state = self.state
-        self._confirm()
-        if np.any(state.margins() > 0):
+        self._search_tails()
+        if state.fails().any():
             raise Stalled("a model of the goal found no failure")
         state.record(0.0, 0.0, error_estimate)
         raise StopRun(
@@ -140,97 +192,160 @@ class KrigedSampling:
             f"by a model of them, its probability is below {error_estimate:.1g}"
         )
 
-    def _learn(self) -> Forecast:
+    def _fit_model(self) -> Forecast:
+        """Fit the model to all samples, and return its forecast at points that lead to where it may fail."""
         state = self.state
         self._choose_scale()
-        errors = (self._margins(state.bounds()) - self._margins()) / 2
-        scores, margins, errors = (own[state.is_solved()] for own in (state.scores, self._margins(), errors))
-        self.model = model = Kriging(scores, margins, errors, self.model, self.checkpoint)
+        margins = self._margins()
+        noise = (self._margins(state.error_estimates()) - margins) / 2
+        solved = state.is_solved()
+        self.model = Kriging(state.scores[solved], margins[solved], noise[solved], self.model, state.task.checkpoint)
 
-        def hope(scores: Array) -> Array:
-            mean, deviation = model(scores)
-            return mean + self.caution * deviation
+        def upper_margins(scores: Array) -> Array:
+            predicted, deviations = self._predict(scores)
+            return predicted + deviations
 
-        return self._forecast(by_subsets(hope, self.dimension, self.random))
+        return self._forecast(subset_simulation(upper_margins, self.dimension, self.random))
 
     def _choose_scale(self) -> None:
-        """A goal over decades is learnt in its logarithm, or if it changes sign, in its inverse hyperbolic sine."""
-        state, values, margins = self.state, self.state.values(), np.abs(self.state.margins())
-        self.is_logarithmic = _is_more_linear_in_logarithm(state.scores, values, state.threshold)
-        self.is_squashed = not self.is_logarithmic and margins.max() > DECADES * margins[0] > 0
-        self.unit = abs(state.threshold) if self.is_logarithmic else margins[0] if self.is_squashed else 1.0
+        """Learn a goal over decades in its logarithm, or if it changes sign, in its inverse hyperbolic sine."""
+        state = self.state
+        distances = np.abs(state.margins())
+        at_centre = distances[0]
+        self.is_logarithmic = _suits_logarithm(state.scores, state.values(), state.threshold)
+        self.is_arcsinh = distances.max() > WIDE_RANGE * at_centre > 0
+        if self.is_logarithmic:
+            self.unit = abs(state.threshold)
+        else:
+            self.unit = at_centre if self.is_arcsinh else 1.0
 
     def _margins(self, shift: Array | float = 0.0) -> Array:
-        """On the model's scale."""
-        state, margins = self.state, (self.state.margins() + shift) / self.unit
+        """Return the samples' margins on the model's scale, after a ``shift`` in the goal's units."""
+        state = self.state
+        margins = (state.margins() + shift) / self.unit
         if self.is_logarithmic:
             sign = state.side * np.sign(state.threshold)
-            return sign * np.log(np.maximum(1 + sign * margins, np.finfo(float).eps))
-        return np.arcsinh(margins) if self.is_squashed else margins
+            over_threshold = np.maximum(1 + sign * margins, np.finfo(float).eps)
+            return sign * np.log(over_threshold)
+        if self.is_arcsinh:
+            return np.arcsinh(margins)
+        return margins
+
+    def _predict(self, scores: Array) -> tuple[Array, Array]:
+        """Return the model's margins, and its deviations as widened by the present caution."""
+        assert self.model is not None
+        margins, deviations = self.model(scores)
+        return margins, self.caution * deviations
 
     def _forecast(self, population: Population) -> Forecast:
-        assert self.model is not None
-        margins, deviations = self.model(population.scores)
-        return Forecast(population, margins, self.caution * deviations)
+        return Forecast(population, *self._predict(population.scores))
 
     def _teach(self, forecast: Forecast, tolerance: float) -> None:
         """Solve where the doubt weighs most, or failing that, where failure is nearest."""
+        doubts = forecast.doubts()
         ranks = np.argsort(np.argsort(-forecast.margins - forecast.deviations))
-        odds = ratio(forecast.doubts, forecast.doubts.sum()) + FALLBACK * ndtr(NEAREST - 1 - ranks)
-        count = max(LEARNING, int(GROWTH * len(self.state.samples)))
-        self._try(forecast, self.random.choice(len(odds), count, replace=False, p=odds / odds.sum()), tolerance)
+        odds = ratio(doubts, doubts.sum()) + NEAREST_ODDS * ndtr(NEAREST_POINTS - 1 - ranks)
+        count = max(MIN_TEACHING_SOLVES, int(TEACHING_GROWTH * len(self.state.samples)))
+        chosen = self.random.choice(len(odds), count, replace=False, p=odds / odds.sum())
+        self._solve(forecast, chosen, tolerance)
 
-    def _check(self, rough: Forecast, count: int, tolerance: float) -> bool:
-        """A round whose points are drawn independently, so that its interval is a true one."""
-        state, mixture = self.state, around(rough.population, np.sqrt(rough.chances), self.random)
-        forecast = self._forecast(drawn(mixture, LEAST_DRAWS, self.random))
-        if (excess := noise(forecast.population.weights * forecast.chances) / (SHARES["model"] * tolerance)) > 1:
-            if (needed := math.ceil(LEAST_DRAWS * excess**2)) * self.dimension > MOST_NUMBERS:
+    def _independent_forecast(self, rough: Forecast, tolerance: float) -> Forecast:
+        """Return the forecast at enough independent points for E[p] to meet its share of the tolerance."""
+        mixture = rough.population.proposal(np.sqrt(rough.chances()), self.random)
+        population = Population.drawn(mixture, MIN_MODEL_DRAWS, self.random)
+        forecast = self._forecast(population)
+        excess = error_of_sum(population.weights * forecast.chances()) / (MODEL_SHARE * tolerance)
+        if excess > 1:
+            count = math.ceil(MIN_MODEL_DRAWS * excess**2)
+            if count * self.dimension > MAX_MODEL_SCORES:
                 raise Stalled("the model's own integral converges slowly here")
-            forecast = self._forecast(drawn(mixture, needed, self.random))
-        weights, doubts, chances = forecast.population.weights, forecast.doubts, forecast.chances
-        odds = doubts + weights * chances * max(SURE * doubts.sum(), LEAST_SURE * tolerance) / forecast.probability()
-        chosen, caution = self.random.choice(len(odds), count, p=odds / odds.sum()), self.caution
-        fails = self._try(forecast, chosen, tolerance) > 0
-        misses = weights[chosen] * (fails - chances[chosen]) * odds.sum() / odds[chosen]
-        probability = float(np.clip(forecast.probability() + misses.mean(), 0, 1))
-        spread = max(misses.std(ddof=1), doubts.sum() * max(1, self.caution / caution) / CAUTION)
-        bounds = state.bounds()[-count:]
-        is_near = bounds <= SLACK * state.finest  # a sample may miss by that much rather than leave a dear mesh
-        blur = float(np.mean(bounds[is_near] if is_near.any() else bounds)) / self.unit
-        spatial = (forecast.probability(blur) - forecast.probability(-blur)) / 2
-        stochastic = math.hypot(DEVIATIONS * spread / math.sqrt(count), noise(weights * chances))
-        state.failures = Population(forecast.population.scores, weights * chances)
-        fits = state.record(probability, spatial, stochastic)
-        if spatial > 2 * MESH_SHARE * tolerance and (limit := state.limit()):
-            raise StopRun(limit)
-        return fits and self.caution <= CAUTION * caution
+            return self._forecast(Population.drawn(mixture, count, self.random))
+        return forecast
 
-    def _try(self, forecast: Forecast, chosen: Array, tolerance: float) -> Array:
-        """Solve at these of its points, see how well it foretold them, and return their margins."""
-        state, deviation = self.state, float(np.median(forecast.deviations[chosen]))
-        step = max(deviation, LEAST_STEP * float(np.std(self._margins())))
-        density = (forecast.probability(step) - forecast.probability(-step)) / (2 * step)
-        unsure = BLUR * deviation * (forecast.doubts.sum() > IN_DOUBT * tolerance)
-        state.finest = self.unit * min(max(float(ratio(MESH_SHARE * tolerance, density)), unsure), step * DECADES)
-        foretold = forecast.margins[chosen]
-        rows = state.add(forecast.population.scores[chosen], self.unit * np.abs(foretold), may_fail=True)
-        is_solved, blur = state.is_solved()[rows], state.bounds()[rows] / self.unit
+    def _correct(self, rough: Forecast, solves_needed: float, tolerance: float) -> bool:
+        """Record an answer with its correction, and tell whether it can be the last.
+
+        The points are drawn independently, so that the interval is a true one.
+        """
+        state = self.state
+        count = math.ceil(max(solves_needed, MIN_CORRECTING_SOLVES))
+        forecast = self._independent_forecast(rough, tolerance)
+        scores, weights = forecast.population
+        chances = forecast.chances()
+        doubts = forecast.doubts()
+        masses = weights * chances
+        sure_odds = max(SURE_SHARE_OF_DOUBT * doubts.sum(), SURE_SHARE_OF_TOLERANCE * tolerance)
+        odds = doubts + masses * sure_odds / forecast.probability()
+        chosen = self.random.choice(len(odds), count, p=odds / odds.sum())
+
+        earlier_caution = self.caution
+        fails = self._solve(forecast, chosen, tolerance) > 0
+        corrections = (fails - chances[chosen]) * weights[chosen] * odds.sum() / odds[chosen]
+        probability = float(np.clip(forecast.probability() + corrections.mean(), 0, 1))
+        # A few corrections may agree by chance, so their spread is no less than the model expects.
+        expected_spread = doubts.sum() * max(1, self.caution / earlier_caution) / MIN_CAUTION
+        spread = max(corrections.std(ddof=1), expected_spread)
+        stochastic_error = math.hypot(DEVIATIONS * spread / math.sqrt(count), error_of_sum(masses))
+        spatial_error = forecast.sensitivity(self._error_near_threshold(count))
+
+        state.failures = Population(scores, masses)
+        state.record(probability, spatial_error, stochastic_error)
+        if spatial_error > 2 * MESH_SHARE * tolerance:
+            state.stop_at_limit()
+        return state.is_within_tolerance() and self.caution <= MIN_CAUTION * earlier_caution
+
+    def _error_near_threshold(self, count: int) -> float:
+        """Return the mean error of a margin among those of the last ``count`` samples that are of the finest level."""
+        errors = self.state.error_estimates()[-count:]
+        # A sample may miss its tolerance by that much, rather than leave an expensive mesh.
+        is_finest = errors <= SLACK * self.state.finest_tolerance
+        if is_finest.any():
+            errors = errors[is_finest]
+        return errors.mean() / self.unit
+
+    def _margin_tolerance(self, forecast: Forecast, chosen: Array, tolerance: float) -> float:
+        """Return the error of a margin that would move the probability by the meshes' share of its ``tolerance``."""
+        deviation = np.median(forecast.deviations[chosen])
+        step = max(deviation, MIN_DENSITY_STEP * self._margins().std())
+        density = forecast.sensitivity(step) / step
+        allowed = ratio(MESH_SHARE * tolerance, density)
+        if forecast.doubts().sum() > GREAT_DOUBT * tolerance:
+            allowed = max(allowed, ROUGH_SHARE * deviation)
+        return min(allowed, MAX_TOLERANCE_IN_STEPS * step)
+
+    def _solve(self, forecast: Forecast, chosen: Array, tolerance: float) -> Array:
+        """Solve at the chosen points, set the caution by how well they were predicted, and return their margins."""
+        state = self.state
+        state.finest_tolerance = self.unit * self._margin_tolerance(forecast, chosen, tolerance)
+        predicted = forecast.margins[chosen]
+        rows = state.add(forecast.population.scores[chosen], self.unit * np.abs(predicted), may_fail=True)
+        is_solved = state.is_solved()[rows]
         if not is_solved.all():  # they stand for all that the model puts as far beyond the threshold
-            nearest = int(np.argmin(np.where(is_solved, np.inf, foretold)))
-            state.unsolvable = max(state.unsolvable, share := forecast.probability(-foretold[nearest]))
+            nearest = np.argmin(np.where(is_solved, np.inf, predicted))
+            share = forecast.probability(-predicted[nearest])
+            state.unsolvable = max(state.unsolvable, share)
             if share > tolerance:
                 raise state.unsolved[rows[nearest]]
-        margins = np.where(is_solved, self._margins()[rows], foretold)
-        misses = np.maximum(np.abs(margins - foretold) - blur, 0) / forecast.deviations[chosen]
-        self.caution = CAUTION * max(1.0, self.caution * float(np.sqrt(np.mean(misses**2))))
-        self.learnt += len(rows)
+        margins = np.where(is_solved, self._margins()[rows], predicted)
+        errors = state.error_estimates()[rows] / self.unit
+        misses = np.maximum(np.abs(margins - predicted) - errors, 0)
+        miss_in_deviations = math.sqrt(np.mean((misses / forecast.deviations[chosen]) ** 2))
+        self.caution = MIN_CAUTION * max(1.0, self.caution * miss_in_deviations)
+        self.learnt_points += len(rows)
         return margins
 
 
-def _is_more_linear_in_logarithm(scores: Array, values: Array, threshold: float) -> bool:
+def _suits_logarithm(scores: Array, values: Array, threshold: float) -> bool:
+    """Tell whether the values have the threshold's sign, and span decades or are more linear in the logarithm."""
     if not np.all(values * threshold > 0):
         return False
-    basis, both = np.column_stack([np.ones(len(scores)), scores]), np.column_stack([values, np.log(np.abs(values))])
-    plain, logarithmic = ratio(np.std(both - basis @ np.linalg.lstsq(basis, both)[0], axis=0), np.std(both, axis=0))
-    return bool(logarithmic < STRAIGHTER * plain or np.abs(values).max() > DECADES * np.median(np.abs(values)))
+    sizes = np.abs(values)
+    if sizes.max() > WIDE_RANGE * np.median(sizes):
+        return True
+    basis = np.column_stack([np.ones(len(scores)), scores])
+
+    def misfit(data: Array) -> float:
+        residuals = data - basis @ np.linalg.lstsq(basis, data)[0]
+        return ratio(residuals.std(), data.std())
+
+    return misfit(np.log(sizes)) < LOGARITHM_GAIN * misfit(values)

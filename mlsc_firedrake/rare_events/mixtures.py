@@ -1,4 +1,4 @@
-"""Mixtures of round normal laws, to draw from in place of the standard one."""
+"""Mixtures of isotropic normal distributions, to draw from in place of the standard one."""
 
 from __future__ import annotations
 
@@ -14,80 +14,113 @@ from scipy.special import logsumexp, softmax
 
 from mlsc_firedrake.core.numerics import Array
 
-CLUSTERS = (1, 2, 4, 8, 16, 40)  # the numbers to choose from
-RESAMPLED = 2000
-NARROWEST, TWIN_SHARE = 0.3, 0.3
+CLUSTER_COUNTS = (1, 2, 4, 8, 16, 40)  # the numbers of components that a fit chooses from
+RESAMPLED_POINTS = 2000  # k-means takes no weights, so it gets so many points that are drawn by weight
+MIN_WIDTH = 0.3  # a cluster of a few repeated points must not shrink to nothing
+TWIN_SHARE = 0.3  # of a fitted mixture: its copy of width 1, which keeps the weights bounded
 
 
 class Mixture(NamedTuple):
+    """The density q = sum_k shares[k] N(centres[k], widths[k]^2 I)."""
+
     centres: Array
     widths: Array
     shares: Array
 
     @classmethod
     def central(cls, dimension: int, width: float) -> Mixture:
+        """Return one normal distribution around the origin."""
         return cls(np.zeros((1, dimension)), np.array([width]), np.ones(1))
 
     @classmethod
-    def joined(cls, parts: Sequence[tuple[float, Mixture]]) -> Mixture:
-        """Each in proportion to its number."""
-        shares = np.concatenate([number * part.shares for number, part in parts])
-        centres, widths = np.vstack([part.centres for _, part in parts]), np.hstack([part.widths for _, part in parts])
-        return cls(centres, widths, shares / shares.sum())
+    def joined(cls, mixtures: Sequence[Mixture], proportions: Sequence[float]) -> Mixture:
+        """Return the mixture of these mixtures."""
+        centres, widths, shares = zip(*mixtures, strict=True)
+        masses = np.concatenate(list(map(np.multiply, proportions, shares)))
+        return cls(np.vstack(centres), np.hstack(widths), masses / masses.sum())
 
     @classmethod
-    def fitted(cls, points: Array, weights: Array, random: np.random.Generator, kin: Array | None = None) -> Mixture:
-        """By k-means, with the number of clusters under which each half of the points best foretells the other.
+    def fitted(
+        cls, points: Array, weights: Array, random: np.random.Generator, families: Array | None = None
+    ) -> Mixture:
+        """Fit a mixture by k-means, to points whose weights sum to 1.
 
-        Points with the same ``kin``, and equal ones, go into the same half.
-        A law narrower than the standard one gives unbounded weights, so each has a twin of width 1.
+        The number of clusters is that under which each half of the points best predicts the other. Equal points, or
+        those with the same number in ``families``, go into the same half.
+
+        A component that is narrower than the standard normal distribution gives unbounded weights, so each has a twin
+        of width 1.
         """
-        is_first = np.unique(points[:, 0] if kin is None else kin, return_inverse=True)[1] % 2 == 0
+        if families is None:
+            families = points[:, 0]
+        _, family_numbers = np.unique(families, return_inverse=True)
+        is_even = family_numbers % 2 == 0
 
-        def merit(count: int) -> float:
-            halves = (is_first, ~is_first)
-            fits = [cls._clustered(points[half], weights[half], count, random) for half in halves[::-1]]
-            return sum(weights[h] @ fit._log_density(points[h]) for h, fit in zip(halves, fits, strict=True))
+        def likelihood(count: int, is_tested: Array) -> float:
+            fit = cls._clustered(points[~is_tested], weights[~is_tested], count, random)
+            return weights[is_tested] @ fit._log_density(points[is_tested])
 
-        counts = [count for count in CLUSTERS if 2 * count * (weights @ weights) <= 1 and 0 < weights @ is_first < 1]
-        best = cls._clustered(points, weights, max(counts, key=merit) if len(counts) > 1 else 1, random)
-        even = best._replace(shares=np.sqrt(best.shares) / np.sqrt(best.shares).sum())
-        return cls.joined([(1 - TWIN_SHARE, even), (TWIN_SHARE, even._replace(widths=np.ones(len(even.widths))))])
+        def cross_validation(count: int) -> float:
+            return likelihood(count, is_even) + likelihood(count, ~is_even)
+
+        # Each cluster needs an effective point in each half.
+        counts = [count for count in CLUSTER_COUNTS if 2 * count * (weights @ weights) <= 1]
+        best_count = 1
+        if len(counts) > 1 and 0 < weights @ is_even < 1:
+            best_count = max(counts, key=cross_validation)
+        centres, widths, shares = cls._clustered(points, weights, best_count, random)
+        shares = np.sqrt(shares)  # small clusters get more than their due
+        fit = cls(centres, widths, shares / shares.sum())
+        twin = fit._replace(widths=np.ones_like(widths))
+        return cls.joined([fit, twin], [1 - TWIN_SHARE, TWIN_SHARE])
 
     @classmethod
     def _clustered(cls, points: Array, weights: Array, count: int, random: np.random.Generator) -> Mixture:
-        points = points[random.choice(len(points), RESAMPLED, p=weights / weights.sum())]
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of empty clusters
+        """Return a component for each of at most ``count`` clusters of the points."""
+        chosen = random.choice(len(points), RESAMPLED_POINTS, p=weights / weights.sum())
+        points = points[chosen]
+        with warnings.catch_warnings(action="ignore"):  # it warns of empty clusters
             centres, labels = kmeans2(points, points[:count], minit="matrix")
-        sizes = np.bincount(labels, minlength=len(centres))
-        squares = np.bincount(labels, np.mean((points - centres[labels]) ** 2, axis=1), len(centres))
-        widths = np.maximum(np.sqrt(squares[sizes > 0] / sizes[sizes > 0]), NARROWEST)
-        return cls(centres[sizes > 0], widths, sizes[sizes > 0] / len(points))
+        squares = np.mean((points - centres[labels]) ** 2, axis=1)
+        occupied, sizes = np.unique(labels, return_counts=True)
+        variances = np.bincount(labels, squares)[occupied] / sizes
+        widths = np.maximum(np.sqrt(variances), MIN_WIDTH)
+        return cls(centres[occupied], widths, sizes / len(points))
 
     def draw(self, count: int, random: np.random.Generator) -> Array:
-        which = random.choice(len(self.shares), count, p=self.shares)
-        return self.centres[which] + self.widths[which, None] * random.standard_normal((count, self.centres.shape[1]))
+        """Draw independent points, one in each row."""
+        components = random.choice(len(self.shares), count, p=self.shares)
+        offsets = random.standard_normal((count, self.centres.shape[1]))
+        return self.centres[components] + self.widths[components, None] * offsets
 
     def _log_density(self, points: Array) -> Array:
-        """But for the factor that all normal laws have."""
-        squares = np.sum(points**2, axis=1)[:, None] - 2 * points @ self.centres.T + np.sum(self.centres**2, axis=1)
-        scales = np.log(self.shares) - points.shape[1] * np.log(self.widths)
-        return logsumexp(scales - squares / (2 * self.widths**2), axis=1)
+        """Return log q, without the factor (2 pi)^(-d/2) that all normal densities have."""
+        squares = np.sum(points**2, axis=1)[:, None] - 2 * points @ self.centres.T
+        squares += np.sum(self.centres**2, axis=1)
+        log_heights = np.log(self.shares) - points.shape[1] * np.log(self.widths)
+        return logsumexp(log_heights - squares / (2 * self.widths**2), axis=1)
 
     def log_weights(self, points: Array) -> Array:
-        """The standard normal density over this one."""
-        return -np.sum(points**2, axis=1) / 2 - self._log_density(points) if len(points) else np.zeros(0)
+        """Return the logarithms of the importance weights phi / q, where phi is the standard normal density."""
+        if not len(points):
+            return np.zeros(0)
+        return -np.sum(points**2, axis=1) / 2 - self._log_density(points)
 
 
-def effective_size(logs: Array) -> float:
-    """Kish's, of the weights with these logarithms."""
-    return math.exp(2 * logsumexp(logs) - logsumexp(2 * logs)) if len(logs) else 0.0
+def effective_size(log_weights: Array) -> float:
+    """Return Kish's effective number of points, (sum w)^2 / sum w^2."""
+    if not len(log_weights):
+        return 0.0
+    return math.exp(2 * logsumexp(log_weights) - logsumexp(2 * log_weights))
 
 
-def tempered(logs: Array, least: float) -> Array:
-    """The weights, summing to 1, to the highest power up to 1 that leaves them this effective size."""
-    if effective_size(logs) >= least:
-        return softmax(logs)
-    power = brentq(lambda power: effective_size(power * logs) - least, 0, 1) if effective_size(0 * logs) > least else 0
-    return softmax(power * logs)
+def tempered(log_weights: Array, min_size: float) -> Array:
+    """Raise the weights to the highest power up to 1 that leaves this effective size, and scale them to sum to 1."""
+
+    def surplus(power: float) -> float:
+        return effective_size(power * log_weights) - min_size
+
+    if surplus(1) >= 0:
+        return softmax(log_weights)
+    power = brentq(surplus, 0, 1) if surplus(0) > 0 else 0
+    return softmax(power * log_weights)

@@ -1,4 +1,4 @@
-"""A small probability: on a model of the goal as long as that learns, and then on true solves alone."""
+"""The strategy for a small probability: a model of the goal as long as that learns, and then true solves alone."""
 
 from __future__ import annotations
 
@@ -11,8 +11,11 @@ from .limit_state import LimitState
 
 
 class ProbabilityStrategy(Strategy):
+    """Runs the two methods in turn on one ``LimitState``, so that the second starts from the samples of the first."""
+
     def __init__(self, task: Task, seed: int) -> None:
-        self.state, self.rule = LimitState(task, seed), "importance sampling"
+        self.state = LimitState(task, seed)
+        self.rule = "importance sampling"
 
     def run(self) -> None:
         try:

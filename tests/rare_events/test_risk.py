@@ -6,7 +6,7 @@ import time
 import numpy as np
 import pytest
 from helpers import Loaded, assert_right, variant
-from scipy import stats
+from scipy import linalg, stats
 from scipy.stats import norm
 
 import mlsc_firedrake as mlsc
@@ -17,20 +17,22 @@ from benchmarks.limit_states import LIMIT_STATES, LimitState, along, chance
 class Wall(Sensors):
     """The sensors read exp(-y0 / 2) and exp(y1 / 5). The first mesh sees a fifth of the first, or less."""
 
-    def __init__(self, width, most=(1, 1)):
-        self.width, self.most = width, most
+    def __init__(self, width, limits=(1, 1)):
+        self.width = width
+        self.sensor_limits = limits
         super().__init__(1)
 
     def draw(self):
         return [self.width, 0.5, 0.2, 1]
 
     def derived_goals(self, goals, y):
-        return max(goals / self.most)
+        return max(goals / self.sensor_limits)
 
 
 def test_an_underrated_sensor_counts_in_a_probability():
     problem = Wall(0.01, (math.exp(3 / 2), math.exp(3.5 / 5)))
-    assert_right(mlsc.solve_probability(problem, above=1, relative_tolerance=0.1), 1 - norm.cdf(3) * norm.cdf(3.5))
+    result = mlsc.solve_probability(problem, above=1, relative_tolerance=0.1)
+    assert_right(result, 1 - norm.cdf(3) * norm.cdf(3.5))
 
 
 def test_an_underrated_sensor_counts_in_a_mean():
@@ -40,7 +42,8 @@ def test_an_underrated_sensor_counts_in_a_mean():
 @pytest.mark.parametrize("width", [1e-2, 1e-4])
 def test_an_underrated_sensor_counts_in_one_sample(width):
     sample = mlsc.solve_sample(Wall(width), [-2, 3], tolerance=1e-4)
-    assert sample.converged and sample.value == pytest.approx(math.e, abs=1e-4)
+    assert sample.converged
+    assert sample.value == pytest.approx(math.e, abs=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -56,7 +59,8 @@ def test_an_underrated_sensor_counts_in_one_sample(width):
 def test_hard_limit_states(name, rule):
     result = chance(LIMIT_STATES[name], relative_tolerance=0.2)
     assert_right(result, LIMIT_STATES[name].probability)
-    assert result.levels[0].rule == rule and result.solves < 12_000
+    assert result.levels[0].rule == rule
+    assert result.solves < 12_000
 
 
 @pytest.mark.parametrize("shape", [float, np.sign], ids=["smooth", "pass or fail"])
@@ -91,10 +95,16 @@ def test_a_pde_that_only_passes_or_fails():
 
 def test_the_time_limit_is_looked_at_between_batches_too(monkeypatch):
     """The clock here counts the Gaussian process's factorisations, so the test measures no time."""
-    from scipy import linalg
+    ticks = []
+    cholesky = linalg.cholesky
 
-    ticks, cholesky = [], linalg.cholesky
-    monkeypatch.setattr(linalg, "cholesky", lambda *a, **k: ticks.append(1) or cholesky(*a, **k))
+    def counted(*arguments, **keywords):
+        ticks.append(1)
+        return cholesky(*arguments, **keywords)
+
+    monkeypatch.setattr(linalg, "cholesky", counted)
     monkeypatch.setattr(time, "monotonic", lambda: float(len(ticks)))
     result = chance(LIMIT_STATES["a jump"], relative_tolerance=0.1, max_seconds=70)
-    assert "time limit" in result.stop_reason and len(ticks) <= 72 and np.isfinite(result.mean)
+    assert "time limit" in result.stop_reason
+    assert len(ticks) <= 72
+    assert np.isfinite(result.mean)
