@@ -1,1 +1,1 @@
-"""Gets samples computed: over MPI ranks, once each, and durably."""
+"""Gets samples computed: spread over MPI ranks, once each, and kept on disk."""

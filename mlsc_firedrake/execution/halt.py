@@ -7,37 +7,53 @@ import time
 
 from mlsc_firedrake.errors import TIME_LIMIT, Signalled, StopRun
 
-FIRST_ANSWER = 3.0  # seconds that iterations get for it, however low the limit
+FIRST_ANSWER = 3.0  # seconds that iterations get for a first answer, however low the time limit
 
 
 class Halt:
-    """``reason`` is what will be raised once the samples in flight have come back.
+    """Holds the ``reason`` to stop, which will be raised once the samples in flight have come back.
 
     The ``time_limit`` becomes the ``deadline`` once there is a first answer, or an iteration has had its chance.
     """
 
     def __init__(self, time_limit: float) -> None:
-        self.signal, self.time_limit, self.deadline, self._iterating_since = "", time_limit, math.inf, math.inf
+        self.time_limit = time_limit
+        self.deadline = math.inf
+        self.signal = ""  # the name of one that has arrived
         self.reason: Exception | None = None
+        self._first_iteration = math.inf  # its time
 
-    def check(self) -> Exception | None:
-        if self.reason is None and self.signal:
-            self.reason = Signalled(f"interrupted by {self.signal}")
-        elif self.reason is None and time.monotonic() > self.deadline:
-            self.reason = StopRun(TIME_LIMIT)
-        return self.reason
+    def note_signal(self, name: str) -> None:
+        self.signal = name
 
-    def iterate(self) -> None:
-        self._iterating_since = min(self._iterating_since, now := time.monotonic())
-        if now > self._iterating_since + FIRST_ANSWER:
+    def note_iteration(self) -> None:
+        """Put the time limit in force if iterations have gone on for long, since they may never give an answer."""
+        now = time.monotonic()
+        self._first_iteration = min(self._first_iteration, now)
+        if now > self._first_iteration + FIRST_ANSWER:
             self.deadline = self.time_limit
 
+    def check(self) -> Exception | None:
+        """Look at the signal and the clock, and return the reason to stop if there is one."""
+        if self.reason is None:
+            if self.signal:
+                self.reason = Signalled(f"interrupted by {self.signal}")
+            elif time.monotonic() > self.deadline:
+                self.reason = StopRun(TIME_LIMIT)
+        return self.reason
+
     def checkpoint(self) -> None:
-        if reason := self.check():
+        """Raise the reason to stop, if there is one."""
+        reason = self.check()
+        if reason:
             raise reason
 
     def report(self, error: Exception) -> None:
-        """A real failure outranks a limit. But Ctrl-C also kills a running compiler, which is no failure."""
-        outranks = isinstance(self.check(), StopRun) and not isinstance(error, StopRun) and not self.signal
-        if self.reason is None or outranks:
+        """Make an error the reason to stop, unless there is a better one.
+
+        A real failure outranks a limit. But Ctrl-C also kills a running compiler, which is no failure.
+        """
+        reason = self.check()
+        is_failure = not isinstance(error, StopRun) and not self.signal
+        if reason is None or (is_failure and isinstance(reason, StopRun)):
             self.reason = error

@@ -1,4 +1,7 @@
-"""Spreads batches of samples over teams of MPI ranks. Rank 0 runs the controller; the others serve it."""
+"""Spreads batches of samples over groups of MPI ranks. Rank 0 runs the controller, and the others serve it.
+
+Each group solves one sample at a time. Its first rank is its *leader*, which alone talks to rank 0.
+"""
 
 from __future__ import annotations
 
@@ -21,20 +24,23 @@ from mlsc_firedrake.errors import (
     reason_of,
 )
 
-from .dispatcher import CANCEL, JOB, RESULT, Dispatcher, Done
+from .dispatcher import CANCEL_TAG, JOB_TAG, RESULT_TAG, Dispatcher, Done, Report
 from .halt import Halt
 from .scheduler import Cost
 from .signals import deferred_stop
-from .team import Team, first_error
+from .team import RankGroup, first_error
 
 T = TypeVar("T")
-Job = Request | Accuracy  # a sample to compute, or a level to prepare
-SHORTEST_PAUSE, LONGEST_PAUSE = 1e-5, 5e-4  # seconds between looks for a message
-_teams: dict[tuple[tuple[int, ...], int], Any] = {}
+WorkItem = Request | Accuracy  # a sample to compute, or a level to prepare
+SHORTEST_PAUSE = 1e-5  # seconds between looks for a message, at first
+LONGEST_PAUSE = 5e-4  # and after a long wait
+
+# By the ranks of the whole communicator, and the size of a group.
+_group_communicators: dict[tuple[tuple[int, ...], int], Any] = {}
 
 
 def team_communicator(comm: Any, ranks_per_sample: int) -> Any:
-    """This rank's team. Teams are made once and kept, because compiled kernels are cached on them."""
+    """Return the communicator of this rank's group. Each is made once, because compiled kernels are cached on it."""
     size = comm.size if comm else 1
     if not isinstance(ranks_per_sample, numbers.Integral) or ranks_per_sample < 1 or size % ranks_per_sample:
         raise InputError(
@@ -48,48 +54,54 @@ def team_communicator(comm: Any, ranks_per_sample: int) -> Any:
     if ranks_per_sample == 1:
         return MPI.COMM_SELF
     key = (tuple(comm.allgather(MPI.COMM_WORLD.rank)), ranks_per_sample)
-    if key not in _teams:
-        _teams[key] = comm.Split(comm.rank // ranks_per_sample)
-    return _teams[key]
+    if key not in _group_communicators:
+        _group_communicators[key] = comm.Split(comm.rank // ranks_per_sample)
+    return _group_communicators[key]
 
 
 class Pool:
-    """With no communicator, it simply computes in this process."""
+    """The ranks of ``comm``, in groups such as ``group_comm``. With no communicator, it computes in this process."""
 
-    def __init__(self, comm: Any = None, team: Any = None, time_limit: float = math.inf) -> None:
-        self.comm, self.team = comm, Team(team)
+    def __init__(self, comm: Any = None, group_comm: Any = None, time_limit: float = math.inf) -> None:
+        self.comm = comm
         self.size: int = comm.size if comm else 1
         self.rank: int = comm.rank if comm else 0
-        self.leaders = list(range(self.team.size, self.size, self.team.size))  # of the other teams
+        self.team = RankGroup(group_comm)
+        self.leaders = range(self.team.size, self.size, self.team.size)  # of the groups other than rank 0's
         self.sampler: Sampler
         self.halt = Halt(time_limit)
         self.offered: Iterator[bool] = iter(())
-        self._cancelled, self._prepared = False, set[Accuracy]()
+        self._has_cancelled = False
+        self._prepared: set[Accuracy] = set()
 
     def use(self, sampler: Sampler) -> None:
-        """On all ranks. What stopped another sampler is forgotten."""
-        self.sampler, self.halt.reason, self._prepared = sampler, None, set()
+        """Take up a sampler, on all ranks. What stopped another sampler is forgotten."""
+        self.sampler = sampler
+        self.halt.reason = None
+        self._prepared.clear()
 
     @contextmanager
     def open(self) -> Iterator[None]:
-        """Messages get a communicator of their own, and signals wait for a safe moment."""
-        given = self.comm
+        """Give the pool's messages a communicator of their own, and let signals wait for a safe moment."""
+        users_comm = self.comm
         if self.size > 1:
-            self.comm = given.Dup()
+            self.comm = users_comm.Dup()
         try:
-            with deferred_stop(lambda name: setattr(self.halt, "signal", name), is_alone=self.size == 1):
+            with deferred_stop(self.halt.note_signal, is_alone=self.size == 1):
                 yield
         finally:
             if self.size > 1:
                 self.comm.Free()
-                self.comm = given
+                self.comm = users_comm
 
-    def everywhere(self, work: Callable[[], T], together: bool = True) -> T:
-        """Do something on all ranks, ``together`` in teams or each alone. If it fails on any, it fails on all."""
-        result = (self.team if together else Team(None)).run(work)
-        if error := first_error(self.comm, result if isinstance(result, Exception) else None):
+    def everywhere(self, work: Callable[[], T], *, together: bool = True) -> T:
+        """Do ``work`` on all ranks, ``together`` in groups or each alone. If it fails on any, it fails on all."""
+        group = self.team if together else RankGroup(None)
+        outcome = group.run(work)
+        error = first_error(self.comm, outcome if isinstance(outcome, Exception) else None)
+        if error:
             raise error
-        return result  # type: ignore[return-value]
+        return outcome  # type: ignore[return-value]
 
     def lead(self, work: Callable[[], T]) -> T:
         """Do ``work`` on rank 0 while the others serve its batches. All get its result or its error."""
@@ -97,85 +109,129 @@ class Pool:
             return work()
         from mpi4py.util import pkl5
 
-        outcome: Any = None
-        if self.rank:
-            self._serve()
-        else:
+        comm = pkl5.Intracomm(self.comm)  # it can send a result of any size
+        outcome: Any
+        if self.rank == 0:
             try:
                 outcome = work()
             except Exception as error:
                 outcome = error
-            for leader in self.leaders:
-                self.comm.send(self._cancelled, leader, JOB)
-            self._cancelled = False
-            self._share(None)
-        shared = pkl5.Intracomm(self.comm).bcast(outcome)
-        outcome = shared if self.rank else outcome
+            self._dismiss()
+            comm.bcast(outcome)
+        else:
+            self._serve()
+            outcome = comm.bcast(None)
         if isinstance(outcome, Exception):
             raise outcome
         return outcome
 
     def offer(self, steps: Iterator[bool]) -> None:
-        """On rank 0: short steps to take while it waits for the teams in the next batch. Any number may be left."""
+        """Give rank 0 short steps to take while it waits for the others in the next batch. Any number may be left."""
         self.offered = steps
 
     def compute(self, requests: Sequence[Request], costs: Sequence[Cost], done: Done) -> None:
-        """On rank 0: compute a batch, and call ``done`` as soon as samples are there."""
-        steps, self.offered = self.offered, iter(())
+        """Compute a batch, from rank 0, and call ``done`` as soon as samples are there."""
+        idle_step = partial(next, self.offered, False)
+        self.offered = iter(())
         if self.halt.reason is None:
             dispatcher = Dispatcher(self.comm, self.leaders, self.halt, requests, costs, done)
-            new = [level for level in dict.fromkeys(own.accuracy for own in requests) if level not in self._prepared]
-            self._prepared.update(new)
-            for accuracy in new:  # all teams build a level's mesh at once, so none waits for it a second time
-                dispatcher.announce(accuracy)
-            while (job := dispatcher.own_job()) is not None:
-                while len(new) > 1:  # in their order, as a mesh's factor is at hand only until the next mesh is made
-                    self._solve_all([new.pop(0)], dispatcher.poll)
-                dispatcher.finish([(0, job, self._solve_all(dispatcher.requests_of(job), dispatcher.poll))])
-            _wait(dispatcher.is_finished, partial(next, steps, False))
+            self._take_part(dispatcher)
+            _wait(dispatcher.is_finished, idle_step)
             for send in dispatcher.sends:
                 send.Wait()
-            self._cancelled = dispatcher.cancelled
+            self._has_cancelled = dispatcher.has_cancelled
         if self.halt.reason is not None:
             raise self.halt.reason
 
-    def _share(self, request: Job | None) -> Job | None:
-        return self.team.comm.bcast(request) if self.team.size > 1 else request
+    def _take_part(self, dispatcher: Dispatcher) -> None:
+        """Announce the new levels of a batch, and do the jobs that fall to rank 0's group."""
+        levels = dict.fromkeys(request.accuracy for request in dispatcher.requests)
+        new_levels = [level for level in levels if level not in self._prepared]
+        self._prepared.update(new_levels)
+        for level in new_levels:  # all groups build a level's mesh at once, so none waits for it a second time
+            dispatcher.announce(level)
+        for job in iter(dispatcher.own_job, None):
+            while len(new_levels) > 1:  # in their order, as a mesh's factor is at hand only until the next mesh is made
+                self._lead_group([new_levels.pop(0)], dispatcher.poll)
+            outcomes = self._lead_group(dispatcher.requests_of(job), dispatcher.poll)
+            dispatcher.finish([Report(0, job, outcomes)])
 
-    def _solve_all(self, requests: Sequence[Job], poll: Callable[[], None]) -> list[Any]:
-        """As a team's leader, up to the first that fails."""
+    def _dismiss(self) -> None:
+        """End the service of all ranks. The leaders learn whether a cancellation is left for them to collect."""
+        for leader in self.leaders:
+            self.comm.send(self._has_cancelled, leader, JOB_TAG)
+        self._has_cancelled = False
+        self.team.broadcast(None)
+
+    def _serve(self) -> None:
+        """Work for rank 0, or for this group's leader, until dismissed."""
+        if self.team.rank > 0:
+            for item in iter(self.team.broadcast, None):
+                self._work_on(item, _do_nothing)
+            return
+        sends = []  # rank 0 may not listen for a while, and a long message would wait for it
+        while True:
+            _wait(partial(self.comm.iprobe, 0, JOB_TAG))
+            message = self.comm.recv(source=0, tag=JOB_TAG)
+            if isinstance(message, bool):  # from _dismiss
+                break
+            for job, items in message:
+                self._look_for_cancellation()
+                outcomes = self._lead_group(items, self._look_for_cancellation)
+                if job is not None:
+                    report = Report(self.rank, job, outcomes)
+                    sends.append(self.comm.isend(report, 0, RESULT_TAG))
+            sends = [send for send in sends if not send.Test()]
+        for send in sends:
+            send.Wait()
+        if message:
+            self.comm.recv(source=0, tag=CANCEL_TAG)
+        self.team.broadcast(None)
+
+    def _look_for_cancellation(self) -> None:
+        if self.halt.reason is None and self.comm.iprobe(0, CANCEL_TAG):
+            self.halt.reason = StopRun("cancelled")
+
+    def _lead_group(self, items: Sequence[WorkItem], poll: Callable[[], None]) -> list[Any]:
+        """Work on each item together with this rank's group, and return the outcomes up to the first error."""
+        if len(items) > 1:  # they are bundled because they are cheap beside a message
+            poll = _do_nothing
         outcomes = []
-        for request in requests:
-            self._share(request)
-            outcomes.append(self._solve(request, poll if len(requests) == 1 else lambda: None))
-            if isinstance(outcomes[-1], Exception):
+        for item in items:
+            self.team.broadcast(item)
+            outcome = self._work_on(item, poll)
+            outcomes.append(outcome)
+            if isinstance(outcome, Exception):
                 break
         return outcomes
 
-    def _solve(self, request: Job, poll: Callable[[], None]) -> Any:
-        """The sample, or the exception that it ended in."""
+    def _work_on(self, item: WorkItem, poll: Callable[[], None]) -> Sample | Exception | None:
+        """Return the sample, or the error that it ended in. All ranks of the group call this together."""
 
         def checkpoint() -> None:
             poll()
             reason = self.halt.check()
-            self.team.agree(reason if reason is None or isinstance(reason, StopRun) else StopRun(str(reason)))
+            if reason and not isinstance(reason, StopRun):  # another sample's error only stops this one
+                reason = StopRun(str(reason))
+            self.team.agree(reason)
 
-        def iterate() -> None:
-            self.halt.iterate()
+        def after_iteration() -> None:
+            self.halt.note_iteration()
             checkpoint()
 
-        token = between_iterations.set(iterate)
+        token = between_iterations.set(after_iteration)
         try:
-            if isinstance(request, Accuracy):  # a failure will show again in the level's first sample
-                return self.team.run(lambda: self.sampler.prepare(request, checkpoint))
-            outcome = self.team.run(lambda: self._sample(request, checkpoint))
+            if isinstance(item, Accuracy):  # a failure will show again in the level's first sample
+                return self.team.run(partial(self.sampler.prepare, item, checkpoint))
+            outcome = self.team.run(partial(self._sample, item, checkpoint))
         finally:
             between_iterations.reset(token)
-        if request.may_fail and means_no_solution(outcome) and not self.halt.signal:
+        if item.may_fail and means_no_solution(outcome) and not self.halt.signal:
             return Sample.failure(outcome if isinstance(outcome, SampleError) else SampleError(str(outcome)))
         return outcome
 
     def _sample(self, request: Request, checkpoint: Checkpoint) -> Sample:
+        """Compute a sample. If it fails, raise a ``SampleError`` that names its point and its level."""
         y = request.point.y
         try:
             checkpoint()
@@ -191,38 +247,18 @@ class Pool:
                 raise
             raise SampleError(reason_of(error), tuple(y.tolist()), request.level) from error
 
-    def _serve(self) -> None:
-        if self.team.rank:
-            while request := self._share(None):
-                self._solve(request, lambda: None)
-            return
 
-        def poll() -> None:
-            if self.halt.reason is None and self.comm.iprobe(0, CANCEL):
-                self.halt.reason = StopRun("cancelled")
-
-        sends = []  # rank 0 may be deaf for a while, and a long message would wait for it
-        while True:
-            _wait(lambda: self.comm.iprobe(0, JOB))
-            parcel = self.comm.recv(source=0, tag=JOB)
-            if isinstance(parcel, bool):  # the end, and whether a cancellation is left to collect
-                break
-            for job, requests in parcel:
-                poll()
-                outcomes = self._solve_all(requests, poll)
-                if job is not None:
-                    sends.append(self.comm.isend((self.rank, job, outcomes), 0, RESULT))
-            sends = [send for send in sends if not send.Test()]
-        for send in sends:
-            send.Wait()
-        if parcel:
-            self.comm.recv(source=0, tag=CANCEL)
-        self._share(None)
+def _do_nothing() -> None:
+    """Stand in for a poll, or for an idle step."""
 
 
-def _wait(ready: Callable[[], object], work: Callable[[], bool] = bool) -> None:
-    """A blocking call of MPI would spin and take a core. ``work`` says whether it found something to do."""
+def _wait(is_ready: Callable[[], bool], idle_step: Callable[[], bool | None] = _do_nothing) -> None:
+    """Wait in short sleeps, since a blocking call of MPI would spin and take a core.
+
+    An ``idle_step`` that finds something to do returns True, and takes the place of a sleep.
+    """
     pause = SHORTEST_PAUSE
-    while not ready():
-        if not work():
-            time.sleep(pause := min(2 * pause, LONGEST_PAUSE))
+    while not is_ready():
+        if not idle_step():
+            pause = min(2 * pause, LONGEST_PAUSE)
+            time.sleep(pause)

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from bisect import bisect
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Iterator, Sequence
 from itertools import accumulate
 from typing import NamedTuple
 
-DEDICATED_FROM = 8  # with this many teams, the first does nothing but hand out work and write the store
-MOST_HELD = 24  # jobs that a team holds in reserve, which a kill may have to repeat
-BUNDLE_WORK, MOST_BUNDLED = 15_000, 32  # in dofs, some hundredths of a second; and in samples
-PARCELS = 4  # a team's reserve is at most this part of its fair share of what is left
+DEDICATED_FROM = 8  # with this many groups of ranks, the first does nothing but hand out work and write the store
+MAX_RESERVE = 24  # jobs that a group holds at once, which a kill may have to repeat
+MAX_JOB_WORK = 15_000  # of samples that go together, in dofs: some hundredths of a second
+MAX_JOB_SAMPLES = 32  # that go together
+RESERVES_PER_SHARE = 4  # a group's fair share of what is left makes at least so many reserves
 
 
 class Cost(NamedTuple):
@@ -21,59 +22,81 @@ class Cost(NamedTuple):
     in_dofs: bool = False
 
 
-def bundles(costs: Sequence[Cost], teams: int) -> tuple[list[list[int]], list[float]]:
-    """The jobs of a batch and their work. Samples that are cheap beside a message go together, if there are enough.
+def bundles(costs: Sequence[Cost], groups: int) -> tuple[list[list[int]], list[float]]:
+    """Split a batch into jobs, and return the places of each job's samples in the batch, and each job's work.
 
-    The dearest samples come first, even before bundles of more work: they are the ones that may take far longer.
+    Samples that are cheap beside a message go together, if there are enough for so many ``groups`` of ranks. The most
+    expensive samples come first, even before bundles of more work: they are the ones that may take far longer.
     """
     works = [cost.work for cost in costs]
-    order = sorted(range(len(costs)), key=works.__getitem__, reverse=True)
-    most = min(BUNDLE_WORK, sum(works) / (2 * PARCELS * teams)) if teams > 1 else 0
-    loads = [0.0, *accumulate(works[place] if costs[place].in_dofs else 2 * BUNDLE_WORK for place in order)]
-    jobs, start = list[list[int]](), 0
-    while start < len(costs):
-        beyond = bisect(loads, loads[start] + most, start + 2, min(start + MOST_BUNDLED, len(costs)) + 1)
-        jobs.append(order[start : (start := beyond - 1)])
-    return jobs, [sum(map(works.__getitem__, job)) for job in jobs]
+    work_at = works.__getitem__
+    order = sorted(range(len(costs)), key=work_at, reverse=True)
+    half_a_reserve = sum(works) / (2 * RESERVES_PER_SHARE * groups)
+    max_load = min(MAX_JOB_WORK, half_a_reserve) if groups > 1 else 0
+    # A sample that may take any time counts as too much to share a job.
+    loads = (works[place] if costs[place].in_dofs else 2 * MAX_JOB_WORK for place in order)
+    load_before = list(accumulate(loads, initial=0.0))
+    jobs = []
+    start = 0
+    while start < len(order):
+        last_stop = min(start + MAX_JOB_SAMPLES, len(order))
+        stop = bisect(load_before, load_before[start] + max_load, start + 2, last_stop + 1) - 1
+        jobs.append(order[start:stop])
+        start = stop
+    return jobs, [sum(map(work_at, job)) for job in jobs]
 
 
 class Scheduler:
-    """Hands out jobs in their order. The first of the ``teams`` dispatches, and is deaf while it solves.
+    """Hands out jobs in their order. The first of the ``groups`` dispatches, and does not listen while it solves.
 
     So the others hold a reserve, which outlasts its job. Reserves shrink with the queue, which evens out the finish.
     """
 
-    def __init__(self, costs: Sequence[float], teams: Sequence[int]) -> None:
-        self.costs, self.first, self.others = costs, teams[0], teams[1:]
-        self.queue = deque(range(len(costs)))
-        self.held: dict[int, set[int]] = {team: set() for team in teams}
-        self.left = float(sum(costs))
+    def __init__(self, works: Sequence[float], groups: Sequence[int]) -> None:
+        self.works = works
+        self.first, *self.others = groups
+        self.queue = deque(range(len(works)))
+        self.queued_work = float(sum(works))
+        self.jobs_of: dict[int, set[int]] = {group: set() for group in groups}
 
     def in_flight(self) -> bool:
-        return any(self.held.values())
+        """Tell whether any group holds a job."""
+        return any(self.jobs_of.values())
 
     def own_job(self) -> int | None:
-        return self._take(self.first) if self.queue and len(self.held) < DEDICATED_FROM else None
+        """Take the next job for the first group, unless there is none or that group only dispatches."""
+        if self.queue and len(self.jobs_of) < DEDICATED_FROM:
+            return self._take(self.first)
+        return None
 
-    def finish(self, team: int, job: int) -> None:
-        self.held[team].remove(job)
+    def finish(self, group: int, job: int) -> None:
+        self.jobs_of[group].remove(job)
 
     def parcels(self) -> Iterator[tuple[int, list[int]]]:
-        """What to send now. Every idle team gets a job before any gets a reserve."""
-        sent = {team: [self._take(team)] for team in self.others if self.queue and not self.held[team]}
-        deaf = self._load(self.first)
-        for team in self.others if self.queue else ():
-            wanted = max(deaf, self.left / (PARCELS * len(self.held)))
-            if len(self.held[team]) <= MOST_HELD // 2:
-                while self.queue and len(self.held[team]) < MOST_HELD and self._load(team) < wanted:
-                    sent.setdefault(team, []).append(self._take(team))
-        return iter(sent.items())
+        """Return the jobs to send now, by group. Every idle group gets a job before any gets a reserve."""
+        if not self.queue:
+            return iter(())
+        parcels = defaultdict(list)
+        for group in self.others:
+            if self.queue and not self.jobs_of[group]:
+                parcels[group].append(self._take(group))
+        dispatchers_load = self._load(self.first)
+        for group in self.others:
+            jobs = self.jobs_of[group]
+            if len(jobs) > MAX_RESERVE // 2:
+                continue
+            fair_reserve = self.queued_work / (RESERVES_PER_SHARE * len(self.jobs_of))
+            reserve = max(dispatchers_load, fair_reserve)
+            while self.queue and len(jobs) < MAX_RESERVE and self._load(group) < reserve:
+                parcels[group].append(self._take(group))
+        return iter(parcels.items())
 
-    def _load(self, team: int) -> float:
-        return sum(self.costs[job] for job in self.held[team])
+    def _load(self, group: int) -> float:
+        return sum(self.works[job] for job in self.jobs_of[group])
 
-    def _take(self, team: int) -> int:
+    def _take(self, group: int) -> int:
+        """Move the next job from the queue to a group."""
         job = self.queue.popleft()
-        self.held[team].add(job)
-        self.left -= self.costs[job]
+        self.jobs_of[group].add(job)
+        self.queued_work -= self.works[job]
         return job

@@ -24,6 +24,9 @@ from mlsc_firedrake.errors import StoreError
 from mlsc_firedrake.forest.fields import PiecewiseField
 
 FORMAT = 2
+LINE = b'{"crc":"%08x","record":%s}\n'
+CHECKSUM_IN_LINE = slice(8, 16)
+RECORD_IN_LINE = slice(27, -1)  # once the line's end is stripped
 
 
 class Record(NamedTuple):
@@ -52,86 +55,71 @@ class Store:
         with writing_to(directory):
             self.path.parent.mkdir(exist_ok=True)
             if not self.path.exists() or not self.path.stat().st_size:
-                replace_file(self.path, _line({"format": FORMAT, "fingerprint": name, "inputs": parts}).decode())
+                header = {"format": FORMAT, "fingerprint": name, "inputs": parts}
+                replace_file(self.path, _to_line(header).decode())
                 sync_directory(self.path.parent)
-            header = read_header(self.path)
-            if header.get("format", 0) > FORMAT:
-                raise StoreError(f"{self.path} has format {header['format']}, from a newer mlsc-firedrake; upgrade")
-            if header.get("fingerprint") != name:
-                raise StoreError(f"{self.path} is not this problem's sample file, or is damaged; move it away")
+            self._check_header(name)
             self._read()
 
+    def _check_header(self, name: str) -> None:
+        """Refuse a file of a newer format, or of another problem."""
+        header = read_header(self.path)
+        if header.get("format", 0) > FORMAT:
+            raise StoreError(f"{self.path} has format {header['format']}, from a newer mlsc-firedrake; upgrade")
+        if header.get("fingerprint") != name:
+            raise StoreError(f"{self.path} is not this problem's sample file, or is damaged; move it away")
+
     def _read(self) -> None:
+        """Fill ``records`` and ``files`` from the lines after the header."""
         with self.path.open("rb") as file:
             file.readline()
-            for record in filter(None, map(_parse, file)):
-                for path, digest in record.get("files", {}).items():
+            for entry in filter(None, map(_from_line, file)):
+                for path, digest in entry.get("files", {}).items():
                     self.files[os.path.abspath(self.directory / path)] = digest
-                limit = record["limit"]
-                if not limit or (record["max_dofs"] == self.max_dofs and "memory" not in limit):
-                    self.records.append(_restored(record))
+                limit = entry["limit"]
+                if not limit or (entry["max_dofs"] == self.max_dofs and "memory" not in limit):
+                    self.records.append(_from_entry(entry))
             file.seek(-1, os.SEEK_END)
-            self._separator = b"" if file.read() == b"\n" else b"\n"  # ends a torn last line
+            self._may_be_torn = file.read() != b"\n"  # its last line
 
     def append(self, samples: Sequence[tuple[Point, Accuracy, Sample]]) -> None:
-        """On return they outlive the machine's failure. One sync serves all, as it takes longer than a cheap sample."""
-        lines = [self._separator]
+        """Write samples so that they outlive a failure of the machine.
+
+        One sync serves all, as it takes longer than a cheap sample.
+        """
+        lines = [b"\n"] if self._may_be_torn else []
         for point, accuracy, sample in samples:
-            record = _record(point, accuracy, sample, self.max_dofs)
+            entry = _to_entry(point, accuracy, sample, self.max_dofs)
             new_files = {path: digest for path, digest in sample.files.items() if path not in self.files}
             if new_files:
                 self.files |= new_files
-                record["files"] = {os.path.relpath(path, self.directory): digest for path, digest in new_files.items()}
-            lines.append(_line(record))
-        self._separator = b"\n"
+                entry["files"] = {os.path.relpath(path, self.directory): digest for path, digest in new_files.items()}
+            lines.append(_to_line(entry))
+        self._may_be_torn = True
         with writing_to(self.directory), self.path.open("ab") as file:
             file.write(b"".join(lines))
             sync(file)
-        self._separator = b""
+        self._may_be_torn = False
 
 
 def read_header(path: Path) -> dict[str, Any]:
-    """Return the first record of a sample file, or nothing if it is none."""
+    """Return the first entry of a sample file, or nothing if it is none."""
     with path.open("rb") as file:
-        return _parse(file.readline()) or {}
+        return _from_line(file.readline()) or {}
 
 
-def _restored(record: dict[str, Any]) -> Record:
-    low, high = record["serves"]
-    sample = Sample(
-        value=_decode(record["value"]),
-        signed_error=_decode(record["drift"]),
-        error_estimate=np.array(record["bound"]),
-        dofs=record["dofs"],
-        work=record["work"],
-        own_mesh=record["own_mesh"],
-        limit=record["limit"],
-        serves=(low, math.inf if high is None else high),
-        seconds=record["seconds"],
-        steps=record.get("steps", 1),
-    )
-    accuracy = Accuracy(
-        tolerance=tuple(record["tolerance"]),
-        slack=record["slack"],
-        bare=record.get("bare", False),
-        resolution=record.get("resolution", ""),
-    )
-    return Record(record["point"], record["y"], accuracy, sample)
-
-
-def _record(point: Point, accuracy: Accuracy, sample: Sample, max_dofs: int | None) -> dict[str, Any]:
-    return {
+def _to_entry(point: Point, accuracy: Accuracy, sample: Sample, max_dofs: int | None) -> dict[str, Any]:
+    """Return a sample under the keys of the format."""
+    entry = {
         "point": point.label,
         "y": point.y.tolist(),
         "tolerance": accuracy.tolerance,
         "slack": accuracy.slack,
         "bare": accuracy.bare,
-        **({"resolution": accuracy.resolution} if accuracy.resolution else {}),
         "value": _encode(sample.value),
         "drift": _encode(sample.signed_error),
         "bound": sample.error_estimate.tolist(),
         "dofs": int(sample.dofs),
-        **({"steps": sample.steps} if sample.steps > 1 else {}),
         "work": float(sample.work),
         "own_mesh": sample.own_mesh,
         "limit": sample.limit,
@@ -139,33 +127,71 @@ def _record(point: Point, accuracy: Accuracy, sample: Sample, max_dofs: int | No
         "serves": [None if math.isinf(end) else end for end in sample.serves],
         "seconds": sample.seconds,
     }
+    if accuracy.resolution:
+        entry["resolution"] = accuracy.resolution
+    if sample.steps > 1:
+        entry["steps"] = sample.steps
+    return entry
 
 
-def _line(record: dict[str, Any]) -> bytes:
-    text = json.dumps(record, separators=(",", ":")).encode()
-    return b'{"crc":"%08x","record":%s}\n' % (zlib.crc32(text), text)
+def _from_entry(entry: dict[str, Any]) -> Record:
+    """Undo ``_to_entry``."""
+    low, high = entry["serves"]
+    sample = Sample(
+        value=_decode(entry["value"]),
+        signed_error=_decode(entry["drift"]),
+        error_estimate=np.array(entry["bound"]),
+        dofs=entry["dofs"],
+        work=entry["work"],
+        own_mesh=entry["own_mesh"],
+        limit=entry["limit"],
+        serves=(low, math.inf if high is None else high),
+        seconds=entry["seconds"],
+        steps=entry.get("steps", 1),
+    )
+    accuracy = Accuracy(
+        tolerance=tuple(entry["tolerance"]),
+        slack=entry["slack"],
+        bare=entry.get("bare", False),
+        resolution=entry.get("resolution", ""),
+    )
+    return Record(entry["point"], entry["y"], accuracy, sample)
 
 
-def _parse(line: bytes) -> dict[str, Any] | None:
-    text = line.rstrip()[27:-1]
-    return json.loads(text) if text and line[8:16] == b"%08x" % zlib.crc32(text) else None
+def _to_line(entry: dict[str, Any]) -> bytes:
+    """Return an entry as a line of JSON, with its checksum."""
+    text = json.dumps(entry, separators=(",", ":")).encode()
+    return LINE % (zlib.crc32(text), text)
+
+
+def _from_line(line: bytes) -> dict[str, Any] | None:
+    """Return a line's entry, or None if the line is damaged."""
+    text = line.rstrip()[RECORD_IN_LINE]
+    if text and line[CHECKSUM_IN_LINE] == b"%08x" % zlib.crc32(text):
+        return json.loads(text)
+    return None
 
 
 def _encode(value: Any) -> Any:
+    """Return numbers as a list, and a field as a dict of its attributes, with the arrays in base64."""
     if not space_of(value).is_field:
         return value.tolist()
-    record = {field.name: getattr(value, field.name) for field in fields(value)}
-    for name, array in record.items():
-        if isinstance(array, np.ndarray):
-            data = base64.b64encode(array.tobytes()).decode()
-            record[name] = {"dtype": array.dtype.str, "shape": array.shape, "data": data}
-    return record
+    attributes = {}
+    for field in fields(value):
+        attribute = getattr(value, field.name)
+        if isinstance(attribute, np.ndarray):
+            data = base64.b64encode(attribute.tobytes()).decode()
+            attribute = {"dtype": attribute.dtype.str, "shape": attribute.shape, "data": data}
+        attributes[field.name] = attribute
+    return attributes
 
 
-def _decode(record: Any) -> Any:
-    if isinstance(record, list):
-        return np.array(record)
-    for name, entry in record.items():
-        if isinstance(entry, dict):
-            record[name] = np.frombuffer(base64.b64decode(entry["data"]), entry["dtype"]).reshape(entry["shape"])
-    return PiecewiseField(**record)
+def _decode(encoded: Any) -> Any:
+    """Undo ``_encode``."""
+    if isinstance(encoded, list):
+        return np.array(encoded)
+    for name, attribute in encoded.items():
+        if isinstance(attribute, dict):
+            data = base64.b64decode(attribute["data"])
+            encoded[name] = np.frombuffer(data, attribute["dtype"]).reshape(attribute["shape"])
+    return PiecewiseField(**encoded)

@@ -10,12 +10,12 @@ from threadpoolctl import ThreadpoolController
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """Holds BLAS and OpenMP to a single thread, and restores their settings afterwards."""
-    pools = ThreadpoolController()
-    with ExitStack() as stack:
-        stack.enter_context(pools.limit(limits=1))
+    """Hold BLAS and OpenMP to a single thread, and restore their settings afterwards."""
+    libraries = ThreadpoolController()
+    with libraries.limit(limits=1), ExitStack() as stack:
         # CHOLMOD asks for four threads by number, which overrides that limit. So parallel regions are turned off.
-        for pool in pools.select(user_api="openmp").lib_controllers:
-            stack.callback(pool.dynlib.omp_set_max_active_levels, pool.dynlib.omp_get_max_active_levels())
-            pool.dynlib.omp_set_max_active_levels(0)
+        for controller in libraries.select(user_api="openmp").lib_controllers:
+            openmp = controller.dynlib
+            stack.callback(openmp.omp_set_max_active_levels, openmp.omp_get_max_active_levels())
+            openmp.omp_set_max_active_levels(0)
         yield

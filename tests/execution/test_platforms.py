@@ -31,7 +31,8 @@ def test_collocate_needs_neither_fcntl_nor_firedrake(tmp_path):
 
 
 def test_a_missing_vtk_keeps_the_checkpoint(monkeypatch, tmp_path):
-    for name in [name for name in sys.modules if name.startswith(("vtk", "firedrake.output"))] + ["vtk", "vtkmodules"]:
+    imported = [name for name in sys.modules if name.startswith(("vtk", "firedrake.output"))]
+    for name in [*imported, "vtk", "vtkmodules"]:
         monkeypatch.setitem(sys.modules, name, None)
     assert mlsc.solve_field(String(), tolerance=1e-2, store=tmp_path).converged
     assert (tmp_path / "field.h5").exists()

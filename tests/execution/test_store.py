@@ -36,9 +36,10 @@ def stop_after(count, number, directory, ranks=1):
         deadline = time.monotonic() + 300
         while len(records(directory)) < count and process.poll() is None and time.monotonic() < deadline:
             time.sleep(0.005)
+        spares_mpiexec = ranks > 1 and number != signal.SIGKILL
         for pid in (int(name) for name in os.listdir("/proc") if name.isdigit()):
             with suppress(ProcessLookupError):
-                if os.getsid(pid) == process.pid and (ranks == 1 or number == signal.SIGKILL or pid != process.pid):
+                if os.getsid(pid) == process.pid and not (spares_mpiexec and pid == process.pid):
                     os.kill(pid, number)
         return process.communicate(timeout=100)[1], process.returncode
 
@@ -47,12 +48,13 @@ def test_a_killed_run_carries_on_and_solves_nothing_twice(tmp_path):
     whole = answer(*TWO_HOLE)
     for count, ranks in ((1, 1), (60, 2), (300, 1)):
         stop_after(count, signal.SIGKILL, tmp_path, ranks)
-    kept, interim = len(records(tmp_path)), mlsc.load(tmp_path)
+    stored = len(records(tmp_path))
+    interim = mlsc.load(tmp_path)
     assert not interim.converged
     assert interim.mean == pytest.approx(whole["mean"], rel=0.1)
     resumed = answer(*TWO_HOLE, "--output", tmp_path, ranks=2)
-    assert 300 <= kept < whole["solves"]
-    assert resumed["solves"] == whole["solves"] - kept
+    assert 300 <= stored < whole["solves"]
+    assert resumed["solves"] == whole["solves"] - stored
     assert resumed["mean"] == pytest.approx(whole["mean"], abs=1e-12)
 
 
@@ -69,7 +71,8 @@ def test_the_same_call_solves_nothing_and_a_tighter_one_reuses(tmp_path):
     first = mlsc.solve(Plate(), tolerance=1e-6, store=tmp_path)
     again = mlsc.solve(Plate(), tolerance=1e-6, store=tmp_path)
     assert (again.solves, again.mean) == (0, first.mean)
-    tighter, afresh = mlsc.solve(Plate(), tolerance=1e-8, store=tmp_path), mlsc.solve(Plate(), tolerance=1e-8)
+    tighter = mlsc.solve(Plate(), tolerance=1e-8, store=tmp_path)
+    afresh = mlsc.solve(Plate(), tolerance=1e-8)
     assert tighter.mean == pytest.approx(afresh.mean, abs=1e-15) == pytest.approx(PLATE, abs=1e-8)
     assert tighter.solves <= afresh.solves - first.levels[0].points
     assert mlsc.load(tmp_path).provenance["versions"]["firedrake"].startswith("2026.10")
@@ -77,7 +80,8 @@ def test_the_same_call_solves_nothing_and_a_tighter_one_reuses(tmp_path):
 
 @pytest.mark.parametrize(("name", "tolerance"), [("l-shape", 1e-5), ("kirchhoff", 1e-8), ("ellipse", 1e-8)])
 def test_a_resumed_run_reads_its_shared_meshes(tmp_path, monkeypatch, name, tolerance):
-    steps, step = [], SharedMeshes._step
+    steps = []
+    step = SharedMeshes._step
     monkeypatch.setattr(SharedMeshes, "_step", lambda self, kind, *more: steps.append(kind) or step(self, kind, *more))
 
     def run():
@@ -87,14 +91,17 @@ def test_a_resumed_run_reads_its_shared_meshes(tmp_path, monkeypatch, name, tole
         return (result.mean, result.error_estimate, result.solves), [kind.__name__ for kind in steps].count("step")
 
     first, taken = run()
-    assert taken > 0 and run() == (pytest.approx(first, rel=1e-12), 0)
-    (damaged := next(tmp_path.glob("meshes/*"))).write_bytes(damaged.read_bytes()[:-100])
+    assert taken > 0
+    assert run() == (pytest.approx(first, rel=1e-12), 0)
+    damaged = next(tmp_path.glob("meshes/*"))
+    damaged.write_bytes(damaged.read_bytes()[:-100])
     assert run() == (pytest.approx(first, rel=1e-12), 1)
 
 
 def test_a_single_level_on_the_first_mesh_serves_as_a_coarse_level(tmp_path):
     assert len(mlsc.solve(Plate(), tolerance=1e-3, store=tmp_path).levels) == 1
-    tighter, afresh = mlsc.solve(Plate(), tolerance=1e-6, store=tmp_path), mlsc.solve(Plate(), tolerance=1e-6)
+    tighter = mlsc.solve(Plate(), tolerance=1e-6, store=tmp_path)
+    afresh = mlsc.solve(Plate(), tolerance=1e-6)
     assert tighter.mean == pytest.approx(afresh.mean, abs=1e-15)
     assert tighter.solves < afresh.solves - 4
 
@@ -124,7 +131,11 @@ CHANGES = {
         4 * STRING,
     ),
     "the deformation": (String, lambda: variant(String, deformation=lambda self, x, y: 2 * x), 8 * STRING),
-    "the law": (String, lambda: variant(String, distribution=cp.J(cp.Uniform(1, 2), cp.Uniform(3, 5))), 2 * STRING),
+    "the distribution": (
+        String,
+        lambda: variant(String, distribution=cp.J(cp.Uniform(1, 2), cp.Uniform(3, 5))),
+        2 * STRING,
+    ),
 }
 
 
@@ -158,9 +169,9 @@ def test_a_full_disk_is_a_clear_error_and_the_run_resumes(tmp_path, monkeypatch)
         patch.setattr(os, "fdatasync", sync)
         with pytest.raises(mlsc.StoreError, match="No space left.*free some space"):
             mlsc.solve(String(), tolerance=1e-9, store=tmp_path)
-    assert (
-        mlsc.solve(String(), tolerance=1e-9, store=tmp_path).solves == mlsc.solve(String(), tolerance=1e-9).solves - 11
-    )
+    resumed = mlsc.solve(String(), tolerance=1e-9, store=tmp_path)
+    afresh = mlsc.solve(String(), tolerance=1e-9)
+    assert resumed.solves == afresh.solves - 11
 
 
 def test_two_jobs_cannot_share_a_store(tmp_path):
@@ -177,7 +188,8 @@ def test_a_store_of_format_1_still_opens(tmp_path):
     stored = Store(tmp_path / "store", saved.provenance["fingerprint"], {}, None).records
     assert sorted(sample.value[0] for *_, sample in stored) == sorted(row["value"][0] for row in saved._samples)
     (old,) = (tmp_path / "store" / "samples").iterdir()
-    before, again = old.read_bytes(), mlsc.solve(String(), tolerance=1e-6, store=tmp_path / "store")
+    before = old.read_bytes()
+    again = mlsc.solve(String(), tolerance=1e-6, store=tmp_path / "store")
     assert again.mean == pytest.approx(STRING, abs=1e-6)
     assert f"{old.name} are kept but not used" in again.notes[0]
     assert old.read_bytes() == before
