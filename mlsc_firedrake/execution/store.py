@@ -41,7 +41,7 @@ class Record(NamedTuple):
 class Store:
     """The sample file with this name. Those of other problems are left alone.
 
-    ``records`` are its intact samples, except those that were cut short by memory, or by another limit on dofs.
+    ``records`` are its intact samples, except those that were cut short under another limit on dofs.
     ``files`` has the digest of each file that they read. A new file's header gets the fingerprint's ``parts``.
     """
 
@@ -76,8 +76,7 @@ class Store:
             for entry in filter(None, map(_from_line, file)):
                 for path, digest in entry.get("files", {}).items():
                     self.files[os.path.abspath(self.directory / path)] = digest
-                limit = entry["limit"]
-                if not limit or (entry["max_dofs"] == self.max_dofs and "memory" not in limit):
+                if not entry["limit"] or entry["max_dofs"] == self.max_dofs:
                     self.records.append(_from_entry(entry))
             file.seek(-1, os.SEEK_END)
             self._may_be_torn = file.read() != b"\n"  # its last line
