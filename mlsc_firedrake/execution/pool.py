@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 import numbers
 import time
+import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -19,6 +20,7 @@ from mlsc_firedrake.errors import (
     InputError,
     SampleError,
     StopRun,
+    StoreError,
     is_own_bug,
     means_no_solution,
     reason_of,
@@ -59,6 +61,13 @@ def team_communicator(comm: Any, ranks_per_sample: int) -> Any:
     return _group_communicators[key]
 
 
+class NoSolution(Exception):
+    """Carries the ``SampleError`` of a request that may fail, from the rank that met it to the rest of its group.
+
+    Only that rank can tell it from a bug, since an error loses its cause and its traceback between ranks.
+    """
+
+
 class Pool:
     """The ranks of ``comm``, in groups such as ``group_comm``. With no communicator, it computes in this process."""
 
@@ -73,12 +82,14 @@ class Pool:
         self.offered: Iterator[bool] = iter(())
         self._has_cancelled = False
         self._prepared: set[Accuracy] = set()
+        self._bug_in_preparation: Exception | None = None
 
     def use(self, sampler: Sampler) -> None:
         """Take up a sampler, on all ranks. What stopped another sampler is forgotten."""
         self.sampler = sampler
         self.halt.reason = None
         self._prepared.clear()
+        self._bug_in_preparation = None
 
     @contextmanager
     def open(self) -> Iterator[None]:
@@ -221,31 +232,59 @@ class Pool:
 
         token = between_iterations.set(after_iteration)
         try:
-            if isinstance(item, Accuracy):  # a failure will show again in the level's first sample
-                return self.team.run(partial(self.sampler.prepare, item, checkpoint))
-            outcome = self.team.run(partial(self._sample, item, checkpoint))
+            if isinstance(item, Accuracy):
+                return self.team.run(partial(self._prepare, item, checkpoint))
+            outcome = self.team.run(partial(self._attempt, item, checkpoint))
         finally:
             between_iterations.reset(token)
-        if item.may_fail and means_no_solution(outcome) and not self.halt.signal:
-            return Sample.failure(outcome if isinstance(outcome, SampleError) else SampleError(str(outcome)))
+        if isinstance(outcome, NoSolution):
+            return Sample.failure(*outcome.args)
         return outcome
 
+    def _prepare(self, level: Accuracy, checkpoint: Checkpoint) -> None:
+        """Prepare a level, whose outcome nobody waits for.
+
+        A failure will show again in the level's first sample. A bug might not, so it is kept for the next sample.
+        """
+        try:
+            self.sampler.prepare(level, checkpoint)
+        except Exception as error:
+            if is_own_bug(error):
+                self._bug_in_preparation = error
+            raise
+
+    def _attempt(self, request: Request, checkpoint: Checkpoint) -> Sample:
+        """Compute a sample. Raise ``NoSolution`` if it may fail, and does so for its parameters alone."""
+        try:
+            return self._sample(request, checkpoint)
+        except (InputError, SampleError) as error:
+            if request.may_fail and means_no_solution(error) and not self.halt.signal:
+                raise NoSolution(error if isinstance(error, SampleError) else SampleError(str(error))) from None
+            raise
+
     def _sample(self, request: Request, checkpoint: Checkpoint) -> Sample:
-        """Compute a sample. If it fails, raise a ``SampleError`` that names its point and its level."""
+        """Compute a sample. If it fails, raise a ``SampleError`` that names its point and its level.
+
+        Bad input, a limit, a full disk and a bug of this package are no failures of the sample, and keep their types.
+        """
         y = request.point.y
         try:
+            if self._bug_in_preparation:
+                raise self._bug_in_preparation
             checkpoint()
             return self.sampler(request, checkpoint)
-        except InputError:
+        except (InputError, StopRun, StoreError):
             raise
         except SampleError as error:
             raise type(error)(error.cause, error.y or tuple(y.tolist()), request.level) from error.__cause__
         except MemoryError as error:
             raise StopRun(OUT_OF_MEMORY) from error
         except Exception as error:
-            if is_own_bug(error):
-                raise
-            raise SampleError(reason_of(error), tuple(y.tolist()), request.level) from error
+            if not is_own_bug(error):
+                raise SampleError(reason_of(error), tuple(y.tolist()), request.level) from error
+            if self.rank > 0:  # a note travels between ranks, and a traceback does not
+                error.add_note(f"on MPI rank {self.rank}:\n{traceback.format_exc()}")
+            raise
 
 
 def _do_nothing() -> None:
