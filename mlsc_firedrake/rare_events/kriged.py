@@ -171,7 +171,8 @@ class KrigedSampling:
         rows = state.add(scores, may_fail=True)
         is_solved = state.is_solved()[rows].reshape(-1, 2).all(axis=1)
         if self.dimension > 1 and not is_solved.all():
-            share_on_shell = shell.probability(np.sum(~is_solved), pairs, MEDIAN)
+            hits = np.array(np.count_nonzero(~is_solved))
+            share_on_shell = shell.probability(hits, pairs, MEDIAN)
             share = float(ndtr(stretch * ndtri(share_on_shell)))
             state.unsolvable = max(state.unsolvable, share)
         least_margins = self._margins(-state.error_estimates())[rows]

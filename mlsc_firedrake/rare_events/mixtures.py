@@ -58,7 +58,7 @@ class Mixture(NamedTuple):
 
         def likelihood(count: int, is_tested: Array) -> float:
             fit = cls._clustered(points[~is_tested], weights[~is_tested], count, random)
-            return weights[is_tested] @ fit._log_density(points[is_tested])
+            return float(weights[is_tested] @ fit._log_density(points[is_tested]))
 
         def cross_validation(count: int) -> float:
             return likelihood(count, is_even) + likelihood(count, ~is_even)

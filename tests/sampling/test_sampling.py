@@ -63,7 +63,7 @@ def test_a_rough_goal_converges_under_auto(f, exact):
 
 @pytest.mark.parametrize("seed", [7063, 7195, 9037, 9199])
 def test_a_kink_beside_the_centre_does_not_pass_for_smooth(seed):
-    """The grid sees a plateau along most axes, and surpluses whose means vanish with the nodes of a normal distribution."""
+    """The grid sees a plateau along most axes, and surpluses whose means vanish with the Gaussian nodes."""
     _, f, count, mean = ridge(seed)
     result = mlsc.collocate(f, cp.Iid(cp.Normal(), count), tolerance=ridge_tolerance(seed), seed=seed)
     assert_right(result, mean)
