@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
+import warnings
 from abc import ABC, abstractmethod
-from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -15,9 +15,9 @@ from mlsc_firedrake.core.samples import Point
 from mlsc_firedrake.distributions.parameters import Parameters
 from mlsc_firedrake.errors import InputError
 
-from .nets import BITS, Nets
-
 SCRAMBLINGS = 16  # independent copies of Sobol's sequence, whose spread gives the error
+SCRAMBLED_DIMENSIONS = 128  # SciPy takes long to scramble a dimension, so the others get a random digital shift alone
+BITS = 30  # binary digits of each coordinate
 MAX_GAIN = 2**1.5  # the most that twice the points can divide a scrambled net's error by
 
 
@@ -68,24 +68,39 @@ class Independent(Stream):
 
 
 class Sobol(Stream):
-    """Independent scramblings of Sobol's sequence take turns. Its best dimensions go to the first in ``order``."""
+    """Independent scramblings of Sobol's sequence take turns. Its best dimensions go to the first in ``order``.
+
+    A scrambling multiplies each coordinate's digits by a random triangular matrix, and adds a random shift (Matoušek,
+    1998).
+    """
 
     name = "quasi-Monte Carlo"
     least = (256, SCRAMBLINGS)
     rate = 0.75
 
-    @cached_property
-    def _nets(self) -> Nets:
-        dimension = self.parameters.dimension
+    def __init__(self, parameters: Parameters, seed: int, number: int, deviations: float, order: Array) -> None:
+        super().__init__(parameters, seed, number, deviations, order)
+        dimension = parameters.dimension
         if dimension > qmc.Sobol.MAXDIM:
             raise InputError(
                 f"Sobol points have at most {qmc.Sobol.MAXDIM:,} dimensions, not {dimension:,}; use method 'mlmc'"
             )
-        seeds = [[3, self.seed, self.number, n] for n in range(SCRAMBLINGS)]
-        return Nets(dimension, seeds, [5, self.seed, self.number])
+        self._scrambled = []
+        for scrambling in range(SCRAMBLINGS):
+            random = np.random.default_rng([3, seed, number, scrambling])
+            # The keyword is seed, since SciPy 1.14 does not know rng.
+            self._scrambled.append(qmc.Sobol(min(dimension, SCRAMBLED_DIMENSIONS), bits=BITS, seed=random))
+        self._unscrambled = qmc.Sobol(dimension, bits=BITS, scramble=False)
+        random = np.random.default_rng([5, seed, number])
+        self._shifts = random.integers(2**BITS, size=(SCRAMBLINGS, dimension))
 
     def points(self, start: int, stop: int) -> list[Point]:
-        digits = self._nets.digits(start // SCRAMBLINGS, stop // SCRAMBLINGS, np.argsort(self.order))
+        turns = range(start // SCRAMBLINGS, stop // SCRAMBLINGS)
+        digits = _digits(self._unscrambled, turns)[:, None] ^ self._shifts
+        for scrambling, engine in enumerate(self._scrambled):
+            digits[:, scrambling, : engine.d] = _digits(engine, turns)
+        digits = digits.take(np.argsort(self.order), axis=2)
+        # The middle of each cell is never 0, whose score would be infinite.
         uniform = (digits.reshape(stop - start, -1) + 0.5) * 0.5**BITS
         labels = [f"sobol {self.seed} {self.number} {i}" for i in range(start, stop)]
         return self.parameters.at_scores(labels, special.ndtri(uniform))
@@ -112,3 +127,14 @@ class Sobol(Stream):
         net = 2 ** math.ceil(math.log2(each))
         three_quarters = 3 * (net // 4)
         return SCRAMBLINGS * (three_quarters if each <= three_quarters else net)
+
+
+def _digits(engine: qmc.Sobol, numbers: range) -> Array:
+    """Return the points with these numbers, whatever the engine has drawn before, as integers below 2^BITS."""
+    if engine.num_generated > numbers.start:
+        engine.reset()
+    if engine.num_generated < numbers.start:
+        engine.fast_forward(numbers.start - engine.num_generated)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # it warns of a stop after three nets
+        points = engine.random(len(numbers))
+    return (points * 2**BITS).astype(int)

@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from helpers import Loaded, answer, assert_right, variant
-from scipy.stats import norm, qmc
+from scipy.stats import norm, qmc, uniform
 
 import mlsc_firedrake as mlsc
 from benchmarks.sampling import ridge, ridge_tolerance
@@ -15,8 +15,7 @@ from mlsc_firedrake.core.samples import Accuracy
 from mlsc_firedrake.distributions.parameters import Parameters
 from mlsc_firedrake.sampling import regression
 from mlsc_firedrake.sampling.level import BLOCK, SampledLevel
-from mlsc_firedrake.sampling.nets import BITS, SCRAMBLED, Nets
-from mlsc_firedrake.sampling.streams import Sobol
+from mlsc_firedrake.sampling.streams import BITS, SCRAMBLED_DIMENSIONS, SCRAMBLINGS, Sobol
 
 NORMAL = cp.Iid(cp.Normal(0, 1), 4)
 WEIGHTS = np.array([0.4, 0.2, -0.2, 0.1])  # of length 1/2
@@ -69,16 +68,37 @@ def test_a_kink_beside_the_centre_does_not_pass_for_smooth(seed):
     assert_right(result, mean)
 
 
-@pytest.mark.parametrize("dimension", [1, 3, SCRAMBLED + 2])
-def test_the_nets_are_scipys(dimension):
+def sobol_stream(dimension):
+    parameters = Parameters([uniform()] * dimension)
+    return Sobol(parameters, seed=0, number=1, deviations=3.0, order=np.arange(dimension))
+
+
+def turns(stream, start, stop):
+    """Return these points of each scrambling, with the shape (points, scramblings, dimensions)."""
+    points = stream.points(SCRAMBLINGS * start, SCRAMBLINGS * stop)
+    return np.reshape([point.y for point in points], (stop - start, SCRAMBLINGS, -1))
+
+
+@pytest.mark.parametrize("dimension", [1, 3, SCRAMBLED_DIMENSIONS + 2])
+def test_each_scrambling_is_a_net_of_scipys(dimension):
+    stream = sobol_stream(dimension)
+    points = np.vstack([turns(stream, 0, 1), turns(stream, 1, 24), turns(stream, 24, 64)])
+    scrambled = min(dimension, SCRAMBLED_DIMENSIONS)
+    for scrambling in range(SCRAMBLINGS):
+        net = points[:, scrambling]
+        engine = qmc.Sobol(scrambled, bits=BITS, seed=np.random.default_rng([3, 0, 1, scrambling]))
+        assert np.array_equal(np.floor(net[:, :scrambled] * 2**BITS), engine.random(64) * 2**BITS)
+        assert all(sorted(column) == list(range(64)) for column in np.floor(64 * net.T))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_sobol_point_depends_on_its_number_alone():
     """Stores know a point by its number, so the points must not change."""
-    seeds, scrambled = [[3, 0, n] for n in range(2)], min(dimension, SCRAMBLED)
-    nets = Nets(dimension, seeds, [5, 0])
-    parts = [nets.digits(start, stop, np.arange(dimension)) for start, stop in ((0, 1), (1, 24), (24, 64))]
-    for seed, points in zip(seeds, np.vstack(parts).transpose(1, 0, 2) / 2**BITS, strict=True):
-        theirs = qmc.Sobol(scrambled, bits=BITS, seed=np.random.default_rng(seed)).random(64)
-        assert np.array_equal(points[:, :scrambled], theirs)
-        assert all(sorted(column) == list(range(64)) for column in np.floor(64 * points.T))
+    stream = sobol_stream(SCRAMBLED_DIMENSIONS + 2)
+    points = turns(stream, 0, 12)
+    for start, stop in ((5, 7), (9, 12), (0, 3), (1, 2)):
+        assert np.array_equal(turns(stream, start, stop), points[start:stop])
+    assert points[11, 15, [0, -1]] == pytest.approx([0.0051078717, 0.983518749], abs=1e-9)
 
 
 def test_an_error_at_a_point_that_is_drawn_ahead_waits_until_the_point_is_needed():
