@@ -8,11 +8,11 @@ from importlib import import_module
 from itertools import pairwise
 from typing import Any
 
+from mlsc_firedrake.api.order import Order
 from mpi4py import MPI
 
 import mlsc_firedrake as mlsc
 from mlsc_firedrake.api import job
-from mlsc_firedrake.api.order import Order
 from mlsc_firedrake.core.samples import Request, Sample
 from mlsc_firedrake.execution.dispatcher import Dispatcher, Done
 from mlsc_firedrake.execution.pool import Pool

@@ -11,9 +11,8 @@ from .version import __version__ as __version__
 if TYPE_CHECKING:
     from .api.field import solve_field
     from .api.function import collocate
-    from .api.mean import solve
-    from .api.probability import solve_probability
     from .api.sample import solve_sample
+    from .api.solve import solve, solve_probability
     from .inputs.in_time import over_time
     from .inputs.mesh_file import MeshFile
     from .inputs.points import at
@@ -54,9 +53,9 @@ _HOMES = {
     "load": "result",
     "over_time": "inputs.in_time",
     "reaction": "inputs.reactions",
-    "solve": "api.mean",
+    "solve": "api.solve",
     "solve_field": "api.field",
-    "solve_probability": "api.probability",
+    "solve_probability": "api.solve",
     "solve_sample": "api.sample",
 }
 

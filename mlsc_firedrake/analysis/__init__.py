@@ -1,1 +1,1 @@
-"""What is learnt about a problem once, on its first mesh."""
+"""What is found out about a problem once, before the adaptive solver takes any sample."""

@@ -4,35 +4,39 @@ from __future__ import annotations
 
 import numpy as np
 from ufl import classes as c
-from ufl.corealg.traversal import unique_post_traversal
 
 from mlsc_firedrake.forms.builder import FormBuilder
-from mlsc_firedrake.forms.expressions import terminals
+from mlsc_firedrake.forms.expressions import depends_on_position, nodes_of_type
 from mlsc_firedrake.meshes.nested import BisectedMesh, NestedMesh
 
 from .features import SCAN_POINTS, find_formulas
 
-FEW, WORTH = 128, 3  # cells to aim at; and by how much they must fall
-EVEN = 16.0  # cells whose areas differ by more were graded on purpose
+TARGET_CELLS = 128
+MIN_GAIN = 3  # by which the number of cells must fall
+MAX_UNGRADED_RATIO = 16.0  # cells whose areas differ by more were graded on purpose
 KINKS = (c.Condition, c.Abs, c.MinValue, c.MaxValue)
 
 
 def coarsened_first_mesh(builder: FormBuilder, mesh: NestedMesh, degree: int) -> NestedMesh:
-    """The same mesh, if it may tell more: where data jump or are held in cells, or where a narrow feature lies."""
-    is_plane = isinstance(mesh, BisectedMesh) and mesh.dimension == mesh.simplices.vertices.shape[1] == 2
-    if not is_plane or mesh.curving or mesh.cell_count() < WORTH * FEW or builder.deformation(mesh.mesh) is not None:
+    """Coarsen the mesh, unless it may tell where data jump, what they are in a cell, or where a narrow feature lies."""
+    if not isinstance(mesh, BisectedMesh) or not mesh.dimension == mesh.simplices.vertices.shape[1] == 2:
         return mesh
-    forms = builder.forms(mesh.mesh, degree)
-    expressions = [*forms.expressions(), *([forms.guess] if isinstance(forms.guess, c.Expr) else [])]
-    kinks = (node for own in expressions for node in unique_post_traversal(own) if isinstance(node, KINKS))
-    if forms.functions() or any(isinstance(terminal, c.SpatialCoordinate) for terminal in terminals(kinks)):
+    if mesh.curving or mesh.cell_count() < MIN_GAIN * TARGET_CELLS:
+        return mesh
+    y = builder.parameters.typical()
+    if builder.deformation(mesh.mesh, y) is not None:
+        return mesh
+    forms = builder.forms(mesh.mesh, degree, y)
+    expressions = forms.expressions()
+    if isinstance(forms.guess, c.Expr):
+        expressions.append(forms.guess)
+    if forms.functions() or depends_on_position(nodes_of_type(expressions, KINKS)):
+        return mesh
+    if any(integral.subdomain_data() for integral in forms.integrals()):
         return mesh
     areas = np.abs(np.linalg.det(np.diff(mesh.corners(), axis=1)))
-    is_scanned = areas.max() < EVEN * areas.min() and 4 * len(areas) <= SCAN_POINTS[2]
-    if any(integral.subdomain_data() for integral in forms.integrals()) or (
-        not is_scanned and find_formulas(expressions, 2)
-    ):
+    scan_sees_as_much = areas.max() < MAX_UNGRADED_RATIO * areas.min() and 4 * len(areas) <= SCAN_POINTS[2]
+    if not scan_sees_as_much and find_formulas(expressions, 2):
         return mesh
-    assert isinstance(mesh, BisectedMesh)
-    coarse = mesh.coarsened(FEW)
-    return coarse if WORTH * coarse.cell_count() <= mesh.cell_count() else mesh
+    coarse = mesh.coarsened(TARGET_CELLS)
+    return coarse if MIN_GAIN * coarse.cell_count() <= mesh.cell_count() else mesh

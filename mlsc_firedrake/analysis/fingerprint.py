@@ -11,11 +11,12 @@ import numpy as np
 import ufl
 
 from mlsc_firedrake.backend import dirichlet, dmplex, parloops
+from mlsc_firedrake.backend.arrays import cell_nodes, read, read_parts
+from mlsc_firedrake.backend.dial import Dial
 from mlsc_firedrake.backend.types import Datum, Expr, Mesh
 from mlsc_firedrake.core.fingerprints import Fingerprint, code_fingerprint
 from mlsc_firedrake.core.numerics import Array
-from mlsc_firedrake.forms.known import Auxiliary, Known
-from mlsc_firedrake.forms.parameter_vector import Dial
+from mlsc_firedrake.forms.known import Auxiliary, KnownFunction
 from mlsc_firedrake.settings import Spatial
 
 from .problem_analysis import ProblemAnalysis
@@ -25,56 +26,69 @@ FORMS = "the forms, their data or the boundary conditions"
 
 
 def fingerprint(analysis: ProblemAnalysis) -> Fingerprint:
-    """The model must be on a single rank, where arrays do not depend on a partition."""
+    """Take the fingerprint of a problem that was analysed on one rank, where arrays do not depend on a partition."""
     return Fingerprint.of(_sections(analysis))
 
 
 def _sections(analysis: ProblemAnalysis) -> Iterator[tuple[str, Iterable[Any]]]:
-    traits, goals, first, degree = analysis.traits, analysis.quantity.goals, analysis.start.mesh, analysis.start.degree
+    traits = analysis.traits
     builder = traits.builder
-    # Only settings that differ from their defaults, so that a new one leaves old stores valid.
+    goals = analysis.quantity.goals
+    first = analysis.start.mesh
+    degree = analysis.start.degree
+    # Only settings that differ from their defaults count, so that a new one leaves old stores valid.
     settings = sorted(asdict(analysis.settings).items() - asdict(Spatial()).items())
-    yield "the solver's settings", [settings, ALGORITHM, analysis.quantity.field, analysis.wary]
-    yield "the goal's shape", [goals.written]
+    yield "the solver's settings", [settings, ALGORITHM, goals.space.is_field, analysis.is_wary]
+    yield "the goal's shape", [goals.integral_layout]
     yield "the distribution", [builder.parameters.fingerprint()]
-    yield "the mesh", [_positions(first.nominal(degree)), first.normals, first.mesh.coordinates.cell_node_map().values]
+    cells = cell_nodes(first.mesh.coordinates.function_space())
+    yield "the mesh", [_positions(first.nominal(degree)), first.normals, cells]
     yield "the mesh", dmplex.markers(first.mesh)
-    holds_copies = traits.dependence.rewrites
-    for number in (1, 0):
-        builder.set(builder.parameters.typical(number))
-        geometry = traits.shape(first, degree)
-        forms = builder.forms(geometry.mesh, degree)
+    holds_copies = traits.dependence.rebuilds or traits.data.unsettled
+    for y in map(builder.parameters.typical, (1, 0)):
+        geometry = traits.domains.geometry(first, degree, y)
+        forms = builder.forms(geometry.mesh, degree, y)
         yield FORMS, [[(dirichlet.boundary_part(bc), bc.sub_domain) for bc in forms.bcs]]
-        others = [(geometry.deformation, geometry.nominal), (forms.guess, geometry.mesh)]
-        others += [(dirichlet.boundary_value(bc), geometry.mesh) for bc in forms.bcs]
-        yield FORMS, [[expression is None for expression, _ in others]]
+        expressions = [forms.guess, *map(dirichlet.boundary_value, forms.bcs)]
+        yield FORMS, [[expression is None for expression in (geometry.deformation, *expressions)]]
+        all_forms = forms.all_forms() + _as_forms(geometry.deformation, geometry.nominal)
+        for expression in expressions:
+            all_forms += _as_forms(expression, geometry.mesh)
         # A signature numbers its Constants and Functions afresh, so each form lists its own.
-        for form in (forms.residual, *forms.goals, *(part for other in others for part in _as_forms(*other))):
-            subdomains = [integral.subdomain_data() for integral in form.integrals()]
-            yield FORMS, [form.signature(), [cells and cells.indices.tolist() for cells in subdomains]]
+        for form in all_forms:
+            subsets = [integral.subdomain_data() for integral in form.integrals()]
+            yield FORMS, [form.signature(), [subset and subset.indices.tolist() for subset in subsets]]
             for datum in parloops.form_inputs(form):
-                is_own = datum is not forms.u and not isinstance(datum, Dial)
-                holds_copies |= is_own and isinstance(datum, fd.Function) and not isinstance(datum, (Known, Auxiliary))
-                yield FORMS, _values(datum) if is_own else [datum is forms.u]
-    yield FORMS, [*traits.data.scan, *builder.identity()]
-    # What one mesh and two points show of copied data is not all of it. So then the code counts, and all it can reach.
-    names = [*builder.methods * (holds_copies or traits.data.unsettled), *["derived_goals"] * goals.is_derived]
+                if datum is forms.u or isinstance(datum, Dial):
+                    yield FORMS, [datum is forms.u]
+                    continue
+                holds_copies |= isinstance(datum, fd.Function) and not isinstance(datum, (KnownFunction, Auxiliary))
+                yield FORMS, _values(datum)
+    yield FORMS, [*traits.data.scan, *map(np.array, builder.facts.values())]
+    # What one mesh and two points show of copied data is not all of it. So then the code counts, and all that it uses.
+    names = list(builder.method_names) if holds_copies else []
+    if goals.is_derived:
+        names.append("derived_goals")
     yield "the problem's code or variables", code_fingerprint(builder.problem, names)
 
 
 def _positions(mesh: Mesh) -> Array:
-    values = mesh.coordinates.dat.data_ro
-    return np.where(np.abs(values) < 1e-14 * np.abs(values).max(), 0.0, values)
+    values = read(mesh.coordinates)
+    sizes = np.abs(values)
+    return np.where(sizes < 1e-14 * sizes.max(), 0.0, values)
 
 
 def _values(datum: Datum) -> list[Any]:
-    return [datum.identity] if isinstance(datum, Known) else [np.array(dat.data_ro) for dat in datum.dat]
+    if isinstance(datum, KnownFunction):
+        return [datum.identity]
+    return list(map(np.array, read_parts(datum)))
 
 
 def _as_forms(expression: Expr | None, mesh: Mesh) -> list[ufl.Form]:
+    """Put each component inside a function of x, where UFL cannot simplify it away."""
     if expression is None:
         return []
     expression = ufl.as_tensor(expression) if isinstance(expression, (list, tuple)) else ufl.as_ufl(expression)
-    flat = [expression[index] for index in np.ndindex(expression.ufl_shape)] if expression.ufl_shape else [expression]
-    # Each component goes inside a function of x, so that UFL cannot simplify it away.
-    return [ufl.sin(fd.SpatialCoordinate(mesh)[0] + component) * fd.dx(domain=mesh) for component in flat]
+    components = [expression[index] if index else expression for index in np.ndindex(expression.ufl_shape)]
+    x = fd.SpatialCoordinate(mesh)[0]
+    return [ufl.sin(x + component) * fd.dx(domain=mesh) for component in components]

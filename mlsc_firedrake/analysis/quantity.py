@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, Protocol
 
 from mlsc_firedrake.backend.elements import detail_matrix, elements, wider_details
 from mlsc_firedrake.core.numerics import Array
@@ -14,38 +15,49 @@ from mlsc_firedrake.meshes.nested import NestedMesh
 from mlsc_firedrake.problem import Problem
 
 
+class EstimatorType(Protocol):
+    """A subclass of ``Estimator``, which explains these attributes."""
+
+    uses_decay: bool
+    is_published: bool
+
+    def __call__(self, quantity: Any, discretisation: Any) -> Any: ...
+
+
 @dataclass(frozen=True)
 class Quantity:
-    """With ``field``, it is the whole solution and the goal is not asked for."""
-
     goals: Goals
-    field: bool
-    estimator: str
-    details: Callable[[int], list[list[Array]]]  # by degree
+    estimator: EstimatorType
+    details: Callable[[int], list[list[Array]]]  # gives the ``detail_matrices`` of a degree
     shaping_markers: list[int] | None  # of the facets whose shape matters; None if every node's place does
 
     @property
+    def is_field(self) -> bool:
+        """Whether the quantity is the whole solution."""
+        return self.goals.space.is_field
+
+    @property
     def corrects_solver(self) -> bool:
-        """A goal can be corrected for the solver's error only by a dual of its own."""
-        return self.estimator == "decay" and not self.field and len(self.goals.duals) == self.goals.written.size
+        """Whether each goal has a dual of its own, by which it can be corrected for the linear solver's error."""
+        has_all_duals = len(self.goals.duals) == self.goals.integral_layout.size
+        return self.estimator.uses_decay and has_all_duals and not self.is_field
 
 
 def detail_matrices(problem: Problem, first: NestedMesh, degree: int) -> list[list[Array]]:
-    """For each part of the space, the matrices that leave the top degree, the top two, and the top three.
+    """For each part of the space, return the matrices that leave the top degree, the top two, and the top three.
 
     In 1D they go in steps of two, since there any solution may be exactly even or odd on a cell.
     """
     step = 2 if first.dimension == 1 and degree > 2 else 1
-    own = elements(ask_space(problem, first.mesh, degree))
+    wider_steps = [4] if step == 2 else [2, 3]
+    space = ask_space(problem, first.mesh, degree)
     try:
-        lower = elements(ask_space(problem, first.mesh, degree - step))
+        lower_space = ask_space(problem, first.mesh, degree - step)
     except InputError as error:
         raise NotAdaptable(f"the estimator needs the space of a lower degree too ({error})") from error
-    if any(a == b and a.family() != "Real" for a, b in zip(own, lower, strict=True)):
+    pairs = list(zip(elements(space), elements(lower_space), strict=True))
+    if any(element == lower and element.family() != "Real" for element, lower in pairs):
         raise NotAdaptable(
             "function_space() does not use its degree argument in every part, which the estimator varies"
         )
-    return [
-        [detail_matrix(element, low), *wider_details(element, [2 * step] if step > 1 else [2, 3])]
-        for element, low in zip(own, lower, strict=True)
-    ]
+    return [[detail_matrix(element, lower), *wider_details(element, wider_steps)] for element, lower in pairs]

@@ -1,4 +1,4 @@
-"""What the adaptive road does not take."""
+"""What the adaptive solver does not take."""
 
 from __future__ import annotations
 
@@ -7,12 +7,12 @@ import firedrake as fd
 from mlsc_firedrake.backend import dirichlet
 from mlsc_firedrake.backend.types import Mesh
 from mlsc_firedrake.errors import InputError, NotAdaptable
-from mlsc_firedrake.forms.builder import Forms
+from mlsc_firedrake.forms.forms import Forms
 from mlsc_firedrake.forms.members import defines
 from mlsc_firedrake.forms.user_methods import ask, ask_space
 from mlsc_firedrake.problem import Problem
 
-CELL_BY_CELL = ("custom", "physical")  # mappings under which a basis is not that of the reference cell
+PHYSICAL_MAPPINGS = ("custom", "physical")  # under which a basis is not that of the reference cell
 
 
 def check_space(problem: Problem, mesh: Mesh, degree: int) -> None:
@@ -23,20 +23,22 @@ def check_space(problem: Problem, mesh: Mesh, degree: int) -> None:
     for part in space:
         if part.mesh() is not mesh:
             raise NotAdaptable("an unknown lives on a submesh, and only a single mesh can be refined locally")
-        if part.ufl_element().mapping() in CELL_BY_CELL:
-            raise NotAdaptable(
-                f"{part.ufl_element().family()} elements have no estimator, as Lagrange, RT, BDM and Nedelec have"
-            )
+        element = part.ufl_element()
+        if element.mapping() in PHYSICAL_MAPPINGS:
+            raise NotAdaptable(f"{element.family()} elements have no estimator, as Lagrange, RT, BDM and Nedelec have")
 
 
 def check_forms(problem: Problem, forms: Forms) -> None:
     if forms.bounds:
         raise NotAdaptable("the problem has bounds, and the estimator is for equations")
-    if kinds := {type(bc).__name__ for bc in forms.conditions if type(bc) is not fd.DirichletBC}:
-        raise NotAdaptable(f"the estimator knows the conditions of DirichletBC itself, and not those of {min(kinds)}")
-    if defines(problem, "nullspace") and not dirichlet.holds_constants_alone(
-        ask(problem, "nullspace", forms.u.function_space())
-    ):
-        raise NotAdaptable(
-            "the problem has a null space of its own; without it, constants and rigid motions would be found"
-        )
+    for kind in map(type, forms.conditions):
+        if kind is not fd.DirichletBC:
+            raise NotAdaptable(
+                f"the estimator knows the conditions of DirichletBC itself, and not those of {kind.__name__}"
+            )
+    if defines(problem, "nullspace"):
+        nullspace = ask(problem, "nullspace", forms.u.function_space())
+        if not dirichlet.holds_constants_alone(nullspace):
+            raise NotAdaptable(
+                "the problem has a null space of its own; without it, constants and rigid motions would be found"
+            )

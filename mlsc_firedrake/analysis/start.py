@@ -3,66 +3,102 @@
 from __future__ import annotations
 
 import math
-from contextlib import suppress
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 
 from mlsc_firedrake.backend.elements import elements
-from mlsc_firedrake.errors import InputError, NotAdaptable
-from mlsc_firedrake.forms.builder import FormBuilder, Forms
-from mlsc_firedrake.forms.degrees import outgrown_rule
+from mlsc_firedrake.backend.types import Mesh
+from mlsc_firedrake.errors import NotAdaptable
+from mlsc_firedrake.forms.builder import FormBuilder
+from mlsc_firedrake.forms.degrees import space_or_none, too_low_rule
+from mlsc_firedrake.forms.forms import Forms
+from mlsc_firedrake.forms.quadrature import DEGREE
 from mlsc_firedrake.forms.user_methods import ask_space
+from mlsc_firedrake.forms.validation import refusing_wide_data
+from mlsc_firedrake.meshes.first import nest
+from mlsc_firedrake.meshes.given import Domain
 from mlsc_firedrake.meshes.nested import NestedMesh
 from mlsc_firedrake.problem import Problem
 from mlsc_firedrake.settings import Spatial
 
+from .coarsening import coarsened_first_mesh
+from .quantity import EstimatorType
+from .scope import check_space
+
 DEGREES = {1: 5, 2: 4, 3: 3}  # by dimension
-UNLOCKED = 6  # that elements which lock may be raised to
-STABLE = 3  # the usual stabilisation parameters are too large for higher degrees, and spoil them
-LOWEST = {1: 3, 2: 3, 3: 2}  # degree 2 hardly shows where to grade a mesh, which is not done in 3D anyway
-LARGE = 30_000  # nodes, from which on a first mesh starts at a lower degree and is not refined merely to calibrate
+MIN_DEGREES = {1: 3, 2: 3, 3: 2}  # degree 2 hardly shows where to grade a mesh, which is not done in 3D anyway
+MAX_LOCKING_DEGREE = 6  # that elements which lock may be raised to
+MAX_STABILISED_DEGREE = 3  # the usual stabilisation parameters are too large for higher degrees, and spoil them
+LARGE_NODES = 30_000  # a first mesh with more starts at a lower degree, and is not refined merely to calibrate
 
 
 @dataclass(frozen=True)
 class Start:
     mesh: NestedMesh
     degree: int
-    top_degree: int  # that it may be raised to
+    max_degree: int  # that it may be raised to
+    max_locking_degree: int  # the same, if elements lock
     is_large: bool
-    unlocked_degree: int  # the same, if elements lock
 
 
-def choose_start(problem: Problem, mesh: NestedMesh, settings: Spatial, field: bool) -> Start:
-    in_cube = math.factorial(mesh.dimension) if mesh.mesh.ufl_cell().is_simplex else 1
+def nested_mesh(domain: Domain, settings: Spatial) -> NestedMesh:
+    return nest(domain, refinement=settings.refinement, hierarchy=settings.linear_solver == "multigrid")
+
+
+def choose_start(
+    builder: FormBuilder, mesh: NestedMesh, settings: Spatial, estimator: EstimatorType, *, may_coarsen: bool
+) -> Start:
+    """Choose the degree for the user's mesh, and coarsen or refine that mesh if the problem calls for it."""
+    start = _with_degrees(builder, mesh, settings, estimator)
+    check_space(builder.problem, mesh.mesh, start.degree)
+    if may_coarsen and not (settings.first_refinements or estimator.is_published):
+        with refusing_wide_data(mesh.comm):
+            mesh = coarsened_first_mesh(builder, mesh, start.degree)
+        start = _with_degrees(builder, mesh, settings, estimator)
+    while builder.min_dofs and ask_space(builder.problem, mesh.mesh, start.degree).dim() < builder.min_dofs:
+        mesh = mesh.refine_uniformly()
+    return replace(start, mesh=mesh)
+
+
+def _with_degrees(builder: FormBuilder, mesh: NestedMesh, settings: Spatial, estimator: EstimatorType) -> Start:
+    dimension = mesh.dimension
+    cells_in_cube = math.factorial(dimension) if mesh.mesh.ufl_cell().is_simplex else 1
 
     def is_too_large(degree: int) -> bool:
-        return mesh.cell_count() * degree**mesh.dimension / in_cube > LARGE
+        return mesh.cell_count() * degree**dimension / cells_in_cube > LARGE_NODES
 
-    degree = top = settings.degree or DEGREES[mesh.dimension]
-    is_large = is_too_large(top) and settings.estimator == "decay" and settings.keep_meshes
-    lowest = LOWEST[mesh.dimension] if is_large and not (settings.degree or field) else top
-    while degree > lowest and is_too_large(degree) and has_degree(problem, mesh, degree - 2):
-        degree -= 1
-    return Start(mesh, degree, top, is_large, settings.degree or UNLOCKED)
+    degree = max_degree = settings.degree or DEGREES[dimension]
+    is_large = is_too_large(degree) and estimator.uses_decay and settings.keep_meshes
+    if is_large and not (settings.degree or builder.goal_space.is_field):
+        while degree > MIN_DEGREES[dimension] and is_too_large(degree):
+            if not has_degree(builder.problem, mesh.mesh, degree - 2):
+                break
+            degree -= 1
+    return Start(mesh, degree, max_degree, settings.degree or MAX_LOCKING_DEGREE, is_large)
 
 
-def highest_degree(builder: FormBuilder, mesh: NestedMesh, forms: Forms, start: Start, is_stabilised: bool) -> int:
-    """That the forms' stabilisation and the user's own rules of quadrature allow."""
-    problem, top = builder.problem, start.top_degree
-    if is_stabilised and start.degree > STABLE and has_degree(problem, mesh, STABLE - 1):
-        top = STABLE
-    while (rule := outgrown_rule(forms, partial(ask_space, problem, mesh.mesh, top))) is not None:
-        if not has_degree(problem, mesh, (top := top - 1) - 1):
+def limit_degrees(problem: Problem, start: Start, forms: Forms, *, is_stabilised: bool) -> Start:
+    """Keep to the degrees that the forms' stabilisation and the user's own rules of quadrature allow."""
+    mesh = start.mesh.mesh
+    limit = start.max_degree
+    if is_stabilised and start.degree > MAX_STABILISED_DEGREE and has_degree(problem, mesh, MAX_STABILISED_DEGREE - 1):
+        limit = MAX_STABILISED_DEGREE
+    while True:
+        rule = too_low_rule(forms, ask_space(problem, mesh, limit))
+        if rule is None:
+            break
+        limit -= 1
+        if not has_degree(problem, mesh, limit - 1):
             raise NotAdaptable(
                 f"a measure's quadrature degree of {rule} suits only the lowest elements, and the estimator needs "
                 "higher ones; leave the degree out"
             )
-    return top
+    has_fixed_rule = any(DEGREE in integral.metadata() for integral in forms.residual.integrals())
+    if limit < start.max_degree or has_fixed_rule:
+        return replace(start, degree=min(limit, start.degree), max_degree=limit, max_locking_degree=limit)
+    return start
 
 
-def has_degree(problem: Problem, mesh: NestedMesh, degree: int) -> bool:
-    """Does the user's method give a space of this degree, with none of its parts constant on cells?"""
-    with suppress(InputError):
-        parts = elements(ask_space(problem, mesh.mesh, degree)) if degree > 0 else []
-        return bool(parts) and all(part.embedded_superdegree > 0 for part in parts)
-    return False
+def has_degree(problem: Problem, mesh: Mesh, degree: int) -> bool:
+    """Tell whether the user's method gives a space of this degree, with none of its parts constant on cells."""
+    space = space_or_none(problem, mesh, degree) if degree > 0 else None
+    return space is not None and all(element.embedded_superdegree > 0 for element in elements(space))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from mlsc_firedrake.core.numerics import Array
@@ -18,34 +18,33 @@ from .dependence import Dependence
 
 @dataclass(frozen=True)
 class Equation:
-    """What the solvers need to know. The last four are found out on the first mesh."""
+    """What the solvers need to know. The last four are found out from matrices on the first mesh."""
 
-    linear: bool
-    goals_linear: bool
+    is_linear: bool
+    has_linear_goals: bool
     linear_solver: str
     sign: int = 1  # that makes a definite operator positive
-    definite: bool = False
+    is_definite: bool = False
     free_motions: Array | None = None  # combinations of constants and rotations that the equations leave open
     locks: bool = False
 
 
 @dataclass(frozen=True)
-class Shape:
-    """How a sample's domain is made. Classical estimators have no part for its error, so they get ``extra`` degrees."""
+class Domains:
+    """How a sample's domain is made: straight, or with cells of the solution's degree and so many more."""
 
     builder: FormBuilder
-    curved: bool
-    extra: int
+    is_curved: bool
+    extra_degrees: int
 
-    def __call__(self, mesh: NestedMesh, degree: int) -> Geometry:
-        """At the present y."""
-        return Geometry(self.builder, mesh, degree + self.extra if self.curved else 1)
+    def geometry(self, mesh: NestedMesh, degree: int, y: Array) -> Geometry:
+        return Geometry(self.builder, mesh, degree + self.extra_degrees if self.is_curved else 1, y)
 
 
 @dataclass(frozen=True)
 class EquationTraits:
     builder: FormBuilder
-    shape: Shape
+    domains: Domains
     equation: Equation
     rules: Rules
     dependence: Dependence
@@ -53,3 +52,9 @@ class EquationTraits:
     sampler: DataSampler
     is_stabilised: bool
     compiled: dict[Any, Any] = field(default_factory=dict)  # kernels, by the signature of their form
+
+    def with_equation(self, **changes: Any) -> EquationTraits:
+        return replace(self, equation=replace(self.equation, **changes))
+
+    def with_rules(self, *, reduced: bool) -> EquationTraits:
+        return replace(self, rules=replace(self.rules, reduced=reduced))

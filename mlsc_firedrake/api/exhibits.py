@@ -6,7 +6,6 @@ import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import firedrake as fd
 import numpy as np
@@ -17,23 +16,21 @@ from mlsc_firedrake.core.samples import Accuracy
 from mlsc_firedrake.forms.user_methods import checked_parameters
 from mlsc_firedrake.problem import Problem
 from mlsc_firedrake.result import Result
-from mlsc_firedrake.settings import Settings
+from mlsc_firedrake.settings import Limits, Settings
+from mlsc_firedrake.spatial.mesh_solver import AdaptiveStep
+from mlsc_firedrake.spatial.sampler import AdaptiveSampler
 
-from .kinds import adaptive_sampler, plain_sampler, writer_of
+from .kinds import adaptive_sampler, plain_sampler
 
-if TYPE_CHECKING:
-    from mlsc_firedrake.spatial.mesh_solver import AdaptiveStep
-    from mlsc_firedrake.spatial.sampler import SpatialSampler
-
-MOST_DOFS = 40_000  # finer meshes could not be told apart in a picture
+MAX_DOFS = 40_000  # finer meshes could not be told apart in a picture
 _latest: weakref.WeakKeyDictionary[Result, list[AdaptiveStep]] = weakref.WeakKeyDictionary()
 
 
-def remember(result: Result, sampler: SpatialSampler) -> None:
-    """The meshes of the latest run alone, without their matrices, and no longer than its result lives."""
-    _latest.clear()
-    if sampler.loop.comm.size == 1 and (stages := sampler.shared_meshes.used()):
-        _latest[result] = stages
+def remember(result: Result, sampler: AdaptiveSampler) -> None:
+    """Keep the meshes of the latest run alone, without their matrices, and no longer than its result lives."""
+    forget()
+    if sampler.loop.comm.size == 1:
+        _latest[result] = sampler.shared_meshes.used()
 
 
 def forget() -> None:
@@ -43,48 +40,42 @@ def forget() -> None:
 def exhibits(
     result: Result, problem: Problem, settings: Settings, points: Sequence[Array]
 ) -> tuple[list[list[fd.Function]], fd.Function | None]:
-    """At each point the solution, or the modes; and how often the finest shared mesh halved its cells, if it did."""
+    """Return the solution or the modes at each point, and how often the finest shared mesh halved its cells."""
     with _silence():
         if result.provenance.get("road") == "plain":
             return [_plainly(problem, settings, y) for y in points], None
-        stages = _latest.get(result, [])
-        if not stages or stages[0].traits.builder.problem is not problem:
-            stages = [_shared_mesh(result, problem, settings)]
-        stage = next((own for own in reversed(stages) if not own.is_expensive), stages[0])
-        return [_on(stage, y) for y in points], stages[-1].mesh.halvings()
-
-
-def _on(stage: AdaptiveStep, y: Array) -> list[fd.Function]:
-    from mlsc_firedrake.spatial.mesh_solver import AdaptiveSolver
-
-    return AdaptiveSolver.like(stage, y, stage.mesh).start_from(stage).exhibit(y)
+        steps = _latest.get(result)
+        if not steps or steps[0].traits.builder.problem is not problem:
+            steps = [_shared_mesh(result, problem, settings)]
+        cheap = [step for step in steps if not step.is_expensive]
+        step = cheap[-1] if cheap else steps[0]
+        return [step.solver(y).start_from(step).exhibit(y) for y in points], steps[-1].mesh.halvings()
 
 
 def _shared_mesh(result: Result, problem: Problem, settings: Settings) -> AdaptiveStep:
-    """For a result that was loaded, or whose run had no mesh on a single rank."""
-    from mlsc_firedrake.analysis.problem_analysis import analyse
-
-    spatial = replace(settings.spatial, keep_meshes=True)
-    analysis = analyse(
-        problem, checked_parameters(problem), spatial, fd.COMM_SELF, kind=writer_of(problem), may_coarsen=True
-    )
-    sampler = adaptive_sampler(analysis, MOST_DOFS)
-    sampler.layout()
+    """Make the coarsest level's mesh again, for a result that was loaded or had no mesh on a single rank."""
+    parameters = checked_parameters(problem)
+    settings = Settings(spatial=replace(settings.spatial, keep_meshes=True), limits=Limits(max_dofs=MAX_DOFS))
+    sampler = adaptive_sampler(problem, parameters, settings, fd.COMM_SELF, may_coarsen=True)
+    sampler.layout(parameters.typical())
     tolerance = np.nan_to_num(result._layout.rows(result.levels[0].spatial_tolerance), nan=np.inf)
-    return sampler.shared_meshes(Accuracy(tuple(tolerance)), lambda: None)
+    return sampler.shared_meshes.for_accuracy(Accuracy(tuple(tolerance)), lambda: None)
 
 
 def _plainly(problem: Problem, settings: Settings, y: Array) -> list[fd.Function]:
-    """Each needs a sampler of its own, whose mesh stays where this y has moved it."""
-    sampler = plain_sampler(problem, checked_parameters(problem), settings.spatial, fd.COMM_SELF)
-    return [sampler.solve(y, min(len(sampler.sizes(MOST_DOFS // 4)) - 1, 1))[1]]
+    """Solve with a sampler of its own, whose mesh stays where this y has moved it."""
+    sampler = plain_sampler(problem, checked_parameters(problem), settings, fd.COMM_SELF)
+    can_refine = len(sampler.sizes(MAX_DOFS // 4)) > 1
+    _, u = sampler.solve(y, int(can_refine))
+    return [u]
 
 
 @contextmanager
 def _silence() -> Iterator[None]:
-    """The run has already said what there is to say of the problem."""
-    log.disabled, before = True, log.disabled
+    """Log nothing, since the run has already said what there is to say of the problem."""
+    was_disabled = log.disabled
+    log.disabled = True
     try:
         yield
     finally:
-        log.disabled = before
+        log.disabled = was_disabled

@@ -14,13 +14,14 @@ import numpy as np
 from mpi4py.MPI import Comm
 from numpy.typing import ArrayLike
 
+from mlsc_firedrake.analysis.problem_analysis import ProblemAnalysis
+from mlsc_firedrake.backend.vectors import assign
 from mlsc_firedrake.core.disk import reserve
+from mlsc_firedrake.core.goal_space import FIELDS
 from mlsc_firedrake.core.log import log
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.core.samples import Sample
 from mlsc_firedrake.errors import InputError, NotAdaptable
-from mlsc_firedrake.execution.pool import Pool
-from mlsc_firedrake.execution.store import Store
 from mlsc_firedrake.forest.fields import overlay, prolong
 from mlsc_firedrake.forms.user_methods import ask_space
 from mlsc_firedrake.meshes.nested import BisectedMesh
@@ -31,12 +32,17 @@ from mlsc_firedrake.result import Result
 from mlsc_firedrake.result.folder import FIELD_FILES, check_names_are_free, writing_outputs
 from mlsc_firedrake.settings import Settings, adjusted
 from mlsc_firedrake.sparse_grids.expansion import Expansion
+from mlsc_firedrake.spatial.sampler import AdaptiveSampler
 
-from .adaptive import Goals, solve_adaptively
-from .job import Directory, Job, run
-from .pde import solve_problem
+from .job import Directory
+from .problem_runs import job_for, solve_adaptively
+from .process import process_settings
+from .running import with_store
 
-HEADERS, A_CELL, A_DOF = 500_000, 1000, 40  # bytes of a checkpoint, at most
+# The most bytes that a checkpoint takes.
+HEADER_BYTES = 500_000
+BYTES_A_CELL = 1000
+BYTES_A_DOF = 40
 INSTEAD = "solve takes a list of goals, such as values along a line"
 
 
@@ -54,10 +60,21 @@ def solve_field(
     degree: int | None = None,
     seed: int | None = None,
 ) -> Result:
-    """The whole solution, to a tolerance in L2(Gamma; H1). The arguments are those of ``solve``.
+    """Compute the statistics of the whole solution, to a tolerance in L2(Γ; H1).
 
-    The result's ``mean`` and ``variance`` are Firedrake Functions on the nominal domain, as is
-    ``surrogate(y)``. Under MPI, every rank has its own whole copy.
+    The result's ``mean`` and ``variance`` are Firedrake Functions on the nominal domain, as is ``surrogate(y)``.
+    Under MPI, every rank has its own whole copy.
+
+    Args:
+        problem: A stationary problem, which needs no goal. The other arguments are those of ``solve``.
+        tolerance: The root mean square, over the distribution, of the error in the H1 norm.
+        relative_tolerance: The same, relative to that norm of the solution.
+
+    Example:
+        >>> from mlsc_firedrake.problems.radiating_fin import RadiatingFin
+        >>> result = solve_field(RadiatingFin(), relative_tolerance=0.05)
+        >>> round(fd.assemble(result.mean * fd.dx), 1)
+        0.7
     """
     request = tolerance, relative_tolerance, "l2"
     check_request(*request)
@@ -65,58 +82,62 @@ def solve_field(
         method, problem, max_seconds=max_seconds, max_dofs=max_dofs, max_points=max_points, degree=degree, seed=seed
     )
     if settings.spatial.road == "plain":
-        raise InputError(f"solve_field has no plain road; {INSTEAD}")
+        raise InputError(f"solve_field has no plain solver; {INSTEAD}")
     if store is not None:
         check_names_are_free(Path(store), FIELD_FILES)
+    job = job_for(problem, lambda layout: make_target(layout, *request), settings, store, comm, 1)
+
+    def finish(sampler: AdaptiveSampler, run: Callable[..., Result]) -> Result:
+        common = CommonMesh(sampler.analysis)
+        result = run(rows=common.prepare)
+        common.cells = job.pool.lead(lambda: common.cells)
+        return FieldResult.of(result, common) if result.levels else result
+
     try:
-        work = partial(solve_adaptively, notes=[], kind=CommonMesh)
-        return solve_problem(problem, lambda layout: make_target(layout, *request), settings, store, comm, 1, work)
+        with process_settings(job.pool.team.comm):
+            return with_store(job, partial(solve_adaptively, job, problem, [], FIELDS, finish))
     except NotAdaptable as error:
-        raise InputError(f"solve_field needs the adaptive road, but {error}; {INSTEAD}") from error
+        raise InputError(f"solve_field needs the adaptive solver, but {error}; {INSTEAD}") from error
 
 
-class CommonMesh(Goals):
+class CommonMesh:
     """The coarsest mesh that refines every sample's. Any rank can rebuild it from ``cells``, its keys and depths."""
 
-    field = True
-    cells: tuple[Array, ...] = ()
-
-    def lead(self, job: Job, pool: Pool, store: Store | None) -> tuple[Result, tuple[Array, ...]]:
-        return run(job, pool, store, self.prepare), self.cells
-
-    def finish(self, shared: tuple[Result, tuple[Array, ...]]) -> Result:
-        result, self.cells = super().finish(shared[0]), shared[1]
-        return FieldResult.of(result, self) if result.levels else result
+    def __init__(self, analysis: ProblemAnalysis) -> None:
+        self.analysis = analysis
+        self.cells: tuple[Array, ...] = ()
 
     def prepare(self, samples: list[Sample]) -> Callable[[list[Sample]], Array]:
         """Fix the mesh, and return the function that gives samples' degrees of freedom on it."""
         self.cells = overlay([sample.value for sample in samples])[:2]
-        vectors = {
-            id(sample): self.transfer.vector(prolong([sample.value], *self.cells)[0], sample.value.degree)
-            for sample in samples
-        }
+        vectors = {}
+        for sample in samples:
+            (values,) = prolong([sample.value], *self.cells)
+            vectors[id(sample)] = self.transfer.vector(values, sample.value.degree)
         return lambda group: np.array([vectors[id(sample)] for sample in group])
 
     @cached_property
     def transfer(self) -> Transfer:
-        (key, depth), mesh = self.cells, self.analysis.start.mesh
+        keys, depths = self.cells
+        traits = self.analysis.traits
+        degree = self.analysis.start.degree
+        mesh = self.analysis.start.mesh
         assert isinstance(mesh, BisectedMesh)
-        while mesh.cell_count() < len(key):
-            mesh = mesh.refine((mesh.simplices.depth < depth[np.searchsorted(key, mesh.simplices.key)]).astype(int))
-        traits, degree = self.analysis.traits, self.analysis.start.degree
-        return Transfer(mesh, ask_space(traits.builder.problem, traits.shape(mesh, degree).nominal, degree))
+        while mesh.cell_count() < len(keys):
+            wanted = depths[np.searchsorted(keys, mesh.simplices.key)]
+            mesh = mesh.refine((mesh.simplices.depth < wanted).astype(int))
+        geometry = traits.domains.geometry(mesh, degree, traits.builder.parameters.typical())
+        return Transfer(mesh, ask_space(traits.builder.problem, geometry.nominal, degree))
 
     def function(self, vector: Array, name: str) -> Any:
-        function, first = fd.Function(self.transfer.space, name=name), 0
-        for dat in function.dat:
-            dat.data_wo[...] = vector[first : first + dat.data_ro.size].reshape(dat.data_ro.shape)
-            first += dat.data_ro.size
+        function = fd.Function(self.transfer.space, name=name)
+        assign(function, vector)
         return function
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class FieldResult(Result):
-    """``mean`` and ``variance`` are Functions; the variance is exact at the nodes. Errors are in L2(Gamma; H1)."""
+    """``mean`` and ``variance`` are Functions; the variance is exact at the nodes. Errors are in L2(Γ; H1)."""
 
     _summary: Result
     _common: CommonMesh
@@ -139,7 +160,7 @@ class FieldResult(Result):
         return cls(**figures | {"mean": mean, "variance": variance}, _summary=summary, _common=common, _field=expansion)
 
     def surrogate(self, y: ArrayLike) -> Any:
-        """The interpolant at one point as a Function, or a list of them for an array of shape (N, count)."""
+        """Return the interpolant at one point as a Function, or a list of them for an array of shape (N, count)."""
         points, single = self._field.points(y)
         functions = [self._common.function(vector, "u") for vector in self._field(points).T]
         return functions[0] if single else functions
@@ -149,23 +170,29 @@ class FieldResult(Result):
         folder = Path(directory)
         check_names_are_free(folder, FIELD_FILES)
         super().save(directory)
-        parts = [
-            fd.Function(part.function_space().collapse(), name=f"{whole.name()}_{i}").interpolate(part)
-            if len(whole.subfunctions) > 1
-            else whole
-            for whole in (self.mean, self.variance)
-            for i, part in enumerate(whole.subfunctions)
-        ]
         space = self.mean.function_space()
-        with writing_outputs(folder) as stage:
-            reserve(stage / "field.h5", HEADERS + A_CELL * space.mesh().unique().num_cells() + A_DOF * space.dim())
-            with fd.CheckpointFile(str(stage / "field.h5"), "w", comm=fd.COMM_SELF) as checkpoint:
+        size = HEADER_BYTES + BYTES_A_CELL * space.mesh().unique().num_cells() + BYTES_A_DOF * space.dim()
+        with writing_outputs(folder) as staging:
+            reserve(staging / "field.h5", size)
+            with fd.CheckpointFile(str(staging / "field.h5"), "w", comm=fd.COMM_SELF) as checkpoint:
                 checkpoint.save_function(self.mean)
                 checkpoint.save_function(self.variance)
             try:
-                fd.VTKFile(str(stage / "field.pvd"), comm=fd.COMM_SELF).write(*parts)
+                fd.VTKFile(str(staging / "field.pvd"), comm=fd.COMM_SELF).write(
+                    *_parts(self.mean), *_parts(self.variance)
+                )
             except ImportError:
                 log.warning("field.pvd needs the package vtk; field.h5 was written")
 
     def _numbers(self) -> Result:
         return self._summary
+
+
+def _parts(function: fd.Function) -> list[fd.Function]:
+    """Split a mixed Function, which ParaView cannot take whole."""
+    if len(function.subfunctions) == 1:
+        return [function]
+    return [
+        fd.Function(part.function_space().collapse(), name=f"{function.name()}_{i}").interpolate(part)
+        for i, part in enumerate(function.subfunctions)
+    ]

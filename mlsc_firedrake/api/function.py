@@ -5,29 +5,28 @@ from __future__ import annotations
 import math
 import os
 import sys
-import time
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from numbers import Real
-from pathlib import Path
 from typing import Any
 
 from mlsc_firedrake.core.layout import Layout
 from mlsc_firedrake.distributions.joint import Distribution
 from mlsc_firedrake.distributions.parameters import Parameters
 from mlsc_firedrake.errors import InputError
-from mlsc_firedrake.execution.pool import Pool, team_communicator
+from mlsc_firedrake.execution.function_sampler import FunctionSampler
+from mlsc_firedrake.execution.pool import Pool
 from mlsc_firedrake.multilevel.hierarchy import UNSEEN, Resolutions
 from mlsc_firedrake.multilevel.target import Target, Tolerance, check_request, make_target, probability_target
 from mlsc_firedrake.result import Result
 from mlsc_firedrake.settings import Settings, adjusted
 
-from .calls import FunctionSampler
-from .job import Directory, Job, keeping, run, with_inverse
-from .resuming import open_store
+from .job import Directory, make_job
+from .running import run, with_store
 
-GROWTH = 4.0  # of the cost from level to level, if none is given
+COST_GROWTH = 4.0  # of the cost from level to level, if none is given
 UNDER_MPI = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
 RAN_OUT = "the levels ran out; add finer ones, or loosen the tolerance"
 
@@ -52,15 +51,27 @@ def collocate(
     max_points: int | None = None,
     seed: int | None = None,
 ) -> Result:
-    """The mean of ``f(y)`` to a tolerance, where y is a NumPy vector drawn from the distribution.
+    """Compute the mean of any Python function of random inputs, to a tolerance.
 
-    ``f`` returns a number, an array, or a dict of those. With ``levels``, any objects with the coarsest first, it is
-    called as ``f(y, level)``, and the answer is the limit of ever finer ones. ``costs`` has a number for each.
+    Without ``comm``, ``levels`` or ``store``, each rank of an MPI job works alone.
 
-    The other arguments are those of ``solve`` and ``solve_probability``. But without ``comm``, ``levels`` or
-    ``store``, each rank of an MPI job works alone.
+    Args:
+        f: Takes a NumPy vector y, and returns a number, an array, or a dict of those.
+        distribution: That of y: from chaospy or SciPy, or a list or dict of those and of numbers.
+        levels: Any objects, the coarsest first. The function is then called as ``f(y, level)``, and the answer is
+            the limit of ever finer ones.
+        costs: The relative cost of a call on each level; by default, each costs four times the one before.
+        above: Asks for the probability that f exceeds this threshold, as in ``solve_probability``.
+        below: The same for staying under it.
+        parameter_names: For tables and plots. The other arguments are those of ``solve``.
+
+    Example:
+        >>> import numpy as np, scipy.stats
+        >>> result = collocate(lambda y: np.exp(y[0]), scipy.stats.norm(), tolerance=1e-6)
+        >>> round(result.mean, 4)
+        1.6487
     """
-    started, target = time.monotonic(), _target(above, below, tolerance, relative_tolerance, control)
+    target = _target(above, below, tolerance, relative_tolerance, control)
     if not callable(f):
         raise InputError("collocate takes a function of a NumPy vector first, then the distribution")
     settings = adjusted(method, max_seconds=max_seconds, max_points=max_points, seed=seed)
@@ -68,26 +79,27 @@ def collocate(
     costs = _checked_costs(levels, costs)
     if comm is None and (levels or store is not None or ranks_per_sample != 1):
         comm = _world()
-    pool = Pool(comm, team_communicator(comm, ranks_per_sample), started + settings.limits.max_seconds)
-    parameters = pool.everywhere(lambda: Parameters(distribution, parameter_names), together=False)
+    name = getattr(f, "__name__", type(f).__name__)
+    make_parameters = partial(Parameters, distribution, parameter_names)
+    job = make_job(name, make_parameters, target, settings, store, comm, ranks_per_sample)
+    pool = job.pool
 
     def first_call() -> FunctionSampler:
         with _watching(pool):
-            return FunctionSampler(f, parameters, levels, is_stored=store is not None)
+            return FunctionSampler(f, job.parameters, levels, is_stored=store is not None)
 
     def work() -> Result:
-        pool.use(sampler := pool.everywhere(first_call))
-        job = Job(getattr(f, "__name__", type(f).__name__), parameters, target(sampler.layout), settings, started)
+        sampler = pool.everywhere(first_call)
+        pool.use(sampler)
+        described = replace(job, layout=sampler.layout, exact=not levels)
         if levels:
-            job = replace(job, bare=True, notes=[UNSEEN], resolutions=Resolutions(sampler.names, costs, RAN_OUT))
-        job = replace(job, exact=not levels)
-        if store is None:
-            return pool.lead(lambda: run(job, pool, None))
-        return pool.lead(lambda: run(job, pool, open_store(Path(store), sampler.fingerprint, job, pool)))
+            resolutions = Resolutions(sampler.names, costs, RAN_OUT)
+            described = replace(described, bare=True, notes=[UNSEEN], resolutions=resolutions)
+        return run(described, lambda: sampler.fingerprint)
 
     if store is None and pool.size == 1:  # nothing is to be saved, so Ctrl-C may act at once
-        return with_inverse(work(), parameters)
-    return with_inverse(keeping(pool, store, work), parameters)
+        return work()
+    return with_store(job, work)
 
 
 def _target(
@@ -102,7 +114,9 @@ def _target(
 
 
 def _listed(given: Any, name: str) -> list[Any]:
-    if isinstance(given, (str, bytes, set, dict)) or not hasattr(given, "__iter__") or not (listed := list(given)):
+    is_sequence = hasattr(given, "__iter__") and not isinstance(given, (str, bytes, set, dict))
+    listed = list(given) if is_sequence else []
+    if not listed:
         raise InputError(f"{name} must be a list with an entry for each level, the coarsest first, not {given!r}")
     return listed
 
@@ -112,7 +126,9 @@ def _checked_costs(levels: list[Any] | None, costs: Sequence[float] | None) -> l
         if costs is not None:
             raise InputError("costs are those of levels; give levels=[...] too")
         return []
-    costs = [GROWTH ** min(k, 200) for k in range(len(levels))] if costs is None else _listed(costs, "costs")
+    if costs is None:
+        return [COST_GROWTH ** min(level, 200) for level in range(len(levels))]
+    costs = _listed(costs, "costs")
     if len(costs) != len(levels) or not all(isinstance(cost, Real) and 0 < float(cost) < math.inf for cost in costs):
         raise InputError(f"costs must be {len(levels)} positive numbers, one for each level")
     if costs[-1] < costs[0]:
@@ -121,7 +137,7 @@ def _checked_costs(levels: list[Any] | None, costs: Sequence[float] | None) -> l
 
 
 def _world() -> Any:
-    """All ranks, if this is an MPI job."""
+    """Return the communicator of all ranks, if this is an MPI job."""
     sizes = [os.environ.get(name, "1") for name in UNDER_MPI]
     if "PMIX_RANK" in os.environ:  # srun --mpi=pmix sets none of a launcher's variables
         sizes.append(os.environ.get("SLURM_STEP_NUM_TASKS", "1"))
@@ -135,7 +151,7 @@ def _world() -> Any:
 
 
 def _watching(pool: Pool) -> Any:
-    """A Firedrake script makes its meshes on all ranks, unless it is told otherwise."""
+    """Watch for a Firedrake script that makes its meshes on all ranks, as it does unless it is told otherwise."""
     if pool.size == 1 or not sys.modules.get("firedrake"):
         return nullcontext()
     from mlsc_firedrake.forms.validation import refusing_wide_data

@@ -1,39 +1,54 @@
-"""The writer and the samplers of each kind of problem: stationary, in time, or for eigenvalues."""
+"""The kinds of problem: stationary, in time, and for eigenvalues."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
+from typing import Any
 
 from mlsc_firedrake.backend.types import Comm
 from mlsc_firedrake.distributions.parameters import Parameters
-from mlsc_firedrake.eigen.plain import PlainEigen
+from mlsc_firedrake.eigen.adaptive import AdaptiveEigenSolver
+from mlsc_firedrake.eigen.builder import EigenFormBuilder
+from mlsc_firedrake.eigen.plain import PlainEigenSolver
 from mlsc_firedrake.forms.builder import FormBuilder
 from mlsc_firedrake.forms.members import base_of
+from mlsc_firedrake.plain.mesh_solver import PlainSolver
 from mlsc_firedrake.plain.sampler import PlainSampler
 from mlsc_firedrake.problem import Eigenproblem, Problem, Transient
-from mlsc_firedrake.settings import Spatial
-from mlsc_firedrake.transient.plain import PlainTransient
-
-if TYPE_CHECKING:
-    from mlsc_firedrake.analysis.problem_analysis import ProblemAnalysis
-    from mlsc_firedrake.spatial.sampler import SpatialSampler
-
-PLAIN: dict[type, type[PlainSampler]] = {Problem: PlainSampler, Transient: PlainTransient, Eigenproblem: PlainEigen}
-
-
-def writer_of(problem: Problem) -> type[FormBuilder]:
-    return PLAIN[base_of(problem)].writer_kind
+from mlsc_firedrake.settings import Settings
+from mlsc_firedrake.spatial.analysing import analyse_problem
+from mlsc_firedrake.spatial.mesh_solver import AdaptiveSolver
+from mlsc_firedrake.spatial.sampler import AdaptiveSampler
+from mlsc_firedrake.transient.adaptive import AdaptiveTransientSolver
+from mlsc_firedrake.transient.builder import TransientFormBuilder
+from mlsc_firedrake.transient.plain import PlainTransientSolver
 
 
-def plain_sampler(problem: Problem, parameters: Parameters, settings: Spatial, comm: Comm) -> PlainSampler:
-    return PLAIN[base_of(problem)](problem, parameters, settings, comm)
+@dataclass(frozen=True)
+class ProblemKind:
+    """All that sets a kind of problem apart: how its forms are built, and how each solver treats one mesh."""
+
+    builder: type[FormBuilder]
+    adaptive_solver: type[AdaptiveSolver]
+    plain_solver: type[PlainSolver]
 
 
-def adaptive_sampler(analysis: ProblemAnalysis, max_dofs: int | None) -> SpatialSampler:
-    """The imports wait until now, as another release of Firedrake cannot make them."""
-    from mlsc_firedrake.eigen.adaptive import EigenSampler
-    from mlsc_firedrake.spatial.sampler import SpatialSampler
-    from mlsc_firedrake.transient.adaptive import TransientSampler
+KINDS = {
+    Problem: ProblemKind(FormBuilder, AdaptiveSolver, PlainSolver),
+    Transient: ProblemKind(TransientFormBuilder, AdaptiveTransientSolver, PlainTransientSolver),
+    Eigenproblem: ProblemKind(EigenFormBuilder, AdaptiveEigenSolver, PlainEigenSolver),
+}
 
-    kinds = {Problem: SpatialSampler, Transient: TransientSampler, Eigenproblem: EigenSampler}
-    return kinds[base_of(analysis.traits.builder.problem)](analysis, max_dofs)
+
+def plain_sampler(problem: Problem, parameters: Parameters, settings: Settings, comm: Comm) -> PlainSampler:
+    kind = KINDS[base_of(problem)]
+    return PlainSampler(problem, parameters, settings.spatial, comm, kind.builder, kind.plain_solver)
+
+
+def adaptive_sampler(
+    problem: Problem, parameters: Parameters, settings: Settings, comm: Comm, **options: Any
+) -> AdaptiveSampler:
+    """Analyse the problem, with the options of ``analyse_problem``, and make its sampler."""
+    kind = KINDS[base_of(problem)]
+    analysis = analyse_problem(problem, parameters, settings.spatial, comm, kind.builder, **options)
+    return AdaptiveSampler(analysis, kind.adaptive_solver, settings.limits.max_dofs)

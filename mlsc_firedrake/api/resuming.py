@@ -16,7 +16,6 @@ from mlsc_firedrake.core.fingerprints import Fingerprint
 from mlsc_firedrake.core.opened_files import file_digest, files_read
 from mlsc_firedrake.core.samples import Point, Request, Sample, distance, magnitude
 from mlsc_firedrake.errors import StopRun
-from mlsc_firedrake.execution.pool import Pool
 from mlsc_firedrake.execution.scheduler import Cost
 from mlsc_firedrake.execution.store import Record, Store, read_header
 
@@ -30,18 +29,19 @@ TIME_SHARE = 0.1
 LEAST_SECONDS = 1.0
 
 
-def open_store(directory: Path, fingerprint: Fingerprint, job: Job, pool: Pool) -> Store | None:
+def open_store(job: Job, fingerprint: Fingerprint) -> Store | None:
     """Return the sample file that serves this run, which may be a new one. It is None if the run is stopped meanwhile.
 
     A model that changed unseen by its fingerprint gets the next file of that fingerprint. So undoing an edit brings
     the earlier samples back.
     """
+    assert job.store
     notes = []
     for number in itertools.count(1):
         name = fingerprint.digest if number == 1 else f"{fingerprint.digest}-{number}"
-        store = Store(directory, name, fingerprint.parts, job.settings.limits.max_dofs)
+        store = Store(job.store, name, fingerprint.parts, job.settings.limits.max_dofs)
         try:
-            reason = _changed_file(store) or _changed_value(store, job, pool)
+            reason = _changed_file(store) or _changed_value(store, job)
         except StopRun:
             return None
         if not reason:
@@ -73,7 +73,7 @@ def _changed_file(store: Store) -> str:
     return ""
 
 
-def _changed_value(store: Store, job: Job, pool: Pool) -> str:
+def _changed_value(store: Store, job: Job) -> str:
     """Compute a few stored samples again, and describe one that differs."""
     coarsest, *finer = job.resolutions.names if job.resolutions else [""]
     chosen = [(0, record) for record in _extreme_records(store, coarsest)] + _affordable_records(store, finer)
@@ -81,7 +81,7 @@ def _changed_value(store: Store, job: Job, pool: Pool) -> str:
         return ""
     requests = [_request_again(record, level) for level, record in chosen]
     fresh: dict[int, Sample] = {}
-    pool.compute(requests, [Cost(1.0)] * len(requests), fresh.update)
+    job.pool.compute(requests, [Cost(1.0)] * len(requests), fresh.update)
     size = np.max([magnitude(record.sample) for _, record in chosen], axis=0)
     tolerance = np.maximum(job.target.absolute, job.target.relative * size.max())
     noise = np.clip(tolerance.min() / 100, LEAST_NOISE * size, MOST_NOISE * size)

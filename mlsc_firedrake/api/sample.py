@@ -6,12 +6,15 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import firedrake as fd
+import numpy as np
 from mpi4py.MPI import Comm
 from numpy.typing import ArrayLike
 
 from mlsc_firedrake.core.log import log
+from mlsc_firedrake.core.numerics import on_any_rank
 from mlsc_firedrake.core.samples import Accuracy, Point, Request, Sample
 from mlsc_firedrake.errors import TIME_LIMIT, StopReason, StopRun
 from mlsc_firedrake.multilevel.hierarchy import Hierarchy
@@ -20,13 +23,18 @@ from mlsc_firedrake.problem import Problem
 from mlsc_firedrake.result.figures import SampleResult, Step
 from mlsc_firedrake.settings import Settings, adjusted
 
-from .kinds import adaptive_sampler, plain_sampler, writer_of
-from .order import Order
-from .pde import make_order, process_settings, try_plainly
-from .plain import resolutions
+from .job import Job
+from .kinds import adaptive_sampler, plain_sampler
+from .problem_runs import job_for, resolutions, try_plainly
+from .process import process_settings
 from .solver_choice import with_best_solver
 
-Solved = tuple[list[Step], fd.Function, str, list[str]]  # the history, the solution, the limit that it met, and notes
+
+class Solved(NamedTuple):
+    history: list[Step]
+    solution: fd.Function
+    limit: str  # that it met, if any
+    notes: list[str]
 
 
 def solve_sample(
@@ -40,71 +48,85 @@ def solve_sample(
     max_dofs: int | None = None,
     degree: int | None = None,
 ) -> SampleResult:
-    """One solve at the parameters ``y``, from the first mesh, with all ranks of ``comm`` as a team."""
+    """Solve at one set of parameters, refining from the first mesh until the goal meets the tolerance.
+
+    Args:
+        problem: As for ``solve``, like all arguments that are not listed here.
+        y: The values of the parameters.
+        tolerance: The absolute error of the goal: a number, or a dict by goal.
+        comm: The ranks that solve together; by default, all.
+
+    Example:
+        >>> from mlsc_firedrake.problems.radiating_fin import RadiatingFin
+        >>> sample = solve_sample(RadiatingFin(), [0.5, 1, 1], tolerance=1e-3)
+        >>> sample.converged, round(sample.value["tip temperature"], 1)
+        (True, 0.6)
+    """
     check_request(tolerance, None, "mean")
     settings = adjusted(method, problem, max_seconds=max_seconds, max_dofs=max_dofs, degree=degree)
     comm = fd.COMM_WORLD if comm is None else comm
-    order = make_order(
-        problem, lambda layout: make_target(layout, tolerance, None, "mean"), settings, None, comm, comm.size
-    )
-    point = Point("", order.parameters.checked(y), order.parameters.centre.x)
+    job = job_for(problem, lambda layout: make_target(layout, tolerance, None, "mean"), settings, None, comm, comm.size)
+    point = Point("", job.parameters.checked(y), job.parameters.centre.x)
 
-    def on(road: Callable[[Order, Point], Solved]) -> Callable[[list[str]], SampleResult]:
-        def work(notes: list[str]) -> SampleResult:
-            history, solution, limit, own = order.pool.everywhere(partial(road, order, point))
-            for note in order.notes + notes + own if not comm.rank else ():
+    def result_of(solve: Callable[[Job, Problem, Point], Solved], notes: list[str]) -> SampleResult:
+        solved = job.pool.everywhere(partial(solve, job, problem, point))
+        if comm.rank == 0:
+            for note in job.notes + notes + solved.notes:
                 log.warning(note)
-            value, error, dofs = history[-1].value, history[-1].error_estimate, history[-1].dofs
-            return SampleResult(
-                value=value,
-                error_estimate=error,
-                dofs=dofs,
-                solution=solution,
-                history=history,
-                converged=not limit,
-                stop_reason=limit or StopReason.CONVERGED.value,
-            )
+        last = solved.history[-1]
+        return SampleResult(
+            value=last.value,
+            error_estimate=last.error_estimate,
+            dofs=last.dofs,
+            solution=solved.solution,
+            history=solved.history,
+            converged=not solved.limit,
+            stop_reason=solved.limit or StopReason.CONVERGED.value,
+        )
 
-        return work
-
-    with process_settings(order.pool.team.comm):
+    adaptive = partial(result_of, _solve_adaptively)
+    plain = partial(result_of, _solve_plainly)
+    with process_settings(job.pool.team.comm):
         return with_best_solver(
-            problem, settings.spatial.road, on(_adaptive), on(_plain), lambda _: try_plainly(order, point.y)
+            problem, settings.spatial.road, adaptive, plain, lambda _: try_plainly(job, problem, point.y)
         )
 
 
-def _adaptive(order: Order, point: Point) -> Solved:
-    from mlsc_firedrake.analysis.problem_analysis import analyse
-
-    settings, pool = order.settings, order.pool
-    spatial = replace(settings.spatial, keep_meshes=False)
-    analysis = analyse(order.problem, order.parameters, spatial, pool.team.comm, kind=writer_of(order.problem))
-    sampler = adaptive_sampler(analysis, settings.limits.max_dofs)
+def _solve_adaptively(job: Job, problem: Problem, point: Point) -> Solved:
+    pool = job.pool
+    settings = replace(job.settings, spatial=replace(job.settings.spatial, keep_meshes=False))
+    sampler = adaptive_sampler(problem, job.parameters, settings, pool.team.comm)
     layout = sampler.layout(point.y)
-    passes = sampler.run(point, Accuracy(tuple(order.target(layout).absolute)), pool.team.agree, pool.halt.time_limit)
-    history = [Step(s.dofs, *map(layout.figure, (s.figures.value, s.error_estimate))) for s in passes.stages]
-    return history, passes.mesh_solver.discretisation.u, passes.limit, analysis.notes
+    accuracy = Accuracy(tuple(job.make_target(layout).absolute))
+    run = sampler.run(point, accuracy, pool.team.agree, pool.halt.time_limit)
+    history = [Step(s.dofs, layout.figure(s.figures.value), layout.figure(s.error_estimate)) for s in run.steps]
+    return Solved(history, run.solver.operators.u, run.limit, sampler.analysis.notes)
 
 
-def _plain(order: Order, point: Point) -> Solved:
-    """The point is its own anchor."""
-    comm, solved = order.pool.team.comm, dict[int, tuple[Sample, fd.Function]]()
-    sampler = plain_sampler(order.problem, order.parameters, order.settings.spatial, comm)
+def _solve_plainly(job: Job, problem: Problem, point: Point) -> Solved:
+    """Refine uniformly. The point is its own pilot point."""
+    comm = job.pool.team.comm
+    sampler = plain_sampler(problem, job.parameters, job.settings, comm)
+    by_level: list[Sample] = []
+    solutions = []
 
     def solve(requests: Sequence[Request]) -> list[Sample]:
-        for level in sorted({request.level for request in requests} - set(solved)):
-            if solved and comm.allreduce(int(time.monotonic() > order.pool.halt.time_limit)):
+        while len(by_level) <= max(request.level for request in requests):
+            if by_level and on_any_rank(comm, time.monotonic() > job.pool.halt.time_limit):
                 raise StopRun(TIME_LIMIT)
-            value, u = sampler.solve(point.y, level)
-            solved[level] = Sample(value, 0 * value, 0 * value, u.function_space().dim()), u
-        return [solved[request.level][0] for request in requests]
+            value, u = sampler.solve(point.y, len(by_level))
+            by_level.append(Sample(value, 0 * value, 0 * value, u.function_space().dim()))
+            solutions.append(u)
+        return [by_level[request.level] for request in requests]
 
     layout = sampler.layout(point.y)
-    hierarchy = Hierarchy(solve, resolutions(sampler, order.settings.limits.max_dofs), [point])
-    request = Request(point, Accuracy(tuple(order.target(layout).absolute)), 0)
+    tolerance = job.make_target(layout).absolute
+    request = Request(point, Accuracy(tuple(tolerance)), 0)
+    hierarchy = Hierarchy(solve, resolutions(sampler, job.settings.limits.max_dofs), [point])
     hierarchy([request])
-    errors = hierarchy.errors()
-    samples = [hierarchy.sample(request, level, [raw], errors[level]) for level, (raw, _) in solved.items()]
-    history = [Step(sample.dofs, *map(layout.figure, (sample.value, sample.error_estimate))) for sample in samples]
-    is_short = any(samples[-1].error_estimate > request.accuracy.tolerance)
-    return history, solved[len(solved) - 1][1], hierarchy.shortfall() or hierarchy.limit * is_short, sampler.notes
+    history = []
+    for level, error in enumerate(hierarchy.errors()):
+        sample = hierarchy.sample(request, level, [by_level[level]], error)
+        history.append(Step(sample.dofs, layout.figure(sample.value), layout.figure(sample.error_estimate)))
+    limit = hierarchy.limit if np.any(sample.error_estimate > tolerance) else ""
+    return Solved(history, solutions[-1], hierarchy.shortfall() or limit, sampler.notes)

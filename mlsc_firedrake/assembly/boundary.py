@@ -9,30 +9,28 @@ import firedrake as fd
 import ufl
 
 from mlsc_firedrake.backend import dirichlet
+from mlsc_firedrake.backend.arrays import modify, overwrite
 from mlsc_firedrake.backend.types import Space
 from mlsc_firedrake.core.numerics import Array
 
 
 class Boundary:
-    """The Dirichlet conditions of one function space."""
+    """The Dirichlet conditions of one function space. The Function ``free`` is 0 at their nodes and 1 elsewhere."""
 
     def __init__(self, space: Space, bcs: list[fd.DirichletBC]) -> None:
-        self.space, self.bcs = space, bcs
-        self.has_data = any(not isinstance(dirichlet.boundary_value(bc), ufl.classes.Zero) for bc in bcs)
-
-    @cached_property
-    def free(self) -> fd.Function:
-        """A Function that is 0 at the Dirichlet nodes and 1 elsewhere."""
-        mask = fd.Function(self.space)
-        for dat in mask.dat:
-            dat.data_wo[...] = 1
-        for bc in self.bcs:
-            _columns(mask, bc)[bc.nodes] = 0
-        return mask
+        self.bcs = bcs
+        self.has_data = not all(isinstance(dirichlet.boundary_value(bc), ufl.classes.Zero) for bc in bcs)
+        self.free = fd.Function(space)
+        for part in self.free.subfunctions:
+            overwrite(part).fill(1)
+        for bc in bcs:
+            _columns(self.free, bc)[bc.nodes] = 0
 
     def impose(self, function: fd.Function) -> None:
-        """Give it the values for the present y. Where conditions overlap the last one holds, as in Firedrake."""
-        for bc, data in zip(self.bcs, self._data, strict=True) if self.has_data else ():
+        """Give a Function the present boundary values. Where conditions overlap the last one holds, as in Firedrake."""
+        if not self.has_data:
+            return
+        for bc, data in zip(self.bcs, self._data, strict=True):
             values = data()
             if not isinstance(values, float):
                 values = values.reshape(len(values), bc.function_space().block_size)[bc.nodes]
@@ -40,13 +38,15 @@ class Boundary:
 
     @cached_property
     def _data(self) -> list[Callable[[], Array | float]]:
-        return [dirichlet.boundary_data(bc) for bc in self.bcs]
+        return list(map(dirichlet.boundary_data, self.bcs))
 
 
 def _columns(function: fd.Function, bc: fd.DirichletBC) -> Array:
-    """A view of the part and the components that the condition is about, with a row for each node."""
-    part = bc.function_space()
-    owner = part if part.component is None else part.parent
-    values = list(function.dat)[owner.index or 0].data_with_halos
-    values = values.reshape(len(values), owner.block_size)
-    return values if part.component is None else values[:, part.component : part.component + 1]
+    """Return a view of the part and the components that the condition is about, with a row for each node."""
+    space = bc.function_space()
+    component = space.component
+    if component is not None:
+        space = space.parent
+    values = modify(function.subfunctions[space.index or 0], halos=True)
+    values = values.reshape(len(values), space.block_size)
+    return values if component is None else values[:, component, None]

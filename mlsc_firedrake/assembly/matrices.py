@@ -13,62 +13,76 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from mlsc_firedrake.backend import parloops
+from mlsc_firedrake.backend.arrays import cell_count, dof_numbers, petsc_entries, read, read_parts
 from mlsc_firedrake.backend.kernels import Assembly, Derive
 from mlsc_firedrake.backend.pattern import Pattern
 from mlsc_firedrake.core.numerics import Array
 
 from .tensor_representation import by_reference_matrices
 
-MOST_PAIRS = 5e7  # of nodes in the elements of a rank; placing them takes 20 bytes for each
+MAX_PAIRS = 5e7  # of nodes in the elements of a rank; placing them takes 20 bytes for each
+Assembler = Callable[[], PETSc.Mat]
 
 
-def matrix_assembler(assembly: Assembly, derive: Derive, free: fd.Function) -> Callable[[], PETSc.Mat]:
-    """A function that assembles a 2-form among the dofs where the Function ``free`` is nonzero.
+def matrix_assembler(assembly: Assembly, derive: Derive, free: fd.Function) -> Assembler:
+    """Return a function that assembles a 2-form among the dofs where the Function ``free`` is nonzero.
 
     The other rows and columns are those of the identity.
     """
-    space, numbers = free.function_space(), fd.Function(free.function_space())
-    with free.dat.vec_ro as mask, numbers.dat.vec_wo as vector:
-        own, is_fixed = np.arange(*mask.getOwnershipRange(), dtype=PETSc.IntType), mask.array_r == 0
-        vector.array_w = own
-    cells = free.comm.allreduce(space[0].mesh().cell_set.size) / free.comm.size
+    space = free.function_space()
+    comm = free.comm
+    numbers, owned = dof_numbers(space)
+    cells = comm.allreduce(cell_count(space[0].mesh())) / comm.size
     width = sum(part.finat_element.space_dimension() for part in space)
     couplings = None
-    if cells * width**2 <= MOST_PAIRS:
+    if cells * width**2 <= MAX_PAIRS:
         couplings = assembly.couplings(derive, lambda: by_reference_matrices(derive()), space)
     if couplings is None:
-        return _by_firedrake(derive(), own[is_fixed])
-    masks = [dat.data_ro_with_halos.reshape(-1, part.block_size) > 0 for dat, part in zip(free.dat, space, strict=True)]
-    sizes = np.concatenate([np.full(*mask.shape) for mask in masks])
+        return _by_firedrake(derive(), free, owned)
+
+    pairs = zip(free.subfunctions, space, strict=True)
+    masks = [read(mask, halos=True).reshape(-1, part.block_size) > 0 for mask, part in pairs]
     block = space.block_size if len(space) == 1 else 1
-    pattern = Pattern(couplings, sizes, np.concatenate([mask.any(axis=1) for mask in masks]), block)
+    dofs_at_node = np.concatenate([np.full(*mask.shape) for mask in masks])
+    has_free_dof = np.concatenate([mask.any(axis=1) for mask in masks])
+    pattern = Pattern(couplings, dofs_at_node, has_free_dof, block)
     places = [pattern.places(coupling, PETSc.IntType) for coupling in couplings]
     fill, values = assembly.summing(derive, space, places, pattern.spare + len(pattern.columns), block)
-    values, is_free = values[pattern.spare :], np.concatenate([mask.ravel() for mask in masks])
-    pointers, columns = (array.astype(PETSc.IntType, copy=False) for array in (pattern.pointers, pattern.columns))
+    values = values[pattern.spare :]
+    pointers = pattern.pointers.astype(PETSc.IntType, copy=False)
+    columns = pattern.columns.astype(PETSc.IntType, copy=False)
+
+    is_free = np.concatenate(masks, axis=None)
     zeros = np.flatnonzero(~(pattern.by_row(is_free) & is_free[columns]))
-    ones = zeros[np.searchsorted(pointers, zeros, side="right") - 1 == columns[zeros]]
-    matrix, shape = PETSc.Mat(), [(len(own), None)] * 2
-    if is_serial := free.comm.size == 1:
-        matrix.createAIJWithArrays(shape, (pointers, columns, values), bsize=block, comm=free.comm)
+    rows = np.searchsorted(pointers, zeros, side="right") - 1
+    ones = zeros[rows == columns[zeros]]
+    matrix = PETSc.Mat()
+    shape = [(len(owned), None)] * 2
+    if comm.size == 1:
+        matrix.createAIJWithArrays(shape, (pointers, columns, values), bsize=block, comm=comm)
     else:
-        number = np.concatenate([dat.data_ro_with_halos.ravel() for dat in numbers.dat]).astype(PETSc.IntType)
-        ones = ones[np.isin(number[columns[ones]], own)]
-        matrix.create(comm=free.comm).setSizes(shape, bsize=block)
+        number = np.concatenate(read_parts(numbers, halos=True), axis=None).astype(PETSc.IntType)
+        ones = ones[np.isin(number[columns[ones]], owned)]
+        matrix.create(comm=comm).setSizes(shape, bsize=block)
         matrix.setType("aij")
         matrix.setPreallocationCOO(pattern.by_row(number), number[columns])
 
     def assemble() -> PETSc.Mat:
         fill()
-        values[zeros], values[ones] = 0, 1
-        matrix.assemble() if is_serial else matrix.setValuesCOO(values)
+        values[zeros] = 0
+        values[ones] = 1
+        if comm.size == 1:
+            matrix.assemble()
+        else:
+            matrix.setValuesCOO(values)
         return matrix
 
     return assemble
 
 
-def _by_firedrake(form: fd.Form, fixed: Array) -> Callable[[], PETSc.Mat]:
-    """For a large matrix, or a form without element matrices, such as one with an interpolation inside."""
+def _by_firedrake(form: fd.Form, free: fd.Function, owned: Array) -> Assembler:
+    """Serve a large matrix, or a form without element matrices, such as one with an interpolation inside."""
+    fixed = owned[petsc_entries(free) == 0]
     matrix = fd.assemble(form, mat_type="aij") if form.base_form_operators() else parloops.empty_matrix(form)
     matrix.petscmat.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
 

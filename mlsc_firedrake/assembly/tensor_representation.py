@@ -15,7 +15,7 @@ from mlsc_firedrake.forms.expressions import rewritten, terminals
 
 
 def by_reference_matrices(form: ufl.BaseForm) -> ufl.BaseForm:
-    """The 2-form with that representation for all integrals that allow it."""
+    """Ask for that representation in all integrals of a 2-form that allow it."""
     if not isinstance(form, ufl.Form) or form.empty() or form.base_form_operators():
         return form
     space = form.arguments()[0].function_space()
@@ -24,25 +24,29 @@ def by_reference_matrices(form: ufl.BaseForm) -> ufl.BaseForm:
     integrals = expand_derivatives(form).integrals()
     if not any(map(_has_constant_data, integrals)):
         return form
-    return rewritten(ufl.Form([_as_tensor(own) if _has_constant_data(own) else own for own in integrals]), _as_product)
+    return rewritten(ufl.Form(list(map(_as_tensor, integrals))), _as_product)
 
 
 def _as_tensor(integral: ufl.Integral) -> ufl.Integral:
-    return integral.reconstruct(metadata={**integral.metadata(), "mode": "tensor"})
+    if not _has_constant_data(integral):
+        return integral
+    return integral.reconstruct(metadata=integral.metadata() | {"mode": "tensor"})
 
 
 def _has_straight_triangles(mesh: ufl.Mesh) -> bool:
-    """In 3D the reference matrices are so many that nothing is gained."""
+    """Leave out 3D, where the reference matrices are so many that nothing is gained."""
     return mesh.ufl_cell() == ufl.triangle and mesh.is_piecewise_linear_simplex_domain()
 
 
 def _has_constant_data(integral: ufl.Integral) -> bool:
-    data = (
-        own for own in terminals([integral.integrand()]) if not isinstance(own, (c.Argument, c.MultiIndex, c.Label))
-    )
+    leaves = terminals([integral.integrand()])
+    data = (leaf for leaf in leaves if not isinstance(leaf, (c.Argument, c.MultiIndex, c.Label)))
     return integral.integral_type() == "cell" and all(map(is_cellwise_constant, data))
 
 
 def _as_product(node: Expr) -> Expr:
-    """The form compiler cannot take a basis function out of a quotient in that mode."""
-    return node.ufl_operands[0] * (1 / node.ufl_operands[1]) if isinstance(node, c.Division) else node
+    """Rewrite a quotient, out of which the form compiler cannot take a basis function in that mode."""
+    if not isinstance(node, c.Division):
+        return node
+    numerator, denominator = node.ufl_operands
+    return numerator * (1 / denominator)

@@ -30,6 +30,26 @@ def modify(datum: Datum | Vector, *, halos: bool = False) -> Array:
     return datum.dat.data_with_halos if halos else datum.dat.data
 
 
+def read_parts(datum: Datum | Vector, *, halos: bool = False) -> list[Array]:
+    """Return the read-only values of each part."""
+    return [read(part, halos=halos) for part in parts_of(datum)]
+
+
+def dof_numbers(space: Space) -> tuple[fd.Function, Array]:
+    """Return each dof's number in PETSc's global ordering as a Function, and the numbers that this rank owns."""
+    numbers = fd.Function(space)
+    with numbers.dat.vec_wo as vector:
+        owned = np.arange(*vector.getOwnershipRange(), dtype=fd.PETSc.IntType)
+        vector.array_w = owned
+    return numbers, owned
+
+
+def petsc_entries(function: fd.Function) -> Array:
+    """Copy the entries that this rank owns in PETSc's vector, where a Real part lies on one rank alone."""
+    with function.dat.vec_ro as vector:
+        return vector.array_r.copy()
+
+
 def euclidean_norm(vector: Vector) -> float:
     """Return the norm of its entries over all parts and ranks."""
     return float(np.linalg.norm([part.dat.norm for part in parts_of(vector)]))

@@ -18,35 +18,41 @@ from .types import Expr, Space
 
 
 def holds_constants_alone(nullspace: Any) -> bool:
-    return all(
-        basis._constant for basis in getattr(nullspace, "_bases", [nullspace]) if isinstance(basis, fd.VectorSpaceBasis)
-    )
+    """Tell whether a null space has no vectors of the user's."""
+    bases = getattr(nullspace, "_bases", [nullspace])
+    return all(basis._constant for basis in bases if isinstance(basis, fd.VectorSpaceBasis))
 
 
 def restricted_to(space: Space) -> list[int | str]:
-    """The markers that a ``RestrictedFunctionSpace`` leaves out."""
+    """List the markers that a ``RestrictedFunctionSpace`` leaves out."""
     return sorted(space.boundary_set, key=str)
 
 
 def in_boundary_condition() -> bool:
-    """Is the caller at work for a ``DirichletBC`` that is being made?"""
+    """Tell whether the caller is at work for a ``DirichletBC`` that is being made."""
+    setter = fd.DirichletBC.function_arg.fset.__code__
     frame = inspect.currentframe()
-    while frame is not None and frame.f_code is not fd.DirichletBC.function_arg.fset.__code__:
+    while frame and frame.f_code is not setter:
         frame = frame.f_back
     return frame is not None
 
 
 def boundary_value(bc: fd.DirichletBC) -> Expr:
-    """The data of a ``DirichletBC`` as the user wrote them, as a UFL expression."""
+    """Return the data of a ``DirichletBC`` as the user wrote them, as a UFL expression."""
     value = bc._original_arg
-    return ufl.as_tensor(value) if isinstance(value, (list, tuple, np.ndarray)) else ufl.as_ufl(value)
+    if isinstance(value, (list, tuple, np.ndarray)):
+        return ufl.as_tensor(value)
+    return ufl.as_ufl(value)
 
 
 def boundary_data(bc: fd.DirichletBC) -> Callable[[], Array | float]:
-    """A function that gives a ``DirichletBC``'s present values, at all nodes of its space or as one number."""
-    value, update = bc._function_arg, getattr(bc, "_function_arg_update", lambda: None)
+    """Return a function that gives a ``DirichletBC``'s present values, at all nodes of its space or as one number."""
+    value = bc._function_arg
+    if isinstance(value, ufl.classes.Zero):
+        return lambda: 0.0
     if not isinstance(value, fd.Function):
-        return lambda: 0.0 if isinstance(value, ufl.classes.Zero) else float(value)
+        return lambda: float(value)
+    update = getattr(bc, "_function_arg_update", lambda: None)
     if isinstance(update, partial):  # an interpolation, which Firedrake would set up anew at every use
         update = bc._function_arg_update = interpolator(boundary_value(bc), value)
 
@@ -58,19 +64,22 @@ def boundary_data(bc: fd.DirichletBC) -> Callable[[], Array | float]:
 
 
 def for_unknown(bc: Any, u: fd.Function) -> fd.DirichletBC | fd.EquationBC:
-    """An ``EquationBC`` that was written for another Function of the same space, as one for u."""
+    """Turn an ``EquationBC`` that was written for another Function of the same space into one for u."""
     if isinstance(bc, fd.DirichletBC):
         return bc
-    own = bc.extract_form("F") if isinstance(bc, fd.EquationBC) else bc
-    form, inner = ufl.replace(own.f, {own.u: u}), [for_unknown(part, u) for part in own.bcs]
-    return fd.EquationBC(form == 0, u, own.sub_domain, bcs=inner, V=own.function_space())
+    if isinstance(bc, fd.EquationBC):
+        bc = bc.extract_form("F")
+    form = ufl.replace(bc.f, {bc.u: u})
+    inner_bcs = [for_unknown(inner, u) for inner in bc.bcs]
+    return fd.EquationBC(form == 0, u, bc.sub_domain, bcs=inner_bcs, V=bc.function_space())
 
 
 def keep_next_jacobian(solver: fd.NonlinearVariationalSolver) -> None:
-    """It is assembled once more, and then kept with its preconditioner, as a ``LinearVariationalSolver`` can."""
-    solver._problem._constant_jacobian, solver._ctx._jacobian_assembled = True, False
+    """Assemble the Jacobian once more and then keep it with its preconditioner, as a linear solver can."""
+    solver._problem._constant_jacobian = True
+    solver._ctx._jacobian_assembled = False
 
 
 def boundary_part(bc: fd.DirichletBC) -> tuple[int, ...]:
-    """The subspace and component numbers of a ``DirichletBC``."""
+    """Return the subspace and component numbers of a ``DirichletBC``."""
     return bc._indices

@@ -13,14 +13,16 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from gem.refactorise import FactorisationError
-from pyop2 import op2
 
 from mlsc_firedrake.core.numerics import Array
 
 from . import parloops
 from .pattern import Coupling
 from .types import Datum, Mesh, Space
+
+if parloops.IS_SUPPORTED:
+    from gem.refactorise import FactorisationError
+    from pyop2 import op2
 
 Derive = Callable[[], ufl.Form]  # makes a form; it is not called if the form's kernels are known
 Compiled = dict[str, list[parloops.Kernel] | None]  # by name; None if Firedrake must assemble the form itself
@@ -35,34 +37,45 @@ class Assembly:
     """
 
     def __init__(self, mesh: Mesh, inputs: Sequence[Datum], compiled: Compiled) -> None:
-        self.mesh, self.inputs, self.compiled = mesh, list(inputs), compiled
+        self.mesh = mesh
+        self.inputs = inputs
+        self.compiled = compiled
         self._outline = ufl.as_ufl(1) * fd.dx(domain=mesh)
-        self._made: dict[str, Callable[[], Any]] = {}
+        self._assemblers: dict[str, Callable[[], Any]] = {}
 
     def scalar(self, name: str, derive: Derive) -> float:
-        if name not in self._made:
-            if (kernels := self._kernels(name, derive)) is None:
-                self._made[name] = parloops.general_assembler(derive())
-            else:
-                total = op2.Global(1, 0.0, dtype=float, comm=self.mesh.comm)
-                run = parloops.runner([self._loop(kernel, total(op2.INC)) for kernel in kernels], [total])
-                self._made[name] = lambda: run()[0][0]
-        return float(self._made[name]())
+        """Assemble a 0-form."""
+        if name not in self._assemblers:
+            self._assemblers[name] = self._scalar_assembler(name, derive)
+        return float(self._assemblers[name]())
 
     def vector(self, name: str, derive: Derive, space: Space) -> fd.Cofunction:
-        """For a 1-form on ``space``. It fills the same Cofunction each time."""
-        if name not in self._made:
-            kernels = self._kernels(name, derive)
-            self._made[name] = parloops.general_assembler(derive()) if kernels is None else self._vector(kernels, space)
-        return self._made[name]()
+        """Assemble a 1-form on ``space``, into the same Cofunction each time."""
+        if name not in self._assemblers:
+            self._assemblers[name] = self._vector_assembler(name, derive, space)
+        return self._assemblers[name]()
 
-    def _vector(self, kernels: list[parloops.Kernel], space: Space) -> Assembler:
+    def _scalar_assembler(self, name: str, derive: Derive) -> Callable[[], float]:
+        kernels = self._kernels(name, derive)
+        if kernels is None:
+            return parloops.general_assembler(derive())
+        total = op2.Global(1, 0.0, dtype=float, comm=self.mesh.comm)
+        loops = [self._loop(kernel, total(op2.INC)) for kernel in kernels]
+        run = parloops.runner(loops, [total])
+        return lambda: run()[0][0]
+
+    def _vector_assembler(self, name: str, derive: Derive, space: Space) -> Assembler:
+        kernels = self._kernels(name, derive)
+        if kernels is None:
+            return parloops.general_assembler(derive())
         result = fd.Cofunction(space.dual())
-        parts, loops = list(result.dat), []
+        parts = list(result.dat)
+        loops = []
         for kernel in kernels:
             (i,) = kernel.parts
             nodes = _nodes(space[i], kernel.entities)
-            loops.append(self._loop(kernel, parts[i](op2.INC, nodes) if nodes else parts[i](op2.INC)))
+            output = parts[i](op2.INC, nodes) if nodes else parts[i](op2.INC)
+            loops.append(self._loop(kernel, output))
         run = parloops.runner(loops, parts)
 
         def assemble() -> fd.Cofunction:
@@ -72,9 +85,9 @@ class Assembly:
         return assemble
 
     def couplings(self, derive: Derive, faster: Derive, space: Space) -> list[Coupling] | None:
-        """Of a 2-form's blocks, with the parts' nodes numbered in a row. None if it has no element matrices.
+        """List the nodes that each block of a 2-form couples, or return None if it has no element matrices.
 
-        The ``faster`` form means the same, but the form compiler may refuse it.
+        The parts' nodes are numbered in a row. The ``faster`` form means the same, but the compiler may refuse it.
         """
         try:
             kernels = self._kernels("matrix", faster)
@@ -91,18 +104,22 @@ class Assembly:
     def summing(
         self, derive: Derive, space: Space, places: Sequence[Array], count: int, unit: int
     ) -> tuple[Callable[[], object], Array]:
-        """A function that adds each coupling's element matrices at its ``places`` of an array, and that array.
+        """Return a function that adds each coupling's element matrices at its ``places`` of an array, and that array.
 
-        It has ``count`` entries, of which a place names a whole ``unit``.
+        The array has ``count`` entries, of which a place names a whole ``unit``.
         """
-        kernels, entries = self._kernels("matrix", derive) or [], op2.Set(count // unit, comm=self.mesh.comm)
-        values, maps = op2.Dat(entries**unit, dtype=float), {}
-        for (parts, entities), own in zip(_blocks(kernels), places, strict=True):
-            where = _nodes(space[parts[0]], entities).iterset
+        kernels = self._kernels("matrix", derive) or []
+        entries = op2.Set(count // unit, comm=self.mesh.comm)
+        values = op2.Dat(entries**unit, dtype=float)
+        maps = {}
+        for (parts, entities), targets in zip(_blocks(kernels), places, strict=True):
+            cells = _nodes(space[parts[0]], entities).iterset
             arity = math.prod(_nodes(space[i], entities).arity * space[i].block_size for i in parts) // unit
-            own = own.reshape(-1, arity)
-            padded = np.pad(own, ((0, halo), (0, 0))) if (halo := where.total_size - len(own)) else own
-            maps[parts, entities] = op2.Map(where, entries, arity, padded)
+            targets = targets.reshape(-1, arity)
+            halo = cells.total_size - len(targets)
+            if halo:
+                targets = np.pad(targets, ((0, halo), (0, 0)))
+            maps[parts, entities] = op2.Map(cells, entries, arity, targets)
         loops = [self._loop(kernel, values(op2.INC, maps[kernel.parts, kernel.entities])) for kernel in kernels]
         return parloops.runner(loops, [values]), parloops.array_of(values).reshape(-1)
 
@@ -120,5 +137,5 @@ def _blocks(kernels: list[parloops.Kernel]) -> list[tuple[tuple[int, ...], str]]
 
 
 def _nodes(space: Space, entities: str) -> op2.Map:
-    """Or None, for a Real space."""
+    """Return the map from these entities to the nodes, which is None for a Real space."""
     return getattr(space, f"{entities}_node_map")()

@@ -6,6 +6,7 @@ Another release of Firedrake must be able to import this file, and to do what th
 from __future__ import annotations
 
 import inspect
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +15,8 @@ import firedrake as fd
 import ufl
 
 from mlsc_firedrake.core.numerics import Array
-from mlsc_firedrake.version import other_firedrake
+from mlsc_firedrake.errors import NotAdaptable
+from mlsc_firedrake.version import SUPPORTED, other_firedrake
 
 from .types import Datum, Expr, Vector
 
@@ -25,6 +27,15 @@ if IS_SUPPORTED:
     from pyop2.global_kernel import compile_global_kernel
     from pyop2.parloop import Parloop
     from tsfc.ufl_utils import extract_firedrake_constants
+
+
+def require_supported_firedrake() -> None:
+    """Refuse to use the private names of a release that they were not written for."""
+    if not IS_SUPPORTED:
+        raise NotAdaptable(
+            f"Firedrake {other_firedrake()} is installed, and the adaptive solver needs {SUPPORTED}; "
+            "activate that one, or let a checkout's scripts/setup build it"
+        )
 
 
 @dataclass(frozen=True)
@@ -48,57 +59,62 @@ class Kernel:
         return self.compiled.kinfo.integral_type
 
     def loop(self, outline: ufl.Form, inputs: Sequence[Datum], output: Any) -> Parloop:
-        """The PyOP2 loop on the mesh of the form ``outline``, which may be any form at all."""
+        """Return the PyOP2 loop on the mesh of the form ``outline``, which may be any form at all."""
+        info = self.compiled.kinfo
         builder = ParloopBuilder(outline, (), self.compiled, self.subdomain, self.subdomains, diagonal=False)
         builder._active_coefficients = (inputs[place].subfunctions[part] for place, part in self.functions)
         builder._constants = (inputs[place] for place in self.constants)
-        bound = map(builder._as_parloop_arg, self.compiled.kinfo.arguments[1:])
-        read = [a.data(op2.READ, a.map_) if getattr(a, "map_", None) else a.data(op2.READ) for a in bound]
-        cells = builder._iterset if self.narrow is None else op2.Subset(builder._iterset, inputs[self.narrow].support)
-        return op2.ParLoop(self.compiled.kinfo.kernel, cells, output, *read)
+        arguments = map(builder._as_parloop_arg, info.arguments[1:])
+        read = [a.data(op2.READ, a.map_) if getattr(a, "map_", None) else a.data(op2.READ) for a in arguments]
+        cells = builder._iterset
+        if self.narrow is not None:
+            cells = op2.Subset(cells, inputs[self.narrow].support)
+        return op2.ParLoop(info.kernel, cells, output, *read)
 
 
 def form_inputs(form: ufl.Form) -> list[Datum]:
-    """Its Functions and Constants, in the order in which its signature counts them."""
+    """List a form's Functions and Constants, in the order in which its signature counts them."""
     return [*form.coefficients(), *extract_firedrake_constants(form)]
 
 
 def compile_kernels(form: ufl.BaseForm, inputs: Sequence[Datum]) -> list[Kernel] | None:
-    """None if the form is more than integrals of ``inputs`` over a mesh's own cells and facets."""
+    """Compile a form, or return None if it is more than integrals of ``inputs`` over a mesh's cells and facets."""
     if not isinstance(form, ufl.Form) or form.base_form_operators():
         return None
     if form.empty():
         return []
-    place = {id(thing): i for i, thing in reversed(list(enumerate(inputs)))}
-    if any(i.subdomain_data() is not None for i in form.integrals()) or {*map(id, form_inputs(form))} - {*place}:
+    places = {id(datum): place for place, datum in reversed(list(enumerate(inputs)))}
+    if any(integral.subdomain_data() is not None for integral in form.integrals()):
         return None
-    if not (narrow := [f for f in form.coefficients() if getattr(f, "support", None) is not None]):
-        return _kernels(form, place, None)
-    parts: dict[int | None, list[ufl.Integral]] = {}
+    if any(id(datum) not in places for datum in form_inputs(form)):
+        return None
+    narrow = [function for function in form.coefficients() if getattr(function, "support", None) is not None]
+    if not narrow:
+        return _kernels(form, places, None)
+    by_support = defaultdict(list)
     for integral in ufl.algorithms.expand_derivatives(form).integrals():
-        held = ufl.algorithms.extract_coefficients(integral.integrand())
-        parts.setdefault(next((place[id(f)] for f in narrow if f in held), None), []).append(integral)
-    return [kernel for own, integrals in parts.items() for kernel in _kernels(ufl.Form(integrals), place, own)]
+        functions = ufl.algorithms.extract_coefficients(integral.integrand())
+        place = next((places[id(function)] for function in narrow if function in functions), None)
+        by_support[place].append(integral)
+    return [kernel for place, part in by_support.items() for kernel in _kernels(ufl.Form(part), places, place)]
 
 
-def _kernels(form: ufl.Form, place: dict[int, int], narrow: int | None) -> list[Kernel]:
-    functions, constants = form.coefficients(), extract_firedrake_constants(form)
+def _kernels(form: ufl.Form, places: dict[int, int], narrow: int | None) -> list[Kernel]:
+    function_places = [places[id(function)] for function in form.coefficients()]
+    constant_places = [places[id(constant)] for constant in extract_firedrake_constants(form)]
     assembler = get_assembler(form, is_base_form_preprocessed=True, mat_type="aij")
-    return [
-        Kernel(
-            compiled,
-            subdomain,
-            assembler.all_integer_subdomain_ids[compiled.indices][compiled.kinfo.domain_number],
-            [(place[id(functions[i])], part) for i, parts in compiled.kinfo.coefficient_numbers for part in parts],
-            [place[id(constants[i])] for i in compiled.kinfo.constant_numbers],
-            narrow,
-        )
-        for compiled, subdomain in assembler.local_kernels
-    ]
+    kernels = []
+    for compiled, subdomain in assembler.local_kernels:
+        info = compiled.kinfo
+        subdomains = assembler.all_integer_subdomain_ids[compiled.indices][info.domain_number]
+        functions = [(function_places[i], part) for i, parts in info.coefficient_numbers for part in parts]
+        constants = [constant_places[i] for i in info.constant_numbers]
+        kernels.append(Kernel(compiled, subdomain, subdomains, functions, constants, narrow))
+    return kernels
 
 
 def general_assembler(form: ufl.BaseForm) -> Callable[[], Any]:
-    """For any form that Firedrake can assemble."""
+    """Return an assembler for any form that Firedrake can assemble."""
     return get_assembler(form).assemble
 
 
@@ -107,12 +123,12 @@ def empty_matrix(form: ufl.Form) -> fd.Matrix:
 
 
 def array_of(dat: op2.Dat) -> Array:
-    """Its own, which stays writable."""
+    """Return a Dat's own array, which stays writable."""
     return dat._data
 
 
 def entries_of(vector: Vector) -> tuple[Array, Callable[[], None]] | None:
-    """Its own flat array, and what to call after a change; None if it has several parts or ranks.
+    """Return a vector's own flat array and what to call after a change, or None if it has several parts or ranks.
 
     They are kept on the vector: on a small mesh, asking Firedrake for them costs more than a kernel.
     """
@@ -120,38 +136,46 @@ def entries_of(vector: Vector) -> tuple[Array, Callable[[], None]] | None:
         return vars(vector)["_mlsc_entries"]
     except KeyError:
         dat = vector.dat
-        is_simple = IS_SUPPORTED and type(dat) is op2.Dat and dat.comm.size == 1
-        vars(vector)["_mlsc_entries"] = (array_of(dat).reshape(-1), dat.increment_dat_version) if is_simple else None
-        return entries_of(vector)
+        entries = None
+        if IS_SUPPORTED and type(dat) is op2.Dat and dat.comm.size == 1:
+            entries = array_of(dat).reshape(-1), dat.increment_dat_version
+        vars(vector)["_mlsc_entries"] = entries
+        return entries
 
 
 def runner(loops: Sequence[Parloop], outputs: Sequence[op2.Dat]) -> Callable[[], list[Array]]:
-    """A function that zeroes the PyOP2 data ``outputs``, runs the loops that add to them, and returns their arrays."""
-    serial = outputs[0].comm.size == 1 if outputs else True
-    arrays, steps = [output._data for output in outputs], [_direct(loops)] if serial else loops
-    # A loop sums into a number of its own, and leaves it to the bookkeeping to add that to the output.
-    sums = [(own._data, a.data._data) for loop in loops if serial for own, a in loop.reduced_globals.items()]
-    zeroed = [*arrays, *(own for own, _ in sums)]
+    """Return a function that zeroes the ``outputs``, runs the loops that add to them, and returns their arrays."""
+    arrays = list(map(array_of, outputs))
+    steps: Sequence[Callable[[], None]] = loops
+    sums = []
+    if not outputs or outputs[0].comm.size == 1:
+        steps = [_direct(loops)]
+        # A loop sums into a number of its own, and leaves it to the bookkeeping to add that to the output.
+        sums = [(part._data, whole.data._data) for loop in loops for part, whole in loop.reduced_globals.items()]
+    zeroed = arrays + [part for part, _ in sums]
 
     def run() -> list[Array]:
         for array in zeroed:
             array.fill(0)
         for step in steps:
             step()
-        for own, total in sums:
-            total += own
+        for part, whole in sums:
+            whole += part
         return arrays
 
     return run
 
 
 def _direct(loops: Sequence[Parloop]) -> Callable[[], None]:
-    """Calls compiled loops directly. On one rank there are no halos to keep, and on a small mesh their
-    bookkeeping costs several times the loop. The closure keeps the loops, which own the arrays, alive."""
-    calls = [
-        (compile_global_kernel(loop.global_kernel, loop.comm), (0, loop.iterset.size, *loop.arglist), loop)
-        for loop in loops
-    ]
+    """Return a function that calls the compiled loops directly.
+
+    On one rank there are no halos to keep, and on a small mesh their bookkeeping costs several times the loop.
+    The closure keeps the loops, which own the arrays, alive.
+    """
+    calls = []
+    for loop in loops:
+        function = compile_global_kernel(loop.global_kernel, loop.comm)
+        calls.append((function, (0, loop.iterset.size, *loop.arglist), loop))
 
     def run() -> None:
         for function, arguments, _ in calls:
@@ -161,19 +185,22 @@ def _direct(loops: Sequence[Parloop]) -> Callable[[], None]:
 
 
 def interpolator(expression: Expr, target: fd.Function) -> Callable[[], object]:
-    """A function that interpolates ``expression`` into the Function ``target``, with no symbolic work."""
-    run = fd.get_interpolator(fd.interpolate(expression, target.function_space()))._get_callable(tensor=target)
+    """Return a function that interpolates ``expression`` into ``target``, with no symbolic work."""
+    interpolation = fd.interpolate(expression, target.function_space())
+    run = fd.get_interpolator(interpolation)._get_callable(tensor=target)
     loops = inspect.getclosurevars(run).nonlocals.get("loops", [None])
-    return _direct(loops) if target.comm.size == 1 and all(isinstance(loop, Parloop) for loop in loops) else run
+    if target.comm.size == 1 and all(isinstance(loop, Parloop) for loop in loops):
+        return _direct(loops)
+    return run
 
 
 def ranks_of(thing: Any) -> int:
-    """Of a mesh, Function or Dat; 0 while it is being made, or for anything else."""
+    """Count the ranks of a mesh, Function or Dat. It is 0 while that is being made, and for anything else."""
     if isinstance(thing, (fd.Function, fd.MeshGeometry)):
-        owner = vars(thing).get("topology") or vars(thing).get("_data")
-    else:
-        owner = thing if IS_SUPPORTED and isinstance(thing, op2.Dat) else None
+        thing = vars(thing).get("topology") or vars(thing).get("_data")
+    elif not (IS_SUPPORTED and isinstance(thing, op2.Dat)):
+        return 0
     try:
-        return int(owner.comm.size)
+        return thing.comm.size
     except AttributeError:
         return 0

@@ -5,7 +5,6 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -23,47 +22,58 @@ _compilers: dict[str, Any] = {}
 
 @contextmanager
 def reading_gmsh(reader: Callable[[str, Comm], PETSc.DMPlex | None]) -> Iterator[None]:
-    """``Mesh("file.msh")`` asks this reader first."""
-    with _replacing(_meshes, "_from_gmsh", lambda own: lambda name, comm: reader(name, comm) or own(name, comm)):
+    """Let ``Mesh("file.msh")`` ask this reader first."""
+
+    def read(original: Callable[..., PETSc.DMPlex], name: str, comm: Comm) -> PETSc.DMPlex:
+        return reader(name, comm) or original(name, comm)
+
+    with _replacing(_meshes, "_from_gmsh", read):
         yield
 
 
 @contextmanager
 def rewriting_boundary_values(rewrite: Callable[[Any], Any]) -> Iterator[None]:
-    """A ``DirichletBC`` interpolates its value as it is made. So what Firedrake cannot compile must go before that."""
+    """Rewrite the value of each new ``DirichletBC``, which interpolates it at once and so must compile it."""
 
-    def wrap(make: Callable[..., None]) -> Callable[..., None]:
-        return lambda bc, V, g, *rest, **keywords: make(bc, V, rewrite(g), *rest, **keywords)
+    def initialise(original: Callable[..., None], bc: fd.DirichletBC, V: Any, g: Any, *args: Any, **kw: Any) -> None:
+        original(bc, V, rewrite(g), *args, **kw)
 
-    with _replacing(fd.DirichletBC, "__init__", wrap):
+    with _replacing(fd.DirichletBC, "__init__", initialise):
         yield
 
 
 @contextmanager
 def shaping_meshes(shape: Callable[[Mesh], Mesh]) -> Iterator[None]:
-    """Let ``Mesh(...)`` return what this makes of the straight mesh of a DMPlex."""
-    with _replacing(_meshes, "make_mesh_from_mesh_topology", lambda make: lambda *a, **k: shape(make(*a, **k))):
-        yield
+    """Let ``Mesh(...)`` return what ``shape`` makes of the straight mesh of a DMPlex."""
 
+    def make(original: Callable[..., Mesh], *args: Any, **kwargs: Any) -> Mesh:
+        return shape(original(*args, **kwargs))
 
-@contextmanager
-def _replacing(module: Any, name: str, wrap: Callable[[Any], Any]) -> Iterator[None]:
-    """Nothing happens if another release has no such function."""
-    with ExitStack() as stack:
-        if own := getattr(module, name, None):
-            setattr(module, name, wrap(own))
-            stack.callback(setattr, module, name, own)
+    with _replacing(_meshes, "make_mesh_from_mesh_topology", make):
         yield
 
 
 @contextmanager
 def remembering_compiler() -> Iterator[None]:
-    """PyOP2 runs the compiler twice to learn its name, even for a kernel from its cache. Once is enough on one rank."""
+    """Ask the compiler for its name only once on one rank. PyOP2 runs it twice for that, even for a cached kernel."""
 
-    def sniff(own: Callable[..., Any], exe: str, comm: Comm = fd.COMM_WORLD) -> Any:
-        if comm.size == 1 and exe not in _compilers:
-            _compilers[exe] = own(exe, comm)
-        return _compilers[exe] if comm.size == 1 else own(exe, comm)
+    def sniff(original: Callable[..., Any], exe: str, comm: Comm = fd.COMM_WORLD) -> Any:
+        if comm.size > 1:
+            return original(exe, comm)
+        if exe not in _compilers:
+            _compilers[exe] = original(exe, comm)
+        return _compilers[exe]
 
-    with _replacing(compilation if IS_SUPPORTED else None, "sniff_compiler", lambda own: partial(sniff, own)):
+    with _replacing(compilation if IS_SUPPORTED else None, "sniff_compiler", sniff):
+        yield
+
+
+@contextmanager
+def _replacing(holder: Any, name: str, replacement: Callable[..., Any]) -> Iterator[None]:
+    """Route a function's calls to the replacement, with the original first. Another release may not have it."""
+    original = getattr(holder, name, None)
+    with ExitStack() as stack:
+        if original:
+            setattr(holder, name, lambda *args, **kwargs: replacement(original, *args, **kwargs))
+            stack.callback(setattr, holder, name, original)
         yield

@@ -7,32 +7,32 @@ from firedrake.petsc import PETSc
 from mlsc_firedrake.core.samples import between_iterations
 
 
-class Watch:
+class SnesMonitor:
     """A context for each solve, which gives the norms of its residuals.
 
     An exception must not pass through PETSc, so it waits while the solver is told that its steps are used up.
     """
 
     def __init__(self, snes: PETSc.SNES) -> None:
-        self.norms: list[float] = []
-        self.stop: list[BaseException] = []
-        norms, stop = self.norms, self.stop  # the solver must not keep this object alive
+        # The callback holds these lists and not this object, which the solver must not keep alive.
+        norms = self._norms = list[float]()
+        waiting = self._waiting = list[BaseException]()
 
         def monitor(snes: PETSc.SNES, step: int, norm: float) -> None:
             norms.append(norm)
             try:
                 between_iterations.get()()
             except BaseException as error:
-                stop.append(error)
+                waiting.append(error)
                 snes.setConvergedReason(PETSc.SNES.ConvergedReason.DIVERGED_MAX_IT)
 
         snes.setMonitor(monitor)
 
     def __enter__(self) -> list[float]:
-        self.norms.clear()
-        return self.norms
+        self._norms.clear()
+        self._waiting.clear()
+        return self._norms
 
     def __exit__(self, *_: object) -> None:
-        if self.stop:
-            error, self.stop[:] = self.stop[0], []
-            raise error
+        if self._waiting:
+            raise self._waiting.pop(0)

@@ -133,8 +133,7 @@ def _run(options: argparse.Namespace) -> tuple[str, int]:
         check_names_are_free(Path(options.output), [REPORT])
     problem, settings = _prepare(options)
     from mlsc_firedrake.api.field import solve_field
-    from mlsc_firedrake.api.mean import solve
-    from mlsc_firedrake.api.probability import solve_probability
+    from mlsc_firedrake.api.solve import solve, solve_probability
 
     shared = {"tolerance": options.tolerance, "relative_tolerance": options.relative_tolerance, "store": options.output}
     try:

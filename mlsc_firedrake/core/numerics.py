@@ -58,3 +58,8 @@ def unique_rows(rows: Array) -> tuple[Array, Array]:
 def total(arrays: Iterable[Array]) -> Array:
     """Sum at least one array."""
     return reduce(np.add, arrays)
+
+
+def on_any_rank(comm: Any, condition: object) -> bool:
+    """Tell whether the condition is true on at least one rank."""
+    return over_ranks(comm, bool(condition)) > 0

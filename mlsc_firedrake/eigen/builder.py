@@ -10,48 +10,57 @@ import ufl
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
-from mlsc_firedrake.backend.types import Mesh
+from mlsc_firedrake.backend.dial import Dial
+from mlsc_firedrake.backend.types import Comm
 from mlsc_firedrake.core.layout import Layout
-from mlsc_firedrake.distributions.parameters import Parameters
+from mlsc_firedrake.core.numerics import Array, on_any_rank
 from mlsc_firedrake.errors import InputError
-from mlsc_firedrake.forms.builder import Draft, FormBuilder, Forms
-from mlsc_firedrake.forms.expressions import terminals
-from mlsc_firedrake.forms.parameter_vector import Dial
-from mlsc_firedrake.problem import Eigenproblem, Problem
+from mlsc_firedrake.forms.builder import Draft, FormBuilder
+from mlsc_firedrake.forms.expressions import holds
+from mlsc_firedrake.forms.forms import Forms
+from mlsc_firedrake.problem import Eigenproblem
 
-MOST = 200  # eigenvalues
+MAX_COUNT = 200  # of eigenvalues
 
 
 class EigenFormBuilder(FormBuilder):
-    base = Eigenproblem
-    methods = ("stiffness", "mass", "boundary_conditions", "deformation")
+    problem: Eigenproblem
+    problem_type = Eigenproblem
+    method_names = ("stiffness", "mass", "boundary_conditions", "deformation")
 
-    def __init__(self, problem: Problem, parameters: Parameters, first: Mesh, field: bool) -> None:
-        super().__init__(problem, parameters, first, field)
-        count: Any = getattr(problem, "count", None)
-        if isinstance(count, bool) or not isinstance(count, numbers.Integral) or not 1 <= int(count) <= MOST:
-            raise InputError(f"{type(problem).__name__}.count must be a whole number from 1 to {MOST}, not {count!r}")
-        self.count, self.eigenvalue = int(count), Dial(-1.0, "lambda")
-        self.least_dofs = 4 * self.count + 16
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        count: Any = self.problem.count
+        if isinstance(count, bool) or not isinstance(count, numbers.Integral) or not 1 <= int(count) <= MAX_COUNT:
+            raise InputError(
+                f"{type(self.problem).__name__}.count must be a whole number from 1 to {MAX_COUNT}, not {count!r}"
+            )
+        self.count = int(count)
+        self.eigenvalue = Dial(-1.0, "lambda")
+        self.min_dofs = 4 * self.count + 16
 
-    def parts(self, forms: Forms) -> tuple[ufl.Form, ufl.Form]:
-        """Of the residual. With an eigenvalue of -1, they are the stiffness and the mass."""
-        found: tuple[list[ufl.Integral], list[ufl.Integral]] = [], []
+    def parts(self, forms: Forms) -> list[ufl.Form]:
+        """Split the residual. With an eigenvalue of -1, the parts are the stiffness and the mass."""
+        stiffness: list[ufl.Integral] = []
+        mass: list[ufl.Integral] = []
         for integral in forms.residual.integrals():
-            found[any(terminal is self.eigenvalue for terminal in terminals([integral.integrand()]))].append(integral)
-        return ufl.Form(found[0]), ufl.Form(found[1])
+            part = mass if holds([integral.integrand()], self.eigenvalue) else stiffness
+            part.append(integral)
+        return [ufl.Form(stiffness), ufl.Form(mass)]
 
-    def _written(self, draft: Draft) -> Forms:
+    def build(self, draft: Draft) -> Forms:
         residual = self._bilinear("stiffness", draft) - self.eigenvalue * self._bilinear("mass", draft)
-        layout = Layout(None, ((self.count,) if self.count > 1 else (),))
-        forms = Forms(draft.u, residual, [], layout, draft.conditions(), None)
-        if len(forms.bcs) < len(forms.conditions):
+        shape = (self.count,) if self.count > 1 else ()
+        forms = Forms(draft.u, residual, [], Layout(None, (shape,)), draft.conditions(), None)
+        if forms.bcs != forms.conditions:
             raise InputError("an Eigenproblem takes no EquationBC")
         return forms
 
     def _bilinear(self, method: str, draft: Draft) -> ufl.Form:
-        trial, test = fd.TrialFunction(space := draft.u.function_space()), fd.TestFunction(space)
-        form = self._ask(method, trial, test)
+        space = draft.u.function_space()
+        trial = fd.TrialFunction(space)
+        test = fd.TestFunction(space)
+        form = self.call(method, trial, test)
         try:
             if not isinstance(form, ufl.Form) or form.arguments() != (test, trial):
                 raise ArityMismatch
@@ -60,9 +69,9 @@ class EigenFormBuilder(FormBuilder):
             raise InputError(
                 f"{method}() must return a form in which each term is linear in u and in v, such as inner(u, v) * dx"
             ) from error
-        return self._ordinary(ufl.replace(form, {trial: draft.u}), draft)
+        return self.standardised(ufl.replace(form, {trial: draft.u}), draft)
 
 
-def refuse_boundary_values(is_zero: bool) -> None:
-    if not is_zero:
+def refuse_boundary_values(comm: Comm, values: Array) -> None:
+    if on_any_rank(comm, values.any()):
         raise InputError("an Eigenproblem's DirichletBC must have the value 0, since a mode has no scale")

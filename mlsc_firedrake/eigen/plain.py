@@ -1,4 +1,4 @@
-"""An eigenproblem on the plain road: the owner's elements, and matrices that Firedrake assembles."""
+"""The plain solver for eigenvalues: the user's own elements, and matrices that Firedrake assembles."""
 
 from __future__ import annotations
 
@@ -7,38 +7,32 @@ import numpy as np
 
 from mlsc_firedrake.backend.vectors import assign, flat
 from mlsc_firedrake.core.numerics import Array
-from mlsc_firedrake.forms.builder import Forms
-from mlsc_firedrake.plain.equations import Solver
-from mlsc_firedrake.plain.sampler import PlainSampler
+from mlsc_firedrake.forms.forms import Forms
+from mlsc_firedrake.plain.mesh_solver import PlainSolver
 
 from .builder import EigenFormBuilder, refuse_boundary_values
 from .pencil import Pencil
 
 
-class PlainEigenSolver:
+class PlainEigenSolver(PlainSolver):
+    builder: EigenFormBuilder
     iterates = False
 
     def __init__(self, builder: EigenFormBuilder, forms: Forms) -> None:
-        self.builder, self.forms, u = builder, forms, forms.u
-        self.jacobians = [fd.derivative(part, u) for part in builder.parts(forms)]
-        assign(u, np.full(len(flat(u)), np.inf))
+        super().__init__(builder, forms)
+        u = forms.u
+        self.bilinear_forms = [fd.derivative(part, u) for part in builder.parts(forms)]
+        assign(u, np.full_like(flat(u), np.inf))
         for bc in forms.bcs:
             bc.apply(u)
-        free = np.isinf(values := flat(u))
-        refuse_boundary_values(not u.comm.allreduce(int(values[~free].any())))
-        self.pencil = Pencil(free, u.comm)
+        values = flat(u)
+        is_free = np.isinf(values)
+        refuse_boundary_values(u.comm, values[~is_free])
+        self.pencil = Pencil(is_free, u.comm)
 
-    def solve(self, coarser: fd.Function | None = None) -> Array:
-        self.builder.eigenvalue.present[:] = -1
-        stiffness, mass = (fd.assemble(form, bcs=self.forms.bcs, mat_type="aij").petscmat for form in self.jacobians)
-        modes = self.pencil.lowest(stiffness, mass, self.builder.count)
+    def values(self, coarser: fd.Function | None) -> Array:
+        self.builder.eigenvalue.set(-1)
+        stiffness, mass = (fd.assemble(form, bcs=self.forms.bcs, mat_type="aij") for form in self.bilinear_forms)
+        modes = self.pencil.lowest(stiffness.petscmat, mass.petscmat, self.builder.count)
         assign(self.forms.u, modes.vectors[0])
         return modes.values
-
-
-class PlainEigen(PlainSampler):
-    writer_kind = EigenFormBuilder
-    builder: EigenFormBuilder
-
-    def _solver(self, forms: Forms, resolution: int) -> Solver:
-        return PlainEigenSolver(self.builder, forms)

@@ -6,80 +6,79 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 
-import firedrake as fd
 import numpy as np
 
+from mlsc_firedrake.assembly.operators import Operators
+from mlsc_firedrake.backend.arrays import cell_nodes, modify, overwrite
 from mlsc_firedrake.backend.elements import detail_matrix
+from mlsc_firedrake.backend.vectors import assign, flat
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.meshes.geometry import shaping_nodes
-from mlsc_firedrake.solvers.discretisation import Discretisation
 
 from .estimate import Part
 
-FINER = 1 / 16  # cells this much smaller stand for the limit
+SMALL_CELLS = 1 / 16  # in a stabilisation, cells this much smaller stand for the limit
 SPILL = 0.5  # what a lifting takes of a neighbouring support, over what a whole hat function adds: exact at degree 2
-CRUDER = 0.25  # the boundary's error, as a share of what one degree less would add
+CURVE_GAIN = 0.25  # the boundary's error, as a share of what one degree less would add
 
 
 class Consistency:
-    """``markers`` are those of the facets that shape the problem; with None, every node does."""
+    """Each error is measured by changing the problem. ``markers`` are those of the facets that shape it, or None."""
 
-    def __init__(self, discretisation: Discretisation, markers: list[int] | None) -> None:
-        self.discretisation, self.markers = discretisation, markers
+    def __init__(self, operators: Operators, markers: list[int] | None) -> None:
+        self.operators = operators
+        self.markers = markers
+        self._touching = [lifting for lifting in operators.forms.liftings() if lifting.wider is not None]
 
     def changes(self, measure: Callable[[bool], Array]) -> dict[Part, Array]:
-        """How a quantity would change with the check rule, which ``measure(True)`` uses, and on the true problem."""
-        discretisation, found = self.discretisation, dict[Part, Array]()
-        if discretisation.exact_quadrature and discretisation.fineness is None and not self._touching:
-            return found
+        """Return how a quantity would change on the true problem. ``measure(True)`` takes it by the check rule."""
+        operators = self.operators
+        scale = operators.size_scale
+        changes: dict[Part, Array] = {}
+        if operators.has_exact_quadrature and scale is None and not self._touching:
+            return changes
         base = measure(False)
-        if not discretisation.exact_quadrature:
-            discretisation.stand_ins.fill(check=True)
-            found[Part.DATA] = measure(True) - base
-        if discretisation.fineness is not None:
-            discretisation.fineness.assign(FINER)
-            found[Part.STABILISATION] = (measure(False) - base) / (1 - FINER)
-            discretisation.fineness.assign(1)
+        if not operators.has_exact_quadrature:
+            operators.update_check_data()
+            changes[Part.DATA] = measure(True) - base
+        if scale is not None:
+            scale.assign(SMALL_CELLS)
+            changes[Part.STABILISATION] = (measure(False) - base) / (1 - SMALL_CELLS)
+            scale.assign(1)
         if self._touching:
             self._swap_liftings()
-            found[Part.SUPPORT] = SPILL * (base - measure(False))
+            changes[Part.SUPPORT] = SPILL * (base - measure(False))
             self._swap_liftings()
-        if self.discretisation.geometry.degree > 1:
+        if operators.geometry.degree > 1:
             with self._cruder_boundary():
-                found[Part.GEOMETRY] = CRUDER * (base - measure(False))
-        return found
-
-    @cached_property
-    def _touching(self) -> list[tuple[fd.Function, fd.Function]]:
-        return [
-            (lifting, lifting.wider) for lifting in self.discretisation.forms.liftings() if lifting.wider is not None
-        ]
+                changes[Part.GEOMETRY] = CURVE_GAIN * (base - measure(False))
+        return changes
 
     def _swap_liftings(self) -> None:
-        for own, other in (
-            pair for lifting, wider in self._touching for pair in zip(lifting.dat, wider.dat, strict=True)
-        ):
-            own.data_with_halos[...], other.data_with_halos[...] = (
-                other.data_with_halos.copy(),
-                own.data_with_halos.copy(),
-            )
+        for lifting in self._touching:
+            values = flat(lifting)
+            assign(lifting, flat(lifting.wider))
+            assign(lifting.wider, values)
 
     @cached_property
     def _shape(self) -> tuple[Array, Array, Array]:
-        space = self.discretisation.geometry.mesh.coordinates.function_space()
+        """The matrix that leaves the coordinates' top degree, the nodes of each cell, and those that matter."""
+        space = self.operators.mesh.coordinates.function_space()
         element = space.ufl_element().sub_elements[0]
-        matrix = detail_matrix(element, element.reconstruct(degree=element.degree() - 1))
-        return matrix, space.cell_node_map().values_with_halo, shaping_nodes(space, self.markers)
+        lower = element.reconstruct(degree=element.degree() - 1)
+        return detail_matrix(element, lower), cell_nodes(space, halos=True), shaping_nodes(space, self.markers)
 
     @contextmanager
     def _cruder_boundary(self) -> Iterator[None]:
-        """The curved boundary and interfaces are one degree lower."""
-        (matrix, cells, nodes), coordinates = self._shape, self.discretisation.geometry.mesh.coordinates
-        values = coordinates.dat.data_with_halos
-        saved, detail = values.copy(), np.zeros_like(values)
+        """Make the curved boundary and interfaces one degree lower for a while."""
+        matrix, cells, nodes = self._shape
+        coordinates = self.operators.mesh.coordinates
+        values = modify(coordinates, halos=True)
+        saved = values.copy()
+        detail = np.zeros_like(values)
         detail[cells] = np.einsum("ij,cj...->ci...", matrix, values[cells])
         values[nodes] -= detail[nodes]
         try:
             yield
         finally:
-            coordinates.dat.data_wo_with_halos[...] = saved
+            overwrite(coordinates, halos=True)[...] = saved

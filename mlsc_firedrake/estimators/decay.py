@@ -1,10 +1,10 @@
-"""The estimator of `auto`: a dual-weighted residual, scaled by how fast the degrees' parts decay."""
+"""The default estimator: a dual-weighted residual, scaled by how fast the solution decays from degree to degree."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -12,147 +12,177 @@ import numpy as np
 from mlsc_firedrake.analysis.quantity import Quantity
 from mlsc_firedrake.backend.elements import Parts, norms, on_cells
 from mlsc_firedrake.backend.vectors import assign, flat
-from mlsc_firedrake.core.numerics import TINY, Array, over_ranks, ratio, total
+from mlsc_firedrake.core.numerics import TINY, Array, on_any_rank, ratio, total
 from mlsc_firedrake.solvers.discretisation import Discretisation
 from mlsc_firedrake.solvers.linear.schur import has_real_part
 
 from .consistency import Consistency
 from .estimate import Part
-from .estimator import ErrorFunction, Estimator, Weighed
+from .estimator import ErrorFunction, Estimator, FunctionalError
 
-SAFETY = 3.0  # on the decay ratio
-CORNER = 0.11  # the ratio at a re-entrant corner of 270 degrees
-LEAST = 0.02  # never trust a single degree to gain more than this
-NOISE = 1e-11  # a degree's part that is this share of the function is round-off, and shows no decay
-FIELD_SAFETY = 1.3  # an error function has no cancellation to spare
-MARGINS = {Part.DATA: 2.0, Part.GEOMETRY: 1.0, Part.STABILISATION: 1.0, Part.SUPPORT: 1.0}  # the check rule errs too
+DECAY_MARGIN = 3.0
+CORNER_DECAY = 0.11  # at a re-entrant corner of 270 degrees
+MIN_DISCOUNT = 0.02  # never trust a single degree to gain more than this
+DETAIL_NOISE = 1e-11  # a degree's part that is this share of the function is round-off, and shows no decay
+FIELD_MARGIN = 1.3  # an error function has no cancellation to spare
+MARGINS = {Part.DATA: 2.0}  # the check rule errs too
 
-Term = tuple[Part, Array, Array]  # with a signed gain and a discount, by part of the space and cell
+
+class Term(NamedTuple):
+    """A term of the error is ``gain * discount``. Both have the shape (parts of the space, cells)."""
+
+    part: Part
+    gain: Array  # what the top degree has added to the goal
+    discount: Array
 
 
 def discount(decay: Array) -> Array:
-    """The error left after the top degree, over that degree's own gain, where gains fall by ``decay``."""
-    scaled = SAFETY * decay
-    singular = (decay / CORNER) ** 4  # from there on the decay is algebraic, and slows from degree to degree
-    return LEAST + decay + scaled / np.sqrt(1 + scaled**2) + 0.5 * singular / (1 + singular)
+    """Return the error that is left after the top degree, over that degree's gain, if gains fall by ``decay``."""
+    scaled = DECAY_MARGIN * decay
+    singular = (decay / CORNER_DECAY) ** 4  # from there on the decay is algebraic, and slows from degree to degree
+    return MIN_DISCOUNT + decay + scaled / np.sqrt(1 + scaled**2) + 0.5 * singular / (1 + singular)
+
+
+def difference(first: Parts, second: Parts) -> Parts:
+    return {i: first[i] - second[i] for i in first}
 
 
 class DecayEstimator(Estimator):
     """Estimates the error of the Galerkin solution itself, from one factorisation.
 
-    With du = u - I u and dz = z - I z, where I interpolates one degree lower, the cell indicator is the
-    dual-weighted residual -F(I u; dz), discounted by how fast u and z decay from degree to degree there.
+    Let I interpolate one degree lower, du = u - I u, and dz = z - I z. On each cell the top degree has gained
+    -F(I u; dz). The error is that gain times ``discount(r_u r_z)``, where r is the decay from degree to degree.
     """
+
+    uses_decay = True
 
     def __init__(self, quantity: Quantity, discretisation: Discretisation) -> None:
         super().__init__(quantity, discretisation)
-        self.operators, self.cells = discretisation.operators, discretisation.operators.cells
-        self.details, self.consistency = (
-            quantity.details(discretisation.degree),
-            Consistency(discretisation, quantity.shaping_markers),
-        )
-        self._stacked = [np.vstack(matrices) for matrices in self.details]
+        self.cells = self.operators.cells
+        self.details = quantity.details(discretisation.degree)
+        self.consistency = Consistency(self.operators, quantity.shaping_markers)
+        self._stacked = list(map(np.vstack, self.details))
 
     def decay(self, parts: Parts) -> tuple[Parts, Array]:
-        """The top-degree part, and for each part and owned cell the size of the next degree's relative to it.
+        """Return the top-degree part, and for each part and owned cell the size of the next degree's relative to it.
 
         That is read off the last step, from the top two degrees to the top one. But a function that is
         nearly odd or even on a cell skips every other degree, so the step before has its say too.
         """
-        detail, decays = {}, []
+        detail = {}
+        decays = []
         for i, values in parts.items():
-            tails = on_cells(self._stacked[i], values).reshape(len(values), len(self.details[i]), *values.shape[1:])
-            detail[i], sizes = tails[:, 0], np.sqrt(np.einsum("ctnk,ctnk->tc", tails, tails))
-            steps = ratio(sizes[:-1], np.hypot(sizes[1:], NOISE * norms(values)))
-            last = steps[0] if len(steps) else np.ones(len(values))
+            cells, *shape = values.shape
+            tails = on_cells(self._stacked[i], values).reshape(cells, len(self.details[i]), *shape)
+            detail[i] = tails[:, 0]
+            sizes = np.sqrt(np.einsum("ctnk,ctnk->tc", tails, tails))
+            steps = ratio(sizes[:-1], np.hypot(sizes[1:], DETAIL_NOISE * norms(values)))
+            decay = steps[0] if len(steps) else np.ones(cells)
             if len(steps) > 1:
                 skipped = 0.25 * steps[1] ** 2
-                last = np.hypot(last, ratio(skipped, np.hypot(last, skipped / 3)))
-            decays.append(last[: self.cells.owned])
+                decay = np.hypot(decay, ratio(skipped, np.hypot(decay, skipped / 3)))
+            decays.append(decay[: self.cells.owned])
         return detail, np.array(decays)
 
     def prepare(self) -> None:
-        self.u = self.cells.gather(self.discretisation.u)
+        self.u = self.cells.gather(self.operators.u)
         self.du, self.u_decay = self.decay(self.u)
-        self.lowered, self.on_boundary = {i: self.u[i] - self.du[i] for i in self.u}, self._on_boundary()
+        self.lowered = difference(self.u, self.du)
+        self.on_boundary = self._on_boundary()
         self.lowered_residual: Parts | None = None
 
-    def weigh(self, weights: Array) -> Weighed:
-        terms = self.terms(weights, self.discretisation.solve_dual(weights))
-        unsolved = -self.total(self.discretisation.remainder * flat(self.discretisation.z))
-        found = self.summed(terms, self.changes(weights), lambda: np.abs(weights) @ np.abs(self.operators.values()))
-        return found._replace(unsolved=unsolved)
+    def functional_error(self, weights: Array) -> FunctionalError:
+        source = self.discretisation.solve_dual(weights)
+        terms = self.terms(weights, source)
+        unsolved = -self.total(self.discretisation.residual * flat(self.operators.z))
+        error = self.summed(terms, self.changes(weights), partial(self.gross_value, weights))
+        return error._replace(unsolved=unsolved)
+
+    def gross_value(self, weights: Array) -> Any:
+        """Return what the functional would be without cancellation among its entries."""
+        return np.abs(weights) @ np.abs(self.operators.goals())
 
     def changes(self, weights: Array) -> dict[Part, Array]:
         return self.consistency.changes(partial(self.operators.lagrangians, weights))
 
     def terms(self, weights: Array, source: fd.Cofunction | None = None) -> list[Term]:
-        """For the present z. ``source`` is the goal's derivative, if that is at hand."""
-        discretisation, cells, equation = self.discretisation, self.cells, self.discretisation.equation
-        dz, z_decay = self.decay(cells.gather(discretisation.z))
-        of_u = discount(self.u_decay**2)
-        # The second derivative of the Lagrangian, of which a linear PDE leaves only the goal's.
-        slope = partial(self.operators.goal_derivative if equation.linear else self.operators.dual_residual, weights)
-        bends = not (equation.linear and equation.goals_linear)
-        before = cells.gather(source if equation.linear and source is not None else slope()) if bends else {}
+        """List the terms of the error for the present z. ``source`` is J'(u), if that is at hand."""
+        operators = self.operators
+        cells = self.cells
+        equation = self.discretisation.traits.equation
+        dz, z_decay = self.decay(cells.gather(operators.z))
+        u_discount = discount(self.u_decay**2)
+        # The Lagrangian's second derivative adds a term in du squared. A linear PDE leaves only the goal's.
+        is_curved = not (equation.is_linear and equation.has_linear_goals)
+        derivative = operators.goal_derivative if equation.is_linear else operators.dual_residual
+        if is_curved:
+            at_u = cells.gather(source if equation.is_linear and source is not None else derivative(weights))
         terms = []
         if self.on_boundary:
-            flux = cells.gather(self.operators.dual_residual(weights))
-            terms.append((Part.BOUNDARY, cells.products(flux, self.on_boundary), of_u))
-        cells.scatter(self.lowered, discretisation.u)
-        self.lowered_residual = self.lowered_residual or cells.gather(self.operators.residual())
-        terms.append((Part.APPROXIMATION, -cells.products(self.lowered_residual, dz), discount(self.u_decay * z_decay)))
-        if bends:
-            after = cells.gather(slope())
-            terms.append(
-                (Part.APPROXIMATION, cells.products({i: after[i] - before[i] for i in after}, self.du) / 2, of_u)
-            )
-        cells.scatter(self.u, discretisation.u)
+            flux = cells.gather(operators.dual_residual(weights))
+            terms.append(Term(Part.BOUNDARY, cells.products(flux, self.on_boundary), u_discount))
+        cells.scatter(self.lowered, operators.u)
+        self.lowered_residual = self.lowered_residual or cells.gather(operators.residual())
+        gain = -cells.products(self.lowered_residual, dz)
+        terms.append(Term(Part.APPROXIMATION, gain, discount(self.u_decay * z_decay)))
+        if is_curved:
+            change = difference(cells.gather(derivative(weights)), at_u)
+            terms.append(Term(Part.APPROXIMATION, cells.products(change, self.du) / 2, u_discount))
+        cells.scatter(self.u, operators.u)
         return terms
 
-    def summed(self, terms: list[Term], changes: dict[Part, Array], size: Callable[[], Any]) -> Weighed:
-        """``size`` gives that of the functional, which is its error where nothing is known."""
-        sizes = dict[Part, Array]()
-        for name, gain, share in terms:
-            sizes[name] = sizes.get(name, 0) + np.sum(np.abs(gain) * share, axis=0)
-        if over_ranks(self.comm, int(not np.isfinite(undefined := sum(sizes.values())).all())):
+    def summed(self, terms: list[Term], changes: dict[Part, Array], size: Callable[[], Any]) -> FunctionalError:
+        """Add up the terms and the changes. ``size`` gives the functional's, which is its error if nothing is known."""
+        sizes: dict[Part, Any] = {}
+        signed: Any = 0
+        rough: Any = 0
+        for part, gain, share in terms:
+            gross = np.abs(gain) * share
+            sizes[part] = sizes.get(part, 0) + gross.sum(axis=0)
+            signed += np.sum(gain * share, axis=0)
+            rough += np.sum(gross * np.minimum(share - MIN_DISCOUNT, 1), axis=0)
+        is_undefined = ~np.isfinite(total(sizes.values()))
+        if on_any_rank(self.comm, is_undefined.any()):
             # I u left the range where the forms are defined: nothing is known until those cells are refined.
-            unknown = float(size()) + TINY
-            return Weighed(
-                0.0, {Part.APPROXIMATION: unknown}, 1.0 * ~np.isfinite(undefined), np.zeros(self.cells.owned)
-            )
-        signed = total(np.sum(gain * share, axis=0) for _, gain, share in terms)
-        rough = sum(np.sum(np.abs(gain) * share * np.minimum(share - LEAST, 1), axis=0) for _, gain, share in terms)
-        for name, change in changes.items():
-            signed, sizes[name] = signed + change, MARGINS[name] * self._without_chance(change)
+            parts = {Part.APPROXIMATION: float(size()) + TINY}
+            return FunctionalError(0.0, parts, 1.0 * is_undefined, np.zeros(self.cells.owned))
+        for part, change in changes.items():
+            signed += change
+            sizes[part] = MARGINS.get(part, 1) * self._without_chance(change)
         rough += sizes.get(Part.SUPPORT, 0)  # it falls at first order, so the mesh must be graded there
-        indicators, parts = total(sizes.values()), {name: self.total(size) for name, size in sizes.items()}
-        return Weighed(self.total(signed), parts, indicators, ratio(rough, indicators))
+        indicators = total(sizes.values())
+        parts = {part: self.total(by_cell) for part, by_cell in sizes.items()}
+        return FunctionalError(self.total(signed), parts, indicators, ratio(rough, indicators))
 
     def _on_boundary(self) -> Parts:
-        """The part of du at Dirichlet nodes; nothing if the data are represented exactly."""
-        if not self.discretisation.boundary.has_data:
+        """Return the part of du at Dirichlet nodes, or nothing if the space holds the data exactly."""
+        boundary = self.operators.boundary
+        if not boundary.has_data:
             return {}
-        free = self.cells.gather(self.discretisation.boundary.free)
-        part = {i: np.where(free[i], 0, self.du[i]) for i in self.du}
-        inexact = any(np.abs(part[i]).max(initial=0) > 1e-14 * np.abs(self.u[i]).max(initial=0) for i in part)
-        return part if self.comm.allreduce(int(inexact)) else {}
+        free = self.cells.gather(boundary.free)
+        part = {i: np.where(free[i], 0, self.du[i]) for i in free}
+        is_inexact = any(np.abs(part[i]).max(initial=0) > 1e-14 * np.abs(self.u[i]).max(initial=0) for i in part)
+        return part if on_any_rank(self.comm, is_inexact) else {}
 
     def _without_chance(self, change: Array) -> Array:
-        """|change|, scaled to what its sum would be if its cancellation were not just luck."""
+        """Scale |change| so that it sums to what the change would, if its cancellation were not just luck."""
         typical = max(abs(self.total(change)), 2 * np.sqrt(self.total(change**2)))
-        return np.abs(change) * min(1.0, ratio(typical, self.total(np.abs(change))))
+        sizes = np.abs(change)
+        return sizes * min(1.0, ratio(typical, self.total(sizes)))
 
     def error_function(self) -> ErrorFunction:
-        discretisation, shares = self.discretisation, discount(self.u_decay**2)
-        pairs = zip(self.du.items(), shares, strict=True)
-        parts = {Part.APPROXIMATION: {i: FIELD_SAFETY * np.sqrt(share)[:, None, None] * du for (i, du), share in pairs}}
-        loads = self.consistency.changes(
-            lambda check: flat(self.operators.checked_residual() if check else self.operators.residual())
-        )
-        for name, load in (
-            loads | ({Part.ALGEBRA: discretisation.remainder} if has_real_part(discretisation.space) else {})
-        ).items():
-            assign(discretisation.z, 2 * discretisation.solve_linearised(load))
-            parts[name] = self.cells.gather(discretisation.z)
-        return ErrorFunction(self.u, parts, shares[0])
+        operators = self.operators
+        discounts = discount(self.u_decay**2)
+        factors = FIELD_MARGIN * np.sqrt(discounts)[..., None, None]
+        parts = {Part.APPROXIMATION: {i: factor * self.du[i] for i, factor in zip(self.du, factors, strict=True)}}
+
+        def residual(check: bool) -> Array:
+            return flat(operators.checked_residual() if check else operators.residual())
+
+        loads = self.consistency.changes(residual)
+        if has_real_part(operators.space):
+            loads[Part.ALGEBRA] = self.discretisation.residual
+        for part, load in loads.items():
+            assign(operators.z, 2 * self.discretisation.jacobian.solve(load))
+            parts[part] = self.cells.gather(operators.z)
+        return ErrorFunction(self.u, parts, discounts[0])

@@ -11,56 +11,66 @@ from mlsc_firedrake.backend.vectors import assign, flat
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.solvers.discretisation import Discretisation
 
-from .decay import DecayEstimator, Term
+from .decay import DecayEstimator, Term, difference
 from .estimate import Part
 
-SETTLED = 0.15  # a degree that changes the goal by more than this share may only have begun to unlock
+MAX_SETTLED_GAIN = 0.15  # a degree that changes the goal by more than this share may only have begun to unlock
 
 
 class DegreeEstimator(DecayEstimator):
     """For linear, definite problems. An interpolant breaks the constraint that locks, so its residual is far too big.
 
     The Galerkin solutions one degree lower keep it. With du and dz the differences from those, a(du, dz) is what the
-    top degree gained. The error is taken to fall as 1 / degree^2, as it does at a crack (Babuška and Suri, 1987).
-    Until the goal has settled, the interpolant's estimate stands.
+    top degree p gained. The error is taken to fall as 1 / p², as it does at a crack (Babuška and Suri, 1987), so it
+    is that gain times (p - 1)² / (2 p - 1). Until the goal has settled, the interpolant's estimate stands.
     """
 
     def __init__(self, quantity: Quantity, discretisation: Discretisation) -> None:
         super().__init__(quantity, discretisation)
-        self.low = Discretisation(discretisation.traits, discretisation.mesh, discretisation.degree - 1)
-        pairs = zip(elements(self.low.space), elements(discretisation.space), strict=True)
-        self.embedding = [interpolation_matrix(low, high) for low, high in pairs]
-        self.left = max(self.low.degree**2 / (2 * discretisation.degree - 1), 1)  # of the error, over the last gain
-        self.is_settled, self.inflation = False, 0.0  # of all functionals of the last sample; and the least of them
+        degree = discretisation.degree
+        self.low = Discretisation(discretisation.traits, discretisation.mesh, degree - 1, self.operators.y)
+        self.embedding = list(map(interpolation_matrix, elements(self.low.space), elements(discretisation.space)))
+        self.error_per_gain = max((degree - 1) ** 2 / (2 * degree - 1), 1)
+        self.is_settled = False  # for all functionals of the last sample
+        self.inflation = 0.0  # the least ratio of the interpolant's estimate to this one
 
     def prepare(self) -> None:
         super().prepare()
+        self.low.update(self.operators.y)
         self.low.solve()
-        self.u_low, self.is_settled, self.inflation = self._embedded(self.low.u), True, np.inf
+        self.u_low = self._embedded(self.low.u)
+        self.is_settled = True
+        self.inflation = np.inf
 
     def _embedded(self, function: fd.Function) -> Parts:
         return apply(self.embedding, self.low.operators.cells.gather(function))
 
     def terms(self, weights: Array, source: fd.Cofunction | None = None) -> list[Term]:
-        terms, gain = super().terms(weights, source), self._gain(weights)
-        row = next(n for n, term in enumerate(terms) if term[0] is Part.APPROXIMATION)
-        gained, inflated = self.total(np.abs(gain)), self.total(np.abs(terms[row][1]) * terms[row][2])
-        self.inflation = min(self.inflation, inflated / (self.left * gained) if gained else np.inf)
-        if gained > SETTLED * np.abs(weights) @ np.abs(self.operators.values()) and inflated > self.left * gained:
+        terms = super().terms(weights, source)
+        row = [term.part for term in terms].index(Part.APPROXIMATION)
+        inflated = self.total(np.abs(terms[row].gain) * terms[row].discount)
+        gain = self._gain(weights)
+        gained = self.total(np.abs(gain))
+        error = self.error_per_gain * gained
+        if gained:
+            self.inflation = min(self.inflation, inflated / error)
+        if gained > MAX_SETTLED_GAIN * self.gross_value(weights) and inflated > error:
             self.is_settled = False
         else:
-            terms[row] = Part.APPROXIMATION, self.left * gain[None], np.ones((1, len(gain)))
+            terms[row] = Term(Part.APPROXIMATION, self.error_per_gain * gain[None], np.ones((1, len(gain))))
         return terms
 
     def _gain(self, weights: Array) -> Array:
-        """On each cell. It leaves u and z as they were."""
-        discretisation, cells, z = self.discretisation, self.cells, flat(self.discretisation.z)
+        """Return a(du, dz) on each cell, and leave u and z as they were."""
+        operators = self.operators
+        cells = self.cells
+        z = flat(operators.z)
         self.low.solve_dual(weights)
-        z_low = self._embedded(self.low.z)
-        cells.scatter({i: own - z_low[i] for i, own in cells.gather(discretisation.z).items()}, discretisation.z)
-        gain = self.operators.weighted_residuals().copy()
-        cells.scatter(self.u_low, discretisation.u)
-        gain -= self.operators.weighted_residuals()
-        cells.scatter(self.u, discretisation.u)
-        assign(discretisation.z, z)
+        dz = difference(cells.gather(operators.z), self._embedded(self.low.z))
+        cells.scatter(dz, operators.z)
+        gain = operators.weighted_residuals().copy()
+        cells.scatter(self.u_low, operators.u)
+        gain -= operators.weighted_residuals()
+        cells.scatter(self.u, operators.u)
+        assign(operators.z, z)
         return gain[: cells.owned]

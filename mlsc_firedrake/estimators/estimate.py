@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from enum import Enum
+from typing import Any
 
 import numpy as np
 
+from mlsc_firedrake.core.goal_space import GoalSpace, space_of
 from mlsc_firedrake.core.numerics import Array
-from mlsc_firedrake.forest.fields import PiecewiseField
 
 
 class Part(Enum):
-    """The remedy for all but the last is to refine the cells, or the steps, where the part is large."""
+    """The remedy for all but the last is to refine the cells, or the time steps, where the part is large."""
 
     APPROXIMATION = "the space cannot hold the solution"
     BOUNDARY = "the space cannot hold the Dirichlet values"
@@ -28,28 +29,31 @@ class Part(Enum):
 class Estimate:
     """What one solve yields. Arrays have an entry for each of the goal's integrals, or of the figures made of them."""
 
-    value: Array | PiecewiseField
-    signed_error: Array | PiecewiseField  # the signed estimate of exact - value
+    value: Any  # an array, or a PiecewiseField
+    signed_error: Any  # the estimate of exact - value, of the same type
     parts: dict[Part, Array]
     indicators: Array  # not negative; a row for each group of the goal's integrals, and a column for each owned cell
-    mix: Array  # shape (figures, groups): how much of each group's error goes into each figure
+    sensitivity: Array  # shape (figures, groups): how much of each group's error goes into each figure
     roughness: Array  # for each cell, from 0 if the solution is smooth there to 1 if it is singular
+
+    @property
+    def space(self) -> GoalSpace:
+        return space_of(self.value)
 
     @property
     def error(self) -> Array:
         return self.of(*self.parts)
 
     def of(self, *parts: Part) -> Array:
-        return sum((self.parts[part] for part in parts if part in self.parts), np.zeros(len(self.mix)))
+        """Sum these parts of the error."""
+        return sum((self.parts[part] for part in parts if part in self.parts), np.zeros(len(self.sensitivity)))
 
     def in_space(self) -> Estimate:
+        """Leave out the error in time."""
         return replace(self, parts={name: part for name, part in self.parts.items() if name != Part.TIME})
 
     def size(self) -> Array:
-        return np.abs(self.value) if isinstance(self.value, np.ndarray) else np.array([self.value.norm()])
+        return self.space.norm(self.value)
 
     def distance(self, other: Estimate) -> Array:
-        if isinstance(self.value, np.ndarray):
-            return np.abs(self.value - other.value)
-        assert isinstance(other.value, PiecewiseField)
-        return np.array([self.value.distance(other.value)])
+        return self.space.distance(self.value, other.value)

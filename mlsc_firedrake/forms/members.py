@@ -41,7 +41,7 @@ UNREAD: dict[type[Problem], dict[str, str]] = {
         **dict.fromkeys(("initial_guess", "nullspace", "solver_parameters", "appctx"), OWN_EIGENSOLVER),
     },
 }
-NEAR = 0.8  # difflib's similarity
+MIN_SIMILARITY = 0.8  # of a misspelt name, as difflib measures it
 
 
 def base_of(problem: Problem) -> type[Problem]:
@@ -124,7 +124,7 @@ def _likely_meant(name: str, missing: list[str]) -> str | None:
         meant = SYNONYMS[name]
         meant = meant if meant in missing else SYNONYMS.get(meant, "")
         return meant if meant in missing else None
-    return next(iter(difflib.get_close_matches(name.lower(), missing, 1, NEAR)), None)
+    return next(iter(difflib.get_close_matches(name.lower(), missing, 1, MIN_SIMILARITY)), None)
 
 
 def _loosely_meant(problem: Problem, name: str, missing: list[str]) -> str | None:

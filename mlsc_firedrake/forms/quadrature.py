@@ -1,12 +1,11 @@
-"""Quadrature degrees that stay bounded, and a second rule that measures the error of the first."""
+"""Quadrature degrees that stay bounded, and a second rule, the check rule, that measures the error of the first."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cache, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import FIAT
 import finat
@@ -22,140 +21,160 @@ from mlsc_firedrake.backend.types import Expr
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.forest.simplices import collapse
 
-from .builder import Forms
-from .expressions import is_polynomial, terminals
+from .expressions import is_polynomial, nodes_of_type
+from .forms import Forms
 
 # UFL sorts integrals by the text of their metadata, and warns for any rule. See CheckRule.__str__.
 warnings.filterwarnings("ignore", "Applying str.* of type CheckRule")
+DEGREE = "quadrature_degree"  # the key in an integral's metadata
 INSET = 1e-4  # the check rule comes this close to a cell's sides, but stays off jumps that follow them
 CHECK_FACTORS = {1: 3, 2: 1, 3: 1}  # in 1D a narrow feature lies in one cell, where like rules may agree by chance
 JUMP_CHECK_DEGREES = {1: 100, 2: 36, 3: 16}  # at a jump, two rules of like size often err alike
+GOLDEN_RATIOS = {1: 1.6180339887498949, 2: 1.324717957244746, 3: 1.2207440846057595}  # the roots of x^(d+1) = x + 1
 
 
 def degree_cap(degree: int) -> int:
-    """Of the rules for elements of this degree."""
+    """Return the highest degree of a rule for elements of this degree."""
     return 2 * degree + 2
+
+
+class IntegralDegrees(NamedTuple):
+    degrees: list[int]  # for each integral of a form
+    is_exact: bool
 
 
 @dataclass(frozen=True)
 class Rules:
-    """The quadrature of one problem. If its forms are ``alike`` for every y, it is planned once.
+    """The quadrature of one problem.
 
     ``reduced`` rules take the data for linear on a cell, and at degree 1 for constant. That keeps the order, with a
     third of the points in 3D.
     """
 
-    curved: bool
-    jumps: bool
-    alike: bool
+    is_curved: bool
+    has_jumps: bool
+    is_same_for_all_y: bool
     reduced: bool = False
-    _plans: dict[int, list[tuple[list[int], bool]]] = field(default_factory=dict, init=False)
+    _chosen: dict[int, list[IntegralDegrees]] = field(default_factory=dict, init=False)
 
-    def bounded(self, forms: Forms, degree: int, sign: int) -> tuple[Forms, bool]:
-        """The forms to solve with, with the residual times the ``sign``; and whether their rules are exact."""
-        every = [forms.residual, *forms.goals]
-        if degree not in self._plans or not self.alike:
-            of_data = min(degree - 1, 1) if self.reduced else None
-            self._plans[degree] = [plan(form, degree_cap(degree), 2 * self.curved, of_data) for form in every]
-        residual, *goals = (with_degrees(form, own) for form, (own, _) in zip(every, self._plans[degree], strict=True))
-        exact = all(exact for _, exact in self._plans[degree])
-        return replace(forms, residual=residual if sign > 0 else -residual, goals=goals), exact
+    def applied(self, forms: Forms, degree: int) -> tuple[Forms, bool]:
+        """Return the forms with a degree for every integral, and whether all those rules are exact."""
+        if degree not in self._chosen or not self.is_same_for_all_y:
+            self._chosen[degree] = [self._choose(form, degree) for form in forms.all_forms()]
+        degrees, is_exact = zip(*self._chosen[degree], strict=True)
+        residual, *goals = map(with_degrees, forms.all_forms(), degrees)
+        return replace(forms, residual=residual, goals=goals), all(is_exact)
+
+    def _choose(self, form: ufl.Form, element_degree: int) -> IntegralDegrees:
+        """Cap UFL's guess, which grows with every factor and function call. A degree in the user's measure stands."""
+        cap = degree_cap(element_degree)
+        for_curves = 2 * self.is_curved
+        degrees = []
+        is_exact = not self.is_curved
+        for integral in form.integrals():
+            integrand = expand_derivatives(integral.integrand())
+            guess = polynomial_degree(integrand)
+            wanted = cap
+            if is_polynomial(integrand):
+                wanted = guess + for_curves
+            else:
+                is_exact = False
+                if self.reduced:
+                    wanted = _degree_without_formulas(integrand) + min(element_degree - 1, 1) + for_curves
+            degree = users_rule_degree(integral, min(wanted, cap))
+            degrees.append(degree)
+            is_exact = is_exact and guess <= degree
+        return IntegralDegrees(degrees, is_exact)
 
     def check_degree(self, degree: int, dimension: int) -> int | None:
-        """None leaves each integral a plain rule a few degrees above its own."""
+        """Return the degree of the check rule. None gives each integral a plain rule a few degrees above its own."""
         if self.reduced:
             return None
-        return JUMP_CHECK_DEGREES[dimension] if self.jumps else degree_cap(degree) * CHECK_FACTORS[dimension]
+        if self.has_jumps:
+            return JUMP_CHECK_DEGREES[dimension]
+        return degree_cap(degree) * CHECK_FACTORS[dimension]
 
 
-def plan(form: ufl.Form, cap: int, extra: int, of_data: int | None = None) -> tuple[list[int], bool]:
-    """A degree for each integral, and whether all of them are then exact.
-
-    UFL's guess grows with every factor and every function call, so it is capped; the check rule
-    measures what that costs. A degree in the user's measure stands. ``extra`` is for curved cells, and
-    ``of_data`` the degree that formulas are taken to have.
-    """
-    degrees, exact = [], not extra
-    for integral in form.integrals():
-        integrand = expand_derivatives(integral.integrand())
-        guess = int(np.max(estimate_total_polynomial_degree(integrand)))
-        polynomial = is_polynomial(integrand)
-        own = min(guess + extra, cap) if polynomial else cap
-        if of_data is not None and not polynomial:
-            own = min(own, _degree_without_formulas(integrand) + of_data + extra)
-        degrees.append(own_degree(integral, own))
-        exact = exact and polynomial and guess <= degrees[-1]
-    return degrees, exact
+def polynomial_degree(expression: Expr) -> int:
+    """Return UFL's guess at it."""
+    return int(np.max(estimate_total_polynomial_degree(expression)))
 
 
 def _degree_without_formulas(integrand: Expr) -> int:
-    positions = [t for t in terminals([integrand]) if isinstance(t, ufl.SpatialCoordinate)]
-    frozen = ufl.replace(
-        integrand, {x: ufl.Constant(ufl.domain.extract_unique_domain(x), x.ufl_shape) for x in positions}
-    )
-    return int(np.max(estimate_total_polynomial_degree(frozen)))
+    positions = nodes_of_type([integrand], ufl.SpatialCoordinate)
+    frozen = {x: ufl.Constant(ufl.domain.extract_unique_domain(x), x.ufl_shape) for x in positions}
+    return polynomial_degree(ufl.replace(integrand, frozen))
 
 
-def own_degree(integral: ufl.Integral, default: Any = None) -> Any:
-    """That the user has fixed."""
-    return integral.metadata().get("quadrature_degree", next(_tied_degrees(integral), default))
+def users_rule_degree(integral: ufl.Integral, default: Any = None) -> Any:
+    """Return the degree that the user has fixed, in the measure or through data in a Quadrature space."""
+    if DEGREE in integral.metadata():
+        return integral.metadata()[DEGREE]
+    tied = _tied_degrees(integral)
+    return tied[0] if tied else default
 
 
-def _tied_degrees(integral: ufl.Integral) -> Iterator[int]:
-    """Data in a Quadrature space have values at the points of one rule alone."""
+def _tied_degrees(integral: ufl.Integral) -> list[int]:
+    """List the degrees of data in Quadrature spaces, which have values at the points of one rule alone."""
     elements = (function.ufl_element() for function in extract_coefficients(integral.integrand()))
-    return (element.degree() for element in elements if element.family().endswith("Quadrature"))
+    return [element.degree() for element in elements if element.family().endswith("Quadrature")]
 
 
 def with_degrees(form: ufl.Form, degrees: list[int]) -> ufl.Form:
     pairs = zip(form.integrals(), degrees, strict=True)
-    return ufl.Form([i.reconstruct(metadata={**i.metadata(), "quadrature_degree": degree}) for i, degree in pairs])
+    return ufl.Form([i.reconstruct(metadata=i.metadata() | {DEGREE: degree}) for i, degree in pairs])
 
 
 def with_default_degree(form: ufl.Form, degree: int) -> ufl.Form:
-    """For the integrals that have none of their own."""
-    return with_degrees(form, [own_degree(integral, degree) for integral in form.integrals()])
+    """Give this degree to the integrals that have none."""
+    return with_degrees(form, [users_rule_degree(integral, degree) for integral in form.integrals()])
 
 
 def with_check_rule(integral: ufl.Integral, degree: int | None) -> ufl.Integral:
-    """With a rule of a degree above this and its own, whose outer points see a jump that merely clips a cell."""
-    if next(_tied_degrees(integral), None) is not None:
+    """Give an integral a rule above this degree and its own, whose outer points see a jump that only clips a cell."""
+    if _tied_degrees(integral):
         return integral
+    ordinary = integral.metadata()[DEGREE]
     if degree is None:
-        return integral.reconstruct(metadata={"quadrature_degree": integral.metadata()["quadrature_degree"] + 2})
-    cell = integral.ufl_domain().ufl_cell()
-    wanted = max(degree, integral.metadata()["quadrature_degree"]) + 2
-    rule = check_rule(cell, wanted, integral.integral_type() != "cell")
-    return integral.reconstruct(metadata={"quadrature_degree": wanted} | ({"quadrature_rule": rule} if rule else {}))
+        return integral.reconstruct(metadata={DEGREE: ordinary + 2})
+    degree = max(degree, ordinary) + 2
+    metadata: dict[str, Any] = {DEGREE: degree}
+    rule = check_rule(integral.ufl_domain().ufl_cell(), degree, on_facets=integral.integral_type() != "cell")
+    if rule:
+        metadata["quadrature_rule"] = rule
+    return integral.reconstruct(metadata=metadata)
 
 
-def check_rule(cell: ufl.Cell, degree: int, on_facets: bool = False) -> CheckRule | None:
-    """None where the form compiler's own rule of that degree must do."""
+def check_rule(cell: ufl.Cell, degree: int, *, on_facets: bool = False) -> CheckRule | None:
+    """Return the check rule, or None where the form compiler's own rule of that degree must do."""
     dimension = cell.topological_dimension - on_facets
-    return _check_rule(dimension, degree) if dimension and cell.is_simplex else None
+    if dimension and cell.is_simplex:
+        return _check_rule(dimension, degree)
+    return None
 
 
 def by_cell(form: ufl.Form, indicator: Expr) -> ufl.Form:
-    """A 0-form split over the cells by the piecewise constant test function ``indicator``."""
+    """Split a 0-form over the cells by the piecewise constant test function ``indicator``."""
     shares = {"interior_facet": ufl.avg(indicator)}
     return ufl.Form([i.reconstruct(i.integrand() * shares.get(i.integral_type(), indicator)) for i in form.integrals()])
 
 
 @cache
 def ordinary_rule(cell: ufl.Cell, degree: int) -> tuple[Array, Array]:
-    """Points and weights of the form compiler's own rule on the reference cell."""
+    """Return the points and weights of the form compiler's own rule on the reference cell."""
     rule = finat.quadrature.make_quadrature(as_fiat_cell(cell), degree)
-    factors = [np.asarray(factor.weights) for factor in _factors(rule)]
-    return rule.point_set.points, reduce(np.multiply.outer, factors).ravel()
+    return rule.point_set.points, _weights(rule).ravel()
 
 
-def _factors(rule: AbstractQuadratureRule) -> list[QuadratureRule]:
-    return [leaf for factor in rule.factors for leaf in _factors(factor)] if hasattr(rule, "factors") else [rule]
+def _weights(rule: AbstractQuadratureRule) -> Array:
+    if hasattr(rule, "factors"):
+        return reduce(np.multiply.outer, map(_weights, rule.factors))
+    return np.asarray(rule.weights)
 
 
 class CheckRule(QuadratureRule):
     def __str__(self) -> str:
-        """UFL puts this in a form's signature, where printing all points would be slow."""
+        """Name the rule for a form's signature, where printing all points would be slow."""
         return f"inset Lobatto {self.point_set.points.shape} {INSET}"
 
 
@@ -166,26 +185,34 @@ def _check_rule(dimension: int, degree: int) -> CheckRule:
 
 
 def check_points(dimension: int, degree: int) -> tuple[Array, Array]:
-    """A collapsed product of Gauss-Lobatto-Jacobi rules whose end points are moved in by ``INSET``."""
-    return collapse(_inset_lobatto((degree + 4) // 2, power) for power in range(dimension))
+    """Return a collapsed product of Gauss-Lobatto-Jacobi rules whose end points are moved in by ``INSET``."""
+    count = (degree + 4) // 2
+    return collapse(_inset_lobatto(count, power) for power in range(dimension))
 
 
 def _inset_lobatto(count: int, power: int) -> tuple[Array, Array]:
-    """A rule on [0, 1] for the weight (1 - t)^power, exact to degree 2 count - 3."""
+    """Return a rule on [0, 1] for the weight (1 - t)^power, exact to degree 2 count - 3.
+
+    With the end points at ±e, the inner nodes are the roots of the polynomial orthogonal for the weight times e² - x².
+    """
     x, w = legendre.leggauss(2 * count + 2)
     w = w * ((1 - x) / 2) ** power / 2
     end = 1 - 2 * INSET
     basis = legendre.legvander(x, count - 2)
     gram = basis[:, :-1].T @ ((w * (end**2 - x**2))[:, None] * basis)
-    inner = legendre.legroots(np.append(np.linalg.solve(gram[:, :-1], -gram[:, -1]), 1))
+    coefficients = np.linalg.solve(gram[:, :-1], -gram[:, -1])
+    inner = legendre.legroots(np.append(coefficients, 1))
     nodes = np.concatenate([[-end], inner, [end]])
-    weights = np.linalg.solve(legendre.legvander(nodes, count - 1).T, w @ legendre.legvander(x, count - 1))
+    moments = w @ legendre.legvander(x, count - 1)
+    weights = np.linalg.solve(legendre.legvander(nodes, count - 1).T, moments)
     return (nodes + 1) / 2, weights
 
 
 def even_points(cell: ufl.Cell, count: int) -> Array:
-    """A Kronecker sequence in the reference cell. For a simplex, the gaps between its sorted coordinates."""
+    """Return a Kronecker sequence in the reference cell. For a simplex, take the gaps between sorted coordinates."""
     dimension = cell.topological_dimension
-    golden = {1: 1.6180339887498949, 2: 1.324717957244746, 3: 1.2207440846057595}[dimension]
-    cube = (0.5 + np.arange(1, count + 1)[:, None] * golden ** -np.arange(1.0, dimension + 1)) % 1
-    return np.diff(np.sort(cube, axis=1), axis=1, prepend=0) if cell.is_simplex else cube
+    step = GOLDEN_RATIOS[dimension] ** -np.arange(1.0, dimension + 1)
+    cube = (0.5 + np.arange(1, count + 1)[:, None] * step) % 1
+    if cell.is_simplex:
+        return np.diff(np.sort(cube), prepend=0)
+    return cube

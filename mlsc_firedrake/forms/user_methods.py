@@ -25,6 +25,7 @@ FOREIGN_MESH = (
 
 
 def checked_parameters(problem: Problem) -> Parameters:
+    """Check the problem's class and members, and return its random parameters."""
     if isinstance(problem, type) and issubclass(problem, Problem):
         raise InputError(f"give an instance of the problem, {problem.__name__}(), and not the class")
     if not isinstance(problem, Problem):
@@ -45,18 +46,23 @@ def ask(problem: Problem, method: str, *args: Any) -> Any:
     except (InputError, MemoryError):
         raise
     except Exception as error:
-        raise InputError(described(error, f"{type(problem).__name__}.{method}")) from error
+        raise InputError(described(error, problem, method)) from error
     after_user_code.get()()
     return answer
 
 
-def described(error: Exception, name: str) -> str:
-    """For an error caught right outside the user's function of this name."""
+def described(error: Exception, problem: Problem, method: str) -> str:
+    """Describe an error that was caught right outside a method of the user's."""
+    place = f"{type(problem).__name__}.{method}"
     frames = traceback.extract_tb(error.__traceback__)[1:]
-    own = [frame for frame in frames if frame.filename == frames[0].filename]
-    where = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
-    text = reason_of(error)
-    return f"{name}{where} raised {f'{type(error).__name__}: {FOREIGN_MESH}' if 'Multiple domains' in text else text}"
+    if frames:
+        filename = frames[0].filename
+        lines = [frame.lineno for frame in frames if frame.filename == filename]
+        place += f" ({Path(filename).name}, line {lines[-1]})"
+    reason = reason_of(error)
+    if "Multiple domains" in reason:
+        reason = f"{type(error).__name__}: {FOREIGN_MESH}"
+    return f"{place} raised {reason}"
 
 
 def ask_mesh(problem: Problem, comm: Comm) -> Mesh:
@@ -73,15 +79,19 @@ def ask_space(problem: Problem, mesh: Mesh, degree: int) -> Space:
 
 
 def ask_restricted_space(problem: Problem, mesh: Mesh, degree: int) -> tuple[Space, list[fd.DirichletBC]]:
-    """A ``RestrictedFunctionSpace`` comes back as the whole space, and the conditions that it stands for."""
+    """Return the whole space, and the conditions that a ``RestrictedFunctionSpace`` stands for."""
     space = ask(problem, "function_space", mesh, degree)
     if not isinstance(space, fd.functionspaceimpl.WithGeometry):
         raise InputError(f"function_space() must return a Firedrake function space, not {type(space).__name__}")
     if not all(dmplex.is_part_of(part.mesh(), mesh) for part in space):
         raise InputError("function_space() must use the mesh that it is given")
-    if not any(markers := [dirichlet.restricted_to(part) for part in space]):
+    markers = list(map(dirichlet.restricted_to, space))
+    if not any(markers):
         return space, []
     parts = [fd.FunctionSpace(part.mesh(), part.ufl_element()) for part in space]
-    whole = fd.MixedFunctionSpace(parts) if len(parts) > 1 else parts[0]
-    held = [(whole.sub(i) if len(parts) > 1 else whole, marker) for i, own in enumerate(markers) for marker in own]
-    return whole, [fd.DirichletBC(part, 0, marker) for part, marker in held]
+    whole = parts[0]
+    if len(parts) > 1:
+        whole = fd.MixedFunctionSpace(parts)
+        parts = list(map(whole.sub, range(len(parts))))
+    pairs = zip(parts, markers, strict=True)
+    return whole, [fd.DirichletBC(part, 0, marker) for part, restricted in pairs for marker in restricted]

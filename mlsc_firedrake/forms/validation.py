@@ -1,4 +1,4 @@
-"""Slips that Firedrake lets pass in silence, each of which drops a term or a condition."""
+"""Mistakes that Firedrake lets pass in silence, each of which drops a term or a condition."""
 
 from __future__ import annotations
 
@@ -17,11 +17,17 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from mlsc_firedrake.backend import dmplex, parloops
 from mlsc_firedrake.backend.types import Comm, Mesh
-from mlsc_firedrake.errors import InputError
+from mlsc_firedrake.core.numerics import Array, on_any_rank
+from mlsc_firedrake.errors import InputError, SampleError
 
-from .builder import Forms
+from .forms import Forms
 
-MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
+INTEGRAL_TYPES = ("cell", "exterior_facet", "interior_facet")
+EMPTY_MEASURES = {
+    "exterior_facet": "ds({0}) is empty: the facets with that marker lie inside the domain; "
+    "write dS({0}), with avg(v) for v",
+    "interior_facet": "dS({0}) is empty: the facets with that marker lie on the boundary; write ds({0})",
+}
 WIDE_DATA = (
     "the problem uses a mesh or Function that is spread over more ranks than solve one sample, so they would wait "
     "for each other for ever; make its mesh with comm=COMM_SELF, or inside mesh(comm) on that comm, or let all ranks "
@@ -34,36 +40,38 @@ class CellMarker(int):
 
 
 class FacetMarker(int):
-    pass
-
-
-def markers_of(forms: Forms, mesh: Mesh) -> dict[str, set[int]]:
-    """Those that the mesh's integrals of each type name; under "condition", those of the boundary conditions."""
-
-    def numbers(given: Any) -> set[int]:
-        if isinstance(given, (list, tuple, np.ndarray)):
-            return set().union(*map(numbers, given))
-        return set() if isinstance(given, str) or given == dmplex.EVERYWHERE else {given}
-
-    used = {
-        "condition": numbers([bc.sub_domain for bc in _ordinary(forms) if bc.function_space().mesh().unique() is mesh])
-    }
-    integrals = [integral for integral in forms.integrals() if integral.ufl_domain() is mesh]
-    for kind in MEASURES:
-        used[kind] = numbers([i.subdomain_id() for i in integrals if i.integral_type() == kind])
-    return used
-
-
-def _ordinary(forms: Forms) -> list[fd.DirichletBC]:
-    """A subclass may mean anything by its ``sub_domain``."""
-    return [bc for bc in forms.bcs if type(bc) is fd.DirichletBC]
+    """The same for a group of facets."""
 
 
 def validate_forms(forms: Forms, mesh: Mesh) -> None:
     _check_terms(forms.residual)
-    _check_markers(markers_of(forms, mesh), mesh)
-    for bc in _ordinary(forms):
+    for kind, markers in markers_of(forms, mesh).items():
+        _check_markers(kind, markers, mesh)
+    for bc in _ordinary_bcs(forms):
         _check_condition(bc, forms.u)
+
+
+def markers_of(forms: Forms, mesh: Mesh) -> dict[str, set[int]]:
+    """Collect the markers that each type of integral names, and under "condition" those of boundary conditions."""
+    bcs = [bc for bc in _ordinary_bcs(forms) if bc.function_space().mesh().unique() is mesh]
+    used = {"condition": _numbers([bc.sub_domain for bc in bcs])}
+    integrals = [integral for integral in forms.integrals() if integral.ufl_domain() is mesh]
+    for kind in INTEGRAL_TYPES:
+        used[kind] = _numbers([i.subdomain_id() for i in integrals if i.integral_type() == kind])
+    return used
+
+
+def _numbers(markers: Any) -> set[int]:
+    if isinstance(markers, (list, tuple, np.ndarray)):
+        return set().union(*map(_numbers, markers))
+    if isinstance(markers, str) or markers == dmplex.EVERYWHERE:
+        return set()
+    return {markers}
+
+
+def _ordinary_bcs(forms: Forms) -> list[fd.DirichletBC]:
+    """Leave out subclasses, which may mean anything by their ``sub_domain``."""
+    return [bc for bc in forms.bcs if type(bc) is fd.DirichletBC]
 
 
 def _check_terms(residual: ufl.Form) -> None:
@@ -77,27 +85,21 @@ def _check_terms(residual: ufl.Form) -> None:
             ) from error
 
 
-def _check_markers(used: dict[str, set[int]], mesh: Mesh) -> None:
-    cells, facets = (
-        sorted(set(mesh.comm.allreduce(list(dmplex.strata(mesh, label)))) - {dmplex.EVERYWHERE})
-        for label in (dmplex.CELL_LABEL, dmplex.FACET_LABEL)
-    )
-    for kind, markers in used.items():
-        entity, present = ("cell", cells) if kind == "cell" else ("facet", facets)
-        for marker in sorted(markers):
-            if isinstance(marker, FacetMarker if kind == "cell" else CellMarker):
-                raise InputError(
-                    f"the group with the marker {marker:d} is used as one of {entity}s, and is not; "
-                    "dx takes groups of cells, and ds, dS and DirichletBC groups of facets"
-                )
-            if marker not in present:
-                raise InputError(f"the mesh has no {entity} marker {marker}; its markers are {present}")
-            if kind.endswith("facet") and not mesh.comm.allreduce(dmplex.facet_count(mesh, kind, marker)):
-                where, remedy = ("inside the domain", "dS") if kind == "exterior_facet" else ("on the boundary", "ds")
-                raise InputError(
-                    f"{MEASURES[kind]}({marker}) is empty: the facets with that marker lie {where}; "
-                    f"write {remedy}({marker})" + ", with avg(v) for v" * (remedy == "dS")
-                )
+def _check_markers(kind: str, markers: set[int], mesh: Mesh) -> None:
+    is_cell = kind == "cell"
+    entity = "cell" if is_cell else "facet"
+    on_this_rank = dmplex.strata(mesh, dmplex.CELL_LABEL if is_cell else dmplex.FACET_LABEL)
+    present = sorted(set(mesh.comm.allreduce(list(on_this_rank))) - {dmplex.EVERYWHERE})
+    for marker in sorted(markers):
+        if isinstance(marker, FacetMarker if is_cell else CellMarker):
+            raise InputError(
+                f"the group with the marker {marker:d} is used as one of {entity}s, and is not; "
+                "dx takes groups of cells, and ds, dS and DirichletBC groups of facets"
+            )
+        if marker not in present:
+            raise InputError(f"the mesh has no {entity} marker {marker}; its markers are {present}")
+        if kind in EMPTY_MEASURES and not on_any_rank(mesh.comm, dmplex.facet_count(mesh, kind, marker)):
+            raise InputError(EMPTY_MEASURES[kind].format(marker))
 
 
 def _check_condition(bc: fd.DirichletBC, u: fd.Function) -> None:
@@ -109,7 +111,7 @@ def _check_condition(bc: fd.DirichletBC, u: fd.Function) -> None:
             "a DirichletBC lives on another function space than u; use the V that boundary_conditions() is given, "
             "or V.sub(i)"
         )
-    if not u.comm.allreduce(len(bc.nodes)):
+    if not on_any_rank(u.comm, len(bc.nodes)):
         raise InputError(
             f"a DirichletBC on {list(bc.sub_domain)} constrains nothing: its space has no nodes there, as a "
             "discontinuous space has none; impose the condition weakly in the residual, or leave it out"
@@ -117,25 +119,38 @@ def _check_condition(bc: fd.DirichletBC, u: fd.Function) -> None:
 
 
 @contextmanager
-def refusing_wide_data(team: Comm) -> Iterator[None]:
-    """Stops the user's code at its first use of an object of more ranks than the team, before it can wait for them."""
+def refusing_wide_data(comm: Comm) -> Iterator[None]:
+    """Stop the user's code at its first use of an object on more ranks than ``comm``, before it can wait for them."""
+    is_refused = False
 
     def watch(frame: FrameType, event: str, _: Any) -> None:
-        if event == "call" and frame.f_code.co_varnames[:1] == ("self",) and frame.f_code.co_name[:2] != "__":
-            owner = frame.f_locals.get("self")
-            if parloops.ranks_of(owner) > team.size:
-                found.append(owner)
-                raise InputError(WIDE_DATA)
+        nonlocal is_refused
+        code = frame.f_code
+        calls_method = event == "call" and code.co_varnames[:1] == ("self",) and code.co_name[:2] != "__"
+        if calls_method and parloops.ranks_of(frame.f_locals.get("self")) > comm.size:
+            is_refused = True
+            raise InputError(WIDE_DATA)
 
-    found: list[object] = []
-    before = sys.getprofile()
-    if team.size == fd.COMM_WORLD.size or not (before is None or callable(before)):
+    profiler = sys.getprofile()
+    can_be_restored = profiler is None or callable(profiler)
+    if comm.size == fd.COMM_WORLD.size or not can_be_restored:
         yield
         return
     sys.setprofile(watch)
     try:
         yield
     finally:
-        sys.setprofile(before)
-        if found:  # even if the user's code has caught it
+        sys.setprofile(profiler)
+        if is_refused:  # even if the user's code has caught it
             raise InputError(WIDE_DATA)
+
+
+def not_finite(name: str) -> SampleError:
+    return SampleError(f"{name} is NaN or infinite; look for a root, logarithm or division in the forms")
+
+
+def finite(values: Array, name: str) -> Array:
+    """Return the values, unless one of them is NaN or infinite."""
+    if not np.isfinite(values).all():
+        raise not_finite(name)
+    return values

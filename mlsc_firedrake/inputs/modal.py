@@ -11,125 +11,131 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from mlsc_firedrake.backend.arrays import cell_count, overwrite
 from mlsc_firedrake.backend.elements import node_positions
-from mlsc_firedrake.backend.types import Expr, Mesh, Space
+from mlsc_firedrake.backend.types import Expr, Mesh
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.errors import InputError
-from mlsc_firedrake.forms.builder import FormBuilder, being_written
-from mlsc_firedrake.forms.expressions import Pointwise, Unsupported, terminals
-from mlsc_firedrake.forms.known import Known, Places
+from mlsc_firedrake.forms.builder import current_draft
+from mlsc_firedrake.forms.expressions import depends_on_position, holds, nodes_of_type
+from mlsc_firedrake.forms.known import CellPoints, Evaluator, KnownFunction
 from mlsc_firedrake.forms.parameter_vector import ParameterVector
+from mlsc_firedrake.forms.pointwise import NotAFormula, Pointwise
 from mlsc_firedrake.random_fields.modes import Modes, Summer
 
 DEGREES = {1: 4, 2: 3, 3: 2}  # of the interpolants that plain Firedrake sees
-POINTS_A_MODE, LEAST_MODES = 8, 32  # a truncated field leaves out the modes that quadrature would turn into noise
-OUTSIDE = 1e-3  # of the box's size: how far the mesh may reach beyond it, as curved cells do
-_interpolants: weakref.WeakKeyDictionary[Mesh, dict[Any, tuple[Modes, Array, Array]]] = weakref.WeakKeyDictionary()
+POINTS_A_MODE = 8  # a truncated field leaves out the modes that quadrature would turn into noise
+MIN_MODES = 32
+MAX_OVERHANG = 1e-3  # of the box's size: how far the mesh may extend beyond it, as curved cells do
+_tables: weakref.WeakKeyDictionary[Mesh, dict[int, tuple[Modes, Array, Array]]] = weakref.WeakKeyDictionary()
 
 
-class ModalField(Known):
-    """``position`` maps points of the mesh to those of the box. The weights are these ``entries`` of y."""
+class ModalField(KnownFunction):
+    """The sum of y[entries[n]] times the n-th mode. ``to_box`` maps points of the mesh to those of the modes' box."""
 
-    varies = True
+    depends_on_y = True
     modes: Modes
-    position: Callable[[Array], Array]
-    builder: FormBuilder
+    to_box: Callable[[Array], Array]
     entries: Array
 
-    def weights(self) -> Array:
-        return self.builder.y.present[self.entries]
-
-    def sampler(self, places: Places, moves: bool) -> Callable[[], Array]:
+    def evaluator(self, points: CellPoints, *, moves: bool) -> Evaluator:
         mesh = self.function_space().mesh()
-        resolved = max(LEAST_MODES, mesh.comm.allreduce(mesh.cell_set.size) * len(places.xi) // POINTS_A_MODE)
+        count = len(points.xi)
+        resolved = max(MIN_MODES, mesh.comm.allreduce(cell_count(mesh)) * count // POINTS_A_MODE)
+        can_truncate = resolved < len(self.modes.eigenvalues)
 
-        def summer(is_truncated: bool) -> Summer:
-            points = places.positions()
-            inside = self.position(points.reshape(-1, points.shape[-1]))
-            return self.modes.summer(inside, not moves, resolved if is_truncated else None)
+        def new_summer(truncated: bool) -> Summer:
+            x = points.positions()
+            inside = self.to_box(x.reshape(-1, x.shape[-1]))
+            return self.modes.summer(inside, not moves, resolved if truncated else None)
 
-        kept = summer if moves else cache(summer)
-        is_long = resolved < len(self.modes.eigenvalues)
-        return lambda: kept(is_long and self.builder.is_truncated)(self.weights()).reshape(-1, len(places.xi))
+        summer = new_summer if moves else cache(new_summer)
+        return lambda y, truncated: summer(truncated and can_truncate)(y[self.entries]).reshape(-1, count)
 
 
 def tabulated(modes: Modes, box: Array, captured: float, x: Sequence[Expr], y: Any) -> ModalField | None:
-    """None unless a run is writing its forms, and x is a formula of the position alone."""
-    vector = next((t for t in terminals([ufl.as_ufl(y[0])]) if isinstance(t, ParameterVector)), None)
-    position = _position(modes, box, x)
-    builder, tables = (draft.builder, draft.tables) if (draft := being_written.get()) else (None, {})
-    if builder is None or vector is not builder.y or position is None:
+    """Return the field as a known Function, if a run is building its forms and x is a formula of the position alone."""
+    draft = current_draft.get()
+    to_box = _map_to_box(modes, box, x)
+    if not (draft and to_box and holds([ufl.as_ufl(y[0])], draft.builder.y)):
         return None
-    count, mesh = len(modes.eigenvalues), ufl.domain.extract_unique_domain(ufl.as_vector(x))
-    places = np.arange(count) if y is vector else _places(builder.y, [ufl.as_ufl(y[n]) for n in range(count)])
-    if places is None:
+    count = len(modes.eigenvalues)
+    entries = _entries_of(draft.builder.y, y, count)
+    if entries is None:
         return None
-    if (key := (id(modes), places.tobytes(), repr(x))) in tables:
-        return tables[key]
-    field = tables[key] = ModalField(_space(mesh, ()))
-    field.modes, field.position, field.builder, field.entries = modes, position, builder, places
-    points, generic = position(node_positions(field.function_space())), np.cos(np.arange(count))
-    field.dat.data_wo[:] = modes.summer(points, often=False)(field.weights())
-    trial = position(np.random.default_rng(0).random((4, mesh.geometric_dimension)), checked=False)
-    corners = box[:, 0] + np.random.default_rng(0).random((8, len(box))) * np.diff(box).T
-    field.identity = np.concatenate(
-        [
-            places,
-            trial.ravel(),
-            box.ravel(),
-            modes.eigenvalues,
-            10 + modes.table(corners) @ generic / np.sqrt(modes.eigenvalues[0] / np.prod(np.diff(box))),
-        ]
-    ).round(9)
-    field.left_out = 1 - captured
+    key = (id(modes), entries.tobytes(), repr(x))
+    if key in draft.random_fields:
+        return draft.random_fields[key]
+    mesh = _mesh_of(x)
+    space = fd.FunctionSpace(mesh, "CG", DEGREES[mesh.topological_dimension])
+    field = draft.random_fields[key] = ModalField(space)
+    field.modes = modes
+    field.to_box = to_box
+    field.entries = entries
+    field.variance_left_out = 1 - captured
+    summer = modes.summer(to_box(node_positions(space)), often=False)
+    overwrite(field)[:] = summer(draft.y[entries])
+    # A fingerprint knows the map and the modes by their values at a few points.
+    mapped = to_box(np.random.default_rng(0).random((4, mesh.geometric_dimension)), checked=False)
+    inside = box[:, 0] + np.random.default_rng(0).random((8, len(box))) * np.diff(box).T
+    unit = np.sqrt(modes.eigenvalues[0] / np.prod(np.diff(box)))
+    values = 10 + modes.table(inside) @ np.cos(np.arange(count)) / unit
+    field.identity = np.concatenate([entries, mapped, box, modes.eigenvalues, values], axis=None).round(9)
     return field
 
 
 def with_interpolated_modes(modes: Modes, box: Array, x: Sequence[Expr], y: Any) -> Expr:
-    """For any y: a vector Function of all modes, times the weights."""
-    if (position := _position(modes, box, x)) is None:
+    """Return the field for any y, as a vector Function of all modes times the weights."""
+    to_box = _map_to_box(modes, box, x)
+    if to_box is None:
         raise InputError("field() takes the SpatialCoordinate, or a formula of it, as x")
-    count, mesh = len(modes.eigenvalues), ufl.domain.extract_unique_domain(ufl.as_vector(x))
-    function = fd.Function(_space(mesh, (count,)))
-    points, kept = position(node_positions(function.function_space())), _interpolants.setdefault(mesh, {})
-    if id(modes) not in kept or not np.array_equal(kept[id(modes)][1], points):
-        kept[id(modes)] = modes, points, modes.table(points)
-    function.dat.data_wo[...] = kept[id(modes)][2].reshape(function.dat.data_ro.shape)
-    return ufl.dot(
-        function, y if getattr(y, "ufl_shape", None) == (count,) else ufl.as_vector([y[n] for n in range(count)])
-    )
+    count = len(modes.eigenvalues)
+    mesh = _mesh_of(x)
+    space = fd.VectorFunctionSpace(mesh, "CG", DEGREES[mesh.topological_dimension], dim=count)
+    points = to_box(node_positions(space))
+    tables = _tables.setdefault(mesh, {})
+    if id(modes) not in tables or not np.array_equal(tables[id(modes)][1], points):
+        tables[id(modes)] = modes, points, modes.table(points)
+    function = fd.Function(space)
+    overwrite(function).reshape(-1, count)[:] = tables[id(modes)][2]
+    if getattr(y, "ufl_shape", None) != (count,):
+        y = ufl.as_vector([y[n] for n in range(count)])
+    return ufl.dot(function, y)
 
 
-def _space(mesh: Mesh, shape: tuple[int, ...]) -> Space:
-    degree = DEGREES[mesh.topological_dimension]
-    return fd.VectorFunctionSpace(mesh, "CG", degree, dim=shape[0]) if shape else fd.FunctionSpace(mesh, "CG", degree)
+def _mesh_of(x: Sequence[Expr]) -> Mesh:
+    return ufl.domain.extract_unique_domain(ufl.as_vector(x))
 
 
-def _places(vector: ParameterVector, entries: list[Expr]) -> Array | None:
-    """Where they stand in y, if they are plain entries of it."""
-    if not all(isinstance(entry, ufl.classes.Indexed) and entry.ufl_operands[0] is vector for entry in entries):
-        return None
-    return np.array([int(entry.ufl_operands[1][0]) for entry in entries])
+def _entries_of(symbol: ParameterVector, weights: Any, count: int) -> Array | None:
+    """Return where the weights stand in y, if they are plain entries of it."""
+    if weights is symbol:
+        return np.arange(count)
+    entries = []
+    for n in range(count):
+        weight = weights[n]
+        if not isinstance(weight, ufl.classes.Indexed) or weight.ufl_operands[0] is not symbol:
+            return None
+        entries.append(int(weight.ufl_operands[1][0]))
+    return np.array(entries)
 
 
-def _position(modes: Modes, box: Array, x: Sequence[Expr]) -> Callable[..., Array] | None:
+def _map_to_box(modes: Modes, box: Array, x: Sequence[Expr]) -> Callable[..., Array] | None:
     x = [ufl.algorithms.expand_derivatives(ufl.as_ufl(coordinate)) for coordinate in x]
-    found = terminals(x)
-    if not any(isinstance(t, ufl.SpatialCoordinate) for t in found) or any(
-        isinstance(t, ParameterVector) for t in found
-    ):
+    if not depends_on_position(x) or nodes_of_type(x, ParameterVector):
         return None
 
-    def position(points: Array, checked: bool = True) -> Array:
+    def to_box(points: Array, checked: bool = True) -> Array:
         evaluate = Pointwise(points.T)
         inside = np.column_stack([evaluate(coordinate) + 0 * points[:, 0] for coordinate in x])
-        slack = OUTSIDE * np.diff(box).ravel()
-        if checked and modes.ends_with_box and np.any((inside < box[:, 0] - slack) | (inside > box[:, 1] + slack)):
+        low, high = box.T
+        overhang = np.maximum(low - inside, inside - high)
+        if checked and modes.ends_with_box and np.any(overhang > MAX_OVERHANG * (high - low)):
             raise InputError(f"the domain reaches beyond the random field's box {box.tolist()}; enlarge the box")
         return inside
 
     try:
-        position(np.zeros((0, 3)))
-    except Unsupported:
+        to_box(np.zeros((0, 3)))
+    except NotAFormula:
         return None
-    return position
+    return to_box

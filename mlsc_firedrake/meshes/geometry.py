@@ -9,23 +9,26 @@ import firedrake as fd
 import numpy as np
 
 from mlsc_firedrake.backend import parloops
+from mlsc_firedrake.backend.arrays import node_count, read
 from mlsc_firedrake.backend.elements import cell_nodes, cell_values
 from mlsc_firedrake.backend.types import Space
-from mlsc_firedrake.core.numerics import Array, over_ranks
+from mlsc_firedrake.core.numerics import Array, on_any_rank
 from mlsc_firedrake.errors import INVERTED, SampleError
 from mlsc_firedrake.forms.builder import FormBuilder
 
 from .nested import NestedMesh
 
-STRAIGHT = 1e-12  # the bend, relative to the domain's size, that round-off explains
+MAX_STRAIGHT_BEND = 1e-12  # relative to the domain's size: what round-off explains
 
 
 class Geometry:
-    """``mesh`` is where the forms live. ``move`` brings it up to date with y."""
+    """The forms live on ``mesh``, whose coordinates of this ``degree`` interpolate the deformation."""
 
-    def __init__(self, builder: FormBuilder, mesh: NestedMesh, degree: int) -> None:
+    def __init__(self, builder: FormBuilder, mesh: NestedMesh, degree: int, y: Array) -> None:
+        self.degree = degree
         self.mesh = self.nominal = mesh.nominal(degree)
-        self.deformation, self.degree = builder.deformation(self.nominal), degree
+        self.deformation = builder.deformation(self.nominal, y)
+        self._y = builder.y
         if self.deformation is not None:
             self.position = fd.Function(fd.VectorFunctionSpace(self.nominal, "Lagrange", degree))
             self._interpolate = parloops.interpolator(self.deformation, self.position)
@@ -33,23 +36,27 @@ class Geometry:
             self.mesh = mesh.oriented(fd.Mesh(self.position))
             self.mesh.mlsc_nominal = self.nominal  # where mlsc.at looks for its points
 
-    def move(self, checked: bool = True) -> None:
-        if self.deformation is None:
-            return
-        self._interpolate()
-        if checked and self._stretch and over_ranks(self.mesh.comm, int(not (self._stretch() > 0).all())):
+    def move(self, y: Array) -> None:
+        """Give the forms' symbol this y, and bring the mesh there."""
+        self._y.set(y)
+        if self.deformation is not None:
+            self._interpolate()
+
+    def refuse_inverted_cells(self) -> None:
+        if self._stretch and on_any_rank(self.mesh.comm, not (self._stretch() > 0).all()):
             raise SampleError(INVERTED)
 
-    def bends_cells(self, markers: list[int] | None) -> bool:
-        """Would moving the vertices alone misrepresent the deformed domain at the present y?"""
+    def bends_cells(self, y: Array, markers: list[int] | None) -> bool:
+        """Tell whether moving the vertices alone would misrepresent the deformed domain at y."""
         if self.deformation is None:
             return False
-        self._interpolate()
+        self.move(y)
         gap, measure = self._gap
         measure()
-        bend = np.abs(gap.dat.data_ro_with_halos[shaping_nodes(gap.function_space(), markers)]).max(initial=0)
-        size = np.abs(self.position.dat.data_ro).max(initial=0)
-        return bool(self.mesh.comm.allreduce(int(bend > STRAIGHT * size)))
+        nodes = shaping_nodes(gap.function_space(), markers)
+        bend = np.abs(read(gap, halos=True)[nodes]).max(initial=0)
+        size = np.abs(read(self.position)).max(initial=0)
+        return on_any_rank(self.mesh.comm, bend > MAX_STRAIGHT_BEND * size)
 
     @cached_property
     def _gap(self) -> tuple[fd.Function, Callable[[], object]]:
@@ -59,19 +66,20 @@ class Geometry:
 
     @cached_property
     def _stretch(self) -> Callable[[], Array] | None:
-        """Gives numbers with the sign of the deformation's Jacobian determinant. A surface has none."""
+        """A function that gives numbers with the sign of the deformation's Jacobian determinant. A surface has none."""
         nominal = self.nominal
-        if nominal.geometric_dimension != nominal.topological_dimension:
+        if self.deformation is None or nominal.geometric_dimension != nominal.topological_dimension:
             return None
         if self.degree == 1 and nominal.ufl_cell().is_simplex:
-            before, nodes = _signed_volumes(cell_values(nominal.coordinates)), cell_nodes(self.position)
+            before = _signed_volumes(cell_values(nominal.coordinates))
+            nodes = cell_nodes(self.position)
             return lambda: before * _signed_volumes(cell_values(self.position, nodes))
         stretch = fd.Function(fd.FunctionSpace(nominal, "DG", self.degree))
         measure = parloops.interpolator(fd.det(fd.grad(self.position)), stretch)
 
         def values() -> Array:
             measure()
-            return stretch.dat.data_ro
+            return read(stretch)
 
         return values
 
@@ -79,12 +87,14 @@ class Geometry:
 def _signed_volumes(corners: Array) -> Array:
     edges = corners[:, 1:] - corners[:, :1]
     if edges.shape[1] == 2:  # ten times faster than LAPACK
-        return edges[:, 0, 0] * edges[:, 1, 1] - edges[:, 0, 1] * edges[:, 1, 0]
+        (a, c), (b, d) = edges.T
+        return a * d - b * c
     return np.linalg.det(edges)
 
 
 def shaping_nodes(space: Space, markers: list[int] | None) -> Array:
-    """The nodes whose position shapes the problem: on the boundary and on these facets, or with None all."""
+    """List the nodes whose position shapes the problem: on the boundary and on these facets, or with None all."""
     if markers is None:
-        return np.arange(space.node_set.total_size)
-    return np.unique(np.concatenate([space.boundary_nodes(marker) for marker in ("on_boundary", *markers)]))
+        return np.arange(node_count(space, halos=True))
+    nodes = [space.boundary_nodes(marker) for marker in ("on_boundary", *markers)]
+    return np.unique(np.concatenate(nodes))

@@ -11,7 +11,7 @@ import numpy as np
 from firedrake import COMM_SELF
 
 from mlsc_firedrake.api.exhibits import exhibits
-from mlsc_firedrake.api.pde import process_settings
+from mlsc_firedrake.api.process import process_settings
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.errors import reason_of
 from mlsc_firedrake.forms.user_methods import checked_parameters

@@ -1,4 +1,4 @@
-"""The plain road: the owner's discretisation, refined uniformly and solved by Firedrake's own solver.
+"""The plain solver: the user's own discretisation, refined uniformly and solved by Firedrake.
 
-It has no estimator, and shares nothing with ``spatial`` but the reading of the problem.
+It has no estimator, and shares nothing with the adaptive solver but the way from the user's methods to forms.
 """

@@ -5,47 +5,58 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import firedrake as fd
 import numpy as np
 from firedrake.mg.utils import get_level
 
 from mlsc_firedrake.backend import dmplex
+from mlsc_firedrake.backend.arrays import cell_count, overwrite, read
 from mlsc_firedrake.backend.types import Mesh
+from mlsc_firedrake.core.numerics import Array, on_any_rank
 from mlsc_firedrake.errors import INVERTED, InputError, SampleError
 from mlsc_firedrake.forms.builder import FormBuilder
 from mlsc_firedrake.meshes.given import Domain, is_periodic, oriented
 
 
 def coarsest(mesh: Mesh) -> tuple[Mesh, int]:
-    """If the mesh is a uniform refinement in a hierarchy of the user's: its first mesh, and the steps from there."""
+    """If the mesh is a uniform refinement in a hierarchy of the user's, return its first mesh and the steps between."""
     hierarchy, level = get_level(mesh)
     if not level or level != int(level):
         return mesh, 0
     steps = int(level) * hierarchy.refinements_per_level
-    if np.allclose(_moments(refinements(hierarchy[0], steps)[-1]), _moments(mesh), rtol=1e-10, atol=0):
+    remade = refinements(hierarchy[0], steps)[-1]
+    if np.allclose(_moments(remade), _moments(mesh), rtol=1e-10, atol=0):
         return hierarchy[0], steps
     return mesh, 0
 
 
 def _moments(mesh: Mesh) -> list[float]:
-    nodes = mesh.coordinates.dat.data_ro
-    return [mesh.comm.allreduce(float(np.sum(np.abs(nodes) ** power))) for power in range(3)]
+    sizes = np.abs(read(mesh.coordinates))
+    return [mesh.comm.allreduce(np.sum(sizes**power)) for power in range(3)]
 
 
 def refinements(mesh: Mesh, count: int) -> fd.HierarchyBase:
-    """The mesh and so many finer ones."""
+    """Return the mesh and so many finer ones."""
     if mesh.extruded or is_periodic(mesh):
-        flat = _unmoved(mesh, count)
-        return _like(flat, [fd.Mesh(position) for position in _prolonged(mesh.coordinates, flat)])
+        unmoved = _unmoved(mesh, count)
+        return _like(unmoved, list(map(fd.Mesh, _prolonged(mesh.coordinates, unmoved))))
     domain = Domain.of(mesh)
-    dmplex.copy_coordinates_to_plex(first := _twin(domain.straight))
-    flat, roots, meshes = fd.MeshHierarchy(first, count), np.arange(mesh.cell_set.size), []
-    for level, straight in enumerate(flat):
-        roots = roots[flat.fine_to_coarse_cells[level][: straight.cell_set.size, 0]] if level else roots
-        curved = domain.curving and domain.curving.bend(straight, roots, mesh.coordinates.ufl_element().degree())
-        own = curved or fd.Mesh(straight.coordinates.copy(deepcopy=True))  # so that the user's is never moved
-        meshes.append(oriented(own, straight, domain.normals, roots))
-    return _like(flat, meshes)
+    first = _twin(domain.straight)
+    dmplex.copy_coordinates_to_plex(first)
+    hierarchy = fd.MeshHierarchy(first, count)
+    roots = np.arange(cell_count(mesh))
+    meshes = []
+    for level, straight in enumerate(hierarchy):
+        if level:
+            roots = roots[hierarchy.fine_to_coarse_cells[level][: cell_count(straight), 0]]
+        if domain.curving:
+            shaped = domain.curving.bend(straight, roots, mesh.coordinates.ufl_element().degree())
+        else:
+            shaped = _copy(straight)  # so that the user's is never moved
+        meshes.append(oriented(shaped, straight, domain.normals, roots))
+    return _like(hierarchy, meshes)
 
 
 def notes(mesh: Mesh) -> list[str]:
@@ -55,58 +66,69 @@ def notes(mesh: Mesh) -> list[str]:
 
 
 def is_single_use(mesh: Mesh) -> bool:
-    """PETSc cannot refine a copy of a periodic mesh, so each hierarchy needs a new one."""
+    """Tell whether each hierarchy needs a new mesh, since PETSc cannot refine a copy of a periodic one."""
     return is_periodic(dmplex.base_of(mesh) if mesh.extruded else mesh)
 
 
+def _copy(mesh: Mesh) -> Mesh:
+    return fd.Mesh(mesh.coordinates.copy(deepcopy=True))
+
+
 def _twin(mesh: Mesh) -> Mesh:
-    """With a topology of its own, since that remembers the one hierarchy that it is in. No cell gets the marker."""
+    """Return the mesh with a topology of its own, since that remembers the one hierarchy that it is in."""
     if is_single_use(mesh):
         dmplex.leave_hierarchy(mesh)
         return mesh
-    return fd.RelabeledMesh(mesh, [fd.Function(fd.FunctionSpace(mesh, "DG", 0))], [dmplex.EVERYWHERE + 1])
+    no_cells = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    return fd.RelabeledMesh(mesh, [no_cells], [dmplex.EVERYWHERE + 1])
 
 
 def _unmoved(mesh: Mesh, count: int) -> fd.HierarchyBase:
-    """On the same cells, with the coordinates that they were made with."""
+    """Refine the same cells, with the coordinates that they were made with."""
     if not mesh.extruded:
         return fd.MeshHierarchy(dmplex.as_made(_twin(mesh)), count)
     if getattr(mesh, "variable_layers", False):
         raise InputError("Firedrake cannot refine a mesh with variable layers; make one for each level, for collocate")
-    bases = fd.MeshHierarchy(dmplex.as_made(_twin(dmplex.base_of(mesh))), count)
+    bases = _unmoved(dmplex.base_of(mesh), count)
     return fd.ExtrudedMeshHierarchy(bases, 1.0, base_layer=mesh.layers - 1, periodic=mesh.extruded_periodic)
 
 
-def _prolonged(coordinates: fd.Function, flat: fd.HierarchyBase) -> list[fd.Function]:
-    positions = [fd.Function(fd.FunctionSpace(mesh, coordinates.ufl_element())) for mesh in flat]
-    positions[0].dat.data_wo[...] = coordinates.dat.data_ro
-    for coarse, fine in zip(positions, positions[1:], strict=False):
+def _on_same_cells(function: fd.Function, mesh: Mesh) -> fd.Function:
+    copy = fd.Function(fd.FunctionSpace(mesh, function.ufl_element()))
+    overwrite(copy)[...] = read(function)
+    return copy
+
+
+def _prolonged(coordinates: fd.Function, hierarchy: fd.HierarchyBase) -> list[fd.Function]:
+    positions = [_on_same_cells(coordinates, hierarchy[0])]
+    positions += [fd.Function(fd.FunctionSpace(mesh, coordinates.ufl_element())) for mesh in hierarchy[1:]]
+    for coarse, fine in pairwise(positions):
         fd.prolong(coarse, fine)
     return positions
 
 
-def _like(flat: fd.HierarchyBase, meshes: list[Mesh]) -> fd.HierarchyBase:
-    return fd.HierarchyBase(meshes, flat.coarse_to_fine_cells, flat.fine_to_coarse_cells, nested=True)
+def _like(hierarchy: fd.HierarchyBase, meshes: list[Mesh]) -> fd.HierarchyBase:
+    return fd.HierarchyBase(meshes, hierarchy.coarse_to_fine_cells, hierarchy.fine_to_coarse_cells, nested=True)
 
 
 def prolong(coarse: fd.Function, fine: fd.Function) -> None:
-    """From a Function on the same cells as the level below, in another hierarchy."""
+    """Prolong from a Function on the same cells as the level below, in another hierarchy."""
     for source, target in zip(coarse.subfunctions, fine.subfunctions, strict=True):
         hierarchy, level = get_level(target.function_space().mesh())
-        below = fd.Function(fd.FunctionSpace(hierarchy[level - 1], source.ufl_element()))
-        below.dat.data_wo[...] = source.dat.data_ro
-        fd.prolong(below, target)
+        fd.prolong(_on_same_cells(source, hierarchy[level - 1]), target)
 
 
-def move(hierarchy: fd.HierarchyBase, builder: FormBuilder) -> None:
-    """Bring the meshes to the writer's y. In place, so that multigrid sees the random domain too."""
+def move(hierarchy: fd.HierarchyBase, builder: FormBuilder, y: Array) -> None:
+    """Bring the meshes to y. That is done in place, so that multigrid sees the random domain too."""
     for mesh in hierarchy:
         if not hasattr(mesh, "mlsc_nominal"):  # where mlsc.at looks for its points
-            mesh.mlsc_nominal = fd.Mesh(mesh.coordinates.copy(deepcopy=True))
+            mesh.mlsc_nominal = _copy(mesh)
         nominal = mesh.mlsc_nominal
-        position = fd.Function(nominal.coordinates.function_space()).interpolate(builder.deformation(nominal))
-        mesh.coordinates.dat.data_wo[...] = position.dat.data_ro
+        position = fd.Function(nominal.coordinates.function_space())
+        position.interpolate(builder.deformation(nominal, y))
+        overwrite(mesh.coordinates)[...] = read(position)
     if mesh.geometric_dimension == mesh.topological_dimension:
-        stretch = fd.Function(fd.FunctionSpace(nominal, "DG", 0)).interpolate(fd.det(fd.grad(position)))
-        if mesh.comm.allreduce(int(not np.all(stretch.dat.data_ro > 0))):
+        stretch = fd.Function(fd.FunctionSpace(nominal, "DG", 0))
+        stretch.interpolate(fd.det(fd.grad(position)))
+        if on_any_rank(mesh.comm, not np.all(read(stretch) > 0)):
             raise SampleError(INVERTED)

@@ -1,16 +1,17 @@
-"""A sample as a pure function of its point and its number of refinements."""
+"""A sample of the plain solver, as a pure function of its point and its level."""
 
 from __future__ import annotations
 
-import itertools
 import time
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 
 from mlsc_firedrake.backend import dmplex
+from mlsc_firedrake.backend.arrays import cell_nodes, read, read_parts
 from mlsc_firedrake.backend.types import Comm, Mesh
 from mlsc_firedrake.core.fingerprints import Fingerprint, code_fingerprint
 from mlsc_firedrake.core.layout import Layout
@@ -19,140 +20,148 @@ from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.core.samples import Accuracy, Checkpoint, Request, Sample
 from mlsc_firedrake.distributions.parameters import Parameters
 from mlsc_firedrake.errors import SampleError
-from mlsc_firedrake.forms.builder import FormBuilder, Forms
-from mlsc_firedrake.forms.copies import refuse_copies_of_u
+from mlsc_firedrake.forms.builder import FormBuilder
+from mlsc_firedrake.forms.checked import checked_forms
 from mlsc_firedrake.forms.degrees import users_degree
 from mlsc_firedrake.forms.expressions import with_constants
 from mlsc_firedrake.forms.goals import Goals
 from mlsc_firedrake.forms.members import members_of
 from mlsc_firedrake.forms.user_methods import ask_space
-from mlsc_firedrake.forms.validation import refusing_wide_data, validate_forms
+from mlsc_firedrake.forms.validation import refusing_wide_data
 from mlsc_firedrake.meshes.given import given_mesh
 from mlsc_firedrake.problem import Problem
 from mlsc_firedrake.settings import Spatial
 
 from . import meshes
-from .equations import PlainSolver, Solver, options_of
+from .equations import options_of
+from .mesh_solver import PlainSolver
 
 ALGORITHM = 1  # raise it when a change makes stored samples wrong
-BELOW = 2  # levels under the user's own mesh, if a hierarchy has them: as many as an estimate needs
+LEVELS_BELOW = 2  # under the user's own mesh, if a hierarchy has them: as many as an estimate needs
 BYTES_A_DOF = 4000  # of meshes, matrices and vectors on all levels
 FILL = {1: (0, 0), 2: (900, 1 / 8), 3: (1200, 1 / 3)}  # an LU factor takes a * dofs^b bytes a dof
 SHARE_OF_MEMORY = 0.5
 
 
 class PlainSampler:
-    """Resolution 0 has ``first`` refinements. Solvers are kept, unless the forms hold copies of y."""
+    """Solves samples of one problem, of any kind. Level 0 is the ``base`` mesh after ``first_refinements``."""
 
-    writer_kind = FormBuilder
-
-    def __init__(self, problem: Problem, parameters: Parameters, settings: Spatial, comm: Comm) -> None:
-        self.problem, self.options = problem, options_of(problem)
-        self.base, steps = meshes.coarsest(given_mesh(problem, comm))
-        has_multigrid = any(value in ("mg", "fas") for value in map(str, self.options.values()))
-        self.first = max(steps - BELOW, int(has_multigrid)) + settings.first_refinements
-        self.builder, self.notes = (
-            self.writer_kind(problem, parameters, self.base, field=False),
-            meshes.notes(self.base),
-        )
-        self.moves = self.builder.deformation(self.base) is not None
+    def __init__(
+        self,
+        problem: Problem,
+        parameters: Parameters,
+        settings: Spatial,
+        comm: Comm,
+        builder_type: type[FormBuilder],
+        solver_type: type[PlainSolver],
+    ) -> None:
+        self.problem = problem
+        self.solver_type = solver_type
+        self.options = options_of(problem)
+        self.base, users_refinements = meshes.coarsest(given_mesh(problem, comm))
+        self.dimension = self.base.topological_dimension
+        self.notes = meshes.notes(self.base)
+        self.builder = builder = builder_type(problem, parameters, self.base)
+        y = parameters.typical()
+        self.moves = builder.deformation(self.base, y) is not None
         with refusing_wide_data(comm):
-            self.degree = settings.degree or users_degree(self.builder, self.base)
-            self.has_submesh = any(part.mesh() is not self.base for part in ask_space(problem, self.base, self.degree))
-            dofs = ask_space(problem, self.base, self.degree).dim()
-        while dofs * 2 ** (self.base.topological_dimension * self.first) < 2 * self.builder.least_dofs:
-            self.first += 1
+            self.degree = settings.degree or users_degree(builder, self.base)
+            space = ask_space(problem, self.base, self.degree)
+        self.has_submesh = any(part.mesh() is not self.base for part in space)
+        has_multigrid = any(str(value) in ("mg", "fas") for value in self.options.values())
+        self.first_refinements = max(users_refinements - LEVELS_BELOW, int(has_multigrid)) + settings.first_refinements
+        while space.dim() * 2 ** (self.dimension * self.first_refinements) < 2 * builder.min_dofs:
+            self.first_refinements += 1
         self._hierarchies: dict[int, fd.HierarchyBase] = {}
-        self._kept: dict[int, Solver] = {}
-        self._last: dict[int, tuple[bytes, Array]] = {}  # the y that each kept u is for, and its integrals
-        mesh = self._mesh(0)
-        with refusing_wide_data(comm):
-            self.forms = forms = self.builder.forms(mesh, self.degree)
-        validate_forms(forms, mesh)
-        self.rewrites = refuse_copies_of_u(self.builder, mesh, forms, self.degree) or self.moves
-        self.rewrites |= any(known.varies for known in forms.known())
-        self.goals = Goals(problem, parameters, forms.layout, field=False)
+        self._solvers: dict[int, PlainSolver] = {}
+        self._last: dict[int, tuple[bytes, Array]] = {}  # the y that each solver's u is for, and its integrals
+        self.forms, copies_y = checked_forms(builder, self._mesh(0, y), self.degree, y)
+        has_random_field = any(function.depends_on_y for function in self.forms.known_functions())
+        self.rebuilds = copies_y or self.moves or has_random_field
+        self.goals = Goals(builder, self.forms.layout)
 
-    def _solver(self, forms: Forms, resolution: int) -> Solver:
-        return PlainSolver(self.problem, forms)
+    @cached_property
+    def first(self) -> PlainSolver:
+        y = self.builder.parameters.typical()
+        self._mesh(0, y)
+        self.builder.y.set(y)
+        return self.solver_type.first(self.builder, self.forms)
 
-    def steps(self, resolution: int) -> int:
-        """In time, roughly."""
-        return 1
-
-    def _mesh(self, resolution: int) -> Mesh:
-        """At the present y. Each has a hierarchy of its own, since multigrid solvers that share one crash PETSc."""
-        if resolution not in self._hierarchies:
-            base = (
-                meshes.coarsest(given_mesh(self.problem, self.base.comm))[0]
-                if meshes.is_single_use(self.base)
-                else self.base
-            )
-            self._hierarchies[resolution] = meshes.refinements(base, self.first + resolution)
+    def _mesh(self, level: int, y: Array) -> Mesh:
+        """Return the level's mesh at y. Each has its own hierarchy: multigrid solvers that share one crash PETSc."""
+        if level not in self._hierarchies:
+            base = self.base
+            if meshes.is_single_use(base):
+                base, _ = meshes.coarsest(given_mesh(self.problem, base.comm))
+            self._hierarchies[level] = meshes.refinements(base, self.first_refinements + level)
             if self.has_submesh:  # Firedrake mixes spaces only if all their meshes or none are in a hierarchy
-                dmplex.leave_hierarchy(self._hierarchies[resolution][-1])
+                dmplex.leave_hierarchy(self._hierarchies[level][-1])
+        hierarchy = self._hierarchies[level]
         if self.moves:
-            meshes.move(self._hierarchies[resolution], self.builder)
-        return self._hierarchies[resolution][-1]
+            meshes.move(hierarchy, self.builder, y)
+        return hierarchy[-1]
 
-    def solve(self, y: Array, resolution: int) -> tuple[Array, fd.Function]:
-        """The goal's integrals, and the solution.
+    def solve(self, y: Array, level: int) -> tuple[Array, fd.Function]:
+        """Return the goal's integrals, and the solution.
 
         Newton's method starts from the level below. That keeps all levels on one branch, and the steps few.
         """
-        self.builder.set(y)
-        mesh, key = self._mesh(resolution), y.tobytes()
-        if resolution not in self._last or self._last[resolution][0] != key:
-            if self.rewrites or resolution not in self._kept:
-                forms = self.builder.forms(mesh, self.degree)
-                forms = forms.mapped(with_constants) if self.rewrites else forms  # one kernel for all of y's numbers
-                self._kept[resolution] = self._solver(forms, resolution)
-            equations, coarser = self._kept[resolution], None
-            if resolution and equations.iterates:
+        first = self.first
+        mesh = self._mesh(level, y)
+        last_y, values = self._last.pop(level, (None, np.zeros(0)))
+        if last_y != y.tobytes():
+            if self.rebuilds or level not in self._solvers:
+                forms = self.builder.forms(mesh, self.degree, y)
+                if self.rebuilds:  # one kernel is to serve all of y's numbers
+                    forms = forms.mapped(with_constants)
+                self._solvers[level] = first.on(forms, level)
+            coarser = None
+            if level and self._solvers[level].iterates:
                 with suppress(SampleError):
-                    coarser = self.solve(y, resolution - 1)[1]
-            self._last.pop(resolution, None)
-            self._last[resolution] = key, equations.solve(coarser)
-        return self._last[resolution][1], self._kept[resolution].forms.u
+                    _, coarser = self.solve(y, level - 1)
+            values = self._solvers[level].solve(y, coarser)
+        self._last[level] = y.tobytes(), values
+        return values, self._solvers[level].forms.u
 
     def prepare(self, accuracy: Accuracy, checkpoint: Checkpoint) -> None:
-        """A team builds a mesh when it needs it, since few solve on the finest."""
+        """Do nothing: a rank builds a mesh when it needs it, since few solve on the finest."""
 
     def __call__(self, request: Request, checkpoint: Checkpoint) -> Sample:
-        start = time.perf_counter()
+        started = time.perf_counter()
         value, u = self.solve(request.point.y, int(request.accuracy.resolution))
         dofs = u.function_space().dim()
-        return Sample(value, 0 * value, 0 * value, dofs, dofs, seconds=time.perf_counter() - start)
+        return Sample(value, 0 * value, 0 * value, dofs, dofs, seconds=time.perf_counter() - started)
 
     def layout(self, y: Array) -> Layout:
-        """That of derived goals shows only when they are called with a sample's values."""
+        """Return the shape of the goals. That of derived goals shows only when they get a sample's values."""
         if not self.goals.has_layout:
-            self.goals.derived(self.solve(y, 0)[0], y)
+            values, _ = self.solve(y, 0)
+            self.goals.derived(values, y)
         return self.goals.layout
 
     def sizes(self, max_dofs: int | None) -> list[int]:
-        """Roughly the dofs of each resolution, as far as the limit or else the memory allows."""
-        dimension, first = self.base.topological_dimension, self.forms.u.function_space().dim()
+        """List roughly the dofs of each level, as far as the limit or else the memory allows."""
         is_direct = self.options.get("pc_type", "lu") in ("lu", "cholesky")
-        (scale, power), memory = FILL[dimension if is_direct else 1], self.base.comm.allreduce(memory_of_rank())
-
-        def fits(dofs: int) -> bool:
-            return (
-                dofs <= max_dofs if max_dofs else dofs * (BYTES_A_DOF + scale * dofs**power) <= SHARE_OF_MEMORY * memory
-            )
-
-        return [first, *itertools.takewhile(fits, (first * 2 ** (dimension * k) for k in itertools.count(1)))]
+        scale, power = FILL[self.dimension if is_direct else 1]
+        memory = SHARE_OF_MEMORY * self.base.comm.allreduce(memory_of_rank())
+        sizes = [self.forms.u.function_space().dim()]
+        while True:
+            dofs = sizes[-1] * 2**self.dimension
+            fits = dofs <= max_dofs if max_dofs else dofs * (BYTES_A_DOF + scale * dofs**power) <= memory
+            if not fits:
+                return sizes
+            sizes.append(dofs)
 
     def fingerprint(self) -> Fingerprint:
-        """On a single rank, where arrays do not depend on a partition."""
+        """Take the fingerprint on a single rank, where arrays do not depend on a partition."""
         forms = self.forms
         coordinates = self.base.coordinates
-        mesh = [np.array(coordinates.dat.data_ro), coordinates.cell_node_map().values, *dmplex.markers(self.base)]
-        signatures = [form.signature() for form in (forms.residual, *forms.goals)]
-        identities = [known.identity for known in forms.known()]
-        values = [np.array(dat.data_ro) for datum in forms.data() for dat in datum.dat]
+        mesh = [np.array(read(coordinates)), cell_nodes(coordinates.function_space()), *dmplex.markers(self.base)]
+        signatures = [form.signature() for form in forms.all_forms()]
+        identities = [function.identity for function in forms.known_functions()]
+        values = [np.array(part) for datum in forms.data() for part in read_parts(datum)]
         sections: dict[str, list[Any]] = {
-            "the solver's settings": ["plain", ALGORITHM, self.first, self.degree],
+            "the solver's settings": ["plain", ALGORITHM, self.first_refinements, self.degree],
             "the distribution": [self.builder.parameters.fingerprint()],
             "the mesh": mesh,
             "the forms or their data": [signatures, *identities, *values],

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -24,131 +24,137 @@ from .linear.free_motions import find_free_motions
 from .linear.scaling import fields_of, is_symmetric
 from .linear.schur import has_real_part
 
-STATES = (1e-2, 1e4, 1e13, 1e-14)  # sizes of u at which a Jacobian is looked at, since its units are unknown
-BALANCED = 1e-9  # the net load on a free motion that round-off explains
-INDEPENDENT = 1e-5  # and with room for quadrature, for a goal's change under one
-OVERFLOW = 1e140  # larger entries could not be squared
-REFINED_DOFS = 50_000  # the balance is not checked on finer meshes than this
-FINER_DOFS = 240_000  # nor definiteness
+STATE_SIZES = (1e-2, 1e4, 1e13, 1e-14)  # of u, at which a Jacobian is looked at, since its units are unknown
+MAX_IMBALANCE = 1e-9  # the net load on a free motion that round-off explains
+MAX_GOAL_CHANGE = 1e-5  # the same, with room for quadrature, for a goal's change under such a motion
+MAX_ENTRY = 1e140  # larger entries could not be squared
+BALANCE_DOFS = 50_000  # the balance is not checked on finer meshes than this
+DEFINITE_DOFS = 240_000  # nor is definiteness
+
+
+class Structure(NamedTuple):
+    free_motions: Array | None
+    may_be_definite: bool
+    is_negative: bool
 
 
 def first_discretisation(
-    traits: EquationTraits, mesh: NestedMesh, degree: int, may_guess: bool = False
+    traits: EquationTraits, mesh: NestedMesh, degree: int, *, may_guess: bool = False
 ) -> Discretisation:
-    """Discretise the first mesh. The result's scheme has its ``equation`` completed there.
+    """Discretise the first mesh, and complete the ``equation`` of its traits there.
 
     A caller that asks ``stays_definite`` when a solve fails ``may_guess``: on a large mesh that is the same trial.
     """
-    equation, parameters = traits.equation, traits.builder.parameters
-    traits.builder.set(parameters.typical())
-    first = Discretisation(traits, mesh, degree)
+    parameters = traits.builder.parameters
+    y = parameters.typical()
+    first = Discretisation(traits, mesh, degree, y)
     if has_real_part(first.space):
         return first
-    first.follow()
-    motions, may_be_definite, is_negative = _look(first)
+    first.update(y)
+    motions, may_be_definite, is_negative = _structure_of(first)
     if is_negative or motions is not None:
-        equation = replace(equation, sign=-1 if is_negative else 1, free_motions=motions)
-        first = Discretisation(replace(traits, equation=equation), mesh, degree)
-    is_guessed = may_guess and equation.linear and _is_fine_enough(first)
-    if may_be_definite and (is_guessed or _is_definite_at_centre(first)):
-        first.traits = replace(traits, equation=replace(equation, definite=True))
-    first.is_definite = first.equation.definite
-    if first.motions:
-        for y in (parameters.typical(), *(point.y for point in parameters.tails(0))):
-            _refuse_imbalance(first, y)
+        first = Discretisation(
+            traits.with_equation(sign=-1 if is_negative else 1, free_motions=motions), mesh, degree, y
+        )
+    is_guessed = may_guess and traits.equation.is_linear and _is_too_large_to_refine(first)
+    first.assume(is_definite=may_be_definite and (is_guessed or _is_definite_at_centre(first)))
+    if motions is not None:
+        _refuse_imbalance(first, y)
+        for point in parameters.tails(0):
+            _refuse_imbalance(first, point.y)
     return first
 
 
-def _look(discretisation: Discretisation) -> tuple[Array | None, bool, bool]:
-    """The free motions, whether the Jacobian may be definite, and whether it is symmetric and negative.
+def _structure_of(discretisation: Discretisation) -> Structure:
+    """Look at the Jacobian in several states, since at rest it is often more special.
 
-    At rest it is often more special. A zero on its diagonal spares a saddle point the trial of a factorisation.
+    A zero on its diagonal spares a saddle point the trial of a factorisation.
     """
-    space, free, comm = discretisation.space, discretisation.free, discretisation.comm
-    fields, found, has_zeros = fields_of(space, free, by_component=True), [], True
-    for size in (0.0,) if discretisation.equation.linear else STATES:
+    space = discretisation.space
+    free = discretisation.operators.free
+    fields = fields_of(space, free, by_component=True)
+    pattern = 1 + 0.01 * np.random.default_rng(0).random(len(free))
+    all_motions = []
+    traces = []
+    has_zeros = stays_symmetric = True
+    for size in (0.0,) if discretisation.traits.equation.is_linear else STATE_SIZES:
         if size:
-            discretisation.forms.start()
-            assign(
-                discretisation.u,
-                flat(discretisation.u) + size * (1 + 0.01 * np.random.default_rng(0).random(len(free))),
-            )
-        matrix = discretisation.matrix()
-        if matrix.norm(PETSc.NormType.INFINITY) < OVERFLOW:
-            signs = np.sign(matrix.getDiagonal().array_r)
-            trace, zeros = comm.allreduce(np.array([signs @ free, np.sum((signs == 0) * free)]))
-            has_zeros &= bool(zeros)
-            found.append((find_free_motions(matrix, space, free), is_symmetric(matrix, fields), trace < 0))
-            if found[-1][0] is None and not found[-1][1]:
-                break
-    motions = min((own for own, *_ in found), key=lambda own: 0 if own is None else len(own), default=None)
-    stays_symmetric = bool(found) and all(own for _, own, _ in found)
-    return motions, stays_symmetric and not has_zeros, stays_symmetric and found[0][2]
+            discretisation.operators.forms.set_initial_guess()
+            assign(discretisation.u, flat(discretisation.u) + size * pattern)
+        matrix = discretisation.jacobian.matrix()
+        if not matrix.norm(PETSc.NormType.INFINITY) < MAX_ENTRY:
+            continue
+        signs = np.sign(matrix.getDiagonal().array_r)
+        trace, zeros = discretisation.comm.allreduce(np.array([signs @ free, np.sum((signs == 0) * free)]))
+        traces.append(trace)
+        has_zeros &= bool(zeros)
+        motions = find_free_motions(matrix, space, free)
+        all_motions.append(motions)
+        stays_symmetric &= is_symmetric(matrix, fields)
+        if motions is None and not stays_symmetric:
+            break
+    if not traces:
+        return Structure(None, False, False)
+    fewest = min(all_motions, key=lambda motions: 0 if motions is None else len(motions))
+    return Structure(fewest, stays_symmetric and not has_zeros, stays_symmetric and traces[0] < 0)
 
 
 def stays_definite(discretisation: Discretisation) -> bool:
-    """Is the operator definite at the centre on a finer mesh too, or on this one if it is large?
+    """Tell whether the operator is definite at the centre on a finer mesh too, or on this one if it is large.
 
     If not, the first mesh misled, as it does when it cannot carry a Helmholtz problem's waves.
     """
-    mesh = discretisation.mesh if _is_fine_enough(discretisation) else discretisation.mesh.refine_uniformly()
-    return _is_definite_at_centre(Discretisation(discretisation.traits, mesh, discretisation.degree))
+    traits = discretisation.traits
+    mesh = discretisation.mesh
+    if not _is_too_large_to_refine(discretisation):
+        mesh = mesh.refine_uniformly()
+    y = traits.builder.parameters.centre.y
+    return _is_definite_at_centre(Discretisation(traits, mesh, discretisation.degree, y))
 
 
-def _is_fine_enough(discretisation: Discretisation) -> bool:
-    return bool(discretisation.space.dim() * 2**discretisation.mesh.dimension > FINER_DOFS)
-
-
-def _at(discretisation: Discretisation, y: Array) -> Discretisation:
-    discretisation.traits.builder.set(y)
-    if discretisation.traits.dependence.rewrites:
-        discretisation = Discretisation(discretisation.traits, discretisation.mesh, discretisation.degree)
-    discretisation.follow()
-    return discretisation
+def _is_too_large_to_refine(discretisation: Discretisation) -> bool:
+    return bool(discretisation.space.dim() * 2**discretisation.mesh.dimension > DEFINITE_DOFS)
 
 
 def _is_definite_at_centre(discretisation: Discretisation) -> bool:
-    builder = discretisation.traits.builder
-    y = builder.y.present.copy()
-    try:
-        discretisation = _at(discretisation, builder.parameters.centre.y)
-        discretisation.forms.start()
-        discretisation.is_definite = True
-        discretisation.solver.update()
-        if discretisation.solver.iterates:  # multigrid's set-up shows nothing, but a random load excites every mode
-            discretisation.solver.solve(
-                np.random.default_rng(0).standard_normal(len(discretisation.free)) * discretisation.solved_for
-            )
-    except SampleError:
-        return False
-    finally:
-        builder.set(y)
-    return True
+    with suppress(SampleError):
+        jacobian = discretisation.at(discretisation.traits.builder.parameters.centre.y).jacobian
+        jacobian.operators.forms.set_initial_guess()
+        jacobian.is_definite = True
+        solver = jacobian.linear_solver
+        solver.update()
+        if solver.iterates:  # multigrid's set-up shows nothing, but a random load excites every mode
+            load = np.random.default_rng(0).standard_normal(len(jacobian.free))
+            solver.solve(load * jacobian.unknowns)
+        return True
+    return False
 
 
 def _refuse_imbalance(discretisation: Discretisation, y: Array) -> None:
-    """What quadrature and interpolation leave unbalanced shrinks as the mesh is refined. The user's own does not."""
-    seen: list[float] = []
+    """Refuse a net load on a free motion. What quadrature and interpolation leave of one changes with the mesh."""
+    net_loads: list[float] = []
     with suppress(SampleError):
         while True:
-            discretisation = _at(discretisation, y)
-            assert discretisation.motions is not None
-            discretisation.boundary_values()
-            load = flat(discretisation.operators.residual()) * discretisation.free
-            seen.append(float(np.abs(discretisation.comm.allreduce(discretisation.motions.vectors @ load)).max()))
-            if discretisation.motions.imbalance(load) < BALANCED or (
-                len(seen) > 1 and abs(seen[-1] / seen[-2] - 1) > 0.2
-            ):
+            discretisation = discretisation.at(y)
+            operators = discretisation.operators
+            motions = discretisation.jacobian.motions
+            assert motions
+            operators.boundary_values()
+            load = flat(operators.residual()) * operators.free
+            if motions.imbalance(load) < MAX_IMBALANCE:
                 return
-            if len(seen) > 2 or (len(seen) > 1 and discretisation.space.dim() > REFINED_DOFS):
-                raise InputError(
-                    "the equations fix u only up to a constant or a rigid motion, and the data do not balance, so the "
-                    f"system is singular and has no solution at y = {np.round(y, 6).tolist()}; let the net source, "
-                    "flux or force be zero, or add a boundary condition"
-                )
-            discretisation = Discretisation(
-                discretisation.traits, discretisation.mesh.refine_uniformly(), discretisation.degree
-            )
+            net_loads.append(np.abs(discretisation.comm.allreduce(motions.vectors @ load)).max())
+            if len(net_loads) > 1:
+                if abs(net_loads[-1] / net_loads[-2] - 1) > 0.2:
+                    return
+                if len(net_loads) > 2 or discretisation.space.dim() > BALANCE_DOFS:
+                    raise InputError(
+                        "the equations fix u only up to a constant or a rigid motion, and the data do not balance, so "
+                        f"the system is singular and has no solution at y = {np.round(y, 6).tolist()}; let the net "
+                        "source, flux or force be zero, or add a boundary condition"
+                    )
+            finer = discretisation.mesh.refine_uniformly()
+            discretisation = Discretisation(discretisation.traits, finer, discretisation.degree, y)
 
 
 def refuse_free_goals(
@@ -157,19 +163,23 @@ def refuse_free_goals(
     entries: Array,
     spread: Callable[[Array], Array] = lambda values: values,
 ) -> None:
-    """Of a problem that has just been solved. The goal's ``entries`` are the values of its forms, ``spread`` out."""
-    assert discretisation.motions is not None
-    operators, y, u = discretisation.operators, discretisation.traits.builder.y.present, flat(discretisation.u)
-    values, size = operators.values(), largest(discretisation.comm, np.abs(u)) or 1.0
-    for motion in size * discretisation.motions.vectors:
-        assign(discretisation.u, u + motion)
-        slopes = (flat(operators.goal_derivative(row)) for row in np.eye(len(values)))
-        reach = spread(discretisation.comm.allreduce(np.array([np.abs(slope) @ np.abs(motion) for slope in slopes])))
-        change = spread(operators.values() - values)
-        sensitivity = goals.slopes(entries, 1e-6 * reach, y) if goals.is_derived else np.eye(len(entries))
-        if np.any(np.abs(sensitivity @ change) > INDEPENDENT * (np.abs(sensitivity) @ (reach + 1e-6 * abs(entries)))):
+    """Refuse a goal that a free motion changes, after a solve. Its ``entries`` are its forms' values ``spread`` out."""
+    operators = discretisation.operators
+    comm = discretisation.comm
+    assert discretisation.jacobian.motions
+    u = flat(operators.u)
+    values = operators.goals()
+    size = largest(comm, np.abs(u)) or 1.0
+    for motion in size * discretisation.jacobian.motions.vectors:
+        assign(operators.u, u + motion)
+        derivatives = [flat(operators.goal_derivative(row)) for row in np.eye(len(values))]
+        gross = spread(comm.allreduce(np.abs(derivatives) @ np.abs(motion)))  # the change, if nothing cancelled
+        change = spread(operators.goals() - values)
+        slopes = goals.slopes(entries, 1e-6 * gross, operators.y) if goals.is_derived else np.eye(len(entries))
+        allowed = MAX_GOAL_CHANGE * np.abs(slopes) @ (gross + 1e-6 * abs(entries))
+        if np.any(np.abs(slopes @ change) > allowed):
             raise InputError(
                 "the equations fix u only up to a constant or a rigid motion, as they do the pressure of an enclosed "
                 "flow, and the goal depends on it; take a difference, or add a boundary condition"
             )
-    assign(discretisation.u, u)
+    assign(operators.u, u)

@@ -7,145 +7,123 @@ quadrature and geometry. The discretisation error drops out, so even a coarse sa
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
+from functools import partial
 
 import firedrake as fd
 import numpy as np
 
 from mlsc_firedrake.analysis.data import resembles
+from mlsc_firedrake.analysis.quantity import Quantity
 from mlsc_firedrake.assembly.stand_ins import StandIns
 from mlsc_firedrake.backend.types import Mesh
 from mlsc_firedrake.backend.vectors import assign, flat
 from mlsc_firedrake.core.numerics import Array, ratio
 from mlsc_firedrake.errors import InputError
-from mlsc_firedrake.estimators.estimate import Part
-from mlsc_firedrake.estimators.figures import of_figures
-from mlsc_firedrake.forms.builder import Forms
+from mlsc_firedrake.forms.forms import Forms
 from mlsc_firedrake.forms.quadrature import degree_cap, even_points, with_default_degree
-from mlsc_firedrake.meshes.nested import NestedMesh
 from mlsc_firedrake.meshes.prolongation import Prolongation, can_prolong, snapshot
 from mlsc_firedrake.meshes.sampling import DataSampler, corners_of, sample_cells
 from mlsc_firedrake.solvers.discretisation import Discretisation
 from mlsc_firedrake.solvers.linear.direct import EXACT
 
-from .mesh_solver import AdaptiveSolver, AdaptiveStep
-
-ALLOWED = 2.0  # times the parts of the estimate that the finer mesh may show
-FINER_CELLS = 5_000  # of a larger mesh only so many cells are bisected, chosen by seed
+MAX_BISECTED = 5_000  # of a larger mesh only so many cells are bisected, chosen by seed
 
 
-class Auditor:
-    def __init__(self) -> None:
-        self._last: tuple[NestedMesh, NestedMesh, Prolongation | None] | None = None
+class AuditMesh:
+    """A finer mesh; or the same for elements that cannot be prolonged, and for a large one that the forms ignore."""
 
-    def __call__(self, mesh_solver: AdaptiveSolver, stage: AdaptiveStep) -> Array:
-        """For the sample that the station has just solved: the mismatch beyond what its estimate allows."""
-        if not np.isfinite(mismatch := self._of_integrals(mesh_solver, stage)).all():
-            return np.full_like(stage.error_estimate, np.inf)
-        found = replace(stage.estimate, parts={Part.DATA: mismatch})
-        return of_figures(stage.quantity.goals, found, np.ones_like(mismatch), stage.y).error
+    def __init__(self, discretisation: Discretisation) -> None:
+        coarse = self.mesh = discretisation.mesh
+        self._prolong = None
+        chosen = np.random.default_rng(0).random(len(coarse.roots)) * coarse.cell_count() < MAX_BISECTED
+        is_large = coarse.cell_count() > MAX_BISECTED
+        if can_prolong(discretisation.space) and not (is_large and _ignores_mesh(discretisation)):
+            self.mesh = coarse.refine(chosen.astype(int))
+            self._prolong = Prolongation(coarse, self.mesh)
 
-    def _of_integrals(self, mesh_solver: AdaptiveSolver, stage: AdaptiveStep) -> Array:
-        discretisation, estimate, quantity = mesh_solver.discretisation, stage.estimate, stage.quantity
-        fine, prolong = self._finer(discretisation)
-        forms = self._written_afresh(self._domain(fine, discretisation), discretisation)
-        if forms is None:
-            return np.full_like(estimate.error, np.inf)
-        move = (lambda f: flat(prolong(snapshot(f), fd.Function(forms.u.function_space())))) if prolong else flat
-        gap = self._gaps(mesh_solver, stage, forms, move)
-        explained = estimate.error - estimate.of(Part.APPROXIMATION) * (quantity.estimator == "decay")
-        mismatch = np.maximum(np.nan_to_num(gap, nan=np.inf) - ALLOWED * explained, 0)
-        if mesh_solver.nearby is not None:  # would slow loading have reached another branch?
-            mesh_solver.discretisation.solve()
-            mismatch += np.maximum(estimate.distance(mesh_solver.estimator()) - estimate.error, 0)
-        return mismatch
+    def forms(self, discretisation: Discretisation) -> Forms | None:
+        """Build the forms afresh. Return None if a new probe finds something else than the user's Functions hold."""
+        traits = discretisation.traits
+        degree = discretisation.degree
+        y = discretisation.operators.y
+        domain = self._domain(discretisation)
+        forms = traits.builder.forms(domain, degree, y)
+        probe = traits.sampler.probe
+        probed = traits.data.probed_in(forms) or []
+        if any(probed):
+            values = sample_cells(probe, domain, even_points(domain.ufl_cell(), 4), y)
+            functions = forms.functions()
+            if not all(resembles(functions[n], values[n]) for n in np.flatnonzero(probed)):
+                return None
+        stand_ins = StandIns(forms, domain, degree, DataSampler(probe, remembers=False), probed)
+        stand_ins.fill(y)
+        return stand_ins.forms.mapped(partial(with_default_degree, degree=degree_cap(degree) + 2))
 
-    def _gaps(
-        self, mesh_solver: AdaptiveSolver, stage: AdaptiveStep, forms: Forms, move: Callable[[fd.Function], Array]
-    ) -> Array:
-        """``move`` brings a Function into the space of the new forms."""
-        discretisation, gaps = mesh_solver.discretisation, []
-        assign(forms.u, move(discretisation.u))
-        for lifting, own in zip(forms.liftings(), discretisation.forms.liftings(), strict=True):
-            assign(lifting, move(own))
-        for bc in forms.bcs:
-            bc.apply(forms.u)
-        residual = flat(fd.assemble(forms.residual))
-        if stage.quantity.field:
-            assign(
-                discretisation.z, discretisation.solve_linearised(self._along_solution(discretisation), transpose=True)
-            )
-            return np.array([abs(self._dot(discretisation, residual, move(discretisation.z)))])
-        change = np.array([fd.assemble(goal) for goal in forms.goals]) - discretisation.operators.values()
-        for duals in stage.quantity.goals.duals:
-            discretisation.solve_dual(duals[0])
-            unsolved = discretisation.comm.allreduce(discretisation.remainder @ flat(discretisation.z)) * (
-                discretisation.solver.accuracy > EXACT
-            )
-            gaps.append(abs(duals[0] @ change - self._dot(discretisation, residual, move(discretisation.z)) + unsolved))
-        return stage.estimate.mix @ np.array(gaps)
-
-    def _finer(self, discretisation: Discretisation) -> tuple[NestedMesh, Prolongation | None]:
-        """The same mesh for elements that cannot be prolonged, and for a large one that the forms ignore."""
-        mesh = discretisation.mesh
-        if self._last is None or self._last[0] is not mesh:
-            chosen = np.random.default_rng(0).random(len(mesh.roots)) * mesh.cell_count() < FINER_CELLS
-            stays = not can_prolong(discretisation.space) or (not chosen.all() and self._ignores_mesh(discretisation))
-            fine = mesh if stays else mesh.refine(chosen.astype(int))
-            self._last = mesh, fine, None if stays else Prolongation(mesh, fine)
-        return self._last[1:]
-
-    def _ignores_mesh(self, discretisation: Discretisation) -> bool:
-        """Are the forms made of formulas alone, with the same numbers on quite another mesh?"""
-        traits, mesh = discretisation.traits, discretisation.geometry.mesh
-        if (
-            traits.dependence.rewrites
-            or traits.data.unsettled
-            or traits.data.probed
-            or mesh is not discretisation.mesh.mesh
-        ):
-            return False
-        with suppress(InputError):
-            here, there = (
-                traits.builder.forms(mesh, discretisation.degree),
-                traits.sampler.probe.forms_near(corners_of(mesh)),
-            )
-            return here.numbers() == there.numbers()
-        return False
-
-    def _domain(self, fine: NestedMesh, discretisation: Discretisation) -> Mesh:
-        nominal = fine.nominal(discretisation.geometry.degree)
-        if (moved := discretisation.traits.builder.deformation(nominal)) is None:
+    def _domain(self, discretisation: Discretisation) -> Mesh:
+        degree = discretisation.operators.geometry.degree
+        nominal = self.mesh.nominal(degree)
+        deformation = discretisation.traits.builder.deformation(nominal, discretisation.operators.y)
+        if deformation is None:
             return nominal
-        space = fd.VectorFunctionSpace(nominal, "Lagrange", discretisation.geometry.degree)
-        domain = fine.oriented(fd.Mesh(fd.Function(space).interpolate(moved)))
+        position = fd.Function(fd.VectorFunctionSpace(nominal, "Lagrange", degree)).interpolate(deformation)
+        domain = self.mesh.oriented(fd.Mesh(position))
         domain.mlsc_nominal = nominal
         return domain
 
-    def _written_afresh(self, domain: Mesh, discretisation: Discretisation) -> Forms | None:
-        """Probed data are probed anew; None if that finds something else than the user's Functions hold."""
-        traits, degree = discretisation.traits, discretisation.degree
-        written = traits.builder.forms(domain, degree)
-        probed = traits.data.probed * (len(written.functions()) == len(traits.data.probed))
-        if any(probed):
-            found = sample_cells(traits.sampler.probe, domain, even_points(domain.ufl_cell(), 4))
-            if not all(
-                resembles(f, values) for f, values, own in zip(written.functions(), found, probed, strict=True) if own
-            ):
-                return None
-        stand_ins = StandIns(written, domain, degree, DataSampler(traits.sampler.probe, False), probed, False)
-        stand_ins.fill()
-        return stand_ins.forms.mapped(lambda form: with_default_degree(form, degree_cap(degree) + 2))
+    def transferred(self, function: fd.Function, forms: Forms) -> Array:
+        """Return a Function's entries in the space of the fresh forms."""
+        if self._prolong:
+            function = self._prolong(snapshot(function), fd.Function(forms.u.function_space()))
+        return flat(function)
 
-    def _along_solution(self, discretisation: Discretisation) -> Array:
-        """The H1 product with u over its norm: a functional whose error is at most that of the field."""
-        u, v = discretisation.u, fd.TestFunction(discretisation.space)
-        load = flat(
-            fd.assemble((fd.inner(u, v) + fd.inner(fd.grad(u), fd.grad(v))) * fd.dx(degree=2 * discretisation.degree))
-        )
-        return ratio(load, np.sqrt(abs(load @ flat(u))))
+    def goal_gaps(self, discretisation: Discretisation, quantity: Quantity, forms: Forms) -> Array:
+        """For each group of the goal's entries, return how far the Lagrangian of the fresh forms is from the goal."""
+        operators = discretisation.operators
+        comm = discretisation.comm
+        assign(forms.u, self.transferred(operators.u, forms))
+        for fresh, lifting in zip(forms.liftings(), operators.forms.liftings(), strict=True):
+            assign(fresh, self.transferred(lifting, forms))
+        for bc in forms.bcs:
+            bc.apply(forms.u)
+        residual = discretisation.traits.equation.sign * flat(fd.assemble(forms.residual))
 
-    def _dot(self, discretisation: Discretisation, residual: Array, z: Array) -> float:
-        return float(discretisation.comm.allreduce(residual @ z)) * discretisation.equation.sign
+        def weighted_residual() -> float:
+            return comm.allreduce(residual @ self.transferred(operators.z, forms))
+
+        if quantity.is_field:
+            assign(operators.z, discretisation.jacobian.solve(_along_solution(discretisation), transpose=True))
+            return np.abs([weighted_residual()])
+        changes = list(map(fd.assemble, forms.goals)) - operators.goals()
+        gaps = []
+        for weights, *_ in quantity.goals.duals:
+            discretisation.solve_dual(weights)
+            gap = weights @ changes - weighted_residual()
+            if discretisation.jacobian.linear_solver.accuracy > EXACT:  # the sample was corrected for this
+                gap += comm.allreduce(discretisation.residual @ flat(operators.z))
+            gaps.append(gap)
+        return np.abs(gaps)
+
+
+def _ignores_mesh(discretisation: Discretisation) -> bool:
+    """Tell whether the forms are made of formulas alone, with the same numbers on quite another mesh."""
+    traits = discretisation.traits
+    mesh = discretisation.operators.mesh
+    y = discretisation.operators.y
+    if traits.dependence.rebuilds or traits.data.unsettled or traits.data.probed:
+        return False
+    if mesh is discretisation.mesh.mesh:
+        with suppress(InputError):
+            here = traits.builder.forms(mesh, discretisation.degree, y)
+            elsewhere = traits.sampler.probe.forms_near(corners_of(mesh), y)
+            return here.literals() == elsewhere.literals()
+    return False
+
+
+def _along_solution(discretisation: Discretisation) -> Array:
+    """Return the H1 product with u over its norm: a functional whose error is at most that of the field."""
+    u = discretisation.u
+    v = fd.TestFunction(discretisation.space)
+    product = fd.inner(u, v) + fd.inner(fd.grad(u), fd.grad(v))
+    load = flat(fd.assemble(product * fd.dx(degree=2 * discretisation.degree)))
+    return ratio(load, np.sqrt(abs(load @ flat(u))))

@@ -1,6 +1,7 @@
-"""C_X: how far the value moved since earlier meshes, over how far the estimate fell, with a margin.
+"""The reliability constant C_X, with which |error| <= C_X times the estimate.
 
-At a strong singularity any estimate on a single mesh sees only a fixed share of the error; this finds it.
+It is how far the value has moved since earlier meshes, over how far the estimate has fallen, with a margin.
+At a strong singularity any estimate on a single mesh sees only a fixed share of the error; this finds that share.
 """
 
 from __future__ import annotations
@@ -11,115 +12,142 @@ from collections.abc import Sequence
 import numpy as np
 
 from mlsc_firedrake.core.numerics import Array, ratio
-from mlsc_firedrake.estimators.decay import LEAST
+from mlsc_firedrake.estimators.decay import MIN_DISCOUNT
 from mlsc_firedrake.estimators.estimate import Estimate, Part
 from mlsc_firedrake.settings import Spatial
 
 from .mesh_solver import AdaptiveStep
 from .refinement import ROUGH, can_grade
 
-MARGIN, FIELD_MARGIN = 2.0, 1.2  # on a change of the value
-SECOND_ORDER = 1 / 3  # of what halving the steps changes, their error is this share at order 2, and all at order 1
-FAR_SMALLER = 4.0  # than the last change, from which on a hierarchical estimate is not believed
-ROUND_OFF = 1e-13  # a change of this share of the value is none
-SINGULAR = 0.1  # a solution is, if rough cells hold this share of the estimate
-LEAST_FALL = {True: 0.1, False: 0.6}  # only at a singularity may a slowly falling estimate mean a long way to go
-STAGNANT, ENDLESS = 0.85, 1e3  # an estimate that keeps this share is of an infinite goal, which gets this factor
-ASYMPTOTIC, MOST_PROVING = 0.1, 10  # a relative error that counts as small, and the steps that are made for it
-FLOOR = 1e-11  # no step that is made to calibrate aims below this share of the value
-RECOVERY = 10.0  # until the estimate has been divided by this
-PEAK = 30.0  # times the mean of the indicators
-UNSEEN = 2.5  # at a singularity like r^(1/8), the error over what the top degree gained
-UNGRADED = 0.8  # without grading, a step leaves this much of a singularity's error for each unit that it removes
+MARGIN = 2.0  # on a change of the value
+FIELD_MARGIN = 1.2
+SECOND_ORDER = 1 / 3  # of what halving time steps changes, their error is this share at order 2, and all at order 1
+MAX_PUBLISHED_FALL = 4.0  # a hierarchical estimate is not believed if it is so much smaller than the last change
+CHANGE_ROUND_OFF = 1e-13  # a change of this share of the value is none
+SINGULAR_SHARE = 0.1  # a solution is singular if rough cells hold this share of the estimate
+# The least share by which an estimate is taken to have fallen. Only at a singularity may a slow fall mean a long way.
+MIN_FALL = 0.6
+MIN_SINGULAR_FALL = 0.1
+STAGNANT = 0.85  # an estimate that keeps this share is that of an infinite goal
+INFINITE_RELIABILITY = 1e3  # which gets this constant
+RECOVERY = 10.0  # until its estimate has been divided by this
+ASYMPTOTIC = 0.1  # a relative error that counts as small
+MAX_PROVING_STEPS = 10  # that are made for it
+MIN_TARGET = 1e-11  # no step that is made to calibrate aims below this share of the value
+PEAK = 30.0  # an indicator stands out if it is so many times the mean
+SINGULAR_ERROR_PER_GAIN = 2.5  # at a singularity like r^(1/8), the error over what the top degree gained
+UNGRADED_REST = 0.8  # without grading, a step leaves this much of a singularity's error for each unit that it removes
 
 
 def calibrate(settings: Spatial, earlier: Sequence[AdaptiveStep], last: AdaptiveStep) -> Array:
-    new, moved = last.estimate, earlier[-1].estimate.distance(last.estimate)
-    if settings.estimator == "hierarchical":
+    """Return C_X for each integral: the largest margin |Δ value| / Δ estimate between an earlier step and the last."""
+    new = last.estimate
+    previous = earlier[-1]
+    moved = previous.estimate.distance(new)
+    if last.quantity.estimator.is_published:
         # The published algorithm takes C_X as given. But on a coarse mesh its signed sum can vanish by chance,
         # and a step leaves about as much error as it removes, so a far smaller estimate is not believed.
-        return np.maximum(1, ratio(moved, FAR_SMALLER * new.error))
-    is_field, rough = not isinstance(new.value, np.ndarray), rough_share(last)
-    singular, reliability = bool(np.any(rough > SINGULAR)), _least_factor(earlier[0].estimate, new)
-    for old in (stage.estimate for stage in earlier):
-        if is_field:  # errors in the energy norm fall in squares
-            change, before, after = (FIELD_MARGIN * old.distance(new)) ** 2, old.error**2, new.error**2
-        else:
-            change, before, after = MARGIN * old.distance(new) - ROUND_OFF * new.size(), old.error, new.error
-        fall = np.maximum(before - after, LEAST_FALL[singular] * np.maximum(before, after))
-        reliability = np.maximum(reliability, ratio(np.maximum(change, 0), fall) ** (0.5 if is_field else 1))
-    if singular and not is_field and not can_grade(last.mesh):
+        return np.maximum(1, ratio(moved, MAX_PUBLISHED_FALL * new.error))
+    is_singular = np.any(rough_share(last) > SINGULAR_SHARE)
+    min_fall = MIN_SINGULAR_FALL if is_singular else MIN_FALL
+    # It is below 1 only if shorter time steps have put the error in time to the test, and shown their order.
+    shows_order = new.of(Part.TIME) < SECOND_ORDER * earlier[0].estimate.of(Part.TIME)
+    reliability = np.where(shows_order, SECOND_ORDER, 1.0)
+    for step in earlier:
+        reliability = np.maximum(reliability, _change_over_fall(step.estimate, new, min_fall))
+    if is_singular and not (new.space.is_field or can_grade(last.mesh)):
         # Cells along a singular edge look smooth, and show about half of their error. So a short step counts double.
         removed = ratio(moved, new.error)
-        reliability = np.max([reliability, UNGRADED * removed, np.minimum(MARGIN * removed, UNSEEN)], axis=0)
-    if singular and len(earlier) == 1 and not settings.keep_meshes:  # a single step proves little
+        doubled = np.minimum(MARGIN * removed, SINGULAR_ERROR_PER_GAIN)
+        reliability = np.max([reliability, UNGRADED_REST * removed, doubled], axis=0)
+    if is_singular and len(earlier) == 1 and not settings.keep_meshes:  # a single step proves little
         reliability = np.maximum(reliability, MARGIN)
     if len(reliability) > 1:  # a step that was made for other integrals says nothing of the rest
-        is_untouched = new.error > (1 - LEAST_FALL[True]) * earlier[-1].estimate.error
-        reliability = np.maximum(reliability, is_untouched * earlier[-1].reliability)
-    return np.where(np.isfinite(last.plateau), ENDLESS, reliability)
+        is_untouched = new.error > (1 - MIN_SINGULAR_FALL) * previous.estimate.error
+        reliability = np.maximum(reliability, is_untouched * previous.reliability)
+    return np.where(np.isfinite(last.plateau), INFINITE_RELIABILITY, reliability)
 
 
-def _least_factor(old: Estimate, new: Estimate) -> Array:
-    """1, unless shorter steps have put the error in time to the test: that may show the stages' order."""
-    return np.where(new.of(Part.TIME) < SECOND_ORDER * old.of(Part.TIME), SECOND_ORDER, 1.0)
+def _change_over_fall(old: Estimate, new: Estimate, min_fall: float) -> Array:
+    if new.space.is_field:  # errors in the energy norm fall in squares
+        power = 2
+        change = FIELD_MARGIN * old.distance(new)
+    else:
+        power = 1
+        change = np.maximum(MARGIN * old.distance(new) - CHANGE_ROUND_OFF * new.size(), 0)
+    before = old.error**power
+    after = new.error**power
+    fall = np.maximum(before - after, min_fall * np.maximum(before, after))
+    return ratio(change**power, fall) ** (1 / power)
 
 
-def is_asymptotic(stage: AdaptiveStep, stages: Sequence[AdaptiveStep]) -> bool:
-    """May its estimates decide which integrals matter to a derived goal?
+def is_asymptotic(step: AdaptiveStep, steps: Sequence[AdaptiveStep]) -> bool:
+    """Tell whether a step's estimates may decide which integrals matter to a derived goal.
 
     A mesh that misses a layer gives the same value whatever the layer's width, so its C_X says nothing of another y.
-    Each integral's error must be small beside itself, or if it is zero, beside its error on the other ``stages``.
+    Each integral's error must be small beside itself, or if it is zero, beside its error on the other ``steps``.
     """
-    error = np.maximum(stage.reliability, 1) * (stage.estimate.error - stage.estimate.of(Part.ALGEBRA))
-    size, worst = stage.estimate.size(), np.max([other.estimate.error for other in stages], axis=0)
-    is_small = error <= np.maximum(ASYMPTOTIC * np.maximum(size, ASYMPTOTIC * worst), FLOOR * size.max())
-    return not stage.quantity.goals.is_derived or bool(is_small.all())
+    if not step.quantity.goals.is_derived:
+        return True
+    estimate = step.estimate
+    error = np.maximum(step.reliability, 1) * (estimate.error - estimate.of(Part.ALGEBRA))
+    size = estimate.size()
+    worst = np.max([other.estimate.error for other in steps], axis=0)
+    allowed = ASYMPTOTIC * np.maximum(size, ASYMPTOTIC * worst)
+    return bool(np.all(error <= np.maximum(allowed, MIN_TARGET * size.max())))
 
 
-def is_proven(stages: Sequence[AdaptiveStep]) -> bool:
-    """Has the last one's estimate been put to the test?"""
-    return len(stages) > MOST_PROVING or (len(stages) > 1 and is_asymptotic(stages[-1], stages))
+def is_proven(steps: Sequence[AdaptiveStep]) -> bool:
+    """Tell whether the last step's estimate has been put to the test."""
+    return len(steps) > MAX_PROVING_STEPS or (len(steps) > 1 and is_asymptotic(steps[-1], steps))
 
 
-def in_hindsight(settings: Spatial, stage: AdaptiveStep, later: AdaptiveStep) -> Array:
-    """For an early stage, whose error may have shown only later, as it does at a jump inside a cell."""
-    at_least = ratio(stage.estimate.distance(later.estimate) + later.estimate.error, stage.estimate.error)
-    return np.max([stage.reliability, calibrate(settings, [stage], later), at_least], axis=0)
+def in_hindsight(settings: Spatial, step: AdaptiveStep, later: AdaptiveStep) -> Array:
+    """Return C_X for an early step, whose error may have shown only later, as it does at a jump inside a cell."""
+    error = step.estimate.distance(later.estimate) + later.estimate.error
+    at_least = ratio(error, step.estimate.error)
+    return np.max([step.reliability, calibrate(settings, [step], later), at_least], axis=0)
 
 
 def plateau(earlier: Sequence[AdaptiveStep], last: AdaptiveStep) -> Array:
-    """The estimate at which the goal began to look infinite, while it does."""
-    error, before = last.estimate.error, earlier[-1].plateau
-    return np.where(error > before / RECOVERY, before, np.where(_diverges([*earlier, last]), error, np.inf))
+    """Return the estimate at which the goal began to look infinite, for as long as it does."""
+    error = last.estimate.error
+    before = earlier[-1].plateau
+    beginning = np.where(_diverges([*earlier, last]), error, np.inf)
+    return np.where(error > before / RECOVERY, before, beginning)
 
 
-def _diverges(stages: Sequence[AdaptiveStep]) -> Array:
-    """For each figure: did two steps in a row move it, and leave its estimate at a singularity as it was?"""
-    found = np.full(len(stages[-1].reliability), len(stages) > 2)
-    for old, new in itertools.pairwise(stages if len(stages) > 2 else ()):
-        moved, error = old.estimate.distance(new.estimate), new.estimate.error
-        found &= (rough_share(new) > STAGNANT) & (error > STAGNANT * old.estimate.error) & (moved > SINGULAR * error)
-    return found
+def _diverges(steps: Sequence[AdaptiveStep]) -> Array | bool:
+    """Tell for each integral whether two steps in a row moved it, and left its estimate at a singularity as it was."""
+    if len(steps) <= 2:
+        return False
+    signs = []
+    for old, new in itertools.pairwise(steps):
+        error = new.estimate.error
+        signs.append(rough_share(new) > STAGNANT)
+        signs.append(error > STAGNANT * old.estimate.error)
+        signs.append(old.estimate.distance(new.estimate) > SINGULAR_SHARE * error)
+    return np.all(signs, axis=0)
 
 
-def unproven(stage: AdaptiveStep) -> Array:
-    """For a stage that no other has been compared with.
+def unproven_reliability(step: AdaptiveStep) -> Array:
+    """Return C_X for a step that no other has been compared with.
 
     At degree 2 a singularity may show only in that a few cells stand out. So their discount is taken back.
     """
-    estimate, mesh = stage.estimate, stage.mesh
-    means = mesh.comm.allreduce(estimate.indicators.sum(axis=1, keepdims=True)) / mesh.cell_count()
-    return 1 + _share(stage, (estimate.indicators > PEAK * means) * UNSEEN / (estimate.roughness + LEAST))
+    indicators = step.estimate.indicators
+    means = step.mesh.comm.allreduce(indicators.sum(axis=1, keepdims=True)) / step.mesh.cell_count()
+    undiscounted = SINGULAR_ERROR_PER_GAIN / (step.estimate.roughness + MIN_DISCOUNT)
+    return 1 + _share(step, (indicators > PEAK * means) * undiscounted)
 
 
-def rough_share(stage: AdaptiveStep) -> Array:
-    return _share(stage, stage.estimate.roughness > ROUGH)
+def rough_share(step: AdaptiveStep) -> Array:
+    return _share(step, step.estimate.roughness > ROUGH)
 
 
-def _share(stage: AdaptiveStep, weights: Array) -> Array:
-    """Of each figure's estimate, with these weights on the cells."""
-    estimate = stage.estimate
-    sums = np.array([np.sum(estimate.indicators * weights, axis=1), estimate.indicators.sum(axis=1)])
-    part, total = stage.mesh.comm.allreduce(sums) @ estimate.mix.T
-    return ratio(part, total)
+def _share(step: AdaptiveStep, weights: Array) -> Array:
+    """Return the share of each integral's estimate that is left with these weights on the cells."""
+    indicators = step.estimate.indicators
+    sums = np.sum([indicators * weights, indicators], axis=2)
+    part, whole = step.mesh.comm.allreduce(sums) @ step.estimate.sensitivity.T
+    return ratio(part, whole)

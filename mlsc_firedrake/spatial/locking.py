@@ -2,44 +2,36 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from mlsc_firedrake.analysis.start import has_degree
+from mlsc_firedrake.estimators.decay import DecayEstimator
 from mlsc_firedrake.estimators.degrees import DegreeEstimator
 from mlsc_firedrake.estimators.estimate import Part
-from mlsc_firedrake.solvers.discretisation import Discretisation
 
 from .mesh_solver import AdaptiveSolver, AdaptiveStep
 
-SUSPECT = 0.3  # of the goal: a smaller estimate is not worth a second look
-LOCKED = 10.0  # the interpolant's estimate over that from the solution one degree lower
+SUSPICIOUS_ERROR = 0.3  # relative to the goal: a smaller estimate is not worth a second look
+LOCKED_INFLATION = 10.0  # the interpolant's estimate over that from the solution one degree lower
 
 
-def told_of_locking(mesh_solver: AdaptiveSolver, stage: AdaptiveStep) -> tuple[AdaptiveSolver, AdaptiveStep]:
-    """The same, or if they lock, a station and its first stage that know it."""
-    traits, quantity, estimate = stage.traits, stage.quantity, stage.estimate
-    is_plain = (
-        type(mesh_solver) is AdaptiveSolver
-        and traits.equation.linear
-        and traits.equation.definite
-        and not traits.equation.locks
-    )
-    if not is_plain or quantity.field or quantity.estimator != "decay":
-        return mesh_solver, stage
-    if estimate.of(Part.APPROXIMATION).max() <= SUSPECT * estimate.size().max():
-        return mesh_solver, stage
-    if not has_degree(traits.builder.problem, stage.mesh, stage.degree - 1):
-        return mesh_solver, stage
-    (trial := DegreeEstimator(quantity, mesh_solver.discretisation))()
-    if not LOCKED < trial.inflation < np.inf:
-        return mesh_solver, stage
-    traits = replace(traits, equation=replace(traits.equation, locks=True))
-    told = AdaptiveSolver(Discretisation(traits, stage.mesh, stage.degree), quantity)
-    return told, told.solve(stage.y)
+def begins_to_lock(solver: AdaptiveSolver, step: AdaptiveStep) -> bool:
+    """Tell whether the step that the solver has just made shows locking, of which its traits know nothing yet."""
+    equation = step.traits.equation
+    quantity = step.quantity
+    if equation.locks or not (solver.can_lock and equation.is_linear and equation.is_definite):
+        return False
+    if quantity.is_field or quantity.estimator is not DecayEstimator:
+        return False
+    if step.estimate.of(Part.APPROXIMATION).max() <= SUSPICIOUS_ERROR * step.estimate.size().max():
+        return False
+    if not has_degree(step.traits.builder.problem, step.mesh.mesh, step.degree - 1):
+        return False
+    trial = DegreeEstimator(quantity, solver.discretisation)
+    trial()
+    return LOCKED_INFLATION < trial.inflation < np.inf
 
 
-def is_locked(mesh_solver: AdaptiveSolver) -> bool:
-    """Was its last sample?"""
-    return isinstance(estimator := mesh_solver.estimator, DegreeEstimator) and not estimator.is_settled
+def is_locked(solver: AdaptiveSolver) -> bool:
+    """Tell whether the solver's last sample was still locked."""
+    return solver.traits.equation.locks and not solver.estimator.is_settled

@@ -1,4 +1,4 @@
-"""MARK: which cells to refine, and how often. Every rule looks at the cells of the whole team."""
+"""MARK: which cells to refine, and how often."""
 
 from __future__ import annotations
 
@@ -11,18 +11,19 @@ from mlsc_firedrake.core.numerics import Array
 
 
 def dorfler(indicators: Array, theta: float) -> Array:
-    """A smallest set of cells whose |indicators| sum to at least ``theta`` times the total."""
+    """Mark a smallest set of cells whose |indicators| sum to at least ``theta`` times the total (Dörfler, 1996)."""
     sizes = np.abs(indicators)
     ranking = np.argsort(-sizes, kind="stable")
     sums = np.cumsum(sizes[ranking])
     marked = np.zeros(len(sizes), dtype=bool)
-    if len(sums) and sums[-1] > 0:
-        marked[ranking[: np.searchsorted(sums, theta * sums[-1]) + 1]] = True
+    if sizes.any():
+        count = np.searchsorted(sums, theta * sums[-1]) + 1
+        marked[ranking[:count]] = True
     return marked
 
 
 def predictive(indicators: Array, shrink: Array, fraction: float, most: int) -> Array:
-    """The bisections per cell that should cut the indicators' sum to ``fraction`` with the fewest new cells.
+    """Return the bisections of each cell that should cut the indicators' sum to ``fraction`` with the fewest new cells.
 
     One bisection is taken to multiply a cell's error by its ``shrink``. The n-th makes 2^(n-1) new cells,
     and they are handed out in order of gain per new cell, up to ``most`` for each cell.
@@ -31,16 +32,19 @@ def predictive(indicators: Array, shrink: Array, fraction: float, most: int) -> 
     gains = (indicators * (1 - shrink))[:, None] * shrink[:, None] ** steps
     ranking = np.argsort(-(gains / 2.0**steps), axis=None, kind="stable")
     sums = np.cumsum(gains.ravel()[ranking])
+    error = indicators.sum()
+    removable = sums[-1]
     # What ``most`` bisections cannot remove stays; refining all else far below it would be wasted.
-    wanted = min((1 - fraction) * indicators.sum(), 2 * sums[-1] - indicators.sum())
-    taken = ranking[: np.searchsorted(sums, max(wanted, sums[-1] / 2)) + 1]
-    return np.bincount(taken // most, minlength=len(indicators))
+    wanted = min((1 - fraction) * error, 2 * removable - error)
+    count = np.searchsorted(sums, max(wanted, removable / 2)) + 1
+    return np.bincount(ranking[:count] // most, minlength=len(indicators))
 
 
-def over_team(comm: Comm, rule: Callable[..., Array], *arrays: Array) -> Array:
+def on_all_cells(comm: Comm, rule: Callable[..., Array], *arrays: Array) -> Array:
     """Apply a rule to the cells of all ranks together, and return this rank's part."""
     if comm.size == 1:
         return rule(*arrays)
-    parts = comm.allgather(arrays)
-    start = sum(len(part[0]) for part in parts[: comm.rank])
-    return rule(*map(np.concatenate, zip(*parts, strict=True)))[start : start + len(arrays[0])]
+    by_rank = comm.allgather(arrays)
+    start = sum(len(first) for first, *_ in by_rank[: comm.rank])
+    marks = rule(*map(np.concatenate, zip(*by_rank, strict=True)))
+    return marks[start : start + len(arrays[0])]

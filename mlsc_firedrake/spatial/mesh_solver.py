@@ -2,65 +2,72 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 
+from mlsc_firedrake.analysis.problem_analysis import ProblemAnalysis
 from mlsc_firedrake.analysis.quantity import Quantity
-from mlsc_firedrake.analysis.start import Start
 from mlsc_firedrake.analysis.traits import EquationTraits
 from mlsc_firedrake.backend.vectors import flat
 from mlsc_firedrake.core.numerics import Array, ratio
 from mlsc_firedrake.errors import NotDefinite, SampleError
-from mlsc_firedrake.estimators import ESTIMATORS
+from mlsc_firedrake.estimators.borrowed import BorrowedEstimator
 from mlsc_firedrake.estimators.degrees import DegreeEstimator
 from mlsc_firedrake.estimators.estimate import Estimate, Part
 from mlsc_firedrake.estimators.figures import of_figures
+from mlsc_firedrake.estimators.unsettled import with_unsettled_data
+from mlsc_firedrake.forms.forms import Forms
 from mlsc_firedrake.meshes.nested import NestedMesh
 from mlsc_firedrake.meshes.prolongation import Prolongation, Snapshot, can_prolong, snapshot
 from mlsc_firedrake.solvers.discretisation import Discretisation
 from mlsc_firedrake.solvers.linear.direct import EXACT
 from mlsc_firedrake.solvers.structure import first_discretisation, refuse_free_goals, stays_definite
 
-# Where an iterative solver stops, relative, in the energy norm. What it leaves is noise to a grid: with three times
-# this share, a tolerance far below the first mesh's error can cost a hundred times the points.
-OPENING_ACCURACY = 1e-5  # before there is an estimate
-SOLVER_SHARE, LOOSEST = 1.5e-2, 1e-3  # of the root of the relative estimate, but no more than this
-BARE_ACCURACY = 1e-7  # with no dual to correct the goal by
-EXPENSIVE = {1: 20_000, 2: 20_000, 3: 6_000}  # dofs from which another mesh is worth avoiding
-FIRST_ORDER = 3.0  # data that converge at first order err by twice what halving the cells changes; and a margin
+from .audit import AuditMesh
 
-Maker = Callable[
-    [Discretisation, Quantity], "AdaptiveSolver"
-]  # of a station like a given one, on another discretisation
+# Where an iterative solver stops, relative, in the energy norm. What it leaves is noise to a sparse grid: with three
+# times this share, a tolerance far below the first mesh's error can cost a hundred times the points.
+SOLVER_SHARE = 1.5e-2  # of the root of the relative error estimate
+MAX_RTOL = 1e-3
+FIRST_RTOL = 1e-5  # before there is an estimate
+BARE_RTOL = 1e-7  # with no dual to correct the goal by
+EXPENSIVE_DOFS = {1: 20_000, 2: 20_000, 3: 6_000}  # from which another mesh is worth avoiding
+AUDIT_MARGIN = 2.0  # on the parts of the estimate that the audit's finer mesh may show
 
 
 @dataclass(frozen=True, eq=False)
 class AdaptiveStep:
-    """One pass of the loop. The ``estimate`` is of the goal's integrals, and ``reliability`` has the C_X of each."""
+    """One pass through the adaptive loop. It holds no matrix, but can make the solver for its mesh again."""
 
-    maker: Maker
+    solver_type: type[AdaptiveSolver]
+    plan: Any
     traits: EquationTraits
     quantity: Quantity
     mesh: NestedMesh
     degree: int
     y: Array
-    estimate: Estimate
+    estimate: Estimate  # of the goal's integrals
     dofs: int
-    reliability: Array
+    reliability: Array  # the constant C_X of each integral
     solution: Snapshot | None  # of a nonlinear problem, for the next solve to start from
     is_on_path: bool
-    accuracy: float  # that its linear solver was asked for
-    suspects: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # vertices that looked singular before
+    rtol: float  # that its linear solver was asked for
+    is_iterated: bool  # no factor of its matrix was needed
+    time_steps: int
+    singular_vertices: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # as earlier steps suspected
     is_shared: bool = False  # its mesh is to serve other y too
-    is_borrowed: bool = False  # its estimate is another stage's
-    is_iterated: bool = False  # no factor of its matrix was needed
-    steps: int = 1  # in time
+    is_borrowed: bool = False  # its estimate is another step's
     plateau: Array | float = np.inf  # the estimate at which the goal began to look infinite
+
+    def solver(self, y: Array, mesh: NestedMesh | None = None, degree: int | None = None) -> AdaptiveSolver:
+        """Make a solver like this step's, on its own mesh and degree or on others."""
+        discretisation = Discretisation(self.traits, mesh or self.mesh, degree or self.degree, y)
+        return self.solver_type(discretisation, self.quantity, self.plan)
 
     @cached_property
     def figures(self) -> Estimate:
@@ -68,7 +75,7 @@ class AdaptiveStep:
         return self.as_figures(self.estimate)
 
     def as_figures(self, estimate: Estimate) -> Estimate:
-        return of_figures(self.quantity.goals, estimate, self.reliability, self.y, self.is_shared)
+        return of_figures(self.quantity.goals, estimate, self.reliability, self.y, for_any_y=self.is_shared)
 
     @cached_property
     def error_estimate(self) -> Array:
@@ -76,150 +83,189 @@ class AdaptiveStep:
 
     @property
     def is_expensive(self) -> bool:
-        return self.dofs > EXPENSIVE[self.mesh.dimension]
+        return self.dofs > EXPENSIVE_DOFS[self.mesh.dimension]
 
 
 class AdaptiveSolver:
-    """A discretisation with its estimator: everything needed to solve one more sample on a mesh.
+    """A discretisation with its estimator: everything that is needed to solve one more sample on a mesh.
 
-    This one is for stationary problems. Those in time and eigenproblems have theirs in their own folders.
+    This class is for stationary problems. Another kind overrides ``first``, ``begin``, ``values``, ``estimate`` and
+    ``audit_gaps``. Its ``plan`` holds what it has chosen beside the mesh, such as time steps.
     """
 
-    steps = 1  # of its last sample
+    time_steps = 1  # of its last sample
+    can_lock = True  # there is an estimator for its elements if they lock
 
-    def __init__(self, discretisation: Discretisation, quantity: Quantity) -> None:
-        self.quantity, self.mesh, self.degree = quantity, discretisation.mesh, discretisation.degree
-        self.maker: Maker = type(self)
-        self.nearby: Array | None = None
-        self.accuracy, self.solved_at = OPENING_ACCURACY, np.zeros(0)
-        self._adopt(discretisation)
+    def __init__(self, discretisation: Discretisation, quantity: Quantity, plan: Any = None) -> None:
+        self.quantity = quantity
+        self.plan = plan
+        self.mesh = discretisation.mesh
+        self.degree = discretisation.degree
+        self.nearby: Array | None = None  # where Newton's method starts
+        self.rtol = FIRST_RTOL
+        self.solved_at = np.zeros(0)
+        self.borrowed: BorrowedEstimator | None = None  # stands in for its own estimator
+        self.adopt(discretisation)
 
     @classmethod
-    def first(cls, traits: EquationTraits, start: Start, quantity: Quantity) -> AdaptiveSolver:
-        return cls(first_discretisation(traits, start.mesh, start.degree, may_guess=True), quantity)
+    def check_scope(cls, analysis: ProblemAnalysis) -> None:
+        """Raise ``NotAdaptable`` if this kind of solver cannot take the problem."""
 
-    @staticmethod
-    def like(
-        other: AdaptiveStep | AdaptiveSolver, y: Array, mesh: NestedMesh, degree: int | None = None
-    ) -> AdaptiveSolver:
-        """With the other's scheme, and forms that are written for this y."""
-        other.traits.builder.set(y)
-        return other.maker(Discretisation(other.traits, mesh, degree or other.degree), other.quantity)
+    @classmethod
+    def first(cls, analysis: ProblemAnalysis) -> AdaptiveSolver:
+        """Make the solver of the first mesh, and find out there what the analysis has left open."""
+        start = analysis.start
+        return cls(first_discretisation(analysis.traits, start.mesh, start.degree, may_guess=True), analysis.quantity)
 
-    def _adopt(self, discretisation: Discretisation) -> None:
-        self.discretisation, self.traits = discretisation, discretisation.traits
-        self.__dict__.pop("estimator", None)
+    def on(self, mesh: NestedMesh, y: Array, traits: EquationTraits | None = None) -> AdaptiveSolver:
+        """Make a solver like this one on another mesh, or with other traits."""
+        return type(self)(Discretisation(traits or self.traits, mesh, self.degree, y), self.quantity, self.plan)
+
+    def adopt(self, discretisation: Discretisation) -> None:
+        """Work with this discretisation from now on, and drop all that was made for the last."""
+        self.discretisation = discretisation
+        self.operators = discretisation.operators
+        self.traits = discretisation.traits
+        vars(self).pop("estimator", None)
         self._finer: AdaptiveSolver | None = None
 
     @cached_property
-    def estimator(self) -> Callable[[], Estimate]:
-        kind = DegreeEstimator if self.traits.equation.locks else ESTIMATORS[self.quantity.estimator]
-        return kind(self.quantity, self.discretisation)
+    def estimator(self) -> Any:
+        estimator_type = DegreeEstimator if self.traits.equation.locks else self.quantity.estimator
+        return estimator_type(self.quantity, self.discretisation)
+
+    def start_from(self, step: AdaptiveStep) -> AdaptiveSolver:
+        """Learn from a step on this mesh, or on the one that this was refined from.
+
+        Newton's method starts from its solution. An iteration stops well below the root of its relative error,
+        since a goal's error is a product of two in the energy norm.
+        """
+        relative_error = np.min(ratio(step.estimate.error, step.estimate.size()))
+        self.rtol = float(np.clip(SOLVER_SHARE * np.sqrt(relative_error), EXACT, MAX_RTOL))
+        if step.solution is not None:
+            prolong = Prolongation(step.mesh, self.mesh)
+            self.nearby = flat(prolong(step.solution, fd.Function(self.operators.space)))
+        return self
+
+    def aim_in_time(self, step: AdaptiveStep, target: Array) -> None:
+        """Let the next solve choose time steps, if it has any, that meet this target for the step's figures."""
+
+    def refuse_free_goals(self, step: AdaptiveStep) -> None:
+        """Refuse a goal that depends on a motion which the equations leave open, after a solve."""
+        refuse_free_goals(self.quantity.goals, self.discretisation, step.estimate.value)
+
+    def begin(self, rtol: float) -> None:
+        """Do what both ``values`` and ``estimate`` need, once the operators are at the sample's y."""
+        self.discretisation.jacobian.linear_solver.aim(rtol)
+        self.discretisation.solve(self.nearby, min(self.rtol**2, BARE_RTOL))
+
+    def values(self) -> Array:
+        """Return the goal's integrals for the sample that was begun."""
+        return self.operators.goals()
+
+    def estimate(self) -> Estimate:
+        """Return them with their errors."""
+        return self.estimator()
+
+    def _estimate_or_borrow(self) -> Estimate:
+        return self.borrowed(self.values()) if self.borrowed else self.estimate()
+
+    def _begin_at(self, y: Array, rtol: float, *, truncated: bool = False) -> None:
+        discretisation = self.discretisation.at(y, truncated=truncated)
+        if discretisation is not self.discretisation:
+            self.adopt(discretisation)
+        self.solved_at = y
+        self.begin(rtol)
+
+    def value(self, y: Array, *, truncated: bool = False) -> Array | None:
+        """Solve with no estimate. Return None if anything is amiss, which ``solve`` will then name."""
+        with suppress(SampleError):
+            self._begin_at(y, BARE_RTOL, truncated=truncated)
+            values = self.values()
+            if np.isfinite(values).all():
+                return values
+        return None
+
+    def exhibit(self, y: Array) -> list[fd.Function]:
+        """Solve for what there is to draw."""
+        self._begin_at(y, FIRST_RTOL)
+        self.values()
+        return [self.operators.u]
+
+    def solve(self, y: Array, *, look_finer: bool = True) -> AdaptiveStep:
+        """Solve and estimate. Without ``look_finer``, what only a finer mesh could show is left out of the error."""
+        try:
+            self._begin_at(y, self.rtol if self.quantity.corrects_solver else EXACT)
+            estimate = self._estimate_or_borrow()
+        except SampleError as error:
+            if isinstance(error, NotDefinite) and self.traits.equation.is_definite and not self._stays_definite:
+                traits = self.traits.with_equation(is_definite=False, locks=False)
+                self.adopt(Discretisation(traits, self.mesh, self.degree, y))
+                return self.solve(y, look_finer=look_finer)
+            # For a shared mesh, y is not that of the sample that asked for it.
+            raise type(error)(error.cause, tuple(y.tolist())) from error.__cause__
+        step = self.step(estimate)
+        if not (look_finer and self.operators.has_unsettled_data):
+            return step
+        self._finer = self._finer or self.on(self.mesh.refine_uniformly(), y)
+        finer = self._finer.start_from(step).solve(y, look_finer=False)
+        return replace(step, estimate=with_unsettled_data(estimate, finer.estimate, self.mesh))
 
     @cached_property
     def _stays_definite(self) -> bool:
         return stays_definite(self.discretisation)
 
-    def start_from(self, stage: AdaptiveStep) -> AdaptiveSolver:
-        """From a stage on this mesh, or on the one that this was refined from.
-
-        Newton's method starts from its solution. An iteration stops well below the root of its relative error,
-        since a goal's error is a product of two in the energy norm.
-        """
-        relative = float(np.min(ratio(stage.estimate.error, stage.estimate.size())))
-        self.accuracy = float(np.clip(SOLVER_SHARE * np.sqrt(relative), EXACT, LOOSEST))
-        if stage.solution is not None:
-            self.nearby = flat(
-                Prolongation(stage.mesh, self.mesh)(stage.solution, fd.Function(self.discretisation.space))
-            )
-        return self
-
-    def aim(self, stage: AdaptiveStep, target: Array) -> None:
-        """The next solve is to choose steps in time, if it has any, that meet this target for the stage's figures."""
-
-    def refuse_free_goals(self, stage: AdaptiveStep) -> None:
-        """After a solve whose equations leave some motion open."""
-        refuse_free_goals(self.quantity.goals, self.discretisation, np.asarray(stage.estimate.value))
-
-    def values(self) -> Array:
-        """Of the goal's integrals, at the y that it was last given."""
-        return self.discretisation.operators.values()
-
-    def value(self, y: Array, is_truncated: bool = False) -> Array | None:
-        """The goal with no estimate; None if anything is amiss, which ``solve`` will then name."""
-        with suppress(SampleError):
-            self._solve(y, BARE_ACCURACY, is_truncated)
-            if np.isfinite(values := self.values()).all():
-                return values
-        return None
-
-    def exhibit(self, y: Array) -> list[fd.Function]:
-        """What there is to draw at this y."""
-        self._solve(y, OPENING_ACCURACY)
-        self.values()  # a transient is solved only now
-        return [self.discretisation.u]
-
-    def _solve(self, y: Array, accuracy: float, is_truncated: bool = False) -> None:
-        self.traits.builder.set(y, is_truncated)
-        if self.traits.dependence.rewrites and not np.array_equal(y, self.discretisation.written_for):
-            self._adopt(Discretisation(self.traits, self.mesh, self.degree))
-        self.solved_at = y
-        self._begin(accuracy)
-
-    def _begin(self, accuracy: float) -> None:
-        """Do what both ``values`` and the ``estimator`` need."""
-        self.discretisation.solver.aim(accuracy)
-        self.discretisation.solve(self.nearby, min(self.accuracy**2, BARE_ACCURACY))
-
-    def solve(self, y: Array, look_finer: bool = True) -> AdaptiveStep:
-        """Solve and estimate. Without ``look_finer``, what only a finer mesh could show is left out of the error."""
-        try:
-            self._solve(y, self.accuracy if self.quantity.corrects_solver else EXACT)
-            estimate = self.estimator()
-        except SampleError as error:
-            if isinstance(error, NotDefinite) and self.traits.equation.definite and not self._stays_definite:
-                traits = replace(self.traits, equation=replace(self.traits.equation, definite=False, locks=False))
-                self._adopt(Discretisation(traits, self.mesh, self.degree))
-                return self.solve(y, look_finer)
-            # For an anchor, y is not that of the sample that asked for it.
-            raise type(error)(error.cause, tuple(y.tolist())) from error.__cause__
-        stage = self.stage(y, estimate)
-        return self._with_unsettled_data(stage) if self.discretisation.unsettled and look_finer else stage
-
-    def stage(self, y: Array, estimate: Estimate) -> AdaptiveStep:
-        """Of the sample that it has just solved."""
-        discretisation = self.discretisation
-        solution = (
-            snapshot(discretisation.u)
-            if not self.traits.equation.linear and can_prolong(discretisation.space)
-            else None
+    def step(self, estimate: Estimate) -> AdaptiveStep:
+        """Record the sample that has just been solved."""
+        space = self.operators.space
+        linear_solver = self.discretisation.jacobian.linear_solver
+        has_start = not self.traits.equation.is_linear and can_prolong(space)
+        return AdaptiveStep(
+            solver_type=type(self),
+            plan=self.plan,
+            traits=self.traits,
+            quantity=self.quantity,
+            mesh=self.mesh,
+            degree=self.degree,
+            y=self.solved_at,
+            estimate=estimate,
+            dofs=space.dim(),
+            reliability=np.ones_like(estimate.error),
+            solution=snapshot(self.operators.u) if has_start else None,
+            is_on_path=self.discretisation.is_on_path,
+            rtol=self.rtol,
+            is_iterated=linear_solver.iterates and not linear_solver.was_direct,
+            time_steps=self.time_steps,
         )
-        is_iterated = discretisation.solver.iterates and not discretisation.solver.was_direct
-        where = self.maker, self.traits, self.quantity, self.mesh, self.degree, y
-        found = estimate, discretisation.space.dim(), np.ones_like(estimate.error), solution, discretisation.is_on_path
-        return AdaptiveStep(*where, *found, self.accuracy, is_iterated=is_iterated, steps=self.steps)
 
-    def _with_unsettled_data(self, stage: AdaptiveStep) -> AdaptiveStep:
-        """What the user's code makes of a finer mesh shows only in a solve there. It does not tell where to refine."""
-        self._finer = self._finer or AdaptiveSolver.like(self, stage.y, self.mesh.refine_uniformly())
-        own, finer = stage.estimate, self._finer.start_from(stage).solve(stage.y, look_finer=False).estimate
-        extra = np.maximum(FIRST_ORDER * own.distance(finer) - own.error, 0)
-        totals = self.mesh.comm.allreduce(own.indicators.sum(axis=1, keepdims=True))
-        share = float(np.max(ratio(extra, own.error + extra)))
-        indicators = (1 - share) * ratio(own.indicators, totals) + share / self.mesh.cell_count()
-        signed_error = (
-            own.signed_error + np.sign(finer.value - own.value) * extra / 2
-            if isinstance(own.value, np.ndarray)
-            else own.signed_error
-        )
-        parts = own.parts | {Part.DATA: own.of(Part.DATA) + extra}
-        return replace(
-            stage,
-            estimate=replace(
-                own,
-                signed_error=signed_error,
-                parts=parts,
-                indicators=indicators,
-                roughness=(1 - share) * own.roughness,
-            ),
-        )
+    @cached_property
+    def audit_mesh(self) -> AuditMesh:
+        return AuditMesh(self.discretisation)
+
+    def audit(self, step: AdaptiveStep) -> Array:
+        """For the sample just solved, return what plain Firedrake finds of each figure beyond its error estimate."""
+        mismatch = self.mismatch(step)
+        if not np.isfinite(mismatch).all():
+            return np.full_like(step.error_estimate, np.inf)
+        estimate = replace(step.estimate, parts={Part.DATA: mismatch})
+        return of_figures(self.quantity.goals, estimate, np.ones_like(mismatch), step.y).error
+
+    def mismatch(self, step: AdaptiveStep) -> Array:
+        """Return the same for each of the goal's integrals."""
+        estimate = step.estimate
+        forms = self.audit_mesh.forms(self.discretisation)
+        if forms is None:
+            return np.full_like(estimate.error, np.inf)
+        explained = estimate.error
+        if self.quantity.estimator.uses_decay:
+            explained -= estimate.of(Part.APPROXIMATION)
+        mismatch = np.maximum(self.audit_gaps(step, forms) - AUDIT_MARGIN * explained, 0)
+        if self.nearby is not None:  # slow loading might have come to another branch
+            self.discretisation.update(step.y)
+            self.discretisation.solve()
+            mismatch += np.maximum(estimate.distance(self._estimate_or_borrow()) - estimate.error, 0)
+        return mismatch
+
+    def audit_gaps(self, step: AdaptiveStep, forms: Forms) -> Array:
+        """Return how far each integral is from what these fresh forms make of the same solution."""
+        return step.estimate.sensitivity @ self.audit_mesh.goal_gaps(self.discretisation, self.quantity, forms)

@@ -1,4 +1,4 @@
-"""From a stage's indicators to the next mesh. ``MARKINGS`` lists the ways."""
+"""From a step's indicators to the next mesh. ``MARKINGS`` lists the ways."""
 
 from __future__ import annotations
 
@@ -12,103 +12,125 @@ from mlsc_firedrake.estimators.estimate import Estimate
 from mlsc_firedrake.meshes.nested import BisectedMesh, NestedMesh
 from mlsc_firedrake.settings import Spatial
 
-from . import marking
+from .marking import dorfler, on_all_cells, predictive
 from .mesh_solver import AdaptiveStep
 
 ROUGH = 0.3  # cells at a re-entrant corner show about 0.7, and resolved smooth ones below 0.1
-SMOOTH_ORDER, ROUGH_ORDER = 1.7, 2.5  # halving h divides a cell's error by 2^(1.7 degree), or by 2^2.5 if it is rough
-LEAST_GAIN = 0.7  # a step aims to leave at most this share of the estimate
+SMOOTH_ORDER = 1.7  # halving h divides a cell's error by 2 to this power times the degree
+ROUGH_ORDER = 2.5  # or by 2 to this power, if the cell is rough
+MAX_FRACTION = 0.7  # a step aims to leave at most this share of the estimate
 GRADED_SHARE = 0.4  # of a step's aim, that is left to singular vertices
 GRADED_ORDER = 4 / 3  # as at a re-entrant corner of 270 degrees
-HALVINGS = {False: 2, True: 5}  # at a singular vertex in one step, by whether it looked singular before
-# Along a singular edge no prediction holds, and a long step is mostly wasted. So a 3D mesh that is not cheap grows by
-# no more than this, by whether its estimate has proved too small.
-MOST_GROWTH, CHEAP, UNFORESEEN = {False: 2.5, True: 1.4}, 3_000, 1.3
-SHORTER = 0.8  # the power of its aim, with which a step that is too long is tried again
-LEAST_REST = 0.9  # beside the grading, the other cells aim to keep no more than this share
-Step = tuple[NestedMesh, Array]  # the next mesh, and the vertices where it suspects a singularity
+MAX_REST = 0.9  # beside the grading, the other cells aim to keep no more than this share
+FIRST_HALVINGS = 2  # at a singular vertex in one step
+LATER_HALVINGS = 5  # if it looked singular before
+# Along a singular edge no prediction holds, and a long step is mostly wasted. So a 3D mesh grows by no more than this.
+MAX_GROWTH = 2.5
+MAX_UNRELIABLE_GROWTH = 1.4  # if its estimate has proved too small
+UNRELIABLE = 1.3  # by this factor
+CHEAP_DOFS = 3_000  # a smaller mesh may grow at will
+SHORTENING = 0.8  # the power of its fraction, with which a step that is too long is tried again
+
+Refined = tuple[NestedMesh, Array]  # the next mesh, and the vertices where a singularity is suspected
 
 
 def can_grade(mesh: NestedMesh) -> bool:
-    """In 3D, singularities mostly run along edges, where grading at a vertex does not help."""
+    """Tell whether grading at vertices helps. In 3D, singularities mostly run along edges."""
     return isinstance(mesh, BisectedMesh) and mesh.dimension < 3
 
 
-def takes_short_steps(stage: AdaptiveStep) -> bool:
-    return _is_limited(stage) and bool(np.any(stage.reliability > UNFORESEEN))
+def takes_short_steps(step: AdaptiveStep) -> bool:
+    return _growth_is_limited(step) and bool(np.any(step.reliability > UNRELIABLE))
 
 
-def _is_limited(stage: AdaptiveStep) -> bool:
-    return isinstance(stage.mesh, BisectedMesh) and not can_grade(stage.mesh) and stage.dofs > CHEAP
+def _growth_is_limited(step: AdaptiveStep) -> bool:
+    return isinstance(step.mesh, BisectedMesh) and not can_grade(step.mesh) and step.dofs > CHEAP_DOFS
 
 
-def refine(settings: Spatial, stage: AdaptiveStep, estimate: Estimate, target: Array) -> Step:
-    """Aiming to bring an estimate of the stage down to ``target``. Of several figures, those that miss it count."""
-    mesh = stage.mesh
-    totals = mesh.comm.allreduce(estimate.indicators.sum(axis=1))
+def refine(settings: Spatial, step: AdaptiveStep, estimate: Estimate, target: Array) -> Refined:
+    """Refine so as to bring an estimate of the step down to ``target``."""
+    totals = step.mesh.comm.allreduce(estimate.indicators.sum(axis=1))
     if not totals.max() > 0:
-        return mesh.refine(np.ones(len(estimate.roughness), dtype=int)), stage.suspects
-    indicators, fraction = weighted(estimate, totals, target)
-    return MARKINGS[settings.marking](
-        settings, stage, indicators, fraction ** (1 if isinstance(estimate.value, np.ndarray) else 2)
-    )
+        return step.mesh.refine(np.ones(len(estimate.roughness), dtype=int)), step.singular_vertices
+    indicators, fraction = combined_indicators(estimate, totals, target)
+    if estimate.space.is_field:  # its indicators are squares
+        fraction **= 2
+    return MARKINGS[settings.marking](settings, step, indicators, fraction)
 
 
-def weighted(estimate: Estimate, totals: Array, target: Array) -> tuple[Array, float]:
-    """One row of indicators from those with these ``totals``, and the share of it that may be left."""
+def combined_indicators(estimate: Estimate, totals: Array, target: Array) -> tuple[Array, float]:
+    """Make one row of indicators of those with these ``totals``, and return the fraction of it that may be left.
+
+    Of several figures, those that miss their target count.
+    """
     excess = np.maximum(ratio(estimate.error, target), TINY)
     excess[excess < min(1, excess.max())] = 0
-    weights = np.max(excess[:, None] * ratio(estimate.mix, (estimate.mix @ totals)[:, None]), axis=0)
-    return weights @ estimate.indicators, min(LEAST_GAIN, float(ratio(1.0, excess[excess > 0].mean())))
+    shares = ratio(estimate.sensitivity, (estimate.sensitivity @ totals)[:, None])
+    weights = np.max(excess[:, None] * shares, axis=0)
+    fraction = float(ratio(1.0, excess[excess > 0].mean()))
+    return weights @ estimate.indicators, min(MAX_FRACTION, fraction)
 
 
-def _uniform(settings: Spatial, stage: AdaptiveStep, indicators: Array, fraction: float) -> Step:
-    return stage.mesh.refine_uniformly(), stage.suspects
+def _uniform(settings: Spatial, step: AdaptiveStep, indicators: Array, fraction: float) -> Refined:
+    return step.mesh.refine_uniformly(), step.singular_vertices
 
 
-def _dorfler(settings: Spatial, stage: AdaptiveStep, indicators: Array, fraction: float) -> Step:
-    marked = marking.over_team(stage.mesh.comm, partial(marking.dorfler, theta=settings.theta), indicators)
-    return stage.mesh.refine(marked * stage.mesh.dimension), stage.suspects
+def _dorfler(settings: Spatial, step: AdaptiveStep, indicators: Array, fraction: float) -> Refined:
+    mesh = step.mesh
+    marked = on_all_cells(mesh.comm, partial(dorfler, theta=settings.theta), indicators)
+    return mesh.refine(marked * mesh.dimension), step.singular_vertices
 
 
-def _predictive(settings: Spatial, stage: AdaptiveStep, indicators: Array, fraction: float) -> Step:
-    mesh, rough = stage.mesh, np.minimum(stage.estimate.roughness / (2 * ROUGH), 1) ** 2
-    shrink = 2.0 ** (-((1 - rough) * SMOOTH_ORDER * stage.degree + rough * ROUGH_ORDER) / mesh.dimension)
-    if isinstance(mesh, BisectedMesh) and can_grade(mesh):
-        return _graded(mesh, stage, indicators, shrink, fraction)
+def _predictive(settings: Spatial, step: AdaptiveStep, indicators: Array, fraction: float) -> Refined:
+    mesh = step.mesh
+    rough = np.minimum(step.estimate.roughness / (2 * ROUGH), 1) ** 2
+    order = (1 - rough) * SMOOTH_ORDER * step.degree + rough * ROUGH_ORDER
+    shrink = 2.0 ** (-order / mesh.dimension)
+    if can_grade(mesh):
+        return _graded(step, indicators, shrink, fraction)
     most = mesh.dimension + 2 if isinstance(mesh, BisectedMesh) else 2 * mesh.dimension
-    largest = MOST_GROWTH[takes_short_steps(stage)] * mesh.cell_count() if _is_limited(stage) else np.inf
+    max_cells = np.inf
+    if _growth_is_limited(step):
+        max_cells = mesh.cell_count() * (MAX_UNRELIABLE_GROWTH if takes_short_steps(step) else MAX_GROWTH)
     while True:
-        rule = partial(marking.predictive, fraction=fraction, most=most)
-        counts = marking.over_team(mesh.comm, rule, indicators, shrink)
-        if fraction > LEAST_GAIN:
-            return mesh.refine(counts), stage.suspects
+        counts = on_all_cells(mesh.comm, partial(predictive, fraction=fraction, most=most), indicators, shrink)
+        is_shortest = fraction > MAX_FRACTION
         # Conformity only adds cells, so most steps that are too long need not be made.
-        if mesh.comm.allreduce(np.sum(2**counts)) <= largest and (fine := mesh.refine(counts)).cell_count() <= largest:
-            return fine, stage.suspects
-        fraction **= SHORTER
+        if is_shortest or mesh.comm.allreduce(np.sum(2**counts)) <= max_cells:
+            fine = mesh.refine(counts)
+            if is_shortest or fine.cell_count() <= max_cells:
+                return fine, step.singular_vertices
+        fraction **= SHORTENING
 
 
-def _graded(mesh: BisectedMesh, stage: AdaptiveStep, indicators: Array, shrink: Array, fraction: float) -> Step:
+def _graded(step: AdaptiveStep, indicators: Array, shrink: Array, fraction: float) -> Refined:
     """Refine by prediction, and grade the mesh at vertices that look singular: deeply, if they did so before."""
-    cells, dimension, aim = mesh.simplices.cells, mesh.dimension, fraction * indicators.sum()
-    rough = stage.estimate.roughness > ROUGH
-    patch = np.bincount(cells.ravel(), np.repeat(indicators * rough, dimension + 1))
-    peak = cells[np.arange(len(cells)), np.argmax(patch[cells], axis=1)]
+    mesh = step.mesh
+    assert isinstance(mesh, BisectedMesh)
+    cells = mesh.simplices.cells
+    dimension = mesh.dimension
+    aim = fraction * indicators.sum()
+    is_rough = step.estimate.roughness > ROUGH
+    at_vertex = np.bincount(cells.ravel(), np.repeat(indicators * is_rough, dimension + 1))
+    peaks = cells[np.arange(len(cells)), np.argmax(at_vertex[cells], axis=1)]
     # A singular vertex is the peak of every cell around it.
-    singular = np.flatnonzero((np.bincount(peak, minlength=len(patch)) == np.bincount(cells.ravel())) & (patch > 0))
-    grading, rest = np.zeros(len(patch), dtype=int), indicators * ~(np.isin(peak, singular) & rough)
+    is_peak_of_all = np.bincount(peaks, minlength=len(at_vertex)) == np.bincount(cells.ravel())
+    singular = np.flatnonzero(is_peak_of_all & (at_vertex > 0))
+    grading = np.zeros(len(at_vertex), dtype=int)
     if len(singular):  # grading costs so few cells that these errors can all be made small
-        needed = np.log2(patch[singular] * len(singular) / (GRADED_SHARE * aim)) * dimension / GRADED_ORDER
-        most = dimension * np.where(np.isin(singular, stage.suspects), HALVINGS[True], HALVINGS[False])
-        grading[singular], aim = np.clip(np.ceil(needed), 0, most), (1 - GRADED_SHARE) * aim
-    wanted, counts = ratio(aim, rest.sum()), np.zeros(len(cells), dtype=int)
-    if wanted < 1 or not grading.any():
-        counts = marking.predictive(rest if rest.any() else indicators, shrink, min(wanted, LEAST_REST), dimension + 2)
-    return mesh.refine(counts, grading), np.union1d(stage.suspects, singular[grading[singular] > 0])
+        halvings = np.log2(at_vertex[singular] * len(singular) / (GRADED_SHARE * aim))
+        most = np.where(np.isin(singular, step.singular_vertices), LATER_HALVINGS, FIRST_HALVINGS)
+        grading[singular] = np.clip(np.ceil(halvings * dimension / GRADED_ORDER), 0, dimension * most)
+        aim *= 1 - GRADED_SHARE
+    rest = indicators * ~(np.isin(peaks, singular) & is_rough)
+    fraction = ratio(aim, rest.sum())
+    counts = np.zeros(len(cells), dtype=int)
+    if fraction < 1 or not grading.any():
+        counts = predictive(rest if rest.any() else indicators, shrink, min(fraction, MAX_REST), dimension + 2)
+    return mesh.refine(counts, grading), np.union1d(step.singular_vertices, np.flatnonzero(grading))
 
 
-MARKINGS: dict[str, Callable[[Spatial, AdaptiveStep, Array, float], Step]] = {
+MARKINGS: dict[str, Callable[[Spatial, AdaptiveStep, Array, float], Refined]] = {
     "predictive": _predictive,
     "dorfler": _dorfler,
     "uniform": _uniform,

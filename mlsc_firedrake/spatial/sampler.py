@@ -1,4 +1,4 @@
-"""A sample as a pure function of its point and accuracy.
+"""A sample of the adaptive solver, as a pure function of its point and accuracy.
 
 It is solved on its level's shared mesh first, with the kept matrix and symbolic factorisation, and gets a mesh of its
 own only if its own estimate demands it.
@@ -13,117 +13,142 @@ from pathlib import Path
 
 import numpy as np
 
+from mlsc_firedrake.analysis.fingerprint import fingerprint
 from mlsc_firedrake.analysis.problem_analysis import ProblemAnalysis
+from mlsc_firedrake.core.fingerprints import Fingerprint
 from mlsc_firedrake.core.layout import Layout
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.core.samples import BARE_WORK, COARSE_SLACK, Accuracy, Checkpoint, Point, Request, Sample
 from mlsc_firedrake.solvers.linear.iterative import Iterative
 
-from .audit import Auditor
-from .loop import MESH_DOFS, Loop, Run
+from .loop import MESH_DOFS, AdaptiveRun, Loop
 from .mesh_cache import MeshCache
 from .mesh_solver import AdaptiveSolver, AdaptiveStep
 from .shared_meshes import SharedMeshes
 
 SOLVE_WORK = 1000  # Python's overhead on a solve, in dofs
-STAY = 4.0  # times its anchor's error may a sample have on a dear mesh. On a cheap one, smaller jumps are worth more
+# A sample stays on an expensive shared mesh with so many times its error. On a cheap one, smaller jumps are worth more.
+STAY = 4.0
 
 
-class SpatialSampler:
-    """Solves samples of one problem on one communicator."""
+class AdaptiveSampler:
+    """Solves samples of one problem, of any kind, on one communicator."""
 
-    solver_kind: type[AdaptiveSolver] = AdaptiveSolver
-    auditor_kind: type[Auditor] = Auditor
+    def __init__(self, analysis: ProblemAnalysis, solver_type: type[AdaptiveSolver], max_dofs: int | None) -> None:
+        solver_type.check_scope(analysis)
+        self.analysis = analysis
+        self.settings = analysis.settings
+        self.goals = analysis.quantity.goals
+        self.loop = Loop(analysis, max_dofs)
+        self.shared_meshes = SharedMeshes(analysis, self.loop, solver_type)
 
-    def __init__(self, analysis: ProblemAnalysis, max_dofs: int | None) -> None:
-        self.settings, self.quantity = analysis.settings, analysis.quantity
-        self.loop = Loop(analysis.settings, analysis.start, analysis.resolver, max_dofs)
-        self.shared_meshes, self.auditor = SharedMeshes(analysis, self.loop, self.solver_kind), self.auditor_kind()
+    def fingerprint(self) -> Fingerprint:
+        return fingerprint(self.analysis)
 
-    def layout(self, y: Array | None = None) -> Layout:
-        """That of derived goals shows only when they are called with a sample's values."""
-        goals, y = self.quantity.goals, self.shared_meshes.parameters.typical() if y is None else y
-        if not goals.has_layout:
-            goals.derived(np.asarray(self.loop.begin(self.shared_meshes.first, y)[1].estimate.value), y)
-        return goals.layout
+    def layout(self, y: Array) -> Layout:
+        """Return the shape of the goals. That of derived goals shows only when they get a sample's values."""
+        if not self.goals.has_layout:
+            _, step = self.loop.begin(self.shared_meshes.first, y)
+            self.goals.derived(step.estimate.value, y)
+        return self.goals.layout
 
-    def keep_meshes_in(self, folder: Path, fingerprint: str, writes: bool) -> None:
-        self.shared_meshes.mesh_cache = MeshCache(folder, fingerprint, writes)
+    def keep_meshes_in(self, folder: Path, fingerprint: str, *, writes: bool) -> None:
+        self.shared_meshes.cache = MeshCache(folder, fingerprint, writes)
 
     def prepare(self, accuracy: Accuracy, checkpoint: Checkpoint) -> None:
         if self.settings.keep_meshes:
-            self.shared_meshes.mesh_solver(self.shared_meshes(accuracy, checkpoint))
+            self._start(accuracy, checkpoint)
+
+    def _start(self, accuracy: Accuracy, checkpoint: Checkpoint) -> tuple[AdaptiveSolver, AdaptiveStep | None]:
+        """Return the solver that a sample starts with, and the level's shared mesh if there is one."""
+        if not self.settings.keep_meshes:
+            return self.shared_meshes.first, None
+        shared = self.shared_meshes.for_accuracy(accuracy, checkpoint)
+        return self.shared_meshes.solver(shared), shared
 
     def __call__(self, request: Request, checkpoint: Checkpoint) -> Sample:
-        accuracy = request.accuracy
-        shared_mesh = self.shared_meshes(accuracy, checkpoint) if self.settings.keep_meshes else None
-        start = time.perf_counter()  # the anchor's time is no part of this sample's
-        if self._needs_no_estimate(request, shared_mesh) and (sample := self._bare(request, shared_mesh, start)):
-            return replace(sample, is_cramped=self.loop.is_cramped)
-        run = self.run(request.point, accuracy, checkpoint)
-        last, shared = run.stages[-1], shared_mesh or self.shared_meshes.first
-        sample = Sample(
+        solver, shared = self._start(request.accuracy, checkpoint)
+        started = time.perf_counter()  # the shared mesh's time is no part of this sample's
+        if request.accuracy.bare or (shared and self._needs_no_estimate(request.point, solver)):
+            sample = self._bare(request, solver)
+            if sample:
+                return self._stamped(sample, started)
+        run = self.run(request.point, request.accuracy, checkpoint)
+        sample = self._stamped(self._sample(run, shared or solver, request.accuracy), started)
+        if request.audit:
+            return replace(sample, mismatch=run.solver.audit(run.steps[-1]))
+        return sample
+
+    def _stamped(self, sample: Sample, started: float) -> Sample:
+        return replace(sample, seconds=time.perf_counter() - started, is_cramped=self.loop.limits.is_cramped)
+
+    def _needs_no_estimate(self, point: Point, solver: AdaptiveSolver) -> bool:
+        """A derived goal's estimate shows a kink nearby, and an iterated value is corrected by its dual."""
+        if point.leeway < math.inf or self.goals.space.is_field or self.goals.is_derived:
+            return False
+        return not isinstance(solver.discretisation.jacobian.linear_solver, Iterative)
+
+    def _bare(self, request: Request, solver: AdaptiveSolver) -> Sample | None:
+        """Solve on the shared mesh with no estimate. Return None if that mesh will not do for this point."""
+        y = request.point.y
+        if self.loop.resolved(solver.mesh, y) is not solver.mesh:
+            return None
+        value = solver.value(y, truncated=request.accuracy.bare)
+        if value is None:
+            return None
+        dofs = solver.operators.space.dim()
+        work = BARE_WORK * (dofs + SOLVE_WORK) * solver.time_steps
+        return Sample(value, 0 * value, 0 * value, dofs, work, steps=solver.time_steps)
+
+    def run(self, point: Point, accuracy: Accuracy, checkpoint: Checkpoint, deadline: float = math.inf) -> AdaptiveRun:
+        """Take one sample through the adaptive loop."""
+        solver, shared = self._start(accuracy, checkpoint)
+        self.loop.deadline = deadline
+        tolerance = np.array(accuracy.tolerance)
+        slack = accuracy.slack
+        if slack > 1:  # such levels are accounted for sample by sample, with their weights
+            tolerance *= point.leeway
+        stay = 1.0  # times the tolerance, within which the sample keeps to the shared mesh
+        if shared and 1 < slack < COARSE_SLACK and not self.goals.space.is_field:
+            if slack > STAY:  # one that does leave must not spoil the level's average
+                tolerance = tolerance * STAY / slack
+                stay = slack / STAY
+            elif shared.is_expensive:
+                stay = STAY / slack
+        reliability = shared.reliability if shared else None
+        return self.loop.adapt(solver, point.y, tolerance, reliability, checkpoint, stay)
+
+    def _sample(self, run: AdaptiveRun, start: AdaptiveStep | AdaptiveSolver, accuracy: Accuracy) -> Sample:
+        last = run.steps[-1]
+        solving = sum((step.dofs + SOLVE_WORK) * step.time_steps for step in run.steps)
+        meshing = MESH_DOFS * (len(run.steps) - 1)
+        return Sample(
             value=last.figures.value,
             signed_error=last.figures.signed_error,
             error_estimate=last.error_estimate,
             dofs=last.dofs,
-            steps=last.steps,
-            work=sum((own.dofs + SOLVE_WORK) * own.steps for own in run.stages) + MESH_DOFS * (len(run.stages) - 1),
-            own_mesh=run.mesh_solver.mesh is not shared.mesh or last.maker is not shared.maker,
+            steps=last.time_steps,
+            work=solving + meshing,
+            own_mesh=run.solver.mesh is not start.mesh or last.plan is not start.plan,
             limit=run.limit,
-            serves=self._serves(run, shared_mesh, accuracy),
-            seconds=time.perf_counter() - start,
-            is_cramped=self.loop.is_cramped,
-        )
-        return replace(sample, mismatch=self.auditor(run.mesh_solver, last)) if request.audit else sample
-
-    def _needs_no_estimate(self, request: Request, shared_mesh: AdaptiveStep | None) -> bool:
-        """A derived goal's estimate shows a kink nearby, and an iterated value is corrected by its dual."""
-        if request.accuracy.bare or shared_mesh is None or request.point.leeway < math.inf:
-            return request.accuracy.bare
-        is_iterated = isinstance(self.shared_meshes.mesh_solver(shared_mesh).discretisation.solver, Iterative)
-        return not (self.quantity.field or self.quantity.goals.is_derived or is_iterated)
-
-    def _bare(self, request: Request, shared_mesh: AdaptiveStep | None, start: float) -> Sample | None:
-        """None if the shared mesh will not do for this point."""
-        mesh_solver = self.shared_meshes.mesh_solver(shared_mesh) if shared_mesh else self.shared_meshes.first
-        y, is_truncated = request.point.y, request.accuracy.bare
-        if (
-            self.loop.resolved(mesh_solver, y) is not mesh_solver.mesh
-            or (value := mesh_solver.value(y, is_truncated)) is None
-        ):
-            return None
-        dofs, steps, seconds = mesh_solver.discretisation.space.dim(), mesh_solver.steps, time.perf_counter() - start
-        work = BARE_WORK * (dofs + SOLVE_WORK) * steps
-        return Sample(value, 0 * value, 0 * value, dofs, work, seconds=seconds, steps=steps)
-
-    def run(self, point: Point, accuracy: Accuracy, checkpoint: Checkpoint, deadline: float = math.inf) -> Run:
-        tolerance = np.array(accuracy.tolerance)
-        if accuracy.slack > 1:  # such levels are accounted for sample by sample, with their weights
-            tolerance *= point.leeway
-        shared_mesh = self.shared_meshes(accuracy, checkpoint) if self.settings.keep_meshes else None
-        mesh_solver = self.shared_meshes.mesh_solver(shared_mesh) if shared_mesh else self.shared_meshes.first
-        self.loop.deadline = deadline
-        stay = 1.0  # times the tolerance, within which the sample keeps to the shared mesh
-        if shared_mesh and 1 < accuracy.slack < COARSE_SLACK and not self.quantity.field:
-            if accuracy.slack > STAY:  # one that does leave must not spoil the level's average
-                tolerance, stay = tolerance * STAY / accuracy.slack, accuracy.slack / STAY
-            elif shared_mesh.is_expensive:
-                stay = STAY / accuracy.slack
-        return self.loop.adapt(
-            mesh_solver, point.y, tolerance, shared_mesh.reliability if shared_mesh else None, checkpoint, stay
+            serves=self._serves(run, start, accuracy),
         )
 
-    def _serves(self, run: Run, shared_mesh: AdaptiveStep | None, accuracy: Accuracy) -> tuple[float, float]:
-        """The multiples of the tolerance for which the same steps would have been taken."""
-        ratios = [float((stage.error_estimate / accuracy.tolerance).max()) for stage in run.stages]
-        steps_vary = self.settings.marking == "predictive" or len(accuracy.tolerance) > 1
-        if run.limit or (len(ratios) > 1 and steps_vary):
+    def _serves(
+        self, run: AdaptiveRun, start: AdaptiveStep | AdaptiveSolver, accuracy: Accuracy
+    ) -> tuple[float, float]:
+        """Return the range of multiples of the tolerance for which the same steps would have been taken."""
+
+        def excess(step: AdaptiveStep) -> float:
+            return float((step.error_estimate / accuracy.tolerance).max())
+
+        excesses = list(map(excess, run.steps))
+        was_refined = len(excesses) > 1
+        steps_depend_on_tolerance = self.settings.marking == "predictive" or len(accuracy.tolerance) > 1
+        if run.limit or (was_refined and steps_depend_on_tolerance):
             return 1.0, 1.0
-        if shared_mesh is None:
-            return ratios[-1], min(ratios[1:-1], default=math.inf)
-        if shared_mesh is self.shared_meshes.opening[0] and len(ratios) == 1:
-            return max(
-                ratios[0], accuracy.slack * float((shared_mesh.error_estimate / accuracy.tolerance).max())
-            ), math.inf
+        if isinstance(start, AdaptiveSolver):  # there are no shared meshes
+            return excesses[-1], min(excesses[1:-1], default=math.inf)
+        if start is self.shared_meshes.opening[0] and not was_refined:
+            return max(excesses[0], accuracy.slack * excess(start)), math.inf
         return 1.0, 1.0

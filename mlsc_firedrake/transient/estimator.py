@@ -9,35 +9,31 @@ import numpy as np
 
 from mlsc_firedrake.analysis.quantity import Quantity
 from mlsc_firedrake.backend.vectors import assign
-from mlsc_firedrake.core.numerics import Array, ratio, total
+from mlsc_firedrake.core.numerics import Array, ratio
 from mlsc_firedrake.errors import SampleError
 from mlsc_firedrake.estimators.estimate import Estimate, Part
-from mlsc_firedrake.estimators.estimator import finite
+from mlsc_firedrake.forms.validation import finite
 
 from .dual import Dual, Interval
-from .jumps import RESOLVED, Jumps
+from .jumps import MAX_RESOLVED, Jumps
 from .march import March, Stuck
 from .readings import When
 from .scheme import GAMMA
 from .stages import StageSolver
+from .timeline import Steps
 from .trajectory import Trajectory
-from .weighing import StepEstimator, Tally
+from .weighing import SpatialError, StepEstimator
 
-ROUND_OFF = 1e-14  # of what a goal would be without cancellation
-LUCK = 1 / 3  # the steps' shares of a goal's error cancel to no less than this share of their root sum of squares
+GROSS_ROUND_OFF = 1e-14  # of what a goal would be without cancellation
+MIN_CANCELLED = 1 / 3  # the steps' shares of a goal's error cancel to no less than this of their root sum of squares
+
+WholeStep = tuple[float, float, float, Array]  # an ``Interval`` without its states, which are in the trajectory
 
 
-class Found(NamedTuple):
-    estimate: Estimate
+class TransientEstimate(NamedTuple):
+    whole: Estimate
     in_time: Estimate  # of that part alone, with the steps for cells
-
-
-class Stroke(NamedTuple):
-    """What is kept of a whole step, beside its states on the tape."""
-
-    times: tuple[float, float]
-    size: float
-    gained: Array
+    steps: Steps  # that were made
 
 
 class TransientEstimator:
@@ -47,73 +43,85 @@ class TransientEstimator:
     """
 
     def __init__(self, quantity: Quantity, stages: StageSolver) -> None:
-        self.stages, self.discretisation, self.goals = stages, stages.discretisation, quantity.goals
-        self.readings, self.of_step = stages.forms.readings, StepEstimator(quantity, stages.discretisation)
+        self.stages = stages
+        self.goals = quantity.goals
+        self.of_step = StepEstimator(quantity, stages.discretisation)
 
-    def __call__(self, march: March) -> Found:
-        groups = [[(Dual(self.stages, weights), Tally()) for weights in duals] for duals in self.goals.duals]
+    def __call__(self, march: March) -> TransientEstimate:
+        stages = self.stages
+        groups = [[Dual(stages, weights) for weights in duals] for duals in self.goals.duals]
+        in_space = {dual: SpatialError() for group in groups for dual in group}
         with Trajectory() as trajectory:
-            strokes, jumps, swing = self._forwards(march, trajectory)
-            value, coarse = (finite(self.readings.entries(table), "the goal") for table in march.tables)
-            self._backwards(strokes, trajectory, [pair for group in groups for pair in group])
-        assign(self.discretisation.u, march.state.u)
-        weighed = [
-            [tally.weighed(self.of_step, abs(dual.of_entries) @ abs(value)) for dual, tally in g] for g in groups
-        ]
-        space, mix = self.of_step.joined(value, weighed), self.goals.membership
-        noise = ROUND_OFF * mix @ [max(dual.gross for dual, _ in group) for group in groups]
-        shares = np.array([np.mean([np.abs(dual.shares[::-1]) for dual, _ in group], axis=0) for group in groups])
-        by_luck = mix @ (LUCK * np.linalg.norm(shares, axis=1) * (mix.sum(axis=0) == 1))
-        halving, lost = np.maximum(np.abs(value - coarse), by_luck), np.linalg.norm(jumps)
-        damped = lost * swing if lost < RESOLVED else swing + np.abs(value)
-        in_time = finite(np.maximum(halving + damped - noise, 0), "the error estimate")
-        indicators = total(
-            np.max(mix.T * part, axis=1, keepdims=True) * ratio(own, own.sum(axis=-1, keepdims=True))
-            for part, own in ((halving, shares), (damped, jumps**2))
-        )
-        parts = space.parts | {Part.TIME: in_time, Part.ALGEBRA: space.of(Part.ALGEBRA) + noise}
-        estimate = replace(space, signed_error=space.signed_error + value - coarse, parts=parts)
-        finite(estimate.error, "the error estimate")
-        return Found(estimate, replace(estimate, parts={Part.TIME: in_time}, indicators=indicators))
+            steps, jumps, swing = self._forwards(march, trajectory)
+            value, coarse = (finite(stages.readings.entries(table), "the goal") for table in march.tables)
+            self._backwards(steps, trajectory, in_space)
+        assign(stages.operators.u, march.state.u)
+        errors = [[in_space[d].summed(self.of_step, abs(d.of_entries) @ abs(value)) for d in group] for group in groups]
+        spatial = self.of_step.joined(value, errors)
 
-    def _forwards(self, march: March, trajectory: Trajectory) -> tuple[list[Stroke], Array, Array]:
-        """Also each step's share of jumps, and for each entry how far its terms swing in the course of time."""
-        strokes, gap, low, high = list[Stroke](), 0 * march.state.integrals, march.state.values, march.state.values
-        jumps = (
-            Jumps(self.stages, self.discretisation.space, self.discretisation.solve_linearised)
-            if march.reads_all
-            else None
-        )
-        trajectory.push(np.array([march.state.u, 0 * march.state.u]))
+        membership = self.goals.membership
+        noise = GROSS_ROUND_OFF * membership @ [max(dual.gross for dual in group) for group in groups]
+        shares = np.array([np.mean([np.abs(dual.shares[::-1]) for dual in group], axis=0) for group in groups])
+        is_single = membership.sum(axis=0) == 1
+        by_luck = membership @ (MIN_CANCELLED * np.linalg.norm(shares, axis=1) * is_single)
+        halving = np.maximum(np.abs(value - coarse), by_luck)
+        lost = np.linalg.norm(jumps)
+        damped = lost * swing if lost < MAX_RESOLVED else swing + np.abs(value)
+        in_time = np.maximum(halving + damped - noise, 0)
+
+        def by_step(error: Array, sizes: Array) -> Array:
+            return np.max(membership.T * error, axis=1, keepdims=True) * ratio(sizes, sizes.sum(axis=-1, keepdims=True))
+
+        parts = spatial.parts | {Part.TIME: in_time, Part.ALGEBRA: spatial.of(Part.ALGEBRA) + noise}
+        whole = replace(spatial, signed_error=spatial.signed_error + value - coarse, parts=parts)
+        finite(whole.error, "the error estimate")
+        indicators = by_step(halving, shares) + by_step(damped, jumps**2)
+        return TransientEstimate(whole, replace(whole, parts={Part.TIME: in_time}, indicators=indicators), march.steps)
+
+    def _forwards(self, march: March, trajectory: Trajectory) -> tuple[list[WholeStep], Array, Array]:
+        """March. Also return each step's share of jumps, and how far each entry's terms swing in the course of time."""
+        stages = self.stages
+        start = march.state
+        jumps = Jumps(stages, stages.operators.space, stages.jacobian.solve) if march.reads_all else None
+        steps = []
+        last_gap = 0 * start.integrals
+        low = high = start.values
+        trajectory.push(np.array([start.u, 0 * start.u]))
         for stride in march.strides(doubled=True):
-            fine, coarse = stride.after, stride.coarse
-            assert coarse is not None
+            fine = stride.after
+            coarse = stride.coarse
             trajectory.push(np.array([coarse.u, fine.u - coarse.u]))
-            gap, before = fine.integrals - coarse.integrals, gap
-            strokes.append(
-                Stroke((stride.before.time, fine.time), stride.size, gap - before + fine.values - coarse.values)
-            )
+            gap = fine.integrals - coarse.integrals
+            steps.append((stride.before.time, fine.time, stride.size, gap - last_gap + fine.values - coarse.values))
+            last_gap = gap
             if jumps:
-                low, high = np.fmin(low, terms := fine.values + fine.integrands), np.fmax(high, terms)
-                with self.stages.factor_for(2 / (GAMMA * stride.size)):
+                terms = fine.values + fine.integrands
+                low = np.fmin(low, terms)
+                high = np.fmax(high, terms)
+                with stages.factor_for(2 / (GAMMA * stride.size)):
                     jumps.add(stride)
-        swing = self.readings.spread(np.nan_to_num(high - low, posinf=0) * ~self.readings.of[When.START])
-        return strokes, jumps.shares() if jumps else np.zeros(len(strokes)), swing
+        readings = stages.readings
+        swing = readings.spread(np.nan_to_num(high - low, posinf=0) * ~readings.is_read[When.START])
+        return steps, jumps.shares() if jumps else np.zeros(len(steps)), swing
 
-    def _backwards(self, strokes: list[Stroke], trajectory: Trajectory, duals: list[tuple[Dual, Tally]]) -> None:
-        stages, discretisation, of_step, later = self.stages, self.discretisation, self.of_step, trajectory.pop()
-        for times, size, gained in reversed(strokes):
+    def _backwards(self, steps: list[WholeStep], trajectory: Trajectory, in_space: dict[Dual, SpatialError]) -> None:
+        stages = self.stages
+        of_step = self.of_step
+        later = trajectory.pop()
+        for step in reversed(steps):
             earlier = trajectory.pop()
-            interval, later = Interval(times, size, (earlier[0], later[0]), (earlier[1], later[1]), gained), earlier
+            u, errors = zip(earlier, later, strict=True)
+            interval = Interval(*step, u, errors)
+            later = earlier
             try:
                 with stages.factor_for(interval.shift):
-                    discretisation.is_factored &= stages.is_constant
-                    for dual, _ in duals:
+                    stages.jacobian.is_factored &= stages.is_constant
+                    for dual in in_space:
                         dual.step_back(interval)
             except SampleError as error:  # its Jacobian is not one that the march has met, and may need a shorter step
-                raise Stuck.at(times[1], error) from error
+                raise Stuck.at(interval.end, error) from error
             stages.hold(*interval.at(1, 0.0))
             of_step.prepare()
-            for dual, tally in duals:
-                assign(discretisation.z, dual.z)
-                tally.add(of_step.terms(dual.weights), of_step.changes(dual.weights))
+            for dual, spatial_error in in_space.items():
+                assign(stages.operators.z, dual.z)
+                spatial_error.add(of_step.terms(dual.weights), of_step.changes(dual.weights))

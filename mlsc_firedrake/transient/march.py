@@ -12,12 +12,13 @@ from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.core.samples import between_iterations
 from mlsc_firedrake.errors import SampleError
 
-from .readings import Readings, When
+from .readings import When
 from .scheme import Instant, State, Stepper, StepTooLong, step
 from .timeline import Steps
 
-SHORTEST = 1e-9  # of the whole time: a step that fails is halved down to this
-RETRIES, SAME_TIME = 6, 0.01  # of a march that got stuck, with shorter steps, unless that happens at the same time
+MIN_STEP = 1e-9  # of the whole time: a step that fails is halved down to this
+RETRIES = 6  # of a march that got stuck, with shorter steps
+SAME_TIME = 0.01  # unless it gets stuck again within this share of that time
 T = TypeVar("T")
 
 
@@ -34,70 +35,80 @@ class Stuck(SampleError):
 
 
 class Stride(NamedTuple):
-    """The states of two half steps. ``coarse`` ends a run of whole steps, which never looks at the halves."""
+    """The states of two half steps. ``coarse`` ends the run of whole steps, which never looks at the halves."""
 
     before: State
     middle: State
     after: State
-    coarse: State | None
+    coarse: State
     size: float
 
 
 class March:
     """``start`` is near to the initial value. With ``reads_all``, the goal's terms are read after every stride."""
 
-    def __init__(
-        self, stepper: Stepper, steps: Steps, readings: Readings, start: Array, reads_all: bool = False
-    ) -> None:
-        self.stepper, self.steps, self.readings, self.reads_all = stepper, steps, readings, reads_all
-        self._rows, self._switches = {time: k for k, time in enumerate(readings.times)}, set(steps.switches)
+    def __init__(self, stepper: Stepper, steps: Steps, start: Array, *, reads_all: bool = False) -> None:
+        self.stepper = stepper
+        self.steps = steps
+        self.reads_all = reads_all
+        readings = stepper.readings
+        self._rows = {time: row for row, time in enumerate(readings.times)}
+        self._switches = set(steps.switches)
         self._sizes: dict[str, float] = {}
-        zeros = np.zeros(readings.shape[1])
+        zeros = np.zeros(readings.term_count)
         stepper.residual(Instant(0.0, 0.0, 0 * start), start)
         self.state = State(0.0, start, None, zeros, zeros, stepper.terms(When.NOW) if reads_all else zeros)
         self.tables = np.tile(stepper.terms(When.START), (2, len(readings.times), 1))  # of the halves, and the wholes
 
     def entries(self) -> Array:
-        """Of the goal, by half steps alone."""
+        """March by half steps alone, and return the goal."""
         for _ in self.strides(doubled=False):
             pass
-        return self.readings.entries(self.tables[0])
+        return self.stepper.readings.entries(self.tables[0])
 
-    def strides(self, doubled: bool) -> Iterator[Stride]:
-        """Afterwards, ``steps`` are those that were made."""
-        pending, done, coarse = self.steps.times[:0:-1].tolist(), [0.0], self.state
+    def strides(self, *, doubled: bool) -> Iterator[Stride]:
+        """March, with whole steps too if ``doubled``. Afterwards, ``steps`` are those that were made."""
+        pending = self.steps.times[:0:-1].tolist()
+        done = [0.0]
+        coarse = self.state
         while pending:
             between_iterations.get()()
-            before, end = self.state, pending[-1]
-            size = self._sizes.setdefault(f"{end - before.time:.8e}", end - before.time)  # so that factors can be kept
-            reads = self.reads_all or end in self._rows
+            before = self.state
+            end = pending[-1]
+            size = end - before.time
+            size = self._sizes.setdefault(f"{size:.8e}", size)  # so that like steps share their factors
+            halfway = before.time + size / 2
+            is_output = end in self._rows
             try:
-                whole = self._step(coarse, end, size, end in self._rows) if doubled else None
-                middle = self._step(before, before.time + size / 2, size / 2, False)
-                self.state, coarse = self._step(middle, end, size / 2, reads), whole or coarse
+                whole = self._step(coarse, end, size, reads=is_output) if doubled else coarse
+                middle = self._step(before, halfway, size / 2, reads=False)
+                self.state = self._step(middle, end, size / 2, reads=is_output or self.reads_all)
             except StepTooLong as error:
-                if size < SHORTEST * pending[0]:
+                if size < MIN_STEP * pending[0]:
                     raise Stuck.at(before.time, error) from error
-                pending.append(before.time + size / 2)
+                pending.append(halfway)
                 continue
+            coarse = whole
             done.append(pending.pop())
-            if end in self._rows:
-                self.tables[:, self._rows[end]] = [own.values + own.integrals for own in (self.state, coarse)]
-            yield Stride(before, middle, self.state, whole, size)
-        self.steps = self.steps if len(done) == len(self.steps.times) else replace(self.steps, times=np.array(done))
+            if is_output:
+                self.tables[:, self._rows[end]] = [state.values + state.integrals for state in (self.state, coarse)]
+            yield Stride(before, middle, self.state, coarse, size)
+        if len(done) > len(self.steps.times):
+            self.steps = replace(self.steps, times=np.array(done))
 
-    def _step(self, state: State, end: float, size: float, reads: bool) -> State:
-        return step(self.stepper, state, end, size, state.time in self._switches, reads)
+    def _step(self, state: State, end: float, size: float, *, reads: bool) -> State:
+        return step(self.stepper, state, end, size, after_switch=state.time in self._switches, reads=reads)
 
 
 def persistently(run: Callable[[Steps], T], steps: Steps) -> T:
-    """Long steps may lead to a state that blows up, as a negative one does. A true blow-up keeps its time."""
-    before = np.inf
+    """Run with ever shorter steps: long ones may lead to a state that blows up, but a true blow-up keeps its time."""
+    last_time = np.inf
     for _ in range(RETRIES):
         try:
             return run(steps)
         except Stuck as stuck:
-            if abs(stuck.time - before) <= SAME_TIME * stuck.time:
+            if abs(stuck.time - last_time) <= SAME_TIME * stuck.time:
                 raise
-            steps, before = steps.halved(2 * (steps.times[:-1] <= stuck.time)), stuck.time
+            last_time = stuck.time
+            steps = steps.halved(2 * (steps.times[:-1] <= last_time))
     return run(steps)

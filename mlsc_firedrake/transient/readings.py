@@ -25,22 +25,22 @@ class Readings:
 
     def __init__(self, asked: Array, layout: Layout, terms: list[tuple[int, When]]) -> None:
         self.times, rows = np.unique(asked.ravel(), return_inverse=True)
-        self.of = {when: np.array([own is when for _, own in terms]) for when in When}
-        self.shape = len(self.times), len(terms)
-        goals = [np.flatnonzero(layout.goal_of_entry == goal) for goal in range(len(layout.shapes))]
-        places = np.concatenate([(rows[:, None] * layout.size + own).ravel() for own in goals])
-        owners = [entry for entry, _ in terms]
-        summing = sparse.csr_array((np.ones(len(terms)), (owners, np.arange(len(terms)))), (layout.size, len(terms)))
+        self.term_count = len(terms)
+        entries, kinds = zip(*terms, strict=True)
+        self.is_read = {when: np.array(kinds) == when for when in When}  # for each term
+        self._counts = self.is_read[When.START] == (self.times == 0)[:, None]
+        summing = sparse.eye_array(layout.size, format="csr")[:, entries]
+        by_goal = [np.flatnonzero(layout.goal_of_entry == goal) for goal in range(len(layout.shapes))]
+        places = np.concatenate([rows[:, None] * layout.size + goal for goal in by_goal], axis=None)
         self._matrix = sparse.kron(sparse.eye_array(len(self.times)), summing, format="csr")[places]
-        self._is_read = self.of[When.START] == (self.times == 0)[:, None]
 
     def entries(self, table: Array) -> Array:
-        return self._matrix @ np.where(self._is_read, table, 0).ravel()
+        return self._matrix @ np.where(self._counts, table, 0).ravel()
 
     def spread(self, values: Array) -> Array:
-        """The entries, if the terms had these values all the time."""
-        return self.entries(values * np.where(self.of[When.RUNNING], self.times[:, None], 1))
+        """Return the entries, if the terms had these values all the time."""
+        return self.entries(values * np.where(self.is_read[When.RUNNING], self.times[:, None], 1))
 
     def weights(self, of_entries: Array) -> Array:
-        """Those on a table that give the same sum."""
-        return (of_entries @ self._matrix).reshape(self.shape) * self._is_read
+        """Return the weights on a table that give the same sum as these on the entries."""
+        return (of_entries @ self._matrix).reshape(self._counts.shape) * self._counts

@@ -13,10 +13,10 @@ import numpy as np
 
 from mlsc_firedrake.core.numerics import Array
 
-from .readings import When
+from .readings import Readings, When
 
-GAMMA = 1 / 4
-BEFORE = 1 - 1e-12  # the last stage is taken just before its step's end, where data may switch
+GAMMA = 1 / 4  # the diagonal of both schemes
+JUST_BEFORE = 1 - 1e-12  # the last stage is taken just before its step's end, where data may switch
 
 
 class Tableau:
@@ -24,7 +24,8 @@ class Tableau:
 
     def __init__(self, *rows: list[float]) -> None:
         whole = np.array([[*row, GAMMA, *[0] * (len(rows) - len(row))] for row in rows])
-        self.explicit, self.implicit, self.nodes = whole[:, :1], whole[:, 1:], whole.sum(axis=1).tolist()
+        self.explicit, self.implicit = np.hsplit(whole, [1])
+        self.nodes = whole.sum(axis=1).tolist()
         self.inverse = np.tril(np.linalg.inv(self.implicit))
 
 
@@ -74,33 +75,49 @@ class StepTooLong(Exception):
 class Stepper(Protocol):
     """The stationary problem of a stage, on flat arrays."""
 
+    readings: Readings
+
     def solve(self, instant: Instant, guess: Array, before: Array) -> Array:
-        """``before`` is u at the step's start. May raise ``StepTooLong``."""
+        """Solve for a stage, or raise ``StepTooLong``. ``before`` is u at the step's start."""
 
     def terms(self, when: When) -> Array:
-        """Of the goal, at the stage that was last solved; zero for the other kinds."""
+        """Return the goal's terms at the stage that was last solved, with zero for those of the other kinds."""
 
     def residual(self, instant: Instant, u: Array) -> Array:
-        """Zero at Dirichlet nodes."""
+        """Return the residual, which is zero at Dirichlet nodes."""
 
 
-def step(stepper: Stepper, state: State, end: float, size: float, is_fresh: bool, reads: bool) -> State:
-    """The ``size`` is that up to the ``end``, but for round-off. Only a step that ``reads`` has ``values``."""
-    is_first, is_fresh = state.time == 0, is_fresh or state.rate is None
-    tableau, rate = (STARTING, 0 * state.u) if is_fresh or state.rate is None else (GOING_ON, state.rate)
-    bases = size * tableau.explicit * rate + (0 if is_first else state.u)
-    inverse, shift, u, node = tableau.inverse / size, 1 / (GAMMA * size), state.u, 0.0
-    changes, integrands = -bases, []  # of the stages, from their bases; an unsolved one counts as u = 0
-    for i, (weights, later) in enumerate(zip(inverse, tableau.nodes, strict=True)):
-        offset, initial = weights.dot(changes), -weights.sum() if is_first else 0.0
-        instant = Instant(min(state.time + size * later, BEFORE * end), shift, offset, initial)
-        u, node = stepper.solve(instant, u + size * (later - node) * rate, state.u), later
+def step(stepper: Stepper, state: State, end: float, size: float, *, after_switch: bool, reads: bool) -> State:
+    """Step to the ``end``, which is ``size`` away but for round-off. The state has ``values`` if the step ``reads``.
+
+    With the tableau (e, A) and the rate r at its start, the stages U have the rates A⁻¹ (U - u - size e r) / size.
+    """
+    is_first = state.time == 0
+    if after_switch or state.rate is None:
+        tableau = STARTING
+        rate = 0 * state.u
+    else:
+        tableau = GOING_ON
+        rate = state.rate
+    # These are the stages less their bases. An unsolved stage counts as 0, and u(0) stands in the forms themselves.
+    changes = -(size * tableau.explicit * rate + (0 if is_first else state.u))
+    shift = 1 / (GAMMA * size)
+    u = state.u
+    last_node = 0.0
+    integrands = []
+    for i, weights in enumerate(tableau.inverse / size):
+        node = tableau.nodes[i]
+        time = min(state.time + size * node, JUST_BEFORE * end)
+        offset = weights.dot(changes)
+        instant = Instant(time, shift, offset, -weights.sum() if is_first else 0.0)
+        u = stepper.solve(instant, u + size * (node - last_node) * rate, state.u)
+        last_node = node
         changes[i] += u
-        latest = shift * u + offset
-        rate = rate if is_fresh else latest
+        stage_rate = shift * u + offset
+        if tableau is GOING_ON:
+            rate = stage_rate
         integrands.append(stepper.terms(When.RUNNING))
-    integrals = state.integrals + size * (
-        tableau.explicit[-1] * state.integrands + tableau.implicit[-1].dot(integrands)
-    )
+    mean = tableau.explicit[-1] * state.integrands + tableau.implicit[-1].dot(integrands)
+    integrals = state.integrals + size * mean
     values = stepper.terms(When.NOW) if reads else 0 * integrals
-    return State(end, u, None if is_first else latest, integrands[-1], integrals, values)
+    return State(end, u, None if is_first else stage_rate, integrands[-1], integrals, values)

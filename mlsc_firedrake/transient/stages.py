@@ -1,9 +1,10 @@
-"""The stages of the adaptive road: its own kernels, and factors that are kept from step to step."""
+"""The adaptive solver's Runge-Kutta stages: its own kernels, and factors that are kept from step to step."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import islice
 
 import numpy as np
 
@@ -11,106 +12,106 @@ from mlsc_firedrake.backend.vectors import assign, flat
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.errors import SampleError
 from mlsc_firedrake.solvers.discretisation import Discretisation
+from mlsc_firedrake.solvers.newton import newton_iterates
 
 from .builder import StageForms, TransientFormBuilder
 from .readings import When
 from .scheme import Instant, StepTooLong
 
-FACTORS = 3  # that are kept: for whole steps, for halves, and for the size before
-MOST_STEPS, MOST_FACTORINGS = 20, 4  # of Newton's method in one stage
-FAST = 0.1  # while its steps shrink by this share, the factor is kept
-ROUND_OFF, STALLED = 1e-14, 1e-9  # of u: a step that is none, and one that may fail to shrink
+SLOTS = {0, 1, 2}  # of the factors that are kept: for whole steps, for halves, and for the size before
+MAX_ITERATIONS = 20  # of Newton's method in one stage
+MAX_FACTORINGS = 4
+FAST_RATE = 0.1  # while its steps shrink by this share, the factor is kept
+NO_STEP = 1e-14  # relative to u
+STALLED_STEP = 1e-9  # one that may fail to shrink
 
 
 class StageSolver:
-    """A problem ``is_constant`` if its Jacobian depends on neither u nor t. One solve is then enough for a stage."""
+    """The Jacobian ``is_constant`` if it depends on neither u nor t. One solve is then enough for a stage."""
 
-    def __init__(self, discretisation: Discretisation, is_constant: bool) -> None:
-        assert isinstance(discretisation.forms, StageForms) and isinstance(
-            discretisation.traits.builder, TransientFormBuilder
-        )
-        self.discretisation, self.forms, self.builder = (
-            discretisation,
-            discretisation.forms,
-            discretisation.traits.builder,
-        )
-        self.operators, self.is_constant = discretisation.operators, is_constant
-        self._terms = {when: np.flatnonzero(own).tolist() for when, own in self.forms.readings.of.items()}
-        self._boundary_moves = self.builder.boundary_moves(self.forms)
+    def __init__(self, discretisation: Discretisation, *, is_constant: bool) -> None:
+        self.discretisation = discretisation
+        self.operators = discretisation.operators
+        self.jacobian = discretisation.jacobian
+        self.is_constant = is_constant
+        forms = self.operators.forms
+        builder = discretisation.traits.builder
+        assert isinstance(forms, StageForms) and isinstance(builder, TransientFormBuilder)
+        self.forms = forms
+        self.builder = builder
+        self.readings = forms.readings
+        self._terms = {when: np.flatnonzero(is_read).tolist() for when, is_read in self.readings.is_read.items()}
+        self._boundary_moves = builder.boundary_moves(forms)
 
-    def begin(self, accuracy: float, needs_start: bool) -> Array:
-        """For the present y. Newton's method stops at this share of a stage's change. Returns a first guess."""
-        self.accuracy, self._slots = accuracy, dict[float, int]()
-        self.discretisation.follow()
-        self._boundary = self.discretisation.boundary_values()
+    def begin(self, rtol: float, *, needs_start: bool) -> Array:
+        """Begin a march, in which Newton's method stops at this share of a stage's change. Return a first guess."""
+        self.rtol = rtol
+        self._slots: dict[float, int] = {}  # by shift, the oldest first
+        self.jacobian.reset()
+        self._boundary_values = self.operators.boundary_values()
         if needs_start or not self.is_constant:
-            self.forms.start()
-        return flat(self.discretisation.u)
+            self.forms.set_initial_guess()
+        return flat(self.operators.u)
 
     def hold(self, instant: Instant, u: Array) -> None:
-        self.builder.dial(instant.time, instant.shift, instant.initial)
-        assign(self.forms.offset, instant.offset)
-        assign(self.discretisation.u, u)
+        self.builder.hold(self.forms, instant)
+        assign(self.operators.u, u)
 
     def residual(self, instant: Instant, u: Array) -> Array:
         self.hold(instant, u)
-        return flat(self.operators.residual()) * self.discretisation.free
+        return flat(self.operators.residual()) * self.operators.free
 
     def terms(self, when: When) -> Array:
-        values = np.zeros(len(self.forms.goals))
-        if own := self._terms[when]:
-            values[own] = [self.operators.value(n) for n in own]
+        values = np.zeros(self.readings.term_count)
+        for n in self._terms[when]:
+            values[n] = self.operators.goal(n)
         return values
 
     @contextmanager
     def factor_for(self, shift: float) -> Iterator[None]:
-        """The problem solves with the factor that was kept for this shift; or makes one, in place of the oldest."""
-        discretisation, slots = self.discretisation, self._slots
-        discretisation.is_factored = shift in slots
-        if not discretisation.is_factored and len(slots) == FACTORS:
-            del slots[next(iter(slots))]
-        discretisation.slot = (
-            slots.pop(shift) if discretisation.is_factored else min({*range(FACTORS)} - {*slots.values()})
-        )
+        """Solve with the factor that was kept for this shift, or make one in place of the oldest."""
+        slots = self._slots
+        if shift in slots:
+            self.jacobian.use(slots.pop(shift), is_factored=True)
+        else:
+            if len(slots) == len(SLOTS):
+                del slots[next(iter(slots))]
+            self.jacobian.use(min(SLOTS.difference(slots.values())), is_factored=False)
         yield
-        slots[shift] = discretisation.slot
+        slots[shift] = self.jacobian.slot
 
     def solve(self, instant: Instant, guess: Array, before: Array) -> Array:
-        discretisation = self.discretisation
-        self.builder.dial(instant.time, instant.shift, instant.initial)
-        assign(self.forms.offset, instant.offset)
-        u = np.where(
-            discretisation.free, guess, discretisation.boundary_values() if self._boundary_moves else self._boundary
-        )
+        operators = self.operators
+        self.builder.hold(self.forms, instant)
+        if self._boundary_moves:
+            self._boundary_values = operators.boundary_values()
+        u = np.where(operators.free, guess, self._boundary_values)
         try:
             with self.factor_for(instant.shift):
-                step = discretisation.solve_linearised(discretisation.residual_at(u))
+                step = self.jacobian.solve(self.jacobian.residual_at(u))
                 u = u - step if self.is_constant else self._iterate(u, step, before)
         except SampleError as error:
             raise StepTooLong(error.cause) from error
-        assign(discretisation.u, u)
+        assign(operators.u, u)
         return u
 
+    @np.errstate(all="ignore")
     def _iterate(self, u: Array, step: Array, before: Array) -> Array:
-        discretisation, factorings = self.discretisation, 0
-        with np.errstate(all="ignore"):
-            size, level, change = (
-                discretisation.norm(step),
-                discretisation.norm(u),
-                discretisation.norm(u - step - before),
-            )
-            for _ in range(MOST_STEPS):
-                right = discretisation.residual_at(u := u - step)
-                length = discretisation.norm(step := discretisation.solve_linearised(right))
-                is_fast = length <= FAST * size
-                left = length * (length / size if is_fast and size else 1)
-                if left <= max(self.accuracy * change, (ROUND_OFF if is_fast else STALLED) * level):
-                    return u - step
-                if not is_fast:
-                    if not length < np.inf or (factorings := factorings + 1) > MOST_FACTORINGS:
-                        break
-                    discretisation.linearise_at(u)
-                    length = discretisation.norm(step := discretisation.solve_linearised(right))
-                    change = discretisation.norm(u - step - before)
-                size = length
+        """Stop Newton's method once what is left is small beside the change since the step's start."""
+        norm = self.jacobian.norm
+        level = norm(u)
+        factorings = 0
+        is_fast = False
+        for iterate in islice(newton_iterates(self.jacobian, u, step, FAST_RATE), MAX_ITERATIONS):
+            if not is_fast:
+                change = norm(iterate.u - before)
+            is_fast = iterate.size <= FAST_RATE * iterate.last_size
+            left = iterate.size
+            if is_fast and left:
+                left *= iterate.size / iterate.last_size
+            if left <= max(self.rtol * change, (NO_STEP if is_fast else STALLED_STEP) * level):
+                return iterate.u - iterate.step
+            factorings += not is_fast
+            if factorings > MAX_FACTORINGS or not left < np.inf:
+                break
         raise SampleError("Newton's method did not converge")

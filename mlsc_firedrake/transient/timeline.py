@@ -13,18 +13,20 @@ import numpy as np
 from scipy.stats import qmc
 from ufl import classes as c
 from ufl.algorithms import expand_derivatives
-from ufl.corealg.traversal import unique_post_traversal
 
+from mlsc_firedrake.backend.arrays import read
 from mlsc_firedrake.backend.types import Expr, Mesh
 from mlsc_firedrake.core.numerics import Array
-from mlsc_firedrake.forms.builder import Forms
-from mlsc_firedrake.forms.expressions import Pointwise, Unsupported, is_rough, terminals
+from mlsc_firedrake.forms.expressions import holds, is_rough, nodes
+from mlsc_firedrake.forms.forms import Forms
+from mlsc_firedrake.forms.pointwise import NotAFormula, Pointwise
 
-SCAN, PLACES = 2**15, 16  # times at which data are looked at, and points in space
-SEEN = 0.1  # of a formula's variation, the stages may miss this share; the estimate takes care of the rest
-NOISE = 1e-10  # variation, relative to the formula's level, that is none
-SAME = 1e-11  # times that are closer, relative to the last, are one
-NODES = np.array([1e-6, 0.3, 0.55, 0.8, 1 - 1e-6])  # in a step: about where its stages look
+SCAN_TIMES = 2**15  # at which data are looked at
+SCAN_PLACES = 16  # and points in space
+MAX_MISSED = 0.1  # of a formula's variation, the stages may miss this share; the estimate takes care of the rest
+MIN_VARIATION = 1e-10  # relative to the formula's level
+SAME_TIME = 1e-11  # times that are closer, relative to the last, are one
+STAGE_NODES = np.array([1e-6, 0.3, 0.55, 0.8, 1 - 1e-6])  # in a step: about where its stages look
 ORDERINGS = (c.LT, c.LE, c.GT, c.GE, c.MinValue, c.MaxValue, c.Abs)
 
 
@@ -40,30 +42,38 @@ class Steps:
         return len(self.times) - 1
 
     def halved(self, counts: Array | int, graded: Array | bool = False) -> Steps:
-        """Each so many times; if it is ``graded``, only towards its start."""
-        rows = zip(self.times, self.times[1:], *np.broadcast_arrays(counts, graded, self.times[1:])[:2], strict=False)
-        new = [
-            start + (end - start) * (0.5 ** np.arange(1, n + 1) if is_graded else np.arange(1, 2**n) / 2**n)
-            for start, end, n, is_graded in rows
-        ]
-        return replace(self, times=np.unique(np.concatenate([self.times, *new])))
+        """Halve each step so many times; if it is ``graded``, only towards its start."""
+        times = [self.times]
+        for start, size, count, is_graded in np.broadcast(self.times[:-1], np.diff(self.times), counts, graded):
+            count = int(count)
+            shares = 0.5 ** np.arange(1, count + 1) if is_graded else np.arange(1, 2**count) / 2**count
+            times.append(start + size * shares)
+        return replace(self, times=np.unique(np.concatenate(times)))
 
 
 class Timeline:
-    """Of forms whose data move with ``y``; or, if that is None, with any Constant."""
+    """Looks at the forms as they are at present. Their data move with ``y``; or, if that is None, with any Constant."""
 
-    def __init__(self, forms: Forms, clock: Expr, y: Expr | None, outputs: Array) -> None:
-        self.clock, self.outputs, self.end = clock, np.union1d(0, outputs), float(outputs[-1])
+    def __init__(self, forms: Forms, t: Expr, y: Expr | None, outputs: Array) -> None:
+        self.t = t
+        self.y = y
+        self.outputs = np.union1d(0, outputs)
+        self.end = float(outputs[-1])
         self.places = _places(forms.u.function_space().mesh().unique())
-        self.orderings, self.formulas = self._find([e for e in forms.expressions() if _holds(e, clock)])
-        self.varying = [f for f in (*self.orderings, *self.formulas) if y is None or _holds(f, y)]
-        self._narrow = self.formulas  # until a first scan has told
+        self.orderings, self.formulas = self._find([e for e in forms.expressions() if holds([e], t)])
+        self._switches_move = any(map(self._varies, self.orderings))
+        self._narrow = list(filter(self._varies, self.formulas))  # until a first scan has told
+
+    def _varies(self, formula: Expr) -> bool:
+        return self.y is None or holds([formula], self.y)
 
     def _find(self, expressions: list[Expr]) -> tuple[list[Expr], list[Expr]]:
-        """What changes sign where the data switch, and the scalar formulas that are no polynomials in t."""
-        in_time, in_space, orderings, formulas = {self.clock}, set[Expr](), list[Expr](), list[Expr]()
-        nodes = (node for own in expressions for node in unique_post_traversal(expand_derivatives(own)))
-        for node in dict.fromkeys(nodes):
+        """List what changes sign where the data switch, and the scalar formulas that are no polynomials in t."""
+        in_time = {self.t}
+        in_space: set[Expr] = set()
+        orderings = []
+        formulas = []
+        for node in dict.fromkeys(nodes(map(expand_derivatives, expressions))):
             if isinstance(node, c.SpatialCoordinate) or not in_space.isdisjoint(node.ufl_operands):
                 in_space.add(node)
             if in_time.isdisjoint(node.ufl_operands):
@@ -76,86 +86,95 @@ class Timeline:
         return list(filter(self._is_formula, orderings)), list(filter(self._is_formula, formulas))
 
     def _is_formula(self, node: Expr) -> bool:
-        try:
-            return not (node.ufl_shape or node.ufl_free_indices) and self._values(node, np.ones(1)).size > 0
-        except Unsupported:
+        if node.ufl_shape or node.ufl_free_indices:
             return False
+        try:
+            self._values(node, np.ones(1))
+        except NotAFormula:
+            return False
+        return True
 
     def _values(self, formula: Expr, times: Array) -> Array:
-        """With a row for each place, or a single row."""
+        """Evaluate a formula, with a row for each place or a single row."""
         with np.errstate(all="ignore"):
-            values = Pointwise(self.places[..., None], {self.clock: times})(formula) + 0 * times
+            values = Pointwise(self.places[..., None], {self.t: times})(formula) + 0 * times
         return np.nan_to_num(np.atleast_2d(values), posinf=0, neginf=0)
 
     def first_steps(self) -> Steps:
         steps = self._between_knots()
-        steps = steps.halved(np.ceil(np.log2(2 * np.diff(steps.times) / self.end)).clip(0).astype(int))
-        self._narrow = [formula for formula in self.formulas if self._seeing(formula, steps) is not steps]
-        for formula in self._narrow:
+        steps = steps.halved(np.ceil(np.log2(2 * np.diff(steps.times) / self.end)).clip(0))
+        narrow = [formula for formula in self.formulas if self._seeing(formula, steps) is not steps]
+        for formula in narrow:
             steps = self._seeing(formula, steps)
+        self._narrow = list(filter(self._varies, narrow))
         return steps
 
     def fitted(self, steps: Steps) -> Steps:
-        """To the present y, from steps for another. They stretch with the switches, so errors stay smooth in y."""
-        if any(ordering is own for ordering in self.orderings for own in self.varying):
+        """Fit steps for another y to the present one. They stretch with the switches, so errors stay smooth in y."""
+        if self._switches_move:
             new = self._between_knots()
             if len(new.knots) == len(steps.knots):
                 steps = replace(new, times=np.interp(steps.times, steps.knots, new.knots))
             else:
                 steps = replace(new, times=self._joined(new.knots, steps.times))
         for formula in self._narrow:
-            steps = self._seeing(formula, steps) if any(formula is own for own in self.varying) else steps
+            steps = self._seeing(formula, steps)
         return steps
 
     def _between_knots(self) -> Steps:
-        """Inner orderings come first, so the kink of |t - a| is known when |t - a| < w is scanned."""
-        found = np.zeros(0)
+        """Find the switches. Inner orderings come first, so the kink of |t - a| is known before |t - a| < w."""
+        switches = np.zeros(0)
         for ordering in self.orderings:
-            times = np.union1d(np.linspace(0, self.end, SCAN), found)
+            times = np.union1d(np.linspace(0, self.end, SCAN_TIMES), switches)
             signs = np.sign(self._values(ordering, times)[0])
-            changes = np.flatnonzero(signs[1:] != signs[:-1])
-            low, high, before = times[changes], times[changes + 1], signs[changes]
+            changes = np.flatnonzero(np.diff(signs))
+            low = times[changes]
+            high = times[changes + 1]
+            rows = np.arange(len(changes))
             while np.any(high - low > np.spacing(self.end)):
                 inner = np.linspace(low, high, 129, axis=1)
-                stays = np.sign(self._values(ordering, inner.ravel())[0]).reshape(inner.shape) == before[:, None]
-                rows, first = np.arange(len(low)), np.argmin(stays, axis=1).clip(1)
-                low, high = inner[rows, first - 1], inner[rows, first]
-            found = np.append(found, low)
-        knots = self._joined(self.outputs, found)
-        return Steps(knots, knots, knots[np.searchsorted(knots, np.append(0, found - SAME * self.end))])
+                inner_signs = np.sign(self._values(ordering, inner.ravel())[0]).reshape(inner.shape)
+                first = np.argmin(inner_signs == signs[changes, None], axis=1).clip(1)
+                low = inner[rows, first - 1]
+                high = inner[rows, first]
+            switches = np.append(switches, low)
+        knots = self._joined(self.outputs, switches)
+        nearest = np.searchsorted(knots, np.append(0, switches - SAME_TIME * self.end))
+        return Steps(knots, knots, knots[nearest])
 
-    def _joined(self, kept: Array, others: Array) -> Array:
-        times = np.union1d(kept, others)
-        nearest = kept[np.searchsorted(kept, times - SAME * self.end).clip(max=len(kept) - 1)]
-        is_apart = (np.abs(times - nearest) > SAME * self.end) & (np.diff(times, prepend=-np.inf) > SAME * self.end)
-        return np.union1d(kept, times[is_apart])
+    def _joined(self, fixed: Array, others: Array) -> Array:
+        """Add the other times to the fixed ones, except those that nearly coincide."""
+        gap = SAME_TIME * self.end
+        times = np.union1d(fixed, others)
+        nearest = fixed[np.searchsorted(fixed, times - gap).clip(max=len(fixed) - 1)]
+        is_apart = (np.abs(times - nearest) > gap) & (np.diff(times, prepend=-np.inf) > gap)
+        return np.union1d(fixed, times[is_apart])
 
     def _seeing(self, formula: Expr, steps: Steps) -> Steps:
-        """The same steps, if lines through the formula's values at their stages come near to it."""
-        scan = (np.arange(SCAN) + 0.5) * self.end / SCAN
+        """Halve steps until lines through the formula's values at their stages come near to it."""
+        scan = (np.arange(SCAN_TIMES) + 0.5) * self.end / SCAN_TIMES
         exact = self._values(formula, scan)
         level = np.median(exact[:, ::64], axis=1, keepdims=True)
-        allowed = np.sum(SEEN * np.abs(exact - level) + NOISE * np.abs(level), axis=1)
+        allowed = np.sum(MAX_MISSED * np.abs(exact - level) + MIN_VARIATION * np.abs(level), axis=1)
         while True:
-            nodes = (steps.times[:-1, None] + np.diff(steps.times)[:, None] * NODES).ravel()
-            gaps = np.abs([np.interp(scan, nodes, row) for row in self._values(formula, nodes)] - exact)
-            owners, marked = np.searchsorted(steps.times, scan) - 1, np.zeros(len(steps), dtype=bool)
+            sizes = np.diff(steps.times)
+            stage_times = (steps.times[:-1, None] + sizes[:, None] * STAGE_NODES).ravel()
+            gaps = np.abs([np.interp(scan, stage_times, row) for row in self._values(formula, stage_times)] - exact)
+            step_of = np.searchsorted(steps.times, scan) - 1
+            marked = np.zeros(len(steps), dtype=bool)
             for row in gaps[gaps.sum(axis=1) > allowed]:
-                missed = np.bincount(owners, row, len(steps))
+                missed = np.bincount(step_of, row, len(steps))
                 marked |= missed >= 0.25 * missed.max()
-            if not (marked := marked & (np.diff(steps.times) > 2 * self.end / SCAN)).any():
+            marked &= sizes > 2 * self.end / SCAN_TIMES
+            if not marked.any():
                 return steps
-            steps = steps.halved(marked.astype(int))
-
-
-def _holds(expression: Expr, constant: Expr) -> bool:
-    return any(terminal is constant for terminal in terminals([expression]))
+            steps = steps.halved(marked)
 
 
 def _places(mesh: Mesh) -> Array:
-    """Shape (coordinates, points): spread over the mesh's box, and the same on all ranks."""
-    x = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
-    ends = np.vstack(mesh.comm.allgather([x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)]))
-    low, high = ends[::2].min(axis=0), ends[1::2].max(axis=0)
-    cube = qmc.Halton(len(low), scramble=False).random(PLACES - 1)
+    """Spread points over the mesh's box, the same on all ranks. The shape is (coordinates, points)."""
+    x = read(mesh.coordinates).reshape(-1, mesh.geometric_dimension)
+    low = np.min(mesh.comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
+    high = np.max(mesh.comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
+    cube = qmc.Halton(len(low), scramble=False).random(SCAN_PLACES - 1)
     return (low + (high - low) * np.vstack([cube, np.ones(len(low))])).T

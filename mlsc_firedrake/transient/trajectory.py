@@ -17,7 +17,8 @@ class Trajectory:
     """A stack of arrays of one shape, and a context."""
 
     def __init__(self) -> None:
-        self._file, self._count = tempfile.SpooledTemporaryFile(IN_MEMORY), 0  # noqa: SIM115
+        self._file = tempfile.SpooledTemporaryFile(IN_MEMORY)  # noqa: SIM115
+        self._count = 0
 
     def __enter__(self) -> Trajectory:
         return self
@@ -26,7 +27,8 @@ class Trajectory:
         self._file.close()
 
     def push(self, array: Array) -> None:
-        self._like, self._count = array, self._count + 1
+        self._like = array
+        self._count += 1
         with writing_to(Path(tempfile.gettempdir())):
             self._file.write(array.tobytes())
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from mlsc_firedrake.backend.elements import on_cells
 from mlsc_firedrake.core.numerics import Array, ratio
-from mlsc_firedrake.estimators.decay import DecayEstimator, Term
+from mlsc_firedrake.estimators.decay import DecayEstimator, Term, difference
 from mlsc_firedrake.estimators.estimate import Part
-from mlsc_firedrake.estimators.estimator import Weighed
+from mlsc_firedrake.estimators.estimator import FunctionalError
 
 from .builder import StageForms
 
@@ -21,17 +21,19 @@ class StepEstimator(DecayEstimator):
 
     def prepare(self) -> None:
         super().prepare()
-        forms, cells = self.discretisation.forms, self.cells
+        cells = self.cells
+        forms = self.operators.forms
         assert isinstance(forms, StageForms)
-        rate, own = cells.gather(forms.offset), cells.gather(self.operators.residual())
+        rate = cells.gather(forms.offset)
+        residual = cells.gather(self.operators.residual())
         cells.scatter(self.lowered, forms.u)
         cells.scatter({i: part - on_cells(self.details[i][0], part) for i, part in rate.items()}, forms.offset)
-        self.lowered_residual = {i: part - own[i] for i, part in cells.gather(self.operators.residual()).items()}
+        self.lowered_residual = difference(cells.gather(self.operators.residual()), residual)
         cells.scatter(self.u, forms.u)
         cells.scatter(rate, forms.offset)
 
 
-class Tally:
+class SpatialError:
     """Sums the steps' terms on each cell. They may cancel, but no further than terms of random sign would."""
 
     def __init__(self) -> None:
@@ -39,15 +41,17 @@ class Tally:
         self._changes: dict[Part, Any] = defaultdict(int)
 
     def add(self, terms: list[Term], changes: dict[Part, Array]) -> None:
-        for place, (name, gain, share) in enumerate(reversed(terms)):
-            error = gain * share
-            self._sums[place, name] += np.array([error, error**2, np.abs(error), np.abs(error) * share])
-        for name, change in changes.items():
-            self._changes[name] += change
+        for place, (part, gain, discount) in enumerate(reversed(terms)):
+            error = gain * discount
+            size = np.abs(error)
+            self._sums[place, part] += np.array([error, error**2, size, size * discount])
+        for part, change in changes.items():
+            self._changes[part] += change
 
-    def weighed(self, estimator: DecayEstimator, size: Any) -> Weighed:
+    def summed(self, estimator: DecayEstimator, size: Any) -> FunctionalError:
         terms = []
-        for (_, name), (signed, squares, gross, shared) in self._sums.items():
-            share, error = ratio(shared, gross), np.copysign(np.maximum(np.abs(signed), np.sqrt(squares)), signed)
-            terms.append((name, ratio(error, share), share))
+        for (_, part), (signed, squares, gross, discounted) in self._sums.items():
+            discount = ratio(discounted, gross)
+            error = np.copysign(np.maximum(np.abs(signed), np.sqrt(squares)), signed)
+            terms.append(Term(part, ratio(error, discount), discount))
         return estimator.summed(terms, self._changes, lambda: size)

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from firedrake import dx, grad, inner
 from helpers import Loaded, assert_right, held, position, variant
+from mlsc_firedrake.api.adaptive import WARY
 
 import mlsc_firedrake as mlsc
 from mlsc_firedrake.analysis import problem_analysis
-from mlsc_firedrake.api.adaptive import WARY
 
 
 @pytest.mark.parametrize(("family", "degree"), [("DG", 0), ("CG", 1), ("DG", 1), ("CG", 2)])

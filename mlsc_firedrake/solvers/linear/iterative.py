@@ -34,8 +34,6 @@ class Iterative(LinearSolver):
         self.preconditioner = preconditioner(system)
         self.is_kept = False
         self.starts: dict[int, Array] = {}  # by the number of the solve within its sample
-        self._latest: dict[int, Array] = {}  # the solutions of the last sample, likewise
-        self._secants: list[tuple[Callable[[], float], dict[int, Array]]] = []
         cell_dofs = sum(part.finat_element.space_dimension() * part.block_size for part in system.space)
         self._prefers_matrix_free = cell_dofs >= MATRIX_FREE_FROM
         self._has_factor = preconditioner is Direct
@@ -47,10 +45,9 @@ class Iterative(LinearSolver):
     def update(self) -> None:
         self._solve_number = 0
         self._fallback = None
-        self._latest = {}
         self._basis.clear()
         if not self.is_kept:
-            self.starts = self._latest
+            self.starts = {}
             self.preconditioner.update()
         elif not self._prefers_matrix_free:
             self.preconditioner.update_matrix()
@@ -65,27 +62,6 @@ class Iterative(LinearSolver):
             load = self._times(self.starts[PRIMAL])
             self._reference = self._diagonal(), load
         self.is_kept = True
-
-    @property
-    def takes_secants(self) -> bool:
-        """Tell whether a factor is kept, and a sample's time goes to iterations and not to assembly."""
-        return self.is_kept and self._prefers_matrix_free and self._has_factor and not self._secants
-
-    def add_secant(self, share: Callable[[], float]) -> None:
-        """Add the step from the starts to the last sample's solutions. Later starts go that ``share`` of it."""
-        steps = {n: x - self.starts[n] for n, x in self._latest.items() if n in self.starts}
-        self._secants.append((share, steps))
-
-    def _start(self) -> Array | None:
-        """Return a guess for the present solve, if there is one."""
-        number = self._solve_number
-        if not self.is_kept or number not in self.starts:
-            return None
-        start = self.starts[number]
-        for share, steps in self._secants:
-            if number in steps:
-                start = start + share() * steps[number]
-        return start
 
     def _diagonal(self) -> Array:
         return self.preconditioner.matrix.getDiagonal().array_r.copy()
@@ -118,7 +94,8 @@ class Iterative(LinearSolver):
             solution = self.preconditioner.solve(right)
         else:
             solution = self._iterate_or_factor(right)
-        self._latest[self._solve_number] = solution
+        if not self.is_kept:
+            self.starts[self._solve_number] = solution
         return solution
 
     def _iterate_or_factor(self, right: Array) -> Array:
@@ -153,7 +130,7 @@ class Iterative(LinearSolver):
             return error_energy <= self.accuracy**2 * energy
 
         basis = self._basis
-        start = self._start()
+        start = self.starts.get(self._solve_number)
         if start is not None:
             basis.add(start, self._times(start))
         x, residual = basis.galerkin_step(0 * right, right)

@@ -18,14 +18,14 @@ from mlsc_firedrake.core.samples import Accuracy, Checkpoint, Request, Sample
 from mlsc_firedrake.distributions.parameters import Parameters
 from mlsc_firedrake.errors import InputError, SampleError, reason_of
 
-MOST_ENTRIES = 1_000_000  # of a value, which is kept for every call
+MAX_ENTRIES = 1_000_000  # of a value, which is kept for every call
 DIGITS = 6  # of the first value, that go into the fingerprint: few enough to outlast a solver's round-off
 
 
 class FunctionSampler:
-    """Its first call shows the layout of the goals.
+    """Calls a function of y, or of y and a level. Its first call shows the layout of the goals.
 
-    For a store, that call is at a random point, and tells models apart whose code is out of reach, as on a server.
+    For a store, that call is at a random point, and tells models apart whose code is out of sight, as on a server.
     """
 
     fingerprint: Fingerprint
@@ -33,13 +33,16 @@ class FunctionSampler:
     def __init__(
         self, function: Callable[..., Any], parameters: Parameters, levels: list[Any] | None, is_stored: bool
     ) -> None:
-        self.function, self.parameters, self.levels = function, parameters, levels
+        self.function = function
+        self.parameters = parameters
+        self.levels = levels
         self.point = parameters.random(0, 0, 0, 1)[0] if is_stored else parameters.centre
         _check_arguments(function, levels)
         # Finer levels may be added to the list later, so each is known to a store by its own name.
-        self.names = [
-            f"{k} {digest(by_place(level).items()) if is_stored else ''}" for k, level in enumerate(levels or ())
-        ]
+        self.names = []
+        for number, level in enumerate(levels or ()):
+            contents = digest(by_place(level).items()) if is_stored else ""
+            self.names.append(f"{number} {contents}")
         before = by_place(function) if is_stored else {}
         try:
             self.first = self._call(self.point.y, 0)
@@ -70,10 +73,12 @@ class FunctionSampler:
         return Fingerprint.of(sections.items())
 
     def prepare(self, accuracy: Accuracy, checkpoint: Checkpoint) -> None:
-        """Its samples share nothing."""
+        """Do nothing, since its samples share nothing."""
 
     def __call__(self, request: Request, checkpoint: Checkpoint) -> Sample:
-        point, resolution, start = request.point, request.level if self.levels else 0, time.perf_counter()
+        start = time.perf_counter()
+        point = request.point
+        resolution = request.level if self.levels else 0
         is_first = point.label == self.point.label and not resolution
         value = self._entries(self.first if is_first else self._call(point.y, resolution))
         if not np.isfinite(value).all():
@@ -116,6 +121,7 @@ def _layout(answer: Any) -> Layout:
         layout = Layout.of(plain.get(None, plain))
     except ValueError as error:
         raise InputError(f"the function must return real numbers ({error})") from error
-    if not 0 < (size := sum(map(math.prod, layout.shapes))) <= MOST_ENTRIES:
-        raise InputError(f"the function must return at least one number and at most {MOST_ENTRIES:,}, not {size:,}")
+    size = sum(map(math.prod, layout.shapes))
+    if not 0 < size <= MAX_ENTRIES:
+        raise InputError(f"the function must return at least one number and at most {MAX_ENTRIES:,}, not {size:,}")
     return layout

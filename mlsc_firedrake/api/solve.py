@@ -1,0 +1,113 @@
+"""``solve`` and ``solve_probability``: statistics of a problem's goal, to a tolerance."""
+
+from __future__ import annotations
+
+from functools import partial
+
+from mpi4py.MPI import Comm
+
+from mlsc_firedrake.multilevel.target import Tolerance, check_request, make_target, probability_target
+from mlsc_firedrake.problem import Problem
+from mlsc_firedrake.result import Result
+from mlsc_firedrake.settings import Settings, adjusted
+
+from .job import Directory, Job
+from .problem_runs import job_for, solve_adaptively, solve_plainly, try_plainly
+from .process import process_settings
+from .running import with_store
+from .solver_choice import with_best_solver
+
+
+def solve(
+    problem: Problem,
+    *,
+    tolerance: Tolerance = None,
+    relative_tolerance: Tolerance = None,
+    control: str = "mean",
+    method: str | Settings = "auto",
+    store: Directory = None,
+    comm: Comm | None = None,
+    ranks_per_sample: int = 1,
+    max_seconds: float | None = None,
+    max_dofs: int | None = None,
+    max_points: int | None = None,
+    degree: int | None = None,
+    seed: int | None = None,
+) -> Result:
+    """Compute the expected value of the problem's goal, to a tolerance.
+
+    Args:
+        problem: An instance of a ``Problem``, a ``Transient`` or an ``Eigenproblem``.
+        tolerance: The absolute error that is allowed: a number, or a dict by goal.
+        relative_tolerance: The same, relative to the answer. With both, the looser counts.
+        control: What the tolerance refers to: the "mean", the "variance", or the surrogate's "l2" error.
+        method: A preset's name, or a ``Settings``. The arguments from ``max_seconds`` on change single settings.
+        store: A directory that keeps every finished sample and the result. The same call resumes from it.
+        comm: The ranks that make this call together; by default, all.
+        ranks_per_sample: How many of those solve one sample together.
+        max_seconds: The time after which the run returns what it has, as not converged.
+        max_dofs: The same for the dofs of one sample; by default, what the memory holds.
+        max_points: The same for the points on all levels together.
+        degree: That of the elements; by default, the solver chooses.
+        seed: That of the random points which check the answer.
+
+    Example:
+        >>> from mlsc_firedrake.problems.radiating_fin import RadiatingFin
+        >>> result = solve(RadiatingFin(), tolerance=1e-2)
+        >>> result.converged, round(result.mean["tip temperature"], 1)
+        (True, 0.6)
+    """
+    request = tolerance, relative_tolerance, control
+    check_request(*request)
+    settings = adjusted(
+        method, problem, max_seconds=max_seconds, max_dofs=max_dofs, max_points=max_points, degree=degree, seed=seed
+    )
+    job = job_for(problem, lambda layout: make_target(layout, *request), settings, store, comm, ranks_per_sample)
+    return _solve(job, problem)
+
+
+def solve_probability(
+    problem: Problem,
+    *,
+    above: float | None = None,
+    below: float | None = None,
+    tolerance: float | None = None,
+    relative_tolerance: float | None = None,
+    method: str | Settings = "auto",
+    store: Directory = None,
+    comm: Comm | None = None,
+    ranks_per_sample: int = 1,
+    max_seconds: float | None = None,
+    max_dofs: int | None = None,
+    max_points: int | None = None,
+    degree: int | None = None,
+    seed: int | None = None,
+) -> Result:
+    """Compute the probability that the goal, a single number, passes a threshold. It is the result's ``mean``.
+
+    Args:
+        problem: As for ``solve``, like all arguments that are not listed here.
+        above: The threshold that the goal is to exceed.
+        below: Or the one that it is to stay under.
+        tolerance: The absolute error of the probability.
+        relative_tolerance: The same, relative to the probability.
+        method: Only its way of solving a sample and its limits count.
+
+    Example:
+        >>> from mlsc_firedrake.problems.heated_cube import HeatedCube
+        >>> solve_probability(HeatedCube(), above=0.3, tolerance=0.02).converged
+        True
+    """
+    target = probability_target(above, below, tolerance, relative_tolerance)
+    settings = adjusted(
+        method, problem, max_seconds=max_seconds, max_dofs=max_dofs, max_points=max_points, degree=degree, seed=seed
+    )
+    return _solve(job_for(problem, target, settings, store, comm, ranks_per_sample), problem)
+
+
+def _solve(job: Job, problem: Problem) -> Result:
+    adaptive = partial(solve_adaptively, job, problem)
+    plain = partial(solve_plainly, job, problem)
+    trial = partial(try_plainly, job, problem)
+    with process_settings(job.pool.team.comm):
+        return with_store(job, partial(with_best_solver, problem, job.settings.spatial.road, adaptive, plain, trial))

@@ -1,0 +1,84 @@
+"""The plain solver on one mesh, for one sample after another."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+
+from mlsc_firedrake.backend.arrays import euclidean_norm
+from mlsc_firedrake.core.numerics import Array
+from mlsc_firedrake.errors import StopRun
+from mlsc_firedrake.forms.builder import FormBuilder
+from mlsc_firedrake.forms.forms import Forms
+from mlsc_firedrake.forms.validation import finite
+
+from .equations import FiredrakeSolver
+from .meshes import prolong
+
+
+class PlainSolver:
+    """This class is for stationary problems. Another kind overrides ``values``, and what else it needs."""
+
+    def __init__(self, builder: FormBuilder, forms: Forms) -> None:
+        self.builder = builder
+        self.forms = forms
+
+    @classmethod
+    def first(cls, builder: FormBuilder, forms: Forms) -> PlainSolver:
+        """Make the solver of the coarsest mesh, from forms that are at the typical y. The others follow from it."""
+        return cls(builder, forms)
+
+    def on(self, forms: Forms, level: int) -> PlainSolver:
+        """Make a solver like this one for forms on a mesh that was refined ``level`` times."""
+        return type(self)(self.builder, forms)
+
+    def time_steps(self, level: int) -> int:
+        """Count the steps that a sample of that level takes, roughly."""
+        return 1
+
+    @cached_property
+    def equations(self) -> FiredrakeSolver:
+        return FiredrakeSolver(self.builder.problem, self.forms)
+
+    @property
+    def iterates(self) -> bool:
+        """Whether it starts from a guess, which a coarser solution would improve."""
+        return not self.equations.is_linear
+
+    def solve(self, y: Array, coarser: fd.Function | None = None) -> Array:
+        """Return the goal's integrals at y."""
+        self.builder.y.set(y)
+        return finite(self.values(coarser), "the goal")
+
+    def values(self, coarser: fd.Function | None) -> Array:
+        """Solve, from a ``coarser`` solution if that works, and assemble the goal."""
+        if coarser is None or not self._solve_from(coarser):
+            if self.iterates:
+                self.forms.set_initial_guess()
+            else:
+                self.forms.u.zero()
+            self.equations.solve()
+        return np.array(list(map(fd.assemble, self.forms.goals)), dtype=float)
+
+    def _solve_from(self, coarser: fd.Function) -> bool:
+        """Solve to the residual that a solve from the user's guess would stop at. Tell whether that has worked."""
+        forms = self.forms
+        snes = self.equations.snes
+        atol = snes.atol
+        try:
+            forms.set_initial_guess()
+            for bc in forms.bcs:
+                bc.apply(forms.u)
+            first_residual = np.nan_to_num(euclidean_norm(self.equations.residual()), posinf=0)
+            snes.atol = max(atol, snes.rtol * first_residual)
+            prolong(coarser, forms.u)
+            self.equations.solve()
+        except StopRun:
+            raise
+        except Exception:  # Firedrake has many ways to say that it cannot prolong in a space
+            return False
+        finally:
+            snes.atol = atol
+        return True
