@@ -166,7 +166,7 @@ class APrioriStrategy(Strategy):
         term = self.telescope.terms[level][index]
         if self.task.target.control == "l2" or self.settings.profit == "integral":
             return term.change.size(self.task.target.control)
-        return term.peak / self.telescope.grid.new_points(index)
+        return self.telescope.peak(index, level) / self.telescope.grid.new_points(index)
 
     def _steps(self, level: int, tolerance: Array) -> Iterator[Step]:
         """The Smolyak steps on one level, with profits in units of the tolerance."""

@@ -40,7 +40,7 @@ class Term:
     own: Surplus  # of psi_k
     change: Surplus  # of psi_k - psi_(k-1)
     signed_error: Surplus  # of the signed spatial error estimate
-    peak: Array  # the largest value of ``change`` at a point of the index
+    coarser: list[Sample]  # at the same points, on the level below
     spatial_error: dict[str, tuple[Array, Array]]  # by norm: the part that is smooth in y, and the meshes' noise
 
 
@@ -79,16 +79,24 @@ class Telescope:
     def _term(self, index: Index, samples: list[Sample], paired: bool) -> Term:
         count, goals = len(samples) // (1 + paired), len(samples[0].error_estimate)
         own, change, signed_error = Surplus(goals), Surplus(goals), Surplus(goals)
-        nodal = np.zeros((count, goals))
         for values, signed_errors in columns(samples):
             fine = self.grid.surplus(index, values[:count])
             difference = self.grid.surplus(index, values[:count] - values[count:]) if paired else fine
             own.add(fine)
             change.add(difference)
             signed_error.add(self.grid.surplus(index, signed_errors[:count]))
-            nodal += np.sum(self.grid.nodal_surplus(index, difference) ** 2, axis=-1)
         errors = {norm: self._spatial_error(index, samples[:count], signed_error, norm) for norm in ("mean", "l2")}
-        return Term(samples[:count], own, change, signed_error, np.sqrt(nodal.max(axis=0)), errors)
+        return Term(samples[:count], own, change, signed_error, samples[count:], errors)
+
+    def peak(self, index: Index, level: int) -> Array:
+        """Return the largest value of a term's change at a point of the index."""
+        term = self.terms[level][index]
+        count = len(term.samples)
+        squares = np.zeros((count, len(term.own.l2)))
+        for values, _ in columns(term.samples + term.coarser):
+            difference = self.grid.surplus(index, values[:count] - values[count:] if level else values)
+            squares += np.sum(self.grid.nodal_surplus(index, difference) ** 2, axis=-1)
+        return np.sqrt(squares.max(axis=0))
 
     def _spatial_error(
         self, index: Index, samples: list[Sample], signed_error: Surplus, norm: str
