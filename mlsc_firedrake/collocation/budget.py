@@ -1,8 +1,11 @@
-"""The error of a multilevel interpolant, itemised by multi-index.
+"""The error of a multilevel interpolant with nested index sets, itemised by multi-index.
 
-Each index contributes its surplus on the finest level that it has reached. That leaves two errors. What lies beyond
-the margin is taken to be as large as the margin's surpluses (Gerstner and Griebel, 2003). The spatial error of a
-surplus is the same surplus of the samples' signed error estimates.
+Each index i contributes its surplus D_i psi_k on the finest level k that has it. That leaves two errors:
+
+    psi - psi^ML = sum over the indices outside the set of D_i psi  +  sum over those inside of D_i (psi - psi_k).
+
+The first is the truncation error. It is taken to be as large as the surpluses of the margin (Gerstner and Griebel,
+2003). The second is the spatial error. In it, psi - psi_k is estimated by the samples' signed errors.
 """
 
 from __future__ import annotations
@@ -12,87 +15,111 @@ from typing import NamedTuple
 import numpy as np
 
 from mlsc_firedrake.core.numerics import Array, in_squares, ratio
-from mlsc_firedrake.multilevel.telescope import Telescope, Term
-from mlsc_firedrake.sparse_grids.indices import Index, IndexSet, parents
+from mlsc_firedrake.multilevel.telescope import Telescope
+from mlsc_firedrake.sparse_grids.indices import ROOT, Index, IndexSet, parents
 
-# The mean of a surplus's spatial error may be this share of its L2 norm, which falls with each further parameter.
-MEAN_SHARE, FALL = 1 / 3, 5
+MEAN_SHARE = 1 / 3  # of its L2 norm, that the mean of a surplus's spatial error may be, if it has one parameter
+MEAN_SHARE_DECAY = 5  # that share falls by this factor with each further parameter
 EFFECTIVITY = 2.0  # a spatial error may be so many times its signed estimate
 
 
 class Budget(NamedTuple):
-    """Shares that sum to the estimate, with one row for each index and one column for each goal."""
+    """Shares that sum to the error estimate, with a row for each index and a column for each goal."""
 
     indices: list[Index]
     spatial: Array
     truncation: Array  # zero outside the margin
 
-    def total(self) -> Array:
-        return self.spatial.sum(axis=0) + self.truncation.sum(axis=0)
+    @property
+    def spatial_error(self) -> Array:
+        return self.spatial.sum(axis=0)
+
+    @property
+    def truncation_error(self) -> Array:
+        return self.truncation.sum(axis=0)
+
+    @property
+    def error(self) -> Array:
+        return self.spatial_error + self.truncation_error
 
 
 class Accountant:
-    """Draws up the budget of a telescope whose levels hold nested index sets."""
+    """Draws up the error budget of a telescope. ``indices`` is the index set of its coarsest level."""
 
     def __init__(self, telescope: Telescope, indices: IndexSet) -> None:
-        self.telescope, self.indices = telescope, indices
-
-    def level(self, index: Index) -> int:
-        """The finest level that the index has reached."""
-        return sum(index in terms for terms in self.telescope.terms) - 1
-
-    def term(self, index: Index) -> Term:
-        return self.telescope.terms[self.level(index)][index]
-
-    def spread(self) -> Array:
-        """Roughly the standard deviation."""
-        return np.linalg.norm([self.term(index).own.l2 * bool(index) for index in self.telescope.terms[0]], axis=0)
+        self.telescope = telescope
+        self.indices = indices
 
     def budget(self, norm: str) -> Budget:
-        """On a shared mesh the error is smooth in y, and surpluses damp it. Where samples have their own meshes it is
-        noise, which surpluses amplify, and which adds up in squares; beside it counts the bias that estimates show."""
+        """Itemise the error in the norm "mean" or "l2".
+
+        On a shared mesh the spatial error is smooth in y, and surpluses damp it. Where samples have meshes of their own
+        it is noise, which surpluses amplify. For the mean, the noise adds up in squares, and beside it counts the bias
+        that the signed errors show:
+
+            spatial    = sum smooth_i + sqrt(sum noise_i^2) + |sum of E[D_i signed error] over the noisy indices|,
+            truncation = sum of |E[D_i psi]| over the margin.
+
+        In L2 the surpluses are close to orthogonal, so all items of each error add up in squares.
+        """
         indices = list(self.telescope.terms[0])
-        terms = list(map(self.term, indices))
-        margin = np.array([term.own.size(norm) for term in terms]) * [[i not in self.indices.accepted] for i in indices]
-        smooth, noise = np.array([term.spatial_error[norm] for term in terms]).transpose(1, 0, 2)
-        if norm == "l2":  # surpluses are close to orthogonal
-            return Budget(indices, in_squares(smooth + noise), in_squares(margin))
-        bias = np.array([term.signed_error.mean for term in terms]) * (noise > 0)
-        bias = np.abs(bias) * ratio(np.abs(bias.sum(axis=0)), np.abs(bias).sum(axis=0))
-        noise = np.maximum(noise, np.array(list(map(self._unresolved_mean, indices))) - smooth)
-        return Budget(indices, smooth + in_squares(noise) + bias, margin)
+        terms = [self.telescope.finest_term(index) for index in indices]
+        in_margin = [[index not in self.indices.accepted] for index in indices]
+        truncation = np.array([term.value.size(norm) for term in terms]) * in_margin
+        smooth = np.array([term.spatial_error[norm].smooth for term in terms])
+        noise = np.array([term.spatial_error[norm].noise for term in terms])
+        if norm == "l2":
+            return Budget(indices, in_squares(smooth + noise), in_squares(truncation))
+        signed_bias = np.array([term.signed_error.mean for term in terms]) * (noise > 0)
+        bias = abs(signed_bias)
+        bias *= ratio(abs(signed_bias.sum(axis=0)), bias.sum(axis=0))  # the share that does not cancel
+        unresolved = np.array([self._unresolved_mean(index) for index in indices])
+        noise = np.maximum(noise, unresolved - smooth)
+        return Budget(indices, smooth + in_squares(noise) + bias, truncation)
 
     def _unresolved_mean(self, index: Index) -> Array:
-        """A mesh that misses a thin layer also misses how its error bends with y. So its L2 norm counts in part.
+        """Return the least that the mean of a surplus's spatial error is taken to be: a share of its L2 norm.
 
-        It is at least what a parent's promotion changed beyond its estimate, or beyond all that the coarser mesh saw.
+        A mesh that misses a thin layer also misses how its error bends with y, so a small mean is not believed. The
+        norm is at least what a parent's promotion changed beyond its estimate, or beyond all that the coarser mesh saw.
         """
-        coarse, *finer = self.telescope.terms[self.level(index) :]
-        size = coarse[index].signed_error.l2
-        for parent in finer[0].keys() & parents(index) if finer else ():
-            term = coarse[parent]
-            foreseen = (
-                np.minimum(EFFECTIVITY * term.signed_error.l2, term.own.l2)
-                if parent
-                else term.samples[0].error_estimate
-            )
-            size = np.maximum(size, finer[0][parent].change.l2 - foreseen)
-        return size * (MEAN_SHARE / FALL ** (len(index) - 1) if index else 0)
+        level = self.telescope.level_of(index)
+        terms, *finer_levels = self.telescope.terms[level:]
+        size = terms[index].signed_error.l2
+        if index == ROOT:
+            return 0 * size
+        promoted = finer_levels[0] if finer_levels else {}
+        for parent in parents(index):
+            if parent not in promoted:
+                continue
+            term = terms[parent]
+            if parent == ROOT:
+                foreseen = term.samples[0].error_estimate
+            else:
+                foreseen = np.minimum(EFFECTIVITY * term.signed_error.l2, term.value.l2)
+            size = np.maximum(size, promoted[parent].difference.l2 - foreseen)
+        share = MEAN_SHARE / MEAN_SHARE_DECAY ** (len(index) - 1)
+        return share * size
 
     def is_noise(self, index: Index) -> Array:
-        """For each goal: could the whole surplus be the meshes' doing?"""
-        smooth, noise = (term := self.term(index)).spatial_error["l2"]
-        return EFFECTIVITY * smooth + noise > term.own.l2
+        """Tell for each goal whether the whole surplus could be spatial error."""
+        term = self.telescope.finest_term(index)
+        smooth, noise = term.spatial_error["l2"]
+        return EFFECTIVITY * smooth + noise > term.value.l2
 
-    def checked(self, budget: Budget, l2: Budget, level: int, error: Array) -> tuple[Budget, Array]:
-        """With the error that a check found on the levels up to this one; and the L2 errors that could cause it.
+    def with_check(self, budget: Budget, l2_budget: Budget, level: int, error: Array) -> tuple[Budget, Array]:
+        """Return a budget that covers the error which a check has measured on this level, and that error's causes.
 
-        What the items leave of the check's error is shared among them by those.
+        The check sees the truncation error, and the spatial error of the indices that stay below its level. The sum of
+        those items in L2 is returned as the causes. If the check's error exceeds their shares in the budget, the excess
+        is divided among them in proportion to their L2 errors.
         """
-        is_below = np.array([[self.level(index) < level] for index in budget.indices])
-        excess = np.maximum(error - (budget.spatial * is_below + budget.truncation).sum(axis=0), 0)
-        causes = np.array([l2.spatial * is_below, l2.truncation])
-        total = causes.sum(axis=(0, 1))
-        causes[1, -1] += total == 0  # no item has a share, but the sum must be right
-        spatial, truncation = excess * (causes / causes.sum(axis=(0, 1)))
-        return Budget(budget.indices, budget.spatial + spatial, budget.truncation + truncation), total
+        is_below = [[self.telescope.level_of(index) < level] for index in budget.indices]
+        explained = np.sum(budget.spatial * is_below + budget.truncation, axis=0)
+        excess = np.maximum(error - explained, 0)
+        shares = np.array([l2_budget.spatial * is_below, l2_budget.truncation])
+        causes = shares.sum(axis=(0, 1))
+        shares[1, -1, causes == 0] = 1  # if no item has a share, the last takes all, since the sum must be right
+        shares /= shares.sum(axis=(0, 1))
+        spatial, truncation = excess * shares
+        return Budget(budget.indices, budget.spatial + spatial, budget.truncation + truncation), causes

@@ -1,4 +1,4 @@
-"""A single level on a sparse or tensor grid that is chosen beforehand."""
+"""Single-level collocation on a sparse or tensor grid that the user chooses beforehand."""
 
 from __future__ import annotations
 
@@ -13,54 +13,74 @@ from mlsc_firedrake.multilevel.strategy import LevelOutcome, Outcome, Strategy, 
 from mlsc_firedrake.multilevel.telescope import Telescope
 from mlsc_firedrake.settings import FixedGrid
 from mlsc_firedrake.sparse_grids.grid import SparseGrid
-from mlsc_firedrake.sparse_grids.indices import ROOT, isotropic, order, tensor
+from mlsc_firedrake.sparse_grids.indices import Index, isotropic, order, tensor
 
 
 class FixedStrategy(Strategy):
-    """Half the tolerance goes to space. The stochastic error is read off the outermost surpluses."""
+    """Gives half of the tolerance to the meshes, and reads the stochastic error off the outermost surpluses.
+
+    The isotropic grid of level L has the multi-indices with sum(i) <= L, and the tensor grid those with max(i) <= L.
+    """
 
     def __init__(self, task: Task, settings: FixedGrid) -> None:
-        if task.target.control == "variance":
-            raise InputError("this method cannot hold a variance to a tolerance; use method 'auto'")
-        self.task, self.settings = task, settings
-        self.telescope = Telescope(SparseGrid(task.parameters), task.evaluate, [])
-        self.finished = False
+        task.target.refuse_variance()
+        self.task = task
+        self.grid_level = settings.level
+        self.is_tensor = settings.kind == "tensor"
+        self.grid = SparseGrid(task.parameters)
+        self.telescope = Telescope(self.grid, task.evaluate, [])
+        self.is_finished = False
 
     def run(self) -> None:
-        task, level, grid = self.task, self.settings.level, self.telescope.grid
-        dimension, is_tensor = task.parameters.dimension, self.settings.kind == "tensor"
-        if level > (top := min((len(rule.sizes) - 1 for rule in grid.rules if not rule.complete), default=level)):
-            raise InputError(f"these laws have nodes up to level {top}; lower the grid's level")
-        if ((level + 1) ** dimension if is_tensor else math.comb(dimension + level, level)) > task.limits.max_points:
-            raise InputError(f"this grid has over {task.limits.max_points} points; lower its level or raise max_points")
+        task = self.task
+        indices = self._indices()
         pilot = run_pilot(task, [task.parameters.centre])
         tolerance = pilot.attainable(task.target.at(pilot.size))
-        self.telescope.add_level(first_mesh(task) if task.exact else Accuracy(tuple(tolerance / 2)))
-        self.telescope.include([(ROOT, 0)])
-        indices = (tensor if is_tensor else isotropic)(dimension, level)
-        self.telescope.include((index, 0) for index in indices if grid.has(index))
-        self.finished = True
+        accuracy = first_mesh(task) if task.exact else Accuracy(tuple(tolerance / 2))
+        self.telescope.add_level(accuracy)
+        self.telescope.include_centre()
+        self.telescope.include((index, 0) for index in indices if self.grid.has(index))
+        self.is_finished = True
         outcome = self.outcome()
-        if outcome and np.any(outcome.spatial_error + outcome.stochastic_error > outcome.tolerance):
+        if outcome and not outcome.is_within_tolerance(task.target.control):
             raise StopRun("the fixed grid is too coarse for the tolerance; raise its level")
 
-    def outcome(self) -> Outcome | None:
-        telescope, level = self.telescope, self.settings.level
-        if not telescope.terms or not telescope.terms[0]:
-            return None
-        terms = telescope.terms[0]
-        if self.settings.kind == "tensor":
-            outer = [index for index in terms if max((depth for _, depth in index), default=0) == level]
+    def _indices(self) -> list[Index]:
+        """Return the grid's multi-indices, or raise ``InputError`` if it is too fine for the nodes or the limits."""
+        level = self.grid_level
+        top = min((len(rule.sizes) - 1 for rule in self.grid.rules if not rule.complete), default=level)
+        if level > top:
+            raise InputError(f"these distributions have nodes up to level {top}; lower the grid's level")
+        dimension = self.task.parameters.dimension
+        if self.is_tensor:
+            count = (level + 1) ** dimension
+            index_set = tensor
         else:
-            outer = [index for index in terms if order(index) == level]
-        mean = telescope.contribution(0, terms)
-        tolerance = self.task.target.at(np.abs(mean))
-        stochastic = np.full(len(mean), np.inf)
-        if self.finished and level:
-            stochastic = sum((terms[index].own.size(self.task.target.control) for index in outer), 0 * mean)
-        spatial = np.max([sample.error_estimate for term in terms.values() for sample in term.samples], axis=0)
+            count = math.comb(dimension + level, level)
+            index_set = isotropic
+        max_points = self.task.limits.max_points
+        if count > max_points:  # each index has at least one new point
+            raise InputError(f"this grid has over {max_points} points; lower its level or raise max_points")
+        return index_set(dimension, level)
+
+    def _is_outermost(self, index: Index) -> bool:
+        if self.is_tensor:
+            return self.grid_level in dict(index).values()
+        return order(index) == self.grid_level
+
+    def outcome(self) -> Outcome | None:
+        telescope = self.telescope
+        used = telescope.used()
+        if not used:
+            return None
+        target = self.task.target
+        tolerance = target.at(abs(telescope.mean()))
+        spatial = telescope.error_estimates(0).max(axis=0)
+        stochastic = np.full(target.entries, np.inf)
+        if self.is_finished and self.grid_level > 0:
+            terms = telescope.terms[0]
+            outermost = (terms[index].value.size(target.norm) for index in terms if self._is_outermost(index))
+            stochastic = sum(outermost, np.zeros(target.entries))
         eta_X = np.array(telescope.accuracies[0].tolerance)
-        levels = [LevelOutcome(eta_X, tolerance - eta_X, telescope.points(terms), mean, telescope.dofs(0))]
-        return Outcome(
-            levels, tolerance, spatial, stochastic, telescope.accuracies, interpolant=(telescope, [list(terms)])
-        )
+        level = LevelOutcome.of_grid(telescope, 0, used[0], eta_X, tolerance - eta_X)
+        return Outcome([level], tolerance, spatial, stochastic, telescope.accuracies, interpolant=(telescope, used))

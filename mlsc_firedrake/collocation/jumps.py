@@ -1,7 +1,7 @@
-"""What the published algorithm needs when a coarse level's error jumps from one point to the next.
+"""What the paper's algorithm needs when a coarse level's error jumps from one point to the next.
 
-If a level's tolerance falls among its samples' estimates, some take one refinement more than others. The
-next level cancels that jump at its own few points only, and the rest can be many times the tolerance.
+If a level's tolerance falls among its samples' estimates, some take one refinement more than others. The next level
+cancels that jump at its few points only, and the rest can be many times the tolerance.
 """
 
 from __future__ import annotations
@@ -13,52 +13,62 @@ import numpy as np
 
 from mlsc_firedrake.core.numerics import Array, ratio
 from mlsc_firedrake.core.samples import Accuracy, Evaluate, Request, Sample
-from mlsc_firedrake.multilevel.telescope import Telescope
-from mlsc_firedrake.sparse_grids.indices import ROOT, Index
+from mlsc_firedrake.multilevel.telescope import IndexSets, Telescope
+from mlsc_firedrake.sparse_grids.indices import ROOT
 
-AUDITED_POINTS = 3
+RECHECKED_POINTS = 3  # so many are solved one level finer, which is expensive
 
 
 def corrected(evaluate: Evaluate, levels: Collection[Accuracy]) -> Evaluate:
-    """On these levels, add each sample's signed estimate to its value, which takes away most of the jumps.
+    """Wrap ``evaluate`` so that on these levels each sample's signed error is added to its value.
 
-    Any function may stand for a coarse level of a telescoping sum, so this changes no expected value.
+    That takes away most of the jumps. Any function may stand for a coarse level of a telescoping sum, so it changes no
+    expected value.
     """
 
-    def correct(sample: Sample) -> Sample:
-        return replace(sample, value=sample.value + sample.signed_error, signed_error=0 * sample.signed_error)
+    def correct(request: Request, sample: Sample) -> Sample:
+        if request.accuracy not in levels:
+            return sample
+        return replace(sample, value=_corrected_value(sample), signed_error=0 * sample.signed_error)
 
     def evaluate_corrected(requests: Sequence[Request]) -> list[Sample]:
-        pairs = zip(requests, evaluate(requests), strict=True)
-        return [correct(sample) if request.accuracy in levels else sample for request, sample in pairs]
+        return list(map(correct, requests, evaluate(requests)))
 
     return evaluate_corrected
 
 
-def unseen_jumps(
-    evaluate: Evaluate, telescope: Telescope, used: Sequence[Sequence[Index]], level: int, negligible: Array
-) -> Array:
-    """The error in the mean from jumps of a coarse level that its signed estimates misjudge.
+def unseen_jumps(evaluate: Evaluate, telescope: Telescope, used: IndexSets, level: int, negligible: Array) -> Array:
+    """Estimate the error in the mean from those jumps of a coarse level that its signed errors misjudge.
 
-    The points whose jumps weigh most are solved one level finer. The share that the estimates missed
-    there is taken to hold for all. ``evaluate`` gives samples without a correction.
+    The weights w_j of a coarse level sum to zero, so only what differs from the centre matters. With e_j the signed
+    error at the point j and e_c that at the centre, the jumps are J_j = w_j (e_j - e_c). Together they have the size
+
+        max(|sum J_j|, sqrt(sum J_j^2)).
+
+    The points with the largest jumps are solved one level finer. The share that the signed errors missed there is taken
+    to hold for all. ``evaluate`` must give samples without a correction.
     """
     points, weights = telescope.weights(used, level)
-    points, weights = [*telescope.grid.points(ROOT), *points], weights[:, None]
-    samples = evaluate(telescope.requests(points, level))
-    # The weights of a coarse level sum to zero, so only what differs from the centre matters.
-    jumps = weights * np.array([sample.signed_error - samples[0].signed_error for sample in samples])[1:]
-    size = np.maximum(np.abs(jumps.sum(axis=0)), np.linalg.norm(jumps, axis=0))
-    if np.all(size <= negligible):
+    weights = weights[:, None]
+    (centre,) = telescope.grid.points(ROOT)
+    samples = evaluate(telescope.requests([centre, *points], level))
+    errors = np.array([sample.signed_error for sample in samples])
+    jumps = weights * (errors[1:] - errors[0])
+    size = np.maximum(abs(jumps.sum(axis=0)), np.linalg.norm(jumps, axis=0))
+    if all(size <= negligible):
         return 0 * size
-    worst = np.argsort(-np.max(np.abs(jumps) / negligible, axis=1), kind="stable")[:AUDITED_POINTS]
-    audited = [0, *(worst + 1)]
-    finer = evaluate(telescope.requests([points[j] for j in audited], level + 1))
-    gaps = np.array(
-        [
-            f.value + f.signed_error - samples[j].value - samples[j].signed_error
-            for j, f in zip(audited, finer, strict=True)
-        ]
-    )
-    missed = np.abs(weights[worst] * (gaps[1:] - gaps[0])).sum(axis=0)
-    return size * ratio(missed, np.abs(jumps[worst]).sum(axis=0))
+    importance = np.max(abs(jumps) / negligible, axis=1)
+    worst = np.argsort(-importance, kind="stable")[:RECHECKED_POINTS]
+    rechecked = [centre, *(points[j] for j in worst)]
+
+    def corrected_values(k: int) -> Array:
+        return np.array([_corrected_value(sample) for sample in evaluate(telescope.requests(rechecked, k))])
+
+    gaps = corrected_values(level + 1) - corrected_values(level)
+    missed = abs(weights[worst] * (gaps[1:] - gaps[0])).sum(axis=0)
+    foreseen = abs(jumps[worst]).sum(axis=0)
+    return size * ratio(missed, foreseen)
+
+
+def _corrected_value(sample: Sample) -> Array:
+    return sample.value + sample.signed_error

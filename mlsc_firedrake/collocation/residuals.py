@@ -1,14 +1,21 @@
 """The check that decides whether a sparse grid's answer stands.
 
-The error of the grid's mean is the mean of its residual, the goal less the interpolant. That is sampled, at seeded
-points which owe nothing to the grid, so no decay of surpluses is assumed. They come in antithetic pairs, which cancel
-the residual's odd part. Passing means: Student's interval for that mean, widened by what the points in the tails
-show beyond it, lies inside the tolerance. For an error in L2, the same holds of the residual's square.
+The error of the grid's mean is the mean of its residual r = psi_k - psi^ML. That is sampled at seeded random points,
+which owe nothing to the grid, so no decay of surpluses is assumed. They come in n antithetic pairs, which cancel the
+odd part of r. With m and s the mean and the standard deviation of the pairs' averages,
+
+    |E[r]| <= |m| + sqrt(t^2 s^2 / n + hidden^2) + heavy.
+
+Here t is the quantile of Student's distribution with n - 1 degrees of freedom, for a confidence of 99.7%. ``hidden`` is
+what points in the tails show beyond those pairs, and ``heavy`` is what the interpolant misses of heavy tails. For an
+error in L2, the same is done with r^2.
 """
 
 from __future__ import annotations
 
 import math
+from functools import partial
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -19,27 +26,18 @@ from mlsc_firedrake.core.samples import Point, Sample
 from mlsc_firedrake.multilevel.tails import RISK, Tails
 from mlsc_firedrake.multilevel.telescope import Telescope
 
-LEAST_PAIRS = {True: 16, False: 8}  # by whether they are cheap: on a shared mesh, and with no estimate or no PDE
-CHEAP = 0.5  # of a node's work
-EARLY = 64  # points of the grid, which are about those of the least check
-MOST_WORK = 0.7  # of that of the grid on the same level; beyond that, a smaller residual is the better buy
-LEAST_GROWTH = 1.4  # of the points, so that few looks are taken at them
-TAIL_LEEWAY = 10.0  # a point in the tails stands for a tenth of the space at most, so it may err ten times more
-FINE_POINTS = 2  # ordinary ones at which the levels are compared, beside one in the tails
-FORESEEN, NEGLIGIBLE = 2.0, 0.5  # levels may differ at a point by these multiples of their L2 error and the tolerance
+MIN_PAIRS = 8  # of ordinary points in a check
+MIN_CHEAP_PAIRS = 16  # the same if they are cheap: on a shared mesh, and with no estimate or no PDE
+CHEAP_SHARE = 0.5  # of a node's work, below which a sample of the check is cheap
+EARLY_CHECK_POINTS = 64  # a grid of so many points has cost about as much as the smallest check
+MAX_WORK_SHARE = 0.7  # of the grid's work on the same level; beyond that, a smaller residual is the better buy
+MIN_GROWTH = 1.4  # of the number of pairs, so that few looks are taken at them
+TAIL_LEEWAY = 10.0  # a point in the tails stands for a tenth of the input space at most, so it may err ten times more
+FINE_POINTS = 2  # ordinary points at which the levels are compared, beside one in the tails
+FORESEEN_FACTOR = 2.0  # two levels may differ at a point by so many times their estimated spatial error
+NEGLIGIBLE_SHARE = 0.5  # and by this share of the tolerance
 TIE = 1e-6  # values that differ by less than this share may swap places on another processor
-MATTERS = 0.3  # a parameter is a suspect if it causes this share of the worst residual
-
-
-class Check(NamedTuple):
-    """Of the interpolant on the levels up to ``level``. Arrays and lists have an entry for each goal."""
-
-    level: int
-    pairs: int
-    error: Array  # an upper limit, in the tolerance's norm
-    l2: Array  # the same for the root mean square, without the tails
-    worst: list[Point]
-    least_sure: Point  # in the tails, by its residual and its spatial error
+SUSPECT_SHARE = 0.3  # a parameter is a suspect if it causes this share of the worst residual
 
 
 class Draw(NamedTuple):
@@ -51,125 +49,186 @@ class Draw(NamedTuple):
     samples: list[Sample]
 
 
-class Checker:
-    def __init__(self, telescope: Telescope, tails: Tails) -> None:
-        self.telescope, self.tails, self.task = telescope, tails, tails.task
-        self.power = 1 if self.task.target.norm == "mean" else 2
-        self._level = self._pairs = 0
-        self._drawn: Draw | None = None
+class Check(NamedTuple):
+    """The verdict on the interpolant of the levels up to ``level``. Arrays and lists have an entry for each goal."""
 
-    def __call__(self, tolerance: Array) -> Check:
-        self._draw(tolerance)
-        check = self.judge()
-        assert check is not None
-        return check
+    level: int
+    draw: Draw
+    error: Array  # an upper confidence limit, in the target's norm
+    l2: Array  # the same for the root mean square, without the tails
+    worst: list[Point]  # where the residual is largest
+    least_sure: Point  # the point in the tails with the largest sum of residual and spatial error
+
+
+class Checker:
+    """Samples the residual of a telescope's interpolant, and looks into one that is too large."""
+
+    def __init__(self, telescope: Telescope, tails: Tails) -> None:
+        self.telescope = telescope
+        self.tails = tails
+        self.task = tails.task
+        self.parameters = tails.task.parameters
+        self.power = 1 if self.task.target.norm == "mean" else 2
+        self._level = 0  # the next check is on this level or a finer one
+        self._pairs = 0  # and has at least so many ordinary pairs
+        self._last_draw: Draw | None = None
+
+    def check(self, tolerance: Array) -> Check:
+        """Solve at the check's points, and judge the interpolant by them."""
+        return self._judge(self._draw(tolerance))
+
+    def recheck(self) -> Check | None:
+        """Judge the present interpolant by the points that were last drawn, if any were. This solves nothing."""
+        return self._judge(self._last_draw) if self._last_draw else None
 
     def draw_early(self, tolerance: Array) -> None:
-        """Once the grid has cost as much, so that a run which a limit stops knows its error."""
-        if not self._drawn and self.telescope.points(self.telescope.terms[0]) > EARLY:
+        """Solve at the check's points once the grid has cost as much, so that a run which is stopped has its error."""
+        if self._last_draw is None and self.telescope.points_on(0) > EARLY_CHECK_POINTS:
             self._draw(tolerance)
 
-    def _draw(self, tolerance: Array) -> None:
-        """On the cheapest level whose samples share a mesh, or are accurate enough for their noise not to matter."""
-        telescope, tails = self.telescope, self.tails
-        for level in range(self._level, finest := len(telescope.used())):
-            accuracy, is_shared = telescope.accuracies[level], telescope.shares_mesh(level)
-            is_last = level + 1 == finest or np.all(accuracy.tolerance <= tolerance)
-            if is_shared or is_last:
-                far, outer = tails.solve(self._pairs, math.inf if is_shared else TAIL_LEEWAY, accuracy, level)
-                is_cheap = is_shared and (self.task.is_code or outer[0].work < CHEAP * telescope.work(level))
-                pairs, stays = max(self._pairs, LEAST_PAIRS[is_cheap]), is_shared and not self.task.exact
-                ordinary = self.task.parameters.mirrored(tails.seed, pairs, math.inf if stays else 1)
-                samples = tails.solve_ordinary(telescope.requests(ordinary, level)) + outer
-                if is_last or not any(sample.own_mesh for sample in samples):
-                    self._level, self._drawn = level, Draw(level, pairs, ordinary + far, samples)
-                    return
+    def _draw(self, tolerance: Array) -> Draw:
+        """Solve on the cheapest level whose samples share a mesh, or are so accurate that their noise is harmless."""
+        telescope = self.telescope
+        while True:
+            level = self._level
+            is_accurate = level == telescope.finest or all(telescope.accuracies[level].tolerance <= tolerance)
+            is_shared = telescope.shares_mesh(level)
+            if is_accurate or is_shared:
+                draw = self._draw_on(level, is_shared=is_shared)
+                if is_accurate or not any(sample.own_mesh for sample in draw.samples):
+                    self._last_draw = draw
+                    return draw
+            self._level += 1
 
-    def judge(self) -> Check | None:
-        """The present interpolant, by the points that were last drawn."""
-        if self._drawn is None:
-            return None
-        level, pairs, points, samples = self._drawn
-        residuals, count = self._residuals(level, points, samples), 2 * pairs
-        bounds = np.array(
-            [0 * residuals[0] if sample.has_failed else sample.error_estimate for sample in samples[count:]]
-        )
-        explained = bounds * np.array([[sample.own_mesh] for sample in samples[count:]])  # by a mesh made with leeway
-        residuals[count:] -= np.clip(residuals[count:], -explained, explained)
-        values, squares = ((residuals**p).reshape(-1, 2, residuals.shape[1]).mean(axis=1) for p in (self.power, 2))
-        hidden = self.tails.hidden(np.abs(values[pairs:]), np.abs(values[:pairs]).max(axis=0), pairs, points[-1].leeway)
-        heavy = self.tails.missed_of_heavy(lambda *solved: self._residuals(level, *solved), self.power)
-        error = (_upper_limit(values[:pairs], hidden) + heavy) ** (1 / self.power)
-        sizes = np.abs(residuals) / np.where(np.arange(len(points)) < count, 1, TAIL_LEEWAY)[:, None]
-        doubts = np.max((bounds + np.abs(residuals[count:])) / (error + np.sqrt(TINY)), axis=1)
+    def _draw_on(self, level: int, *, is_shared: bool) -> Draw:
+        """Solve on one level. If its nodes share a mesh, an infinite leeway keeps these samples on it too."""
+        telescope = self.telescope
+        tails = self.tails
+        tail_leeway = math.inf if is_shared else TAIL_LEEWAY
+        tail_points, tail_samples = tails.solve(self._pairs, tail_leeway, telescope.accuracies[level], level)
+        is_cheap = is_shared and (self.task.is_code or tail_samples[0].work < CHEAP_SHARE * telescope.work(level))
+        pairs = max(self._pairs, MIN_CHEAP_PAIRS if is_cheap else MIN_PAIRS)
+        leeway = math.inf if is_shared and not self.task.exact else 1
+        points = self.parameters.mirrored(tails.seed, pairs, leeway)
+        samples = tails.solve_ordinary(telescope.requests(points, level))
+        return Draw(level, pairs, points + tail_points, samples + tail_samples)
+
+    def _judge(self, draw: Draw) -> Check:
+        """Evaluate the formula at the top of this module."""
+        level, pairs, points, samples = draw
+        power = self.power
+        count = 2 * pairs
+        in_bulk, in_tails = np.split(self._residuals(level, points, samples), [count])
+        # A sample in the tails that has refined its mesh had leeway, so its error explains some of its residual.
+        estimates = np.zeros_like(in_tails)
+        for row, sample in enumerate(samples[count:]):
+            if not sample.has_failed:
+                estimates[row] = sample.error_estimate
+        explained = estimates * [[sample.own_mesh] for sample in samples[count:]]
+        in_tails -= np.clip(in_tails, -explained, explained)
+
+        averages = _pair_averages(in_bulk**power)
+        tail_sizes = abs(_pair_averages(in_tails**power))
+        hidden = self.tails.hidden(tail_sizes, abs(averages).max(axis=0), pairs, points[-1].leeway)
+        heavy = self.tails.missed_by_interpolant(partial(self._residuals, level), power)
+        error = (_upper_limit(averages, hidden) + heavy) ** (1 / power)
+        l2 = np.sqrt(_upper_limit(_pair_averages(in_bulk**2)))
+
+        sizes = abs(np.vstack([in_bulk, in_tails / TAIL_LEEWAY]))
         worst = [points[row] for row in _first_largest(sizes)]
-        least_sure = points[count + int(_first_largest(doubts))]
-        return Check(level, pairs, error, np.sqrt(_upper_limit(squares[:pairs])), worst, least_sure)
+        doubts = (estimates + abs(in_tails)) / (error + np.sqrt(TINY))
+        least_sure = points[count + _first_largest(doubts.max(axis=1)).item()]
+        return Check(level, draw, error, l2, worst, least_sure)
 
     def cut_off(self) -> Array:
-        """The part of the error that lies beyond the ends of the laws."""
+        """Return the part of the error that lies beyond the ends of the distributions."""
         return self.tails.cut_off(0, self.power) ** (1 / self.power)
 
     def narrow(self, check: Check, factor: float) -> bool:
-        """Take enough points to narrow the interval by this factor, unless they are too many."""
-        assert self._drawn is not None
-        needed, work = check.pairs * max(factor**2, LEAST_GROWTH), np.median([s.work for s in self._drawn.samples])
-        grid = self.telescope.points(self.telescope.terms[check.level]) * self.telescope.work(check.level)
-        if is_cheap := 2 * needed * work <= MOST_WORK * grid:
-            self._pairs = math.ceil(np.clip(math.sqrt(needed * check.pairs), LEAST_GROWTH * check.pairs, needed))
-        return bool(is_cheap)
+        """Plan more points to narrow the interval by this factor, unless that is too expensive. Tell whether it did.
+
+        That takes factor^2 times the pairs. A factor from few points is unsure, so the next check goes half of the way,
+        on a logarithmic scale.
+        """
+        level, pairs, _, samples = check.draw
+        needed = pairs * max(factor**2, MIN_GROWTH)
+        work = 2 * needed * np.median([sample.work for sample in samples])
+        grid_work = self.telescope.points_on(level) * self.telescope.work(level)
+        if work <= MAX_WORK_SHARE * grid_work:
+            halfway = math.sqrt(needed * pairs)
+            self._pairs = math.ceil(np.clip(halfway, MIN_GROWTH * pairs, needed))
+            return True
+        return False
 
     def holds_on_finest(self, check: Check, tolerance: Array, spatial: Array) -> bool:
-        """Does the finest level leave the same residuals, but for the ``spatial`` error that was foreseen in L2?
+        """Tell whether the finest level leaves the same residuals, but for the ``spatial`` error foreseen in L2.
 
-        If not, the check's level is blind to something, as a mesh outside a thin layer is to its width. The check
-        then moves up a level.
+        If not, the check's level is blind to something, as a mesh outside a thin layer is to its width.
         """
-        if (finest := len(self.telescope.used()) - 1) == check.level:
+        finest = self.telescope.finest
+        if check.level == finest:
             return True
-        assert self._drawn is not None
-        coarse = [*self._drawn.points[: 2 * FINE_POINTS : 2], check.least_sure]
-        fine = self.task.parameters.random(self.tails.seed, 0, 0, FINE_POINTS)
-        fine.append(check.least_sure._replace(label=f"{check.least_sure.label} fine", leeway=TAIL_LEEWAY))
-        samples = self.tails.attempt(self.telescope.requests(fine, finest))
-        gaps = np.abs(self._residuals(finest, fine, samples) - self._at(check.level, coarse))
-        holds = all(
-            sample.has_failed
-            or np.all(gap <= point.leeway * (NEGLIGIBLE * tolerance + FORESEEN * spatial) + sample.error_estimate)
-            for point, sample, gap in zip(fine, samples, gaps, strict=True)
+        # The same y on both levels, but with less leeway on the finest, and so under other labels.
+        far = check.least_sure
+        coarse_points = [*check.draw.points[: 2 * FINE_POINTS : 2], far]
+        points = self.parameters.random(self.tails.seed, 0, 0, FINE_POINTS)
+        points.append(far._replace(label=f"{far.label} fine", leeway=TAIL_LEEWAY))
+        samples = self._attempt(finest, points)
+        gaps = abs(self._residuals(finest, points, samples) - self._residuals_at(check.level, coarse_points))
+        allowed = NEGLIGIBLE_SHARE * tolerance + FORESEEN_FACTOR * spatial
+        return all(
+            sample.has_failed or all(gap <= point.leeway * allowed + sample.error_estimate)
+            for point, sample, gap in zip(points, samples, gaps, strict=True)
         )
-        if not holds:
-            self.move_up()
-        return holds
 
     def is_mesh_noise(self, check: Check, goal: int) -> bool:
-        """Could the residual be the mesh's doing, on a level that every index has left for a finer one?"""
-        own, *finer = self.telescope.terms[check.level :]
-        errors = [sample.error_estimate[goal] for term in own.values() for sample in term.samples]
-        return bool(finer and len(finer[0]) == len(own) and check.l2[goal] <= FORESEEN * np.max(errors))
+        """Tell whether the residual could be the mesh's doing, on a level that every index has left for a finer one."""
+        terms, *finer_levels = self.telescope.terms[check.level :]
+        if not finer_levels or len(finer_levels[0]) < len(terms):
+            return False
+        estimates = self.telescope.error_estimates(check.level)
+        return check.l2[goal] <= FORESEEN_FACTOR * estimates[:, goal].max()
 
     def move_up(self) -> None:
-        self._level, self._pairs = self._level + 1, 0
+        """Make the next check on a finer level, starting again from few points."""
+        self._level += 1
+        self._pairs = 0
 
     def suspects(self, check: Check, goal: int) -> set[int]:
-        """The parameters that the worst residual depends on: each in turn is put back to its centre (Morris, 1991)."""
-        parameters, worst = self.task.parameters, check.worst[goal]
+        """Return the parameters that the worst residual depends on.
+
+        Each in turn is put back to its centre, which gives its elementary effect (Morris, 1991).
+        """
+        parameters = self.parameters
+        worst = check.worst[goal]
         resets = np.where(np.eye(parameters.dimension), parameters.centre.x, worst.x)
         points = [parameters.point(f"{worst.label} reset {n}", x, worst.leeway) for n, x in enumerate(resets)]
-        whole, *without = self._at(check.level, [worst, *points])[:, goal]
-        changes = np.abs(without - whole)
-        return set(np.flatnonzero(changes >= MATTERS * min(abs(whole), changes.max())).tolist())
+        residual, *after_resets = self._residuals_at(check.level, [worst, *points])[:, goal]
+        effects = abs(after_resets - residual)
+        threshold = SUSPECT_SHARE * min(abs(residual), effects.max())
+        return {n for n, effect in enumerate(effects) if effect >= threshold}
 
-    def _at(self, level: int, points: list[Point]) -> Array:
-        return self._residuals(level, points, self.tails.attempt(self.telescope.requests(points, level)))
+    def _attempt(self, level: int, points: list[Point]) -> list[Sample]:
+        return self.tails.attempt(self.telescope.requests(points, level))
+
+    def _residuals_at(self, level: int, points: list[Point]) -> Array:
+        """Solve at the points, and return the residuals there."""
+        return self._residuals(level, points, self._attempt(level, points))
 
     def _residuals(self, level: int, points: list[Point], samples: list[Sample]) -> Array:
-        """Zero where a sample has failed."""
-        residuals = np.zeros((len(points), len(self.task.target.absolute)))
-        if rows := [row for row, sample in enumerate(samples) if not sample.has_failed]:
-            solved = [points[row] for row in rows], [samples[row] for row in rows]
-            residuals[rows] = self.telescope.residuals(self.telescope.terms[: level + 1], *solved)
+        """Return the residuals, with the shape (points, goals). They are zero where a sample has failed."""
+        residuals = np.zeros((len(points), self.task.target.entries))
+        is_solved = [not sample.has_failed for sample in samples]
+        if any(is_solved):
+            points = list(compress(points, is_solved))
+            samples = list(compress(samples, is_solved))
+            residuals[is_solved] = self.telescope.residuals(level, points, samples)
         return residuals
+
+
+def _pair_averages(values: Array) -> Array:
+    """Average the rows in twos, which belong to opposite points."""
+    return (values[::2] + values[1::2]) / 2
 
 
 def _first_largest(values: Array) -> Array:
@@ -178,6 +237,11 @@ def _first_largest(values: Array) -> Array:
 
 
 def _upper_limit(values: Array, hidden: Array | float = 0.0) -> Array:
-    """Of the size of their mean. Their scatter and what they missed are independent errors, which add in squares."""
-    width = stats.t.isf(RISK / 2, len(values) - 1) / math.sqrt(len(values))
-    return np.abs(values.mean(axis=0)) + np.hypot(width * values.std(axis=0, ddof=1), hidden)
+    """Return an upper confidence limit for the size of the values' expectation.
+
+    Their scatter and what they have missed are independent errors, which add in squares.
+    """
+    count = len(values)
+    width = stats.t.isf(RISK / 2, count - 1) / math.sqrt(count)
+    scatter = width * values.std(axis=0, ddof=1)
+    return abs(values.mean(axis=0)) + np.hypot(scatter, hidden)

@@ -1,1 +1,1 @@
-"""Runs the strategy that the settings name, and has its answer audited."""
+"""The controller runs the strategy that the settings name, and has its answer audited."""

@@ -10,36 +10,47 @@ from mlsc_firedrake.core.samples import Point, Request
 from mlsc_firedrake.errors import Mismatch, StopReason
 from mlsc_firedrake.multilevel.strategy import Outcome, Task
 
-SUSPICIOUS = 0.5  # of the tolerance: a mismatch on a coarse level that calls for a look at the finest
-ESTIMATES = 2.0  # on the finest level a finer mesh may show this many times a sample's own error estimate
+SUSPICIOUS_SHARE = 0.5  # of the tolerance: a mismatch on the coarsest level that calls for a look at the finest
+ALLOWED_ESTIMATES = 2.0  # on the finest level, a finer mesh may show this many times a sample's error estimate
 
 
 def audit(task: Task, outcome: Outcome, seed: int) -> None:
-    """Raises ``Mismatch`` on a mismatch that matters. The coarsest level is cheap, and nearly always enough."""
-    points, finest = [*task.parameters.random(seed, 0, 0, 1), *task.parameters.tails(seed)], len(outcome.accuracies) - 1
-    tolerance = outcome.tolerance if outcome.goal_tolerance is None else outcome.goal_tolerance
-    for level in dict.fromkeys((0, finest)):
-        found = _mismatches(task, outcome, points, level, ESTIMATES * (level == finest))
-        allowed = tolerance * (1 if level == finest else SUSPICIOUS)
-        found = [(point, gap) for point, gap in found if np.any(gap > allowed)]
-        if not (points := [point for point, _ in found]):
+    """Audit a random point and two in the tails, and raise ``Mismatch`` if one is off by more than the tolerance.
+
+    The coarsest level is cheap, and nearly always enough. Only points that are suspicious there go on to the finest.
+    """
+    points = task.parameters.random(seed, 0, 0, 1) + task.parameters.tails(seed)
+    finest = len(outcome.accuracies) - 1
+    for level in sorted({0, finest}):
+        mismatches = _mismatches(task, outcome, points, level, is_finest=level == finest)
+        if not mismatches:
             return
+        points = [point for point, _ in mismatches]
+    point, gap = mismatches[0]
+    y = point.y[:8].round(6).tolist()
     raise Mismatch(
-        f"{StopReason.MISMATCH.value} by {np.max(found[0][1]):.2g} at y = {np.round(points[0].y[:8], 6).tolist()}: the problem's "
-        "methods give another problem on a finer mesh, or each time they are called; make them depend on their "
-        "arguments alone"
+        f"{StopReason.MISMATCH.value} by {gap.max():.2g} at y = {y}: the problem's methods give another problem on a "
+        "finer mesh, or each time they are called; make them depend on their arguments alone"
     )
 
 
 def _mismatches(
-    task: Task, outcome: Outcome, points: list[Point], level: int, estimates: float
+    task: Task, outcome: Outcome, points: list[Point], level: int, *, is_finest: bool
 ) -> list[tuple[Point, Array]]:
+    """Return the points whose samples on this level are too far from plain Firedrake's, each with that gap."""
+    tolerance = outcome.tolerance if outcome.goal_tolerance is None else outcome.goal_tolerance
+    if not is_finest:
+        tolerance = SUSPICIOUS_SHARE * tolerance
     accuracy = outcome.accuracies[level]._replace(bare=False)
     requests = [Request(point, accuracy, level, audit=True, may_fail=True) for point in points]
-    found = []
-    for request, fresh in zip(requests, task.evaluate(requests), strict=True):
-        if fresh.mismatch is None:  # the run itself never needed a sample so far out
-            log.warning(f"a check in the tails was left out: {fresh.limit}")
+    mismatches = []
+    for point, sample in zip(points, task.evaluate(requests), strict=True):
+        gap = sample.mismatch
+        if gap is None:  # it has failed, but the run itself never needed a sample so far out
+            log.warning(f"a check in the tails was left out: {sample.limit}")
             continue
-        found.append((request.point, fresh.mismatch - estimates * fresh.error_estimate))
-    return found
+        if is_finest:
+            gap = gap - ALLOWED_ESTIMATES * sample.error_estimate
+        if np.any(gap > tolerance):
+            mismatches.append((point, gap))
+    return mismatches

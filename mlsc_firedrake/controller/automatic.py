@@ -1,13 +1,14 @@
-"""The strategy of `auto`: sparse grids as long as they promise to be the cheaper way, and then quasi-Monte Carlo.
+"""The strategy of ``auto``: sparse grids as long as they promise to be the cheaper way, and then quasi-Monte Carlo.
 
-It is the rule of renting skis: the grid may spend what sampling would cost, so a wrong guess at most doubles the work.
+It follows the rule of renting skis: the grid may spend what sampling would cost, so a wrong guess at most doubles the
+work. All work here is counted in samples of the coarsest level.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from mlsc_firedrake.collocation.balanced import BULK, BalancedStrategy
+from mlsc_firedrake.collocation.balanced import DORFLER_SHARE, BalancedStrategy
 from mlsc_firedrake.core.log import log
 from mlsc_firedrake.core.numerics import Array, ratio
 from mlsc_firedrake.core.samples import BARE_WORK, Accuracy
@@ -18,74 +19,123 @@ from mlsc_firedrake.settings import Balanced, QuasiMonteCarlo
 from mlsc_firedrake.sparse_grids.expansion import Expansion
 from mlsc_firedrake.sparse_grids.indices import order
 
-ADVANTAGE = 2.0  # that sampling must promise, since a grid also yields the better surrogate
-PATIENCE, STAKE = 2000, 0.03  # beyond so many points, and this share of sampling's work, a grid may be left early
-CONTROL_VARIATE_DEGREE = 4  # higher polynomials have their weight in tails that no sample reaches
+MIN_ADVANTAGE = 2.0  # the factor of work that sampling must promise to save, since a grid yields the better surrogate
+EARLY_EXIT_WORK = 2000  # a grid may be left before it has spent what sampling would, once it has spent this much
+EARLY_EXIT_SHARE = 0.03  # and this share of sampling's work
+CONTROL_VARIATE_DEGREE = 4  # higher polynomials have their weight in tails where no sample lies
 
 
 class AutomaticStrategy(Strategy):
+    """Runs the balanced sparse grids, and hands over to sampling if they stall or fall behind it."""
+
     def __init__(self, task: Task, settings: Balanced) -> None:
-        self.task, self.settings = task, settings
-        self.grids = BalancedStrategy(task, settings, self._before_growing)
+        self.task = task
+        self.seed = settings.seed
+        self.may_sample = task.target.control != "l2"  # sampling cannot hold a surrogate to a tolerance
+        self.grids = BalancedStrategy(task, settings, self._compare_with_sampling)
         self.trial: SamplingStrategy | None = None
         self.chosen: Strategy = self.grids
 
     def run(self) -> None:
+        grids = self.grids
         try:
-            self.grids.run()
+            grids.run()
         except Stalled as stall:
-            if self.task.target.control == "l2":
-                raise
+            if not self.may_sample:
+                raise Stalled(
+                    f"{stall}; only a sparse grid controls the error in L2, so loosen the tolerance"
+                ) from None
             log.info(f"{stall}; going on with quasi-Monte Carlo")
-            self.chosen = sampling = self._sampling()
-            sampling.history[:0], sampling.surrogate = self.grids.history, self.grids.telescope.interpolant()
-            sampling.finish(self.grids.pilot)
+            sampling = self._sampling()
+            self.chosen = sampling
+            sampling.history[:0] = grids.history
+            sampling.surrogate = grids.telescope.interpolant()
+            sampling.finish(grids.pilot)
 
     def outcome(self) -> Outcome | None:
         return self.chosen.outcome() or self.grids.outcome()
 
-    def _before_growing(self, points: int) -> None:
-        """The grid is about to have so many points on its coarsest level, which are the unit of all work here."""
-        task, telescope = self.task, self.grids.telescope
-        first, last = telescope.work(0), telescope.work(len(telescope.used()) - 1)
-        finer = sum(telescope.points(own) * telescope.work(k) for k, own in enumerate(telescope.used()) if k)
-        spent, finest = points + finer / first, Sobol.least[1] * last / first * (not task.exact)
-        heading_for = spent * max((1 - BULK) * self.grids.excess, 1)  # if its error falls as one over its work
+    def _compare_with_sampling(self, points: int) -> None:
+        """Raise ``Stalled`` if sampling is the better way, now that the grid's coarsest level is to have these points.
 
-        def beats_grid(work: float) -> bool:
-            is_time = spent > np.clip(PATIENCE, STAKE * work, work)
-            return (is_time and ADVANTAGE * work < heading_for) or points > task.limits.max_points / 2 > work
+        Sampling's work is first guessed for free. Only if that guess beats the grid is it measured by a trial.
+        """
+        if not self.may_sample:
+            return
+        telescope = self.grids.telescope
+        unit = telescope.work(0)
+        finest = telescope.finest
+        finer_work = sum(telescope.points_on(k) * telescope.work(k) for k in range(1, finest + 1))
+        spent = points + finer_work / unit
+        # The grid's error is taken to fall as one over its work, once the present round has done its share.
+        projected = spent * max((1 - DORFLER_SHARE) * self.grids.truncation_excess, 1)
+        # Sampling needs a few points on the finest level, however many it takes on the coarsest.
+        overhead = 0 if self.task.exact else Sobol.least[1] * telescope.work(finest) / unit
 
-        # Before a trial, each scrambling's error is taken to fall as one over its points.
-        draws = SCRAMBLINGS * np.max(ratio(self.grids.accountant.spread(), task.target.at(self.grids.size())))
-        guess = max(draws * (BARE_WORK if task.bare else 1), Sobol.least[0]) + finest
-        is_worth_a_trial = task.target.control != "l2" and (self.trial or beats_grid(guess))
-        if is_worth_a_trial and beats_grid(self._sampling().outlook() / first + finest):
+        def beats_grid(coarsest_work: float) -> bool:
+            work = coarsest_work + overhead
+            if points > self.task.limits.max_points / 2 > work:  # the grid would leave sampling no room
+                return True
+            has_had_its_turn = spent > np.clip(EARLY_EXIT_WORK, EARLY_EXIT_SHARE * work, work)
+            return has_had_its_turn and MIN_ADVANTAGE * work < projected
+
+        deserves_trial = self.trial is not None or beats_grid(self._guess_sampling_work())
+        if deserves_trial and beats_grid(self._sampling().outlook() / unit):
             raise Stalled("sparse grids converge slowly here")
 
+    def _guess_sampling_work(self) -> float:
+        """Guess sampling's work on the coarsest level, as if each scrambling's error fell as one over its points."""
+        tolerance = self.task.target.at(self.grids.size())
+        work = SCRAMBLINGS * np.max(ratio(self.grids.telescope.spread(), tolerance))
+        if self.task.bare:
+            work *= BARE_WORK
+        return max(work, Sobol.least[0])
+
     def _sampling(self) -> SamplingStrategy:
+        """Return the sampling strategy. The first call draws its first points, on the coarsest level."""
         if self.trial is None:
-            trial = SamplingStrategy(self.task, QuasiMonteCarlo(seed=self.settings.seed))
-            trial.control_variates, trial.tails = self._control_variate, self.grids.tails
-            trial.start(self.grids.pilot, self._order())
+            trial = SamplingStrategy(self.task, QuasiMonteCarlo(seed=self.seed))
+            trial.control_variates = self._control_variate
+            trial.tails = self.grids.tails
+            trial.start(self.grids.pilot, self._coordinates_by_weight())
             self.trial = trial
         return self.trial
 
-    def _order(self) -> Array | None:
-        """The coordinates by weight, if the grid has tried them all."""
-        weights, terms = np.zeros(self.task.parameters.dimension), self.grids.telescope.terms[0]
-        spread = self.grids.accountant.spread()
-        for index in filter(None, terms):
-            weights[[n for n, _ in index]] += np.max(ratio(terms[index].own.l2, spread)) ** 2
-        return np.argsort(-np.round(np.log(weights + np.finfo(float).eps)), kind="stable") if weights.any() else None
+    def _coordinates_by_weight(self) -> Array | None:
+        """Return the coordinates by falling share of the variance, or None if the grid has not yet tried them."""
+        telescope = self.grids.telescope
+        spread = telescope.spread()
+        weights = np.zeros(self.task.parameters.dimension)
+        for index, term in telescope.terms[0].items():
+            for coordinate, _ in index:
+                weights[coordinate] += np.max(ratio(term.value.l2, spread)) ** 2
+        if not weights.any():
+            return None
+        magnitudes = np.log(weights + np.finfo(float).eps).round()  # rounded, so that round-off breaks no ties
+        return np.argsort(-magnitudes, kind="stable")
 
     def _control_variate(self, accuracies: list[Accuracy]) -> Expansion | None:
-        """The low degrees of the grid's interpolant of a level, or of the difference of two."""
-        known, interpolant = [a.tolerance for a in self.grids.telescope.accuracies], self.grids.telescope.interpolant
-        places = [known.index(a.tolerance) if a.tolerance in known else len(known) - 1 for a in accuracies]
-        if len(accuracies) > 1 and places[0] <= places[1]:
-            return None
-        fine = interpolant(places[0] + 1 if len(accuracies) > 1 else 1)
-        coefficients = fine.coefficients - (interpolant(places[1] + 1).coefficients if len(accuracies) > 1 else 0)
-        kept = [n for n, term in enumerate(fine.degrees) if order(term) <= CONTROL_VARIATE_DEGREE]
-        return Expansion(fine.marginals, [fine.degrees[n] for n in kept], coefficients[kept])
+        """Return the low degrees of the grid's interpolant of what a sampled level draws, if the grid has one.
+
+        That is the coarsest level if one accuracy is given, and otherwise the difference of a fine and a coarse one.
+        """
+        interpolant = self.grids.telescope.interpolant
+        if len(accuracies) == 1:
+            expansion = interpolant(1)
+            coefficients = expansion.coefficients
+        else:
+            fine, coarse = map(self._levels_up_to, accuracies)
+            if fine <= coarse:
+                return None
+            expansion = interpolant(fine)
+            coefficients = expansion.coefficients - interpolant(coarse).coefficients
+        rows = [row for row, degrees in enumerate(expansion.degrees) if order(degrees) <= CONTROL_VARIATE_DEGREE]
+        low_degrees = [expansion.degrees[row] for row in rows]
+        return Expansion(expansion.marginals, low_degrees, coefficients[rows])
+
+    def _levels_up_to(self, accuracy: Accuracy) -> int:
+        """Count the grid's levels up to the one with this tolerance. If none has it, count all."""
+        tolerances = [level.tolerance for level in self.grids.telescope.accuracies]
+        if accuracy.tolerance in tolerances:
+            return tolerances.index(accuracy.tolerance) + 1
+        return len(tolerances)

@@ -1,4 +1,4 @@
-"""The one controller: it runs the strategy that the settings name, has it audited, and says why it stopped."""
+"""The entry to the uncertainty side: run a strategy, have its answer audited, and say why it stopped."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ from mlsc_firedrake.settings import APriori, Balanced, Budget, FixedGrid, MonteC
 from .audit import audit
 from .automatic import AutomaticStrategy
 
+# The strategy for each class of ``Settings.budget``. It is made from the task and those settings.
 STRATEGIES: dict[type, Callable[[Task, Any], Strategy]] = {
     Balanced: AutomaticStrategy,
     APriori: APrioriStrategy,
@@ -35,20 +36,26 @@ def control(
 
     ``watch`` is shown the strategy after each round.
     """
-    seed, unknown = getattr(budget, "seed", 0), np.full_like(task.target.absolute, np.inf)
+    target = task.target
+    seed = getattr(budget, "seed", 0)
     task = replace(task, after_round=lambda: watch(strategy))
-    strategy: Strategy = (
-        ProbabilityStrategy(task, seed) if task.target.threshold else STRATEGIES[type(budget)](task, budget)
-    )
+    strategy: Strategy = _strategy_for(task, budget, seed)
     outcome = None
-    shortfall = None
     try:
         strategy.run()
         outcome = strategy.outcome()
-        if not (outcome and outcome.is_within_tolerance(task.target.control)):
+        if outcome is None or not outcome.is_within_tolerance(target.control):
             raise StopRun("the error estimate stayed above the tolerance; try method 'auto'")
         if task.is_audited:
             audit(task, outcome, seed)
     except StopRun as stop:
-        shortfall = stop
-    return outcome or strategy.outcome() or Outcome([], task.target.absolute, unknown, unknown, []), shortfall
+        unknown_error = np.full(target.entries, np.inf)
+        no_answer = Outcome([], target.absolute, unknown_error, unknown_error, [])
+        return outcome or strategy.outcome() or no_answer, stop
+    return outcome, None
+
+
+def _strategy_for(task: Task, budget: Budget, seed: int) -> Strategy:
+    if task.target.threshold:
+        return ProbabilityStrategy(task, seed)
+    return STRATEGIES[type(budget)](task, budget)

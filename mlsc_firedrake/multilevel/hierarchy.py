@@ -1,8 +1,14 @@
 """Samples with error estimates, from a solver that has only a list of resolutions.
 
-It stands between the controller and the book, so each call of the solver is made once, on any rank, and is stored.
-A few *anchor* points are solved at every resolution until their differences show the error to be small enough. That
-chooses the resolution for an accuracy, and says what multiple of its last difference a sample's error is.
+A few pilot points are solved at one resolution after another, until their differences show the error to be small
+enough. That chooses the resolution r for an accuracy, and gives its typical error e_r. With v_r(y) the solver's value,
+any other sample then has
+
+    signed error   = g (v_r(y) - v_(r-1)(y)),  where g = e_r / rms(v_r - v_(r-1)) over the pilot points,
+    error estimate = max(|signed error|, e_r).
+
+The hierarchy stands between the controller and the sample cache, so each call of the solver is made once, on any MPI
+rank, and is stored.
 """
 
 from __future__ import annotations
@@ -13,143 +19,188 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlsc_firedrake.core.numerics import Array, ratio
-from mlsc_firedrake.core.samples import Accuracy, Derived, Evaluate, Point, Request, Sample
+from mlsc_firedrake.core.samples import Accuracy, Derived, Evaluate, Point, Request, Sample, goal_values
 from mlsc_firedrake.core.used_samples import UsedSamples
 from mlsc_firedrake.errors import StopRun
 
-from .differences import pooled, remainder, shows_convergence
+from .batches import evaluate_groups
+from .differences import remainder, root_mean_square, shows_convergence
 
-PILOT_POINTS = 3
-STAY = 2.0  # times its tolerance may a sample err, before it goes on to a resolution of its own
-MOST_GAIN = 100.0  # of an error over a difference, which may vanish at the anchors alone
+PILOT_POINTS = 3  # the centre and two random points, which the check solves on the finest level in any case
+MAX_OVERSHOOT = 2.0  # a sample that errs by more than so many tolerances goes on to a finer resolution by itself
+MAX_GAIN = 100.0  # limits g, since a difference may vanish at the pilot points alone
 UNSEEN = "errors are estimated from the differences between levels: the tolerance does not cover what all miss alike"
 
 
 @dataclass(frozen=True)
 class Resolutions:
-    """``limit`` says why there are no more. The solver's values are the goals, unless those are ``derived``."""
+    """The resolutions that a solver offers, coarsest first."""
 
     names: Sequence[str]
     costs: Sequence[float]
-    limit: str
-    derived: Derived | None = None
+    limit: str  # tells the user why there are no more
+    derived: Derived | None = None  # makes goals of the solver's values; without it, they are the goals
 
 
 class Hierarchy:
+    """Answers requests for an accuracy by calls for a resolution."""
+
     def __init__(self, solve: Evaluate, resolutions: Resolutions, pilot_points: list[Point]) -> None:
-        self.solve, self.pilot_points, self.derived = solve, pilot_points, resolutions.derived
-        self.names, self.costs, self.limit = resolutions.names, resolutions.costs, resolutions.limit
+        self.solve = solve
+        self.pilot_points = pilot_points
+        self.names = resolutions.names
+        self.costs = resolutions.costs
+        self.limit = resolutions.limit
+        self.derived = resolutions.derived
         self.used = UsedSamples()
-        self.chosen: dict[Accuracy, int] = {}
-        self._values: list[Array] = []  # at the anchors, by resolution
+        self.chosen: dict[Accuracy, int] = {}  # the resolution that serves each accuracy
+        self._pilot_values: list[Array] = []  # by resolution, with the shape (points, entries)
 
     def __call__(self, requests: Sequence[Request]) -> list[Sample]:
         new = {(request.point.label, request.accuracy): request for request in requests if self._is_new(request)}
-        pending = {key: self._choose(request.accuracy) for key, request in new.items()}
+        pending = [(request, self._resolution_for(request.accuracy)) for request in new.values()]
         while pending:
-            groups = {key: self._calls(new[key], resolution) for key, resolution in pending.items()}
-            answers = iter(self.solve([call for group in groups.values() for call in group]))
-            errors = self.errors()
-            for key, group in groups.items():
-                request, resolution = new[key], pending.pop(key)
-                sample = self.sample(request, resolution, [next(answers) for _ in group], errors[resolution])
-                allowed = STAY * request.point.leeway * np.array(request.accuracy.tolerance)
-                if (
-                    len(group) > 1
-                    and not sample.has_failed
-                    and np.any(sample.error_estimate > allowed)
-                    and self._has(resolution + 1)
-                ):
-                    pending[key] = resolution + 1
-                else:
-                    self.used.enter(request.accuracy, [request.point], [sample])
+            pending = self._solve_batch(pending)
         return self.used.answers(requests)
 
     def _is_new(self, request: Request) -> bool:
+        """Tell whether a request must be solved. A failure is no answer to one that may not fail."""
         sample = self.used.samples[request.accuracy].get(request.point.label)
         return sample is None or (sample.has_failed and not request.may_fail)
 
+    def _solve_batch(self, pending: list[tuple[Request, int]]) -> list[tuple[Request, int]]:
+        """Solve each request at its resolution, and return those that need the next one."""
+        calls = [self._calls(*pair) for pair in pending]
+        groups = evaluate_groups(self.solve, calls)
+        errors = self.errors()
+        too_coarse = []
+        for (request, resolution), answers in zip(pending, groups, strict=True):
+            sample = self.sample(request, resolution, answers, errors[resolution])
+            has_estimate = len(answers) > 1 and not sample.has_failed
+            allowed = MAX_OVERSHOOT * request.point.leeway * np.array(request.accuracy.tolerance)
+            if has_estimate and any(sample.error_estimate > allowed) and self._extend_to(resolution + 1):
+                too_coarse.append((request, resolution + 1))
+            else:
+                self.used.enter(request.accuracy, [request.point], [sample])
+        return too_coarse
+
     def errors(self) -> Array:
-        """Of the solver's values at the anchors, with a row for each resolution so far."""
-        steps = np.vstack([*pooled(np.diff(self._values, axis=0)), remainder(np.array(self._values))])
+        """Return the typical error e_r of the solver's values, with a row for each resolution so far.
+
+        It is the sum of all later differences at the pilot points, and of the remainder beyond the last.
+        """
+        values = np.array(self._pilot_values)
+        differences = root_mean_square(np.diff(values, axis=0))
+        steps = np.vstack([differences, remainder(values)])
         return np.cumsum(steps[::-1], axis=0)[::-1]
 
-    def shortfall(self) -> str:
-        """Why no answer can be called converged, if that is so."""
-        return (
-            ""
-            if self._values and shows_convergence(np.array(self._values))
-            else f"too few levels show a rate: {self.limit}"
-        )
+    def shows_rate(self) -> bool:
+        """Tell whether the pilot points have been solved at enough resolutions for ``errors`` to be believed."""
+        return bool(self._pilot_values) and shows_convergence(np.array(self._pilot_values))
 
-    def _has(self, resolution: int) -> bool:
-        """Solve the anchors there, if that can be done. A limit that strikes leaves the answer so far."""
-        if len(self._values) == resolution < len(self.costs):
+    def shortfall(self) -> str:
+        """Return the reason why no answer can be called converged, or an empty string."""
+        if self.shows_rate():
+            return ""
+        return f"too few levels show a rate: {self.limit}"
+
+    def _extend_to(self, resolution: int) -> bool:
+        """Solve the pilot points at this resolution if they have not been, and tell whether that could be done.
+
+        A limit that strikes ends the list of resolutions, so that the answer so far is not lost.
+        """
+        if len(self._pilot_values) == resolution < len(self.costs):
             try:
                 samples = self.solve([self._call(point, resolution) for point in self.pilot_points])
             except StopRun as stop:
-                if not resolution:
+                if resolution == 0:
                     raise
-                self.costs, self.limit = self.costs[:resolution], str(stop)
+                self.costs = self.costs[:resolution]
+                self.limit = str(stop)
             else:
-                self._values.append(np.array([sample.value for sample in samples]))
-        return resolution < len(self._values)
+                self._pilot_values.append(goal_values(samples))
+        return resolution < len(self._pilot_values)
 
-    def _choose(self, accuracy: Accuracy) -> int:
-        """The coarsest resolution that meets it at the anchors, or else the finest that there is."""
-        while accuracy not in self.chosen:
-            if not self.shortfall():
-                fits = np.all(accuracy.slack * self._of_goals(self.errors()) <= accuracy.tolerance, axis=1)
-                if fits.any():
-                    self.chosen[accuracy] = int(np.argmax(fits))
-                    break
-            if not self._has(len(self._values)):
-                is_loose = np.all(accuracy.slack * self._of_goals(self.errors()[:1]) <= accuracy.tolerance)
-                self.chosen[accuracy] = 0 if is_loose else len(self._values) - 1
+    def _resolution_for(self, accuracy: Accuracy) -> int:
+        if accuracy not in self.chosen:
+            self.chosen[accuracy] = self._choose(accuracy)
         return self.chosen[accuracy]
 
-    def _of_goals(self, errors: Array) -> Array:
-        """Integrals that have no say at the anchors count too, since they may have one elsewhere."""
-        if self.derived is None:
-            return errors
-        pairs = zip(self.pilot_points, self._values[-1], strict=True)
-        slopes = [self.derived.slopes(values, errors[-1], point.y, True) for point, values in pairs]
-        return errors @ np.abs(slopes).max(axis=0).T
+    def _choose(self, accuracy: Accuracy) -> int:
+        """Return the coarsest resolution that meets the accuracy at the pilot points, or else the finest of all."""
+        while True:
+            if self.shows_rate():
+                meets = self._meets(accuracy)
+                if meets.any():
+                    return int(meets.argmax())
+            count = len(self._pilot_values)
+            if not self._extend_to(count):
+                return 0 if self._meets(accuracy)[0] else count - 1
+
+    def _meets(self, accuracy: Accuracy) -> Array:
+        """Tell for each resolution so far whether the goals' errors are within the accuracy, with its slack.
+
+        A derived goal takes the largest slopes that any y may have. An integral that has no effect at the pilot points
+        may have one elsewhere.
+        """
+        errors = self.errors()
+        if self.derived:
+            pairs = zip(self.pilot_points, self._pilot_values[-1], strict=True)
+            slopes = [self.derived.slopes(values, errors[-1], point.y, for_any_y=True) for point, values in pairs]
+            errors = errors @ np.abs(slopes).max(axis=0).T
+        return np.all(accuracy.slack * errors <= accuracy.tolerance, axis=1)
 
     def _call(self, point: Point, resolution: int, may_fail: bool = False) -> Request:
-        return Request(point.strict(), Accuracy((), resolution=self.names[resolution]), resolution, may_fail=may_fail)
+        """Return the request for one call of the solver."""
+        accuracy = Accuracy((), resolution=self.names[resolution])
+        return Request(point.strict(), accuracy, resolution, may_fail=may_fail)
 
     def _calls(self, request: Request, resolution: int) -> list[Request]:
-        """The resolution itself, and for an estimate the one below it, or above the coarsest."""
-        is_bare = request.accuracy.bare or request.point.leeway == np.inf or len(self._values) == 1
-        both = [resolution] if is_bare else [resolution, abs(resolution - 1)]
-        return [self._call(request.point, own, request.may_fail) for own in both]
+        """Return the call at the resolution, and one at its neighbour if the sample needs an error estimate."""
+        is_bare = request.accuracy.bare or request.point.leeway == np.inf
+        resolutions = [resolution]
+        if not is_bare and len(self._pilot_values) > 1:
+            resolutions.append(_neighbour(resolution))
+        return [self._call(request.point, each, may_fail=request.may_fail) for each in resolutions]
 
     def sample(self, request: Request, resolution: int, answers: list[Sample], typical: Array) -> Sample:
-        if failed := [answer for answer in answers if answer.has_failed]:
-            return failed[0]
-        value, signed_error, work = answers[0].value, 0 * typical, self.costs[resolution]
+        """Make one sample of the solver's answers, at the resolution and perhaps at its neighbour.
+
+        ``typical`` is the resolution's error e_r. The formulas are at the top of this module.
+        """
+        for answer in answers:
+            if answer.has_failed:
+                return answer
+        value = answers[0].value
+        signed_error = 0 * typical
+        work = self.costs[resolution]
         if len(answers) > 1:
-            other = abs(resolution - 1)
-            gain = np.clip(ratio(typical, pooled(self._values[resolution] - self._values[other])), 1, MOST_GAIN)
-            signed_error, work = gain * (value - answers[1].value) * (resolution - other), work + self.costs[other]
-        error_estimate = np.maximum(np.abs(signed_error), typical)
+            neighbour = _neighbour(resolution)
+            pilot_difference = root_mean_square(self._pilot_values[resolution] - self._pilot_values[neighbour])
+            gain = np.clip(ratio(typical, pilot_difference), 1, MAX_GAIN)
+            sign = resolution - neighbour
+            signed_error = sign * gain * (value - answers[1].value)
+            work = work + self.costs[neighbour]
+        estimate = np.maximum(abs(signed_error), typical)
         if self.derived:
-            slopes = self.derived.slopes(value, error_estimate, request.point.y, False)
-            value, signed_error, error_estimate = (
-                self.derived.derived(value, request.point.y),
-                slopes @ signed_error,
-                np.abs(slopes) @ error_estimate,
-            )
-        is_short = resolution + 1 == len(self.costs) and np.any(error_estimate > request.accuracy.tolerance)
-        is_own, seconds = resolution > self.chosen[request.accuracy], sum(answer.seconds for answer in answers)
+            y = request.point.y
+            slopes = self.derived.slopes(value, estimate, y, for_any_y=False)
+            value = self.derived.derived(value, y)
+            signed_error = slopes @ signed_error
+            estimate = abs(slopes) @ estimate
+        falls_short = resolution + 1 == len(self.costs) and any(estimate > request.accuracy.tolerance)
         return Sample(
             value,
             signed_error,
-            error_estimate,
-            answers[0].dofs,
-            work,
-            is_own,
-            self.limit * bool(is_short),
-            seconds=seconds,
+            estimate,
+            dofs=answers[0].dofs,
+            work=work,
+            own_mesh=resolution > self.chosen[request.accuracy],
+            limit=self.limit if falls_short else "",
+            seconds=sum(answer.seconds for answer in answers),
         )
+
+
+def _neighbour(resolution: int) -> int:
+    """Return the resolution to compare with: the one below, or for the coarsest the one above."""
+    return abs(resolution - 1)

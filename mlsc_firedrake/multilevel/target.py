@@ -1,4 +1,4 @@
-"""What the user asked for: a tolerance for each goal, and the norm it refers to."""
+"""What the user asked for: a tolerance for each goal, and the statistic that it refers to."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import math
 import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from typing import TypeGuard
 
 import numpy as np
 
@@ -28,20 +29,35 @@ class Target:
     threshold: tuple[int, float] | None = None  # of a probability: 1 for above or -1 for below, and the value
 
     @property
+    def entries(self) -> int:
+        """How many numbers are held to a tolerance. A field counts as one."""
+        return len(self.absolute)
+
+    @property
     def norm(self) -> str:
-        """In which a sparse grid's error is measured."""
+        """The norm in which a sparse grid's error e(y) is measured: |E[e]| for "mean", and sqrt(E[e^2]) for "l2"."""
         return "mean" if self.control == "mean" else "l2"
 
     def allowed(self, size: Array) -> Array:
-        """The tolerance for an answer of this size. Of an array, the largest entry counts."""
+        """Return the tolerance for an answer of this size. Of a goal that is an array, the largest entry counts."""
         return np.maximum(self.absolute, self.relative * self.layout.largest(size))
 
     def at(self, size: Array) -> Array:
-        """The same as an error of the goal. For a variance, ``size`` is the deviation, and the error is in L2."""
+        """Return the tolerance for an answer of this size, in the goal's units.
+
+        For a variance with the tolerance t, ``size`` is the standard deviation s. The result is the error e in L2 for
+        which (s + e)^2 = s^2 + t. It is written as t / (sqrt(s^2 + t) + s), so that no digits cancel.
+        """
         if self.control != "variance":
             return self.allowed(size)
-        allowed = self.allowed(size**2)
-        return ratio(allowed, np.sqrt(size**2 + allowed) + size)
+        variance = size**2
+        allowed = self.allowed(variance)
+        return ratio(allowed, np.sqrt(variance + allowed) + size)
+
+    def refuse_variance(self) -> None:
+        """Raise ``InputError`` if the tolerance is for a variance. This is for methods that cannot control one."""
+        if self.control == "variance":
+            raise InputError("this method cannot hold a variance to a tolerance; use method 'auto'")
 
 
 def check_request(tolerance: Tolerance, relative: Tolerance, control: str) -> None:
@@ -50,55 +66,68 @@ def check_request(tolerance: Tolerance, relative: Tolerance, control: str) -> No
         raise unknown_name("control", control, CONTROLS)
     if tolerance is None and relative is None:
         raise InputError("give a tolerance, such as tolerance=1e-4, or a relative_tolerance")
-    for name, given in (("tolerance", tolerance), ("relative tolerance", relative)):
-        values = [] if given is None else list(given.values()) if isinstance(given, Mapping) else [given]
-        for value in values:
-            if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
-                raise InputError(f"the {name} must be a positive, finite number such as 1e-4, not {value!r}")
+    _check_tolerance("tolerance", tolerance)
+    _check_tolerance("relative tolerance", relative)
+
+
+def _check_tolerance(name: str, tolerance: Tolerance) -> None:
+    if tolerance is None:
+        return
+    values = tolerance.values() if isinstance(tolerance, Mapping) else [tolerance]
+    for value in values:
+        if not _is_finite_number(value) or value <= 0:
+            raise InputError(f"the {name} must be a positive, finite number such as 1e-4, not {value!r}")
+
+
+def _is_finite_number(value: object) -> TypeGuard[float]:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
 def probability_target(
     above: float | None, below: float | None, tolerance: Tolerance, relative: Tolerance
 ) -> Callable[[Layout], Target]:
-    """Checks the request at once, and the goal when its layout is known."""
+    """Check the request for a probability, and return a function that makes its target once the goal is known."""
     check_request(tolerance, relative, "mean")
     if (above is None) == (below is None):
         raise InputError(
             "give one threshold, above= or below=; for a band, let derived_goals return the distance from it"
         )
     side, value = (1, above) if below is None else (-1, below)
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+    if not _is_finite_number(value):
         raise InputError(f"the threshold must be a finite number, not {value!r}")
+    threshold = (side, float(value))
 
-    def target(layout: Layout) -> Target:
+    def target_for(layout: Layout) -> Target:
         if layout.size > 1:
             raise InputError(
                 "a probability needs a goal of one number; let derived_goals return one, such as the largest"
             )
-        return replace(
-            make_target(layout, tolerance, relative, "mean"), control="probability", threshold=(side, float(value))
-        )
+        target = make_target(layout, tolerance, relative, "mean")
+        return replace(target, control="probability", threshold=threshold)
 
-    return target
+    return target_for
 
 
 def make_target(layout: Layout, tolerance: Tolerance, relative: Tolerance, control: str) -> Target:
-    """Spread the tolerances over the goals' entries."""
+    """Return the target in which each entry has its goal's tolerances."""
     check_request(tolerance, relative, control)
-    goals = layout.names
-
-    def spread(given: Tolerance) -> Array:
-        if not isinstance(given, Mapping):
-            return np.full(len(goals or [""]), float(given or 0))
-        if goals is None:
-            raise InputError("tolerances by name need named goals; return a dict from goal(), or give one number")
-        for name in given:
-            if name not in goals:
-                raise unknown_name("goal", name, goals)
-        return np.array([float(given.get(name, 0)) for name in goals])
-
-    absolute, share = spread(tolerance), spread(relative)
-    for name, total in zip(goals or (), absolute + share, strict=False):
-        if total == 0:
+    absolutes = _by_goal(tolerance, layout)
+    relatives = _by_goal(relative, layout)
+    for goal, name in enumerate(layout.names or ()):
+        if absolutes[goal] == relatives[goal] == 0:
             raise InputError(f"the goal {name!r} has no tolerance; add it to the dict")
-    return Target(layout, absolute[layout.goal_of_entry], share[layout.goal_of_entry], control)
+    goals = layout.goal_of_entry
+    return Target(layout, absolutes[goals], relatives[goals], control)
+
+
+def _by_goal(tolerance: Tolerance, layout: Layout) -> Array:
+    """Return a tolerance for each goal, which is zero where none was given."""
+    if not isinstance(tolerance, Mapping):
+        return np.full(len(layout.shapes), float(tolerance or 0))
+    names = layout.names
+    if names is None:
+        raise InputError("tolerances by name need named goals; return a dict from goal(), or give one number")
+    for name in tolerance:
+        if name not in names:
+            raise unknown_name("goal", name, names)
+    return np.array([tolerance.get(name, 0) for name in names], dtype=float)

@@ -16,13 +16,14 @@ from mlsc_firedrake.multilevel.tails import RISK, SIZING_RISK
 
 
 def excess(limit):
-    """The mean of a standard normal variable's excess over a limit."""
+    """Return the mean of a standard normal variable's excess over a limit."""
     return norm.pdf(limit) - limit * norm.sf(limit)
 
 
 @pytest.mark.parametrize("dimension", [2, 3, 10, 100])
 def test_the_shell_finds_a_half_space_as_often_as_it_says(dimension):
-    shell, limit = Shell(dimension), norm.isf(1e-3)
+    shell = Shell(dimension)
+    limit = norm.isf(1e-3)
     hits = np.abs(shell.scores(0, 100_000)[::2, 0]) > limit
     pairs = shell.pairs(0.01)
     assert (1 - hits.mean()) ** pairs < 0.0105 and (1 - hits.mean()) ** (pairs - 1) > 0.0095
@@ -32,13 +33,16 @@ def test_the_shell_finds_a_half_space_as_often_as_it_says(dimension):
 @pytest.mark.parametrize("dimension", [2, 5, 20])
 def test_the_shell_underrates_a_loss_in_hardly_any_direction(dimension):
     """Independent rays do so in 1.4% of them."""
-    shell, limit = Shell(dimension), norm.isf(0.01)
-    pairs, directions = shell.pairs(RISK), np.random.default_rng(1).standard_normal((dimension, 1000))
+    shell = Shell(dimension)
+    limit = norm.isf(0.01)
+    pairs = shell.pairs(RISK)
+    directions = np.random.default_rng(1).standard_normal((dimension, 1000))
     directions /= np.linalg.norm(directions, axis=0)
-    reach = np.hstack([np.abs(shell.scores(seed, pairs)[::2] @ directions) for seed in range(50)])
-    losses = -np.sort(-np.maximum(reach - limit, 0), axis=0)
-    bounds = shell.probability(np.arange(1, pairs + 1), pairs, SIZING_RISK) @ -np.diff(losses, axis=0, append=0)
-    assert np.mean(bounds < excess(limit)) < RISK
+    projections = np.hstack([np.abs(shell.scores(seed, pairs)[::2] @ directions) for seed in range(50)])
+    losses = -np.sort(-np.maximum(projections - limit, 0), axis=0)
+    probabilities = shell.probability(np.arange(1, pairs + 1), pairs, SIZING_RISK)
+    upper_limits = probabilities @ -np.diff(losses, axis=0, append=0)
+    assert np.mean(upper_limits < excess(limit)) < RISK
     assert np.array_equal(shell.scores(0, 3 * pairs)[: 2 * pairs], shell.scores(0, pairs))
 
 
@@ -100,13 +104,15 @@ def test_a_result_states_what_the_check_could_miss():
 @pytest.mark.parametrize(("count", "tolerance"), [(1, 1e-3), (1, 1e-4), (5, 1e-2)])
 def test_no_solution_far_out_is_a_note(count, tolerance):
     """The root of a normal variable, which is negative with a probability of 1e-4."""
-    law = norm(1, 1 / norm.isf(1e-4))
+    distribution = norm(1, 1 / norm.isf(1e-4))
     result = mlsc.collocate(
-        lambda y: math.sqrt(y[0]) + y[1:].sum(), [law] + [norm()] * (count - 1), tolerance=tolerance
+        lambda y: math.sqrt(y[0]) + y[1:].sum(), [distribution] + [norm()] * (count - 1), tolerance=tolerance
     )
-    assert result.converged and abs(result.mean - law.expect(math.sqrt, lb=0)) <= tolerance + 1e-4
+    assert result.converged and abs(result.mean - distribution.expect(math.sqrt, lb=0)) <= tolerance + 1e-4
     (note,) = result.notes
-    assert "math domain error" in note and 1e-6 < float(note.split("about ")[1].split(",")[0]) < 3e-3
+    stated_probability = note.split("about ")[1].split(",")[0]
+    assert "math domain error" in note
+    assert 1e-6 < float(stated_probability) < 3e-3
 
 
 def test_a_node_without_a_solution_far_out_hands_over_to_sampling():
@@ -131,7 +137,7 @@ def test_a_negative_coefficient_far_out_is_a_note(tmp_path):
     assert "no solution" in result.notes[0] and result.solves == 0
 
 
-def test_no_solution_on_much_of_the_space_ends_the_run():
+def test_no_solution_on_much_of_the_input_space_ends_the_run():
     with pytest.raises(mlsc.SampleError, match="math domain"):
         mlsc.collocate(lambda y: math.sqrt(2 + y[0] * y[1] + y[2] * y[3]), [norm()] * 4, tolerance=1e-3)
 
@@ -139,10 +145,12 @@ def test_no_solution_on_much_of_the_space_ends_the_run():
 @pytest.mark.parametrize("method", ["auto", "mlqmc"])
 @pytest.mark.parametrize("shape", [0.9, 1.1])
 def test_the_tail_that_is_cut_off_counts(shape, method):
-    law = stats.pareto(shape)
-    result = mlsc.collocate(lambda y: y[0], law, tolerance=0.1, method=method)
+    result = mlsc.collocate(lambda y: y[0], stats.pareto(shape), tolerance=0.1, method=method)
     assert not result.converged and "heavy" in result.stop_reason
-    assert abs(result.mean - 11) <= result.error_estimate < 200 if shape > 1 else result.error_estimate > 1e30
+    if shape > 1:
+        assert abs(result.mean - 11) <= result.error_estimate < 200
+    else:  # the mean is infinite
+        assert result.error_estimate > 1e30
 
 
 def test_a_heavy_tail_that_the_goal_tames_costs_nothing():
@@ -154,7 +162,10 @@ A = np.array([0, 1, 4.5, 9, 99, 99])
 
 
 def sobol_g(y):
-    """Its mean is 1, and factor i has the variance 1 / (3 (1 + a_i)^2) (Saltelli and Sobol, 1995)."""
+    """Evaluate Sobol's g-function (Saltelli and Sobol, 1995).
+
+    Its mean is 1, and factor i has the variance 1 / (3 (1 + a_i)^2).
+    """
     return float(np.prod((np.abs(4 * y - 2) + A) / (1 + A)))
 
 
@@ -176,8 +187,10 @@ def test_sobol_indices_of_a_poor_surrogate_warn():
     result = mlsc.collocate(sobol_g, [stats.uniform()] * 6, relative_tolerance=0.01, method="mlqmc")
     parts = 1 / (3 * (1 + A) ** 2)
     with pytest.warns(UserWarning, match="Sobol index may be off") as caught:
-        found = result.sobol_first
-    assert np.abs(found - parts / (np.prod(1 + parts) - 1)).max() <= float(str(caught[0].message).split("by ")[1][:4])
+        indices = result.sobol_first
+    exact = parts / (np.prod(1 + parts) - 1)
+    stated_error = str(caught[0].message).split("by ")[1][:4]
+    assert np.abs(indices - exact).max() <= float(stated_error)
 
 
 @pytest.mark.filterwarnings("error")

@@ -17,6 +17,7 @@ def cube(dimension):
 
 
 def check(f, distribution, mean, tolerance, **options):
+    """Collocate, and assert that the run converges to the mean."""
     result = mlsc.collocate(f, distribution, tolerance=tolerance, **options)
     assert result.converged, result.stop_reason
     assert abs(result.mean - mean) <= tolerance
@@ -70,7 +71,8 @@ def test_what_the_first_surpluses_cannot_see(f, dimension, mean):
 )
 def test_a_mean_that_vanishes_on_an_axis_blocks_no_mixed_index(c, w, tolerance):
     """Product peaks whose first surplus along one axis has almost no mean."""
-    c, w = np.array(c), np.array(w)
+    c = np.array(c)
+    w = np.array(w)
     mean = np.prod((np.arctan(c * (1 - w)) + np.arctan(c * w)) / c)
     check(lambda y: np.prod(1 / (1 + (c * (y - w)) ** 2)), cp.Iid(cp.Uniform(), len(c)), mean, tolerance)
 
@@ -94,7 +96,12 @@ def test_parameters_that_hardly_matter_cost_two_points_each():
 
 def test_no_point_is_solved_twice():
     seen = []
-    result = check(lambda y: seen.append(tuple(y)) or 1 / (y @ y + 0.3), cube(2), 1.29029819, 1e-6)
+
+    def f(y):
+        seen.append(tuple(y))
+        return 1 / (y @ y + 0.3)
+
+    result = check(f, cube(2), 1.29029819, 1e-6)
     assert len(seen) == len(set(seen)) == result.solves
 
 
@@ -103,7 +110,8 @@ def test_the_published_point_counts_of_one_peak(tolerance, points):
     def goal(y):
         return math.pi / (100 * math.sqrt(18 * y[0] + 5.5))
 
-    square, mean = cp.Iid(cp.Uniform(-0.25, 0.25), 2), (math.sqrt(10) - 1) * math.pi / 450
+    square = cp.Iid(cp.Uniform(-0.25, 0.25), 2)
+    mean = (math.sqrt(10) - 1) * math.pi / 450
     previous = check(goal, square, mean, tolerance, method="paper")
     final = check(goal, square, mean, tolerance, method=mlsc.Settings(budget=APriori(previous_value=False)))
     assert previous.levels[0].points == points < final.levels[0].points

@@ -7,7 +7,7 @@ from helpers import PLATE, Plate, limited, spatial
 
 import mlsc_firedrake as mlsc
 from benchmarks.cases.published import ONE_PEAK, TWO_HOLE
-from mlsc_firedrake.collocation.balanced import Move, best
+from mlsc_firedrake.collocation.moves import Move, best_moves
 from mlsc_firedrake.collocation.tolerances import spatial_tolerances, stochastic_tolerances
 from mlsc_firedrake.problems.one_peak import OnePeak
 from mlsc_firedrake.problems.two_hole import TwoHole
@@ -25,6 +25,7 @@ TABLE_2 = [
 
 
 def check(problem, mean, tolerance, method="auto"):
+    """Solve, and assert that the run converges to the mean and that its levels sum to its answer."""
     result = mlsc.solve(problem, tolerance=tolerance, method=method)
     assert result.converged, result.stop_reason
     assert abs(result.mean - mean) <= tolerance
@@ -53,7 +54,8 @@ def test_auto_on_one_peak(tolerance):
 
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-3, 2.5e-4, 3e-5])
 def test_auto_on_two_hole(tolerance):
-    levels = (result := check(TwoHole(), TWO_HOLE, tolerance)).levels
+    result = check(TwoHole(), TWO_HOLE, tolerance)
+    levels = result.levels
     assert not any(sample["point"].startswith("sobol") for sample in result._samples)  # no trial is thrown away
     assert levels[0].points > 10 * levels[-1].points
     assert levels[0].dofs < levels[-1].dofs
@@ -61,10 +63,12 @@ def test_auto_on_two_hole(tolerance):
 
 
 def test_a_new_level_is_bought_only_if_the_better_moves_fall_short_of_the_tolerance():
-    level, near, far = Move(0.9, 100, (), True, True), Move(0.2, 1, (), False), Move(0.1, 50, (), False)
-    assert best([level, far, near], needed=0.1, wanted=0.25) == [near]
-    assert best([level, far, near], needed=0.1, wanted=1.2) == [near, far]
-    assert best([level, far, near], needed=0.25, wanted=0.4) == [near, level]
+    level = Move(gain=0.9, cost=100, multi_index=(), promotes=True, adds_level=True)
+    near = Move(gain=0.2, cost=1, multi_index=())
+    far = Move(gain=0.1, cost=50, multi_index=())
+    assert best_moves([level, far, near], needed=0.1, wanted=0.25) == [near]
+    assert best_moves([level, far, near], needed=0.1, wanted=1.2) == [near, far]
+    assert best_moves([level, far, near], needed=0.25, wanted=0.4) == [near, level]
 
 
 def test_paper_on_one_peak():
@@ -76,16 +80,18 @@ def test_paper_on_one_peak():
 def test_paper_on_meshes_too_coarse_for_their_estimates():
     """Level 0 has samples of 289 dofs, whose signed estimates show half of the error."""
     method = preset("paper", OnePeak())
-    result = check(OnePeak(), ONE_PEAK, 4e-4, replace(method, spatial=replace(method.spatial, marking="uniform")))
+    uniform = replace(method.spatial, marking="uniform")
+    result = check(OnePeak(), ONE_PEAK, 4e-4, replace(method, spatial=uniform))
     assert result.provenance["constants"]["corrected"]
 
 
 def test_the_pilot_finds_the_constants():
-    found = check(Plate(), PLATE, 1e-4, replace(preset("paper"), budget=APriori())).provenance["constants"]
-    assert found["K"] >= 1
-    assert found["s"] == pytest.approx(1, abs=0.45)
-    assert 1 <= found["C_X"] < 2
-    assert found["mu"] > 2
+    method = replace(preset("paper"), budget=APriori())
+    constants = check(Plate(), PLATE, 1e-4, method).provenance["constants"]
+    assert constants["K"] >= 1
+    assert constants["s"] == pytest.approx(1, abs=0.45)
+    assert 1 <= constants["C_X"] < 2
+    assert constants["mu"] > 2
 
 
 @pytest.mark.parametrize("budget", [APriori(K=0), Balanced(K=0), APriori(K=1, q=0.1, C_X=2, C_Y=1, s=0.3, mu=4)])

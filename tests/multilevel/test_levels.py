@@ -16,7 +16,9 @@ import mlsc_firedrake as mlsc
 from benchmarks import hierarchies
 from mlsc_firedrake.multilevel.differences import remainder
 
-LAW, CELLS, MEAN = cp.Uniform(1, 2), [2**k for k in range(1, 16)], math.e**2 - math.e
+UNIFORM = cp.Uniform(1, 2)
+CELLS = [2**k for k in range(1, 16)]
+MEAN = math.e**2 - math.e  # of exp(y), to which Euler's method converges
 
 
 def euler(y, steps):
@@ -31,7 +33,8 @@ def test_the_remainder_of_a_power_is_covered_without_waste(order):
 
 def test_a_difference_that_vanishes_by_chance_is_not_believed():
     cells = 2.0 ** np.arange(5)
-    fast, slow = cells**-2, cells**-0.5
+    fast = cells**-2
+    slow = cells**-0.5
     for depth in (3, 4, 5):
         errors = (fast - slow * np.diff(fast[:depth])[-1] / np.diff(slow[:depth])[-1])[:depth]
         assert abs(errors[-1] - errors[-2]) < 1e-15 < abs(errors[-1]) <= remainder(errors[:, None, None])[0]
@@ -45,9 +48,12 @@ def test_seeded_hierarchies(seed):
 
 def test_fine_levels_get_few_points_and_no_call_is_repeated():
     calls = []
-    result = mlsc.collocate(
-        lambda y, steps: calls.append((y[0], steps)) or euler(y, steps), LAW, levels=CELLS, costs=CELLS, tolerance=1e-2
-    )
+
+    def model(y, steps):
+        calls.append((y[0], steps))
+        return euler(y, steps)
+
+    result = mlsc.collocate(model, UNIFORM, levels=CELLS, costs=CELLS, tolerance=1e-2)
     assert_right(result, MEAN)
     assert result.levels[-1].points < result.levels[0].points and result.spatial_error > 0
     assert len(set(calls)) == len(calls) == result.solves
@@ -56,24 +62,24 @@ def test_fine_levels_get_few_points_and_no_call_is_repeated():
 
 
 def test_two_zero_differences_are_not_believed():
-    assert_right(mlsc.collocate(lambda y, n: y[0] + round(n / 20) / n, LAW, levels=CELLS, tolerance=1e-3), 1.55)
+    assert_right(mlsc.collocate(lambda y, n: y[0] + round(n / 20) / n, UNIFORM, levels=CELLS, tolerance=1e-3), 1.55)
 
 
 @pytest.mark.parametrize("count", [1, 2, 3, 5])
 def test_levels_that_run_out(count):
-    result = mlsc.collocate(euler, LAW, levels=CELLS[:count], tolerance=1e-3)
+    result = mlsc.collocate(euler, UNIFORM, levels=CELLS[:count], tolerance=1e-3)
     assert not result.converged and "ran out" in result.stop_reason
     assert result.error_estimate >= abs(result.mean - MEAN)
-    assert mlsc.collocate(euler, LAW, levels=CELLS[:count], tolerance=100).converged == (count >= 3)
+    assert mlsc.collocate(euler, UNIFORM, levels=CELLS[:count], tolerance=100).converged == (count >= 3)
 
 
 @pytest.mark.parametrize("method", ["mlqmc", "mlmc", "paper"])
 def test_other_methods(method):
-    assert_right(mlsc.collocate(euler, LAW, levels=CELLS, costs=CELLS, tolerance=5e-2, method=method), MEAN)
+    assert_right(mlsc.collocate(euler, UNIFORM, levels=CELLS, costs=CELLS, tolerance=5e-2, method=method), MEAN)
 
 
 def test_variances_and_probabilities():
-    result = mlsc.collocate(euler, LAW, levels=CELLS, relative_tolerance=1e-2, control="variance")
+    result = mlsc.collocate(euler, UNIFORM, levels=CELLS, relative_tolerance=1e-2, control="variance")
     assert result.converged and result.variance == pytest.approx((math.e**4 - math.e**2) / 2 - MEAN**2, rel=1e-2)
     rare = mlsc.collocate(euler, cp.Normal(0, 0.5), levels=CELLS, above=math.exp(1.75), relative_tolerance=0.1)
     assert_right(rare, norm.sf(3.5))
@@ -81,7 +87,8 @@ def test_variances_and_probabilities():
 
 
 def test_a_store_serves_tighter_runs_and_longer_lists(tmp_path):
-    calls, settings = [], {"scale": 1.0, "count": 0}
+    calls = []
+    settings = {"scale": 1.0, "count": 0}
 
     def model(y, level):
         calls.append(level)
@@ -90,9 +97,10 @@ def test_a_store_serves_tighter_runs_and_longer_lists(tmp_path):
 
     def run(count, tolerance):
         levels = [{"steps": steps} for steps in CELLS[:count]]
-        return mlsc.collocate(model, LAW, levels=levels, tolerance=tolerance, store=tmp_path)
+        return mlsc.collocate(model, UNIFORM, levels=levels, tolerance=tolerance, store=tmp_path)
 
-    first, before = run(6, 1e-2), len(calls)
+    first = run(6, 1e-2)
+    before = len(calls)
     assert not first.converged and run(6, 1e-2).solves == 0 and len(calls) == before + 3 + 5
     assert_right(run(15, 1e-2), MEAN)
     assert len(list(tmp_path.glob("samples/*"))) == 1 and mlsc.load(tmp_path).converged
@@ -105,7 +113,7 @@ def test_a_store_tells_models_apart_that_differ_in_a_tail_or_out_of_sight(tmp_pa
         def loss(y):
             return max(y[0] - limit, 0) + float(os.getenv("OFFSET", "0"))
 
-        return mlsc.collocate(loss, LAW, tolerance=1e-4, store=tmp_path)
+        return mlsc.collocate(loss, UNIFORM, tolerance=1e-4, store=tmp_path)
 
     assert_right(run(1.8), 0.02)
     assert_right(run(1.9), 0.005)
@@ -129,7 +137,7 @@ def test_a_store_tells_models_apart_that_differ_in_a_tail_or_out_of_sight(tmp_pa
 )
 def test_bad_arguments(options, message):
     with pytest.raises(mlsc.InputError, match=message):
-        mlsc.collocate(euler, LAW, tolerance=1e-2, **options)
+        mlsc.collocate(euler, UNIFORM, tolerance=1e-2, **options)
 
 
 FIN = dblquad(lambda k, c: np.tanh(np.sqrt(c / k)) / np.sqrt(c / k), 3, 5, 1, 2)[0] / 2
@@ -152,7 +160,8 @@ def test_the_manuals_script_on_two_ranks(tmp_path):
 def test_the_manuals_um_bridge_client_on_two_ranks(tmp_path):
     with subprocess.Popen(python(ROOT / "tests" / "fin_server.py"), stdout=subprocess.PIPE, text=True) as server:
         try:
-            arguments = ROOT / "docs" / "levels" / "served.py", f"http://127.0.0.1:{int(server.stdout.readline())}"
+            port = int(server.stdout.readline())
+            arguments = [ROOT / "docs" / "levels" / "served.py", f"http://127.0.0.1:{port}"]
             assert run_on_two_ranks(tmp_path, *arguments).provenance["ranks"] == 2
             assert run_on_two_ranks(tmp_path, *arguments).solves == 0
         finally:
