@@ -68,11 +68,16 @@ def test_a_loss_where_three_parameters_are_extreme_at_once():
     assert_right(result, 0.5 + 100 * 0.15**3)
 
 
-@pytest.mark.parametrize("seed", range(30))
-def test_seeded_functions(seed):
-    drawn = integrand(seed)
-    result = mlsc.collocate(drawn.f, drawn.laws, tolerance=drawn.tolerance, seed=seed, max_points=6000)
-    assert abs(result.mean - drawn.mean) <= (drawn.tolerance if result.converged else 2 * result.error_estimate)
+@pytest.mark.parametrize("first_seed", [0, 10, 20])
+def test_most_seeded_functions_converge_and_the_others_know_their_error(first_seed):
+    converged = 0
+    for seed in range(first_seed, first_seed + 10):
+        drawn = integrand(seed)
+        result = mlsc.collocate(drawn.f, drawn.laws, tolerance=drawn.tolerance, seed=seed, max_points=6000)
+        allowed = drawn.tolerance if result.converged else 2 * result.error_estimate
+        assert abs(result.mean - drawn.mean) <= allowed, seed
+        converged += result.converged
+    assert converged >= 6
 
 
 def test_a_payoff_is_no_converged_zero():

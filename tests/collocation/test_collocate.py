@@ -10,6 +10,7 @@ from helpers import execute, limited, python
 import mlsc_firedrake as mlsc
 from benchmarks.genz import ROUGH, SMOOTH, genz
 from mlsc_firedrake.settings import APriori, MonteCarlo
+from mlsc_firedrake.sparse_grids.grid import SparseGrid
 
 
 def cube(dimension):
@@ -37,13 +38,21 @@ def test_smooth_genz_families(family, dimension):
 @pytest.mark.parametrize("dimension", [1, 2, 5])
 @pytest.mark.parametrize("family", ROUGH)
 def test_rough_genz_families_are_right_or_say_so(family, dimension):
+    """So few points are seldom enough for a jump. With more, every function must converge at the loosest tolerance."""
+    distribution = cp.Iid(cp.Uniform(), dimension)
+    converged = 0
     for seed in range(4):
         f, exact = genz(family, dimension, seed)
+        check(f, distribution, exact, 3e-2)
         for tolerance in (3e-2, 1e-3, 1e-4):
-            result = mlsc.collocate(
-                f, cp.Iid(cp.Uniform(), dimension), tolerance=tolerance, method=limited(max_points=1200)
-            )
-            assert abs(result.mean - exact) <= tolerance if result.converged else "limit" in result.stop_reason
+            result = mlsc.collocate(f, distribution, tolerance=tolerance, method=limited(max_points=1200))
+            if result.converged:
+                assert abs(result.mean - exact) <= tolerance
+                converged += 1
+            else:
+                assert "limit" in result.stop_reason
+    if family == "kinked":
+        assert converged >= {1: 10, 2: 9, 5: 4}[dimension]
 
 
 @pytest.mark.parametrize(
@@ -116,6 +125,16 @@ def test_the_published_point_counts_of_one_peak(tolerance, points):
     final = check(goal, square, mean, tolerance, method=mlsc.Settings(budget=APriori(previous_value=False)))
     assert previous.levels[0].points == points < final.levels[0].points
     assert previous.parameter_levels[1] == 1
+
+
+def test_only_the_pointwise_profit_takes_surpluses_to_their_nodes(monkeypatch):
+    def run(profit):
+        method = mlsc.Settings(budget=APriori(profit=profit, previous_value=False))
+        return check(lambda y: np.exp(y.sum()), cube(2), math.sinh(1) ** 2, 1e-6, method=method)
+
+    pointwise = run("pointwise")
+    monkeypatch.delattr(SparseGrid, "nodal_surplus")
+    assert run("integral").solves < pointwise.solves
 
 
 def test_a_wishful_constant_does_not_make_a_run_converge():

@@ -40,10 +40,15 @@ def test_a_difference_that_vanishes_by_chance_is_not_believed():
         assert abs(errors[-1] - errors[-2]) < 1e-15 < abs(errors[-1]) <= remainder(errors[:, None, None])[0]
 
 
-@pytest.mark.parametrize("seed", range(9))
-def test_seeded_hierarchies(seed):
-    converged, error, estimate, _ = hierarchies.run(seed)
-    assert error <= (1 if converged else estimate) < 10
+def test_most_seeded_hierarchies_converge_and_the_others_know_their_error():
+    """Errors and estimates are in units of the tolerance."""
+    converged = 0
+    for seed in range(9):
+        has_converged, error, estimate, _ = hierarchies.run(seed)
+        allowed = 1 if has_converged else estimate
+        assert error <= allowed < 10, seed
+        converged += has_converged
+    assert converged >= 7
 
 
 def test_fine_levels_get_few_points_and_no_call_is_repeated():
