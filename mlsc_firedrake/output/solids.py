@@ -1,4 +1,9 @@
-"""A body in 3D on a plain axis: its shaded surface, with a part cut away to show the inside."""
+"""A body in 3D on a plain axis: its shaded surface, with a part cut away to show the inside.
+
+Three planes through the middle of the body cut off the corner that faces the viewer. No triangle is clipped for that.
+The surface and the three whole sections are drawn, and the pixels that lie above all three planes are left out.
+What is then too much of the sections lies inside the body, and is hidden.
+"""
 
 from __future__ import annotations
 
@@ -8,163 +13,188 @@ import firedrake as fd
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.image import AxesImage
 
-from mlsc_firedrake.backend.elements import cell_values, reference_element, tabulated
-from mlsc_firedrake.core.numerics import Array, ratio
+from mlsc_firedrake.backend.elements import cell_values, tabulated
+from mlsc_firedrake.backend.types import Mesh
+from mlsc_firedrake.core.numerics import Array, ratio, unique_rows
 
 from .plots import GREY
+from .raster import rasterise
 
-AZIMUTH, ELEVATION = np.radians(-55), np.radians(28)
-TOWARDS = np.array([np.cos(ELEVATION) * np.cos(AZIMUTH), np.cos(ELEVATION) * np.sin(AZIMUTH), np.sin(ELEVATION)])
+AZIMUTH = np.radians(-55)
+ELEVATION = np.radians(28)
 RIGHT = np.array([-np.sin(AZIMUTH), np.cos(AZIMUTH), 0])
-VIEW = np.column_stack([RIGHT, np.cross(TOWARDS, RIGHT), TOWARDS])  # to the picture's coordinates, and nearness
-LIGHT = np.array([-0.35, 0.6, 0.72])  # in those
-SHOWN = 0.08  # the largest displacement is drawn as this share of the body's size
-PIXELS = 700
-MOST_PIECES = 40_000  # cells are split into pieces for smooth curves and colours, as long as there are fewer
-CUT = 0.5003  # of each side; a little off the middle, where meshes have facets
+TO_VIEWER = np.cos(ELEVATION) * np.array([np.cos(AZIMUTH), np.sin(AZIMUTH), np.tan(ELEVATION)])
+UP = np.cross(TO_VIEWER, RIGHT)
+VIEW = np.column_stack([RIGHT, UP, TO_VIEWER])  # x @ VIEW is the place in the picture, and the nearness
+TO_LIGHT = np.array([-0.35, 0.6, 0.72])  # in those coordinates
+
+PIXELS = 700  # along the longer side
+DISPLACEMENT_SHOWN = 0.08  # the largest displacement is drawn as this share of the body's size
+MAX_PIECES = 40_000  # cells are split into flat pieces for smooth curves and colours, as long as there are fewer
+CUT_AT = 0.5003  # of each side: a little off the middle, where meshes have facets
+ON_PLANE = 1e-9  # a smaller distance from a plane, relative to the body or the cell, is round-off
+EDGE_WIDTH = 0.02  # of the mesh's lines, relative to a cell
+
+# A vertex is one row of numbers, all of which are interpolated linearly between vertices. These are its columns.
+VIEWED = slice(0, 3)  # the displaced position, in the coordinates of VIEW
+HEIGHTS = slice(3, 6)  # above the three cutting planes, before the displacement, relative to the body's size
+VALUE = 6
+REFERENCE = slice(7, None)  # the coordinates in the reference cell
+
+# The triangles in which a plane meets a tetrahedron whose vertices are numbered from the highest down. Each has the
+# number of vertices above the plane, and the upper and the lower ends of the three edges on which its corners lie.
+SECTION_TRIANGLES = [
+    (1, [0, 0, 0], [1, 2, 3]),
+    (2, [0, 0, 1], [2, 3, 3]),
+    (2, [0, 1, 1], [2, 3, 2]),
+    (3, [0, 1, 2], [3, 3, 3]),
+]
 
 
-def draw_solid(values: fd.Function, displacement: fd.Function | None, scale: ScalarMappable, ax: Axes) -> None:
-    """``values`` colour the surface. With a ``displacement`` they are its length."""
+def values_in_cells(function: fd.Function, reference_points: Array) -> Array:
+    """Evaluate at the same reference points in each cell. The shape is (cells, points, components)."""
+    return tabulated(function.ufl_element(), reference_points) @ cell_values(function)
+
+
+def draw_solid(values: fd.Function, displacement: fd.Function | None, palette: ScalarMappable, ax: Axes) -> None:
+    """Draw a body or a shell in the colours of the ``values``. With a ``displacement``, they are its length."""
     mesh = values.function_space().mesh()
-    xi = _pieces(mesh)
-    fields = [mesh.coordinates, displacement or mesh.coordinates, values]
-    # A vertex is a row: where it lies, its displacement, its value, and its reference coordinates.
-    rows = [tabulated(f.ufl_element(), xi.reshape(-1, xi.shape[-1])) @ cell_values(f) for f in fields]
-    rows.append(np.broadcast_to(xi.reshape(-1, xi.shape[-1]), (len(rows[0]), xi[..., 0].size, xi.shape[-1])))
-    simplices = np.concatenate(rows, axis=-1).reshape(-1, xi.shape[1], 7 + xi.shape[-1])
-    low, high = simplices[..., :3].min(axis=(0, 1)), simplices[..., :3].max(axis=(0, 1))
-    triangles, is_cut = _cut_open(simplices, low, high) if xi.shape[1] == 4 else (simplices, False)
-    largest = scale.get_clim()[1]
-    magnified = float(f"{SHOWN * (high - low).max() / largest:.1g}") if displacement is not None and largest else 0.0
-    magnified = max(magnified, 1.0) if magnified else 0.0
-    _paint(
-        ax,
-        (triangles[..., :3] + magnified * triangles[..., 3:6]) @ VIEW,
-        triangles[..., 6:],
-        scale,
-        mesh.ufl_cell().is_simplex,
-    )
+    reference_points = _pieces(mesh)
+    positions = values_in_cells(mesh.coordinates, reference_points)
+    low = positions.min(axis=(0, 1))
+    sides = positions.max(axis=(0, 1)) - low
+    size = sides.max()
+    heights = np.sign(TO_VIEWER) * (positions - low - CUT_AT * sides) / size
+
+    remarks = []
+    _, largest = palette.get_clim()
+    if displacement is not None and largest:
+        one_digit = f"{DISPLACEMENT_SHOWN * size / largest:.1g}"
+        magnification = max(float(one_digit), 1)
+        positions += magnification * values_in_cells(displacement, reference_points)
+        remarks.append(f"displacement × {magnification:g}")
+
+    in_each_cell = np.tile(reference_points, (len(positions), 1, 1))
+    vertices = np.dstack([positions @ VIEW, heights, values_in_cells(values, reference_points), in_each_cell])
+    simplices = vertices.reshape(-1, mesh.topological_dimension + 1, vertices.shape[2])
+    if mesh.topological_dimension == 3:
+        sections = [_section(simplices, plane) for plane in range(3)]
+        triangles = np.concatenate([_surface(simplices), *sections])
+    else:  # a shell has no inside to show, so it lies below the planes
+        triangles = simplices
+        triangles[..., HEIGHTS] = -1
+    is_cut = _paint(ax, triangles, palette, is_simplex=mesh.ufl_cell().is_simplex)
+    if is_cut:
+        remarks.insert(0, "cut open")
     _draw_compass(ax)
     ax.set(xticks=[], yticks=[], aspect="equal", frame_on=False)
-    ax.set_xlabel(", ".join(["cut open"] * is_cut + [f"displacement × {magnified:g}"] * bool(magnified)), color=GREY)
+    ax.set_xlabel(", ".join(remarks), color=GREY)
 
 
-def _pieces(mesh: fd.MeshGeometry) -> Array:
-    """Simplices that fill the reference cell, shape (pieces, vertices, coordinates): those of a lattice of cubes."""
+def _pieces(mesh: Mesh) -> Array:
+    """Split the reference cell into small simplices, and list the vertices of one after the other.
+
+    The unit cube is split into a lattice of cubes, and each of those into a simplex for each order of the axes (Kuhn's
+    triangulation). The pieces with x_1 > x_2 > ... fill a simplex, which differences map to the reference one.
+    """
     dimension = mesh.topological_dimension
-    count = int(
-        np.clip((MOST_PIECES / mesh.num_cells() / (1 if mesh.ufl_cell().is_simplex else 6)) ** (1 / dimension), 1, 6)
-    )
-    paths = [
-        np.vstack([np.zeros(dimension), np.cumsum(np.eye(dimension)[list(order)], axis=0)])
-        for order in itertools.permutations(range(dimension))
-    ]
-    pieces = np.array([(corner + path) / count for corner in np.ndindex((count,) * dimension) for path in paths])
-    if not reference_element(mesh.coordinates.ufl_element()).get_reference_element().is_simplex():
-        return pieces
-    ordered = pieces[np.all(np.diff(pieces.mean(axis=1), axis=1) < 0, axis=1)]
-    return -np.diff(ordered, axis=2, append=0)
+    is_simplex = mesh.ufl_cell().is_simplex
+    pieces_per_cube = 1 if is_simplex else 6
+    cubes_per_cell = MAX_PIECES / mesh.num_cells() / pieces_per_cube
+    divisions = int(np.clip(cubes_per_cell ** (1 / dimension), 1, 6))
+    staircase = np.tri(dimension + 1, dimension, -1)  # from the origin, a step along each axis in turn
+    paths = [staircase[:, order] for order in itertools.permutations(range(dimension))]
+    corners = itertools.product(range(divisions), repeat=dimension)
+    pieces = np.array([corner + path for corner in corners for path in paths]) / divisions
+    if is_simplex:
+        centres = pieces.mean(axis=1)
+        is_descending = np.all(np.diff(centres) < 0, axis=1)
+        pieces = -np.diff(pieces[is_descending], append=0)
+    return pieces.reshape(-1, dimension)
 
 
-def _cut_open(tetrahedra: Array, low: Array, high: Array) -> tuple[Array, bool]:
-    """The visible triangles, once the quarter or eighth that faces the viewer is taken away; and whether any was."""
-    sides = tetrahedra[:, list(itertools.combinations(range(4), 3))].reshape(-1, 3, tetrahedra.shape[-1])
-    keys = np.round((sides[..., :3].mean(axis=1) - low) / (high - low).max() * 2**30 + 0.37).astype(np.int64)
-    _, first, counts = np.unique(
-        keys @ np.array([1, 2**21 + 17, 2**42 + 2**11 + 3]), return_index=True, return_counts=True
-    )
-    planes = np.zeros((3, 4))
-    planes[:, :3], planes[:, 3] = np.diag(np.sign(TOWARDS)), -np.sign(TOWARDS) * (low + CUT * (high - low))
-    kept, inside = [], sides[first[counts == 1]]
-    for n, plane in enumerate(planes):
-        kept.append(_clipped(inside, -plane))
-        inside, section = _clipped(inside, plane), _section(tetrahedra, plane)
-        for other in np.delete(planes, n, axis=0):
-            section = _clipped(section, other)
-        kept.append(section)
-    return np.concatenate(kept), len(inside) > 0
+def _surface(tetrahedra: Array) -> Array:
+    """Return the faces that belong to only one tetrahedron. Faces are matched by their rounded centres."""
+    corners = list(itertools.combinations(range(4), 3))
+    faces = np.concatenate(tetrahedra[:, corners].swapaxes(0, 1))
+    centres = faces[..., HEIGHTS].mean(axis=1)
+    keys = np.round(centres * 2**30 + 0.37)  # the shift keeps simple fractions away from where rounding jumps
+    _, key_of_face = unique_rows(keys)
+    counts = np.bincount(key_of_face)
+    return faces[counts[key_of_face] == 1]
 
 
-def _by_height(simplices: Array, plane: Array) -> tuple[Array, Array]:
-    heights = simplices[..., :3] @ plane[:3] + plane[3]
-    order = np.argsort(-heights, axis=1)
-    return np.take_along_axis(simplices, order[..., None], axis=1), np.take_along_axis(heights, order, axis=1)
+def _section(tetrahedra: Array, plane: int) -> Array:
+    """Return the triangles in which one of the cutting planes meets the tetrahedra."""
+    column = HEIGHTS.start + plane
+    count_above = np.sum(tetrahedra[..., column] > 0, axis=1)
+    triangles = []
+    for count, upper_ends, lower_ends in SECTION_TRIANGLES:
+        crossed = tetrahedra[count_above == count]
+        highest_first = np.argsort(-crossed[..., [column]], axis=1)
+        crossed = np.take_along_axis(crossed, highest_first, axis=1)
+        upper = crossed[:, upper_ends]
+        edges = crossed[:, lower_ends] - upper
+        shares = upper[..., [column]] / edges[..., [column]]
+        triangles.append(upper - shares * edges)
+    return np.concatenate(triangles)
 
 
-def _crossings(simplices: Array, heights: Array, above: int, *triangles: list[tuple[int, int]]) -> list[Array]:
-    """Of the simplices with so many vertices above the plane. A pair names an edge's crossing, or twice a vertex."""
-    chosen = np.count_nonzero(heights > 0, axis=1) == above
-    v, h = simplices[chosen], heights[chosen]
+def _paint(ax: Axes, triangles: Array, palette: ScalarMappable, *, is_simplex: bool) -> bool:
+    """Give each pixel the colour of the nearest point on it that is not cut away. Return whether any point was."""
+    corners = triangles[..., :2]
+    left, bottom = corners.min(axis=(0, 1))
+    right, top = corners.max(axis=(0, 1))
+    pixel_size = max(right - left, top - bottom) / PIXELS
+    triangle, pixel, barycentric = rasterise((corners - [left, bottom]) / pixel_size)
+    points = np.einsum("pv,pvk->pk", barycentric, triangles[triangle])
 
-    def point(i: int, j: int) -> Array:
-        return v[:, i] + (v[:, j] - v[:, i]) * (ratio(h[:, i], h[:, i] - h[:, j]) * (i != j)).clip(0, 1)[:, None]
+    colours = palette.to_rgba(points[:, VALUE])
+    brightness = _lighting(triangles[..., VIEWED])[triangle]
+    brightness[_is_on_mesh_line(points[:, REFERENCE], is_simplex=is_simplex)] *= 0.8
+    colours[:, :3] *= brightness[:, None]
+    colours[:, :3] += 0.06  # so that no face is black
 
-    return [np.stack([point(*pair) for pair in triangle], axis=1) for triangle in triangles]
-
-
-def _clipped(triangles: Array, plane: Array) -> Array:
-    """What lies above the plane."""
-    v, h = _by_height(triangles, plane)
-    tips, stumps = (
-        _crossings(v, h, 1, [(0, 0), (0, 1), (0, 2)]),
-        _crossings(v, h, 2, [(0, 0), (1, 1), (1, 2)], [(0, 0), (1, 2), (0, 2)]),
-    )
-    return np.concatenate([v[h[:, 2] > 0], *tips, *stumps])
-
-
-def _section(tetrahedra: Array, plane: Array) -> Array:
-    heights = tetrahedra[..., :3] @ plane[:3] + plane[3]
-    v, h = _by_height(tetrahedra[(heights.min(axis=1) <= 0) & (heights.max(axis=1) > 0)], plane)
-    parts = _crossings(v, h, 1, [(0, 1), (0, 2), (0, 3)]) + _crossings(v, h, 3, [(0, 3), (1, 3), (2, 3)])
-    return np.concatenate(parts + _crossings(v, h, 2, [(0, 2), (0, 3), (1, 3)], [(0, 2), (1, 3), (1, 2)]))
+    remains = points[:, HEIGHTS].min(axis=1) <= ON_PLANE
+    nearest_last = np.argsort(points[:, 2])
+    drawn = nearest_last[remains[nearest_last]]
+    width, height = pixel.max(axis=0) + 1
+    image = np.zeros((height, width, 4))
+    columns, rows = pixel[drawn].T
+    image[rows, columns] = colours[drawn].clip(0, 1)
+    ax.imshow(image, origin="lower", extent=(left, right, bottom, top))
+    return not remains.all()
 
 
-def _paint(ax: Axes, corners: Array, data: Array, scale: ScalarMappable, is_simplex: bool) -> AxesImage:
-    """With a depth buffer, since matplotlib's own sorting of polygons fails on cells of very different sizes."""
-    low, high = corners[..., :2].min(axis=(0, 1)), corners[..., :2].max(axis=(0, 1))
-    size = (high - low).max() / PIXELS
-    flat, shape = (corners[..., :2] - low) / size, np.ceil((high - low) / size).astype(int) + 1
-    first, extent = (
-        np.ceil(flat.min(axis=1)).astype(int),
-        np.floor(flat.max(axis=1)).astype(int) - np.ceil(flat.min(axis=1)).astype(int) + 1,
-    )
-    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
-    counts = extent.prod(axis=1) * (np.abs(normals[:, 2]) > 1e-9 * size**2)
-    owner = np.repeat(np.arange(len(flat)), counts)
-    pixels = first[owner] + np.column_stack(
-        np.divmod(np.arange(len(owner)) - np.repeat(np.cumsum(counts) - counts, counts), extent[owner, 1])
-    )
-    inverse = np.linalg.inv(np.where(counts[:, None, None] > 0, flat[:, 1:] - flat[:, :1], np.eye(2)))
-    local = np.einsum("pi,pij->pj", pixels - flat[owner, 0], inverse[owner])
-    shares = np.column_stack([1 - local.sum(axis=1), local])
-    hit = np.flatnonzero(shares.min(axis=1) > -1e-9)
-    hit = hit[np.argsort(np.sum(shares[hit] * corners[owner[hit], :, 2], axis=1))]  # the nearest is written last
-    seen, xi = np.hsplit(np.einsum("pv,pvk->pk", shares[hit], data[owner[hit]]), [1])
-    normals = ratio(normals * np.sign(normals[:, 2:]), np.linalg.norm(normals, axis=1, keepdims=True))
-    light = 0.5 + 0.5 * np.clip(normals @ LIGHT, 0, 1)[owner[hit]]
-    to_sides = np.sort(np.column_stack([xi, 1 - xi.sum(axis=1) if is_simplex else 1 - xi]), axis=1)
-    to_edge = np.where(to_sides[:, 0] < 1e-9, to_sides[:, 1], to_sides[:, 0])
-    image = np.zeros((shape[1], shape[0], 4))
-    colours = scale.to_rgba(seen[:, 0])
-    colours[:, :3] = colours[:, :3] * light[:, None] * np.where(to_edge < 0.02, 0.8, 1)[:, None] + 0.06
-    image[pixels[hit, 1], pixels[hit, 0]] = colours.clip(0, 1)
-    return ax.imshow(image, origin="lower", extent=(low[0], high[0], low[1], high[1]))
+def _lighting(corners: Array) -> Array:
+    """Return each triangle's brightness: half is ambient, and half the cosine of the angle to the light."""
+    a, b, c = corners.swapaxes(0, 1)
+    normals = np.cross(b - a, c - a)
+    normals *= np.sign(normals[:, 2:])  # towards the viewer
+    cosines = ratio(normals @ TO_LIGHT, np.linalg.norm(normals, axis=1))
+    return 0.5 + 0.5 * cosines.clip(0, 1)
+
+
+def _is_on_mesh_line(reference_points: Array, *, is_simplex: bool) -> Array:
+    """Tell which points lie near a facet of their cell, other than the one on which they lie."""
+    far_sides = reference_points.sum(axis=1) if is_simplex else reference_points
+    distances = np.sort(np.column_stack([reference_points, 1 - far_sides]))
+    is_on_facet = distances[:, 0] < ON_PLANE
+    to_line = np.where(is_on_facet, distances[:, 1], distances[:, 0])
+    return to_line < EDGE_WIDTH
 
 
 def _draw_compass(ax: Axes) -> None:
-    for n, direction in enumerate(VIEW[:, :2], 1):
-        style = {"arrowstyle": "<-", "color": GREY, "shrinkB": 0}
-        ax.annotate(
-            f"$x_{n}$",
-            (0, 0),
-            34 * direction,
-            "axes fraction",
-            "offset points",
-            arrowprops=style,
-            color=GREY,
-            ha="center",
-            va="center",
+    """Draw the directions of the three axes in the lower left corner."""
+    arrow = {"arrowstyle": "<-", "color": GREY, "shrinkB": 0}
+    for number, direction in enumerate(VIEW[:, :2], 1):
+        label = ax.annotate(
+            f"$x_{number}$",
+            xy=(0, 0),
+            xytext=34 * direction,
+            xycoords="axes fraction",
+            textcoords="offset points",
+            arrowprops=arrow,
         )
+        label.set(color=GREY, ha="center", va="center")
