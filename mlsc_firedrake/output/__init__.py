@@ -1,4 +1,4 @@
-"""Tables, files, plots and the report. Each plot draws on the matplotlib axis that it is given."""
+"""Plots of a result, and its report. Each plot draws on the matplotlib axis that it is given."""
 
 from importlib import import_module
 from typing import Any
@@ -13,10 +13,13 @@ __all__ = [
     "plot_solution",
     "write_report",
 ]
-_HOMES = {"plot_solution": "solutions", "write_report": "report"}
+
+# Names are imported on first use, since only `plot_solution` needs Firedrake. Those not listed here are in `plots`.
+_MODULE_OF = {"plot_solution": ".solutions", "write_report": ".report"}
 
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f".{_HOMES.get(name, 'plots')}", __name__), name)
+    module = import_module(_MODULE_OF.get(name, ".plots"), __name__)
+    return getattr(module, name)

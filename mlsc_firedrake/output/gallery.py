@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 from collections.abc import Iterable
 from functools import partial
 from itertools import islice
@@ -16,88 +15,123 @@ from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.errors import reason_of
 from mlsc_firedrake.forms.user_methods import checked_parameters
 from mlsc_firedrake.problem import Eigenproblem, Problem, Transient
-from mlsc_firedrake.result import Result, answer
+from mlsc_firedrake.result import Result
+from mlsc_firedrake.result.entries import Goal
+from mlsc_firedrake.result.markup import element
 from mlsc_firedrake.settings import Settings
 
 from .figure import picture
-from .plots import weightiest
-from .solutions import Scale, Solution, plot_halvings, plot_solution
+from .scatter import Scatter, scatter_of
+from .solutions import Solution, plot_halvings, plot_solution, value_range
 
-DRAWN = {"A low outcome, which 5% fall below": 0.05, "A high outcome, which 5% exceed": 0.95}
-SOLVED = {"The least outcome that was solved": 0.0, "The greatest outcome that was solved": 1.0}
-MOST_NAMED, MOST_MODES = 4, 4
+# The two outcomes to show, by the share of outcomes below them: of a surrogate's draws, or else of the samples.
+DRAWN_OUTCOMES = {"A low outcome, which 5% fall below": 0.05, "A high outcome, which 5% exceed": 0.95}
+SOLVED_OUTCOMES = {"The least outcome that was solved": 0.0, "The greatest outcome that was solved": 1.0}
+MAX_NAMED_INPUTS = 4  # in a caption
+MAX_MODES = 4
+
+Points = dict[str, Array]  # the y of each picture, by its caption
 
 
 def of_field(result: Result) -> str:
-    figures = (
-        picture(
-            partial(plot_solution, getattr(result, name), label=name, arrows=name == "mean"),
-            f"The {name}, on the common refinement of all samples' meshes.",
-        )
-        for name in ("mean", "variance")
-    )
-    return _section("The solution", "".join(figures))
+    """Return the HTML that shows the mean and the variance of a whole solution."""
+    mesh = "the common refinement of all samples' meshes"
+    mean = picture(partial(plot_solution, result.mean, label="mean"), f"The mean, on {mesh}.")
+    draw_variance = partial(plot_solution, result.variance, label="variance", arrows=False)
+    variance = picture(draw_variance, f"The variance, on {mesh}.")
+    return _section("The solution", mean + variance)
 
 
 def of_samples(result: Result, problem: Problem, settings: Settings) -> str:
+    """Return the HTML that shows two outcomes, the modes, or the most likely failure; or why there is no picture."""
     try:
         with process_settings(COMM_SELF, collects=False):
-            return _of_samples(result, problem, settings)
+            title, points = _points_to_show(result, problem)
+            return _section(title, _pictures_at(points, result, problem, settings))
     except Exception as error:  # the answer stands, and must not be lost over a picture
-        return f"<p>No picture of the solution: {html.escape(reason_of(error))}</p>"
+        return element("p", f"No picture of the solution: {reason_of(error)}")
 
 
-def _of_samples(result: Result, problem: Problem, settings: Settings) -> str:
-    centre, has_modes = checked_parameters(problem).centre.y, isinstance(problem, Eigenproblem)
-    title, points = "The modes", {"The inputs are at their centre": centre}
+def _points_to_show(result: Result, problem: Problem) -> tuple[str, Points]:
+    """Choose the section's title, and where to solve."""
+    centre = {"The inputs are at their centre": checked_parameters(problem).centre.y}
+    has_modes = isinstance(problem, Eigenproblem)
     if "failure" in result.provenance:
-        title, points = "How it fails", ({} if has_modes else points) | _failure(result)
-    elif not has_modes:
-        title, points = "Two outcomes", _outcomes(result)
-    found, halvings = exhibits(result, problem, settings, list(points.values()))
-    when = f" The picture is at t = {np.max(result.provenance['times']):g}." if isinstance(problem, Transient) else ""
-    shown = [
-        (Solution(function), f"Mode {n}. " * has_modes + f"{caption}.{when}")
-        for caption, functions in zip(points, found, strict=True)
-        for n, function in enumerate(functions[:MOST_MODES], 1)
-    ]
-    shared = None if has_modes else Scale.of([solution for solution, _ in shown])
-    pictures = [picture(partial(solution.draw, scale=shared), caption) for solution, caption in shown]
+        failure = _most_likely_failure(result)
+        return "How it fails", failure if has_modes else centre | failure
+    if has_modes:
+        return "The modes", centre
+    return "Two outcomes", _low_and_high_outcome(result)
+
+
+def _pictures_at(points: Points, result: Result, problem: Problem, settings: Settings) -> str:
+    """Solve at these points and draw the solutions or the modes, and then where the mesh was refined."""
+    functions_by_point, halvings = exhibits(result, problem, settings, list(points.values()))
+    has_modes = isinstance(problem, Eigenproblem)
+    ending = "."
+    if isinstance(problem, Transient):
+        last_time = np.max(result.provenance["times"])
+        ending += f" The picture is at t = {last_time:g}."
+    solutions = {}
+    for caption, functions in zip(points, functions_by_point, strict=True):
+        for number, function in enumerate(functions[:MAX_MODES], 1):
+            beginning = f"Mode {number}. " if has_modes else ""
+            solutions[beginning + caption + ending] = Solution(function)
+    limits = None if has_modes else value_range(solutions.values())
+    pictures = ""
+    for caption, solution in solutions.items():
+        pictures += picture(partial(solution.draw, limits=limits), caption)
     if halvings is not None:
-        pictures.append(picture(partial(plot_halvings, halvings), "Where the finest shared mesh was refined."))
-    return _section(title, "".join(pictures))
+        pictures += picture(partial(plot_halvings, halvings), "Where the finest shared mesh was refined.")
+    return pictures
 
 
-def _failure(result: Result) -> dict[str, Array]:
-    """By its caption, which names the most unusual inputs."""
-    y, scores = (np.array(result.provenance["failure"][name]) for name in ("y", "scores"))
-    return {f"The most likely way to fail: {_inputs(result, y, np.argsort(-np.abs(scores), kind='stable'))}": y}
+def _most_likely_failure(result: Result) -> Points:
+    """Return that point, with a caption that names its most unusual inputs."""
+    failure = result.provenance["failure"]
+    y = np.array(failure["y"])
+    most_unusual = np.argsort(-np.abs(failure["scores"]), kind="stable")
+    return {f"The most likely way to fail: {_inputs_text(result, y, most_unusual)}": y}
 
 
-def _outcomes(result: Result) -> dict[str, Array]:
-    """A low and a high one, by their captions."""
-    entry, count = answer.told_entries(result, 0)[0], len(result.parameter_names)
-    if result._scatter:
-        (y, values), ends = result._scatter, DRAWN
-    else:
-        (y, values), ends = (np.array([row[name] for row in result._samples]).T for name in ("y", "value")), SOLVED
-    named, ranking = (count > MOST_NAMED and weightiest(result, entry)) or range(count), np.argsort(values[entry])
-    chosen = {what: ranking[round(share * (len(ranking) - 1))] for what, share in ends.items()}
-    name = answer.name_of(result, entry)
-    return {
-        f"{what}: {name} is {_short(values[entry, n])} with {_inputs(result, y[:, n], named)}": y[:, n]
-        for what, n in chosen.items()
-    }
+def _low_and_high_outcome(result: Result) -> Points:
+    """Return points at which the first goal is low and high, with captions that name the inputs that matter."""
+    entry = Goal(result, 0).told_entries()[0]
+    scatter = scatter_of(entry)
+    outcomes = DRAWN_OUTCOMES
+    if scatter is None:
+        outcomes = SOLVED_OUTCOMES
+        y = np.transpose([sample["y"] for sample in result._samples])
+        values = np.array([sample["value"][entry.index] for sample in result._samples])
+        scatter = Scatter(y, values, leading=[])
+    named: Iterable[int] = range(len(scatter.y))
+    if len(scatter.y) > MAX_NAMED_INPUTS and scatter.leading:
+        named = scatter.leading
+    ranking = np.argsort(scatter.values)
+    points = {}
+    for description, share in outcomes.items():
+        chosen = ranking[round(share * (len(ranking) - 1))]
+        y = scatter.y[:, chosen]
+        value = _three_digits(scatter.values[chosen])
+        caption = f"{description}: {entry.name} is {value} with {_inputs_text(result, y, named)}"
+        points[caption] = y
+    return points
 
 
-def _inputs(result: Result, y: Array, weightiest_first: Iterable[int]) -> str:
-    named = [f"{result.parameter_names[n]} = {_short(y[n])}" for n in islice(weightiest_first, MOST_NAMED)]
-    return ", ".join(named) + f", and {len(y) - len(named)} more" * (len(y) > len(named))
+def _inputs_text(result: Result, y: Array, order: Iterable[int]) -> str:
+    """Give the values of the first few parameters in this order, and count the others."""
+    texts = [f"{result.parameter_names[n]} = {_three_digits(y[n])}" for n in islice(order, MAX_NAMED_INPUTS)]
+    others = len(y) - len(texts)
+    if others:
+        texts.append(f"and {others} more")
+    return ", ".join(texts)
 
 
-def _short(value: float) -> str:
-    return f"{float(f'{value:.3g}'):g}"
+def _three_digits(value: float) -> str:
+    """Round to three digits, but write 1230 and not 1.23e+03."""
+    rounded = float(f"{value:.3g}")
+    return f"{rounded:g}"
 
 
-def _section(title: str, figures: str) -> str:
-    return f'<h2>{title}</h2><div class="plots wide">{figures}</div>'
+def _section(title: str, pictures: str) -> str:
+    return f'<h2>{title}</h2><div class="plots wide">{pictures}</div>'

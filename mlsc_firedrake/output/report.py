@@ -1,8 +1,10 @@
-"""One HTML file: the answer, what drives it, pictures, and folded away how the run went. It needs no network."""
+"""The report: one HTML file that needs no network.
+
+It has the answer, what drives it, pictures of solutions, and, folded away, how the run went.
+"""
 
 from __future__ import annotations
 
-import html
 import json
 from functools import partial
 from os import PathLike
@@ -10,13 +12,17 @@ from pathlib import Path
 
 from mlsc_firedrake.core.disk import replace_file
 from mlsc_firedrake.problem import Problem
-from mlsc_firedrake.result import Result, answer, markup
-from mlsc_firedrake.result.tables import array_table, headline_entries
+from mlsc_firedrake.result import Result, markup
+from mlsc_firedrake.result.entries import Goal, goals_of
+from mlsc_firedrake.result.markup import element
+from mlsc_firedrake.result.tables import array_table
 from mlsc_firedrake.settings import Settings, preset
 
 from . import plots
 from .figure import chart
+from .scatter import scatter_of
 
+HEAD = '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
 STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #222; max-width: 70rem; margin: 2rem auto; padding: 0 1rem }
 h1, h2, h3, p, figcaption { overflow-wrap: anywhere }
@@ -40,47 +46,83 @@ pre { white-space: pre-wrap; overflow-wrap: anywhere }
 def write_report(
     result: Result, path: str | PathLike[str], *, problem: Problem | None = None, method: str | Settings = "auto"
 ) -> None:
-    """Write the report. Given the ``problem``, it also shows solutions, on the run's own meshes if it just ended."""
+    """Write a result as one HTML file.
+
+    Args:
+        result: The result of any run, also a loaded one.
+        path: The file to write.
+        problem: The problem that was solved, for pictures of its solutions. They are on the run's meshes if it was the
+            latest run, and else on its coarsest level.
+        method: The method of the run, by which those solutions are computed.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> import mlsc_firedrake as mlsc
+        >>> from scipy import stats
+        >>> result = mlsc.collocate(lambda y: y[0] ** 2, stats.uniform(0, 3), tolerance=1e-3)
+        >>> with tempfile.TemporaryDirectory() as directory:
+        ...     path = pathlib.Path(directory, "report.html")
+        ...     mlsc.output.write_report(result, path)
+        ...     "The mean of the goal is 3.0" in path.read_text(encoding="utf-8")
+        True
+    """
     numbers = result._numbers()
-    title = html.escape(str(numbers.provenance["problem"]))
-    body = [f"<h1>{title}</h1>", markup.answers(numbers), markup.notes(numbers)]
-    body += [_findings(numbers, goal) for goal in range(len(numbers._layout.shapes)) if numbers.levels]
-    if result is not numbers or (problem is not None and numbers.levels):
-        from . import gallery  # it needs Firedrake
-
-        if result is not numbers:
-            body.append(gallery.of_field(result))
-        elif problem is not None:
-            body.append(gallery.of_samples(result, problem, preset(method, problem)))
-    provenance = html.escape(json.dumps(numbers.provenance, indent=2))
-    body.append(
-        markup.folded("Errors and levels", "".join(_accounts(numbers, *own) for own in headline_entries(numbers)))
-    )
-    body.append(markup.folded("Settings and versions", f"<pre>{provenance}</pre>"))
-    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{title}</title>'
-    replace_file(
-        Path(path), f'<!doctype html><html lang="en">{head}<style>{STYLE}</style><body>{"".join(body)}</body></html>'
-    )
+    goals = goals_of(numbers)
+    title = str(numbers.provenance["problem"])
+    body = element("h1", title) + markup.answers(numbers)
+    if numbers.levels:
+        body += "".join(_findings(numbers, goal) for goal in goals)
+        body += _pictures(result, problem, method)
+    details = "".join(_errors_and_levels(numbers, goal) for goal in goals)
+    body += markup.folded("Errors and levels", details)
+    provenance = json.dumps(numbers.provenance, indent=2)
+    body += markup.folded("Settings and versions", element("pre", provenance))
+    page = f"{HEAD}{element('title', title)}<style>{STYLE}</style><body>{body}</body></html>"
+    replace_file(Path(path), page)
 
 
-def _findings(result: Result, goal: int) -> str:
-    """What drives one goal, and how it spreads."""
-    entry = answer.told_entries(result, goal)[0]
-    label, rows, charts = result._layout.labels("")[entry], array_table(result, entry), []
-    if len(rows) > 1 + answer.FEW or answer.times_of(result, goal):
-        charts.append(chart(partial(plots.plot_curve, result, goal=label)))
+def _findings(result: Result, goal: Goal) -> str:
+    """Show what drives one goal, and how it spreads."""
+    entry = goal.told_entries()[0]
+    charts = ""
+    if goal.is_curve:
+        charts += chart(partial(plots.plot_curve, result, goal=entry.label))
     if result._has_draws:
-        charts.append(chart(partial(plots.plot_density, result, goal=label)))
-    charts += [chart(partial(plots.plot_against, result, entry, n)) for n in plots.weightiest(result, entry)]
-    shares, name = markup.drivers(result, entry), html.escape(answer.name_of(result, entry))
-    if not (shares or charts or rows):
+        charts += chart(partial(plots.plot_density, result, goal=entry.label))
+    scatter = scatter_of(entry)
+    if scatter:
+        for parameter in scatter.leading:
+            charts += chart(partial(plots.plot_against, entry, scatter, parameter))
+    drivers = markup.driver_table(entry)
+    table = markup.table(array_table(goal))
+    if not (drivers or charts or table):
         return ""
-    heading = "What makes it fail" if "failure" in result.provenance else f"What drives {name}" if shares else name
-    return f'<h2>{heading}</h2>{shares}<div class="plots">{"".join(charts)}</div>{markup.table(rows)}'
+    if "failure" in result.provenance:
+        heading = "What makes it fail"
+    elif drivers:
+        heading = f"What drives {entry.name}"
+    else:
+        heading = entry.name
+    return f'{element("h2", heading)}{drivers}<div class="plots">{charts}</div>{table}'
 
 
-def _accounts(result: Result, entry: int, title: str) -> str:
-    goal = result._layout.labels("")[entry]
-    charts = chart(partial(plots.plot_budget, result, goal=goal), left=0.28)
-    charts += chart(partial(plots.plot_convergence, result, goal=goal)) if result.history else ""
-    return f'{markup.accounts(result, entry, title)}<div class="plots">{charts}</div>'
+def _pictures(result: Result, problem: Problem | None, method: str | Settings) -> str:
+    """Show a field's mean and variance, or solutions of the problem if that is given. Only these need Firedrake."""
+    if result is not result._numbers():
+        from .gallery import of_field
+
+        return of_field(result)
+    if problem is not None:
+        from .gallery import of_samples
+
+        return of_samples(result, problem, preset(method, problem))
+    return ""
+
+
+def _errors_and_levels(result: Result, goal: Goal) -> str:
+    """Show how the run fared with one goal."""
+    entry = goal.least_accurate_entry()
+    charts = chart(partial(plots.plot_budget, result, goal=entry.label), left_margin=0.28)
+    if result.history:
+        charts += chart(partial(plots.plot_convergence, result, goal=entry.label))
+    return f'{markup.errors_and_levels(entry)}<div class="plots">{charts}</div>'

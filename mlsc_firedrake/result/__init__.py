@@ -1,4 +1,4 @@
-"""What a run returns, as tables and as files."""
+"""The result of a run: its figures, their text and HTML, and its files."""
 
 from .result import Result, load
 

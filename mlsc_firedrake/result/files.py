@@ -1,4 +1,4 @@
-"""result.json and samples.csv, and the way back from them. docs/store.md describes both."""
+"""Writing result.json and samples.csv, and reading a result back. docs/store.md describes both files."""
 
 from __future__ import annotations
 
@@ -23,62 +23,71 @@ from .folder import RESULT_FILES, archive_outputs, check_names_are_free, discard
 from .samples import SampleTable
 
 FORMAT = 2
+PUBLIC_FIELDS = [field.name for field in fields(Figures) if not field.name.startswith("_")]
+# JSON has only null for a figure that is not finite. What it stands for depends on the key.
+NULL_IS_NAN = ("mean", "variance", "variance_error", "surrogate_error", "tolerance")
+NULL_IS_INFINITE = ("error_estimate", "spatial_error", "stochastic_error")
+# The columns of samples.csv before and after those of the parameters and the goals.
+FIRST_COLUMNS = ["point", "level"]
+LAST_COLUMNS = ["dofs", "own mesh", "seconds"]
 
 
 def plain(value: Any) -> Any:
-    """Strict JSON: arrays become lists, and figures that are unknown or infinite become null."""
+    """Convert to strict JSON: arrays become lists, and figures that are unknown or infinite become None."""
     if isinstance(value, dict):
-        return {key: plain(entry) for key, entry in value.items()}
+        return {key: plain(item) for key, item in value.items()}
     if isinstance(value, np.ndarray) and value.dtype == float and np.isfinite(value).all():
-        return value.tolist()
+        return value.tolist()  # the same as below, but much faster
     if isinstance(value, (list, tuple, np.ndarray)):
-        return [plain(entry) for entry in value]
+        return [plain(item) for item in value]
     if isinstance(value, np.generic):
         value = value.item()
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
 
 
 def summary(result: Figures) -> dict[str, Any]:
-    """The public figures, as ``--json`` prints them."""
-    data = {field.name: getattr(result, field.name) for field in fields(result) if not field.name.startswith("_")}
-    extras = {"sobol_first": result._sobol(0), "sobol_total": result._sobol(1), "sobol_groups": result._sobol_groups()}
-    extras["sobol_warning"] = result._sobol_doubt()
-    return plain(data | extras | {"levels": [asdict(level) for level in result.levels]})
+    """Return the public figures, as ``--json`` prints them."""
+    data = {name: getattr(result, name) for name in PUBLIC_FIELDS}
+    data["levels"] = [asdict(level) for level in result.levels]
+    data["sobol_first"], data["sobol_total"] = result._sobol_indices()
+    data["sobol_groups"] = result._sobol_groups()
+    data["sobol_warning"] = result._sobol_warning
+    return plain(data)
 
 
 def save(result: Figures, directory: str | PathLike[str]) -> None:
+    """Write both files. An earlier result in the directory is replaced or moved, as ``_make_way`` says."""
     folder = Path(directory)
     with writing_to(folder):
         folder.mkdir(parents=True, exist_ok=True)
         check_names_are_free(folder, RESULT_FILES)
         if not _make_way(folder, result):
             return
-    expansion = result._expansion and result._expansion.to_json()
-    data = {
-        "format": FORMAT,
-        **summary(result),
-        "surrogate": expansion,
-        "values": plain(result._values),
-        "samples": plain(list(result._samples)),
-    }
-    with writing_outputs(folder) as stage:
-        write_durably(stage / "samples.csv", _csv(result))
-        write_durably(stage / "result.json", json.dumps(data, allow_nan=False))
+    data = {"format": FORMAT, **summary(result)}
+    data["surrogate"] = result._expansion and result._expansion.to_json()
+    data["values"] = plain(result._values)
+    data["samples"] = plain(list(result._samples))
+    with writing_outputs(folder) as scratch:
+        write_durably(scratch / "samples.csv", _samples_as_csv(result))
+        write_durably(scratch / "result.json", json.dumps(data, allow_nan=False))
 
 
-def _make_way(folder: Path, result: Figures) -> bool:
+def _make_way(folder: Path, new: Figures) -> bool:
     """Move an earlier result to previous/, unless the new one is of the same problem and at least as good.
 
     An interim result gives way to any of its problem, and displaces none that has converged or is better.
+    Return whether the new result is to be written.
     """
     if not (folder / "result.json").exists():
         return True
-    with suppress(InputError):
-        if (old := read(folder)).provenance["fingerprint"] == result.provenance["fingerprint"] is not None:
-            is_better = old.control == result.control and np.all(
-                result._rows("error_estimate") <= old._rows("error_estimate")
-            )
-            if result._stop is StopReason.UNFINISHED and (old.converged or not is_better):
+    with suppress(InputError):  # a result that cannot be read is moved
+        old = read(folder)
+        fingerprint = new.provenance["fingerprint"]
+        if fingerprint is not None and fingerprint == old.provenance["fingerprint"]:
+            is_better = _is_as_accurate(new, old)
+            if new._stop is StopReason.UNFINISHED and (old.converged or not is_better):
                 return False
             if is_better or old._stop is StopReason.UNFINISHED:
                 discard_report(folder)
@@ -87,47 +96,58 @@ def _make_way(folder: Path, result: Figures) -> bool:
     return True
 
 
-def _text(name: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula."""
-    return "'" + name if name.lstrip()[:1] in ("=", "+", "-", "@") or name[:1] in ("\t", "\r") else name
+def _is_as_accurate(new: Figures, old: Figures) -> bool:
+    """Tell whether the error estimates measure the same thing, and none has grown."""
+    if new.control != old.control:
+        return False
+    return all(new._rows(new.error_estimate) <= old._rows(old.error_estimate))
 
 
-def _csv(result: Figures) -> str:
-    goals = result._layout.labels("H1 norm" if result.provenance.get("field") else "value")
-    own = ["point", "level", "dofs", "own mesh", "seconds"]
-    heading = own[:2]
-    for kind, names in (
-        ("parameter", result.parameter_names),
-        ("goal", goals),
-        ("error", map("{} error estimate".format, goals)),
-    ):
-        for name in names:
-            while name in own or name in heading:  # readers that go by name would drop one of two equal ones
-                name = f"{name} ({kind})"
-            heading.append(name)
+def _samples_as_csv(result: Figures) -> str:
     text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerow(map(_text, heading + own[2:]))
-    for row in result._samples:
-        figures = [
-            *plain(row["y"]),
-            *row["value"],
-            *row["error_estimate"],
-            row["dofs"],
-            int(row["own_mesh"]),
-            row["seconds"],
-        ]
-        writer.writerow([row["point"], row["level"], *figures])
+    table = csv.writer(text)
+    table.writerow(map(_not_a_formula, _csv_heading(result)))
+    for sample in result._samples:
+        row = [sample["point"], sample["level"], *plain(sample["y"])]
+        row += [*sample["value"], *sample["error_estimate"]]
+        row += [sample["dofs"], int(sample["own_mesh"]), sample["seconds"]]
+        table.writerow(row)
     return text.getvalue()
 
 
+def _csv_heading(result: Figures) -> list[str]:
+    """Name the columns, each differently: a reader that goes by name would drop one of two equal ones."""
+    goals = result._layout.labels("H1 norm" if result._is_field else "value")
+    errors = [f"{goal} error estimate" for goal in goals]
+    names_by_kind = {"parameter": result.parameter_names, "goal": goals, "error": errors}
+    heading = FIRST_COLUMNS.copy()
+    for kind, names in names_by_kind.items():
+        for name in names:
+            while name in heading or name in LAST_COLUMNS:
+                name += f" ({kind})"
+            heading.append(name)
+    return heading + LAST_COLUMNS
+
+
+def _not_a_formula(name: str) -> str:
+    """Put a quote before a name that a spreadsheet would run as a formula."""
+    if name.lstrip().startswith(("=", "+", "-", "@")) or name.startswith(("\t", "\r")):
+        return "'" + name
+    return name
+
+
 def read(directory: str | PathLike[str]) -> Figures:
-    path = Path(directory) if Path(directory).is_file() else Path(directory) / "result.json"
+    """Read a result.json of this format or an earlier one, given the file or its directory."""
+    path = Path(directory)
+    if not path.is_file():
+        path /= "result.json"
     try:
         data = json.loads(path.read_bytes())
         if data["format"] > FORMAT:
             raise InputError(f"{path} has format {data['format']}, from a newer mlsc-firedrake; upgrade to read it")
-        return _figures(_migrated(data))
+        if data["format"] == 1:
+            _upgrade_format_1(data)
+        return _figures_from_json(data)
     except InputError:
         raise
     except OSError as error:
@@ -136,43 +156,41 @@ def read(directory: str | PathLike[str]) -> Figures:
         raise InputError(f"{path} is damaged or no saved result; run the same command again to rewrite it") from error
 
 
-def _unknown(figure: Any) -> Any:
-    return dict.fromkeys(figure) if isinstance(figure, dict) else None
+def _upgrade_format_1(data: dict[str, Any]) -> None:
+    """Add the keys that came with format 2."""
+    tolerance = data["tolerance"]
+    data["variance_error"] = dict.fromkeys(tolerance) if isinstance(tolerance, dict) else None
+    data["notes"] = []
+    data["values"] = None
+    surrogate = data["surrogate"]
+    if surrogate:
+        surrogate["owners"] = None
+        for marginal in surrogate["laws"]:
+            marginal["scale"] = "score" if marginal["in_scores"] else "y"
+            marginal["atoms"] = None
 
 
-def _migrated(data: dict[str, Any]) -> dict[str, Any]:
-    if data["format"] == 1:
-        data |= {"notes": [], "values": None, "variance_error": _unknown(data["tolerance"])}
-        if surrogate := data["surrogate"]:
-            surrogate["owners"] = None
-            for law in surrogate["laws"]:
-                law |= {"scale": "score" if law["in_scores"] else "y", "atoms": None}
-    return data
+def _restored(value: Any, null: float) -> Any:
+    """Undo ``plain``: lists become arrays, and None becomes ``null``."""
+    if isinstance(value, dict):
+        return {key: _restored(item, null) for key, item in value.items()}
+    if isinstance(value, list):
+        return np.array([_restored(item, null) for item in value])
+    return null if value is None else value
 
 
-def _figures(data: dict[str, Any]) -> Figures:
-    def restored(figure: Any, unknown: float) -> Any:
-        if isinstance(figure, dict):
-            return {name: restored(entry, unknown) for name, entry in figure.items()}
-        if isinstance(figure, list):
-            return np.array([restored(entry, unknown) for entry in figure])
-        return unknown if figure is None else figure
-
-    figures = {field.name: data[field.name] for field in fields(Figures) if not field.name.startswith("_")}
-    figures |= {
-        name: restored(data[name], math.nan)
-        for name in ("mean", "variance", "variance_error", "surrogate_error", "tolerance")
-    }
-    figures |= {
-        name: restored(data[name], math.inf) for name in ("error_estimate", "spatial_error", "stochastic_error")
-    }
-    figures["levels"] = [Level(**restored(level, math.inf)) for level in data["levels"]]
-    figures["history"] = [restored(entry, math.inf) for entry in data["history"]]
-    expansion = data["surrogate"] and Expansion.from_json(data["surrogate"])
-    return Figures(
-        **figures,
-        _stop={reason.value: reason for reason in StopReason}.get(data["stop_reason"], StopReason.LIMIT),
-        _expansion=expansion,
-        _values=data["values"] and np.array(data["values"]),
-        _samples=SampleTable.of_rows(data["samples"]),
-    )
+def _figures_from_json(data: dict[str, Any]) -> Figures:
+    figures = {name: data[name] for name in PUBLIC_FIELDS}
+    for name in NULL_IS_NAN:
+        figures[name] = _restored(data[name], math.nan)
+    for name in NULL_IS_INFINITE:
+        figures[name] = _restored(data[name], math.inf)
+    figures["levels"] = [Level(**_restored(level, math.inf)) for level in data["levels"]]
+    figures["history"] = [_restored(step, math.inf) for step in data["history"]]
+    with suppress(ValueError):  # any other text describes a limit, which is the default
+        figures["_stop"] = StopReason(data["stop_reason"])
+    if data["surrogate"]:
+        figures["_expansion"] = Expansion.from_json(data["surrogate"])
+    if data["values"]:
+        figures["_values"] = np.array(data["values"])
+    return Figures(**figures, _samples=SampleTable.of_rows(data["samples"]))

@@ -1,4 +1,4 @@
-"""The directory of a result, in which no file is ever replaced that this package did not write."""
+"""The directory of a result. No file in it is ever replaced unless this package wrote it."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import os
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
 
 from mlsc_firedrake.core.disk import replace_file, staging, writing_to
@@ -21,8 +22,8 @@ OUTPUTS = (REPORT, *FIELD_FILES, *RESULT_FILES)
 
 
 def check_names_are_free(folder: Path, names: Iterable[str]) -> None:
-    """Refuse a directory of the user's that has a file with one of these names. It may be the run's own input."""
-    taken = [name for name in names if os.path.lexists(folder / name)]
+    """Refuse a directory of the user's that has a file with one of these names, which may be the run's input."""
+    taken = _present(folder, names)
     if taken and not _is_store(folder):
         raise StoreError(
             f"{folder} holds {' and '.join(taken)}, which mlsc did not write and would have to replace; "
@@ -33,22 +34,24 @@ def check_names_are_free(folder: Path, names: Iterable[str]) -> None:
 @contextmanager
 def writing_outputs(folder: Path) -> Iterator[Path]:
     """Yield an empty directory to write outputs in, and then move them into the folder, each whole."""
-    with writing_to(folder), staging(folder) as stage:
-        yield stage
-        names = [name for name in OUTPUTS if (stage / name).exists()]
+    with writing_to(folder), staging(folder) as scratch:
+        yield scratch
+        names = _present(scratch, OUTPUTS)
         check_names_are_free(folder, names)
         untouched = _untouched_outputs(folder)
-        changed = [name for name in names if os.path.lexists(folder / name) and name not in untouched]
+        changed = [name for name in _present(folder, names) if name not in untouched]
         if changed:
             archive = _move_to_previous(folder, changed)
             log.warning(f"{' and '.join(changed)} in {folder} may hold your own changes, so went to {archive}")
         # The old lines stay for now, so that a crash between two moves leaves no output unlisted.
-        lines = [*untouched.values(), *(_manifest_line(stage / name) for name in names)]
+        lines = list(untouched.values())
+        lines += [_manifest_line(scratch / name) for name in names]
         replace_file(folder / MANIFEST, "\n".join(lines))
         for name in names:
-            if (folder / name).is_dir():
-                (folder / name).rename(stage / f"old {name}")
-            (stage / name).replace(folder / name)
+            target = folder / name
+            if target.is_dir():  # a directory cannot be replaced in one step
+                target.rename(scratch / f"old {name}")
+            (scratch / name).replace(target)
 
 
 def archive_outputs(folder: Path) -> None:
@@ -63,26 +66,35 @@ def discard_report(folder: Path) -> None:
         (folder / REPORT).unlink()
 
 
+def _present(folder: Path, names: Iterable[str]) -> list[str]:
+    """Return those of the names that are in the folder, even as a broken link."""
+    return [name for name in names if os.path.lexists(folder / name)]
+
+
 def _is_store(folder: Path) -> bool:
     """Tell whether a result was ever saved here. A result.json begins with its format."""
     if (folder / MANIFEST).exists():
         return True
-    if not (folder / "result.json").is_file():
+    path = folder / "result.json"
+    if not path.is_file():
         return False
-    with (folder / "result.json").open("rb") as file:
-        return bool(re.match(rb'\{"format": \d+(, "mean": |\})', file.read(40)))
+    with path.open("rb") as file:
+        beginning = file.read(40)
+    return bool(re.match(rb'\{"format": \d+(, "mean": |\})', beginning))
 
 
 def _untouched_outputs(folder: Path) -> dict[str, str]:
     """Return the manifest's line for each output that is still as it was written."""
-    if not (folder / MANIFEST).exists():
+    manifest = folder / MANIFEST
+    if not manifest.exists():
         return {}
-    written = (folder / MANIFEST).read_text().splitlines()
+    written = manifest.read_text().splitlines()
     lines = {name: _manifest_line(folder / name) for name in OUTPUTS if (folder / name).exists()}
     return {name: line for name, line in lines.items() if line in written}
 
 
 def _manifest_line(output: Path) -> str:
+    """Return the digest and the name of a file, or of a directory with all its files."""
     digest = hashlib.sha256()
     for path in [output, *sorted(output.rglob("*"))]:
         if path.is_file():
@@ -91,12 +103,12 @@ def _manifest_line(output: Path) -> str:
 
 
 def _move_to_previous(folder: Path, names: Iterable[str]) -> Path:
-    number = 1
-    while (folder / "previous" / str(number)).exists():
-        number += 1
-    archive = folder / "previous" / str(number)
+    """Move these outputs to the first free directory previous/N, and return it."""
+    for number in count(1):
+        archive = folder / "previous" / str(number)
+        if not archive.exists():
+            break
     archive.mkdir(parents=True)
-    for name in names:
-        if os.path.lexists(folder / name):
-            (folder / name).rename(archive / name)
+    for name in _present(folder, names):
+        (folder / name).rename(archive / name)
     return archive

@@ -1,82 +1,104 @@
-"""A result as HTML, for a notebook and for the report. Every name is escaped here."""
+"""A result as HTML, for a notebook and for the report. Every text of the user's is escaped by ``element``."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from html import escape
-from typing import TYPE_CHECKING
 
-from . import answer
-from .tables import Table, answer_rows, array_table, headline_entries, level_table, verdict
+from . import answer, tables
+from .entries import Entry, goals_of
+from .figures import Figures
 
-if TYPE_CHECKING:
-    from .result import Result
-
-MOST_DRIVERS, LEAST_SHARE = 8, 0.005
-BAR = '<div style="width:{:.1%};height:0.8em;background:#1f6fb2"></div>'
+MAX_DRIVERS = 8  # that get a row each
+MIN_DRIVER_SHARE = 0.005  # a smaller one would read 0%
+BAR_CELL = '<td style="width:8em"><div style="width:{:.1%};height:0.8em;background:#1f6fb2"></div></td>'
 
 
-def table(rows: Table, heading: bool = True) -> str:
-    """The heading is the first row, or else the first column."""
-
-    def cell(text: str, is_heading: bool) -> str:
-        tag = "th" if is_heading else "td"
-        return f"<{tag}>{escape(text)}</{tag}>"
-
-    lines = (
-        "".join(cell(text, (i if heading else j) == 0) for j, text in enumerate(row)) for i, row in enumerate(rows)
-    )
-    return _scrolling("".join(f"<tr>{line}</tr>" for line in lines)) if rows else ""
+def element(tag: str, text: str, css_class: str = "") -> str:
+    """Escape a text, and put it between tags."""
+    attribute = f' class="{css_class}"' if css_class else ""
+    return f"<{tag}{attribute}>{escape(text)}</{tag}>"
 
 
-def _scrolling(rows: str, kind: str = "") -> str:
-    return f'<div style="overflow-x:auto"><table class="{kind}">{rows}</table></div>'
+def _elements(tag: str, texts: Iterable[str], css_class: str = "") -> str:
+    return "".join(element(tag, text, css_class) for text in texts)
+
+
+def _scrolling_table(rows: Iterable[str], css_class: str = "") -> str:
+    """Make a table of rows of cells, which scrolls sideways on a narrow screen."""
+    body = "".join(f"<tr>{row}</tr>" for row in rows)
+    return f'<div style="overflow-x:auto"><table class="{css_class}">{body}</table></div>'
+
+
+def table(texts: tables.Table) -> str:
+    """Make a table whose first row is its heading."""
+    if not texts:
+        return ""
+    heading, *body = texts
+    rows = [_elements("th", heading)]
+    rows += [_elements("td", row) for row in body]
+    return _scrolling_table(rows)
 
 
 def folded(summary: str, content: str) -> str:
-    return f"<details><summary>{escape(summary)}</summary>{content}</details>"
+    """Hide HTML behind a line that opens it."""
+    return f"<details>{element('summary', summary)}{content}</details>"
 
 
-def answers(result: Result) -> str:
-    """With the verdict, which comes first if they fall short."""
-    goals = range(len(result._layout.shapes))
-    said = "".join(f'<p class="answer">{escape(text)}</p>' for goal in goals for text in answer.sentences(result, goal))
-    state = f'<p class="verdict{" short" * (not result.converged)}">{escape(verdict(result))}</p>'
-    return said + state if result.converged else state + said
+def answers(result: Figures) -> str:
+    """State the answer, the verdict and the notes. The verdict comes first if the run did not converge."""
+    sentences = ""
+    for goal in goals_of(result):
+        sentences += _elements("p", answer.sentences(goal), "answer")
+    remarks = [*result.notes, result._sobol_warning]
+    notes = _elements("p", [f"Note: {remark}." for remark in remarks if remark], "note")
+    verdict = tables.verdict(result)
+    if result.converged:
+        return sentences + element("p", verdict, "verdict") + notes
+    return element("p", verdict, "verdict short") + sentences + notes
 
 
-def notes(result: Result) -> str:
-    found = filter(None, [*result.notes, result._sobol_doubt()])
-    return "".join(f'<p class="note">Note: {escape(note)}.</p>' for note in found)
-
-
-def drivers(result: Result, entry: int) -> str:
-    if not (found := answer.drivers(result, entry)):
+def driver_table(entry: Entry) -> str:
+    """Show the inputs that drive this entry, each with a bar. The minor ones share the last row."""
+    drivers = answer.drivers(entry)
+    if not drivers:
         return ""
-    count = min(MOST_DRIVERS, sum(driver.total >= LEAST_SHARE for driver in found))
-    count += len(found) == count + 1  # it takes no more room than a row for the rest
-    is_failure, rest = "failure" in result.provenance, found[count:]
-    shares = ["share in the failure"] if is_failure else ["share of the variance", "with others"]
-    rows = ["".join(f"<th>{escape(text)}</th>" for text in ("input", "", *shares))]
-    for name, *own in found[:count]:
-        figures = "".join(f"<td>{share:.0%}</td>" for share in own[: len(shares)])
-        rows.append(f'<th>{escape(name)}</th><td style="width:8em">{BAR.format(own[0])}</td>{figures}')
-    if rest:
-        rows.append(f"<th>{len(rest)} more</th><td></td><td>{sum(driver.alone for driver in rest):.0%}</td>")
-    return _scrolling("".join(f"<tr>{row}</tr>" for row in rows), "drivers")
+    count = sum(driver.total >= MIN_DRIVER_SHARE for driver in drivers[:MAX_DRIVERS])
+    if len(drivers) == count + 1:  # the last one takes no more room than a row for the rest
+        count += 1
+    is_failure = "failure" in entry.result.provenance
+    columns = ["share in the failure"] if is_failure else ["share of the variance", "with others"]
+    rows = [_elements("th", ["input", "", *columns])]
+    for name, alone, total in drivers[:count]:
+        row = element("th", name) + BAR_CELL.format(alone)
+        row += f"<td>{alone:.0%}</td>"
+        if not is_failure:
+            row += f"<td>{total:.0%}</td>"
+        rows.append(row)
+    minor_shares = [driver.alone for driver in drivers[count:]]
+    if minor_shares:
+        rows.append(f"<th>{len(minor_shares)} more</th><td></td><td>{sum(minor_shares):.0%}</td>")
+    return _scrolling_table(rows, "drivers")
 
 
-def accounts(result: Result, entry: int, title: str) -> str:
-    """How the run fared with one goal."""
-    heading = f"<h3>{escape(title)}</h3>" * bool(title)
-    return heading + table(answer_rows(result, entry), heading=False) + table(level_table(result, entry))
+def errors_and_levels(entry: Entry) -> str:
+    """Show this entry's answer with its errors, and then the levels."""
+    title = tables.title_of(entry)
+    heading = element("h3", title) if title else ""
+    rows = [element("th", label) + element("td", text) for label, text in tables.answer_rows(entry).items()]
+    return heading + _scrolling_table(rows) + table(tables.level_table(entry))
 
 
-def as_html(result: Result) -> str:
-    parts, headlines = [answers(result), notes(result)], headline_entries(result)
-    for goal in range(len(headlines)):
-        entry = answer.told_entries(result, goal)[0]
-        if shares := drivers(result, entry):
-            parts += [f"<p>What drives {escape(answer.name_of(result, entry))}:</p>", shares]
-        parts.append(table(array_table(result, entry)))
-    parts.append(folded("Errors and levels", "".join(accounts(result, *headline) for headline in headlines)))
-    return f"<div>{''.join(parts)}</div>"
+def as_html(result: Figures) -> str:
+    """Return what a notebook shows."""
+    page = answers(result)
+    details = ""
+    for goal in goals_of(result):
+        entry = goal.told_entries()[0]
+        drivers = driver_table(entry)
+        if drivers:
+            page += element("p", f"What drives {entry.name}:") + drivers
+        page += table(tables.array_table(goal))
+        details += errors_and_levels(goal.least_accurate_entry())
+    page += folded("Errors and levels", details)
+    return f"<div>{page}</div>"

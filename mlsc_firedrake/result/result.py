@@ -1,9 +1,8 @@
-"""What a run returns."""
+"""The ``Result`` that a run returns, and ``load``, which reads a saved one."""
 
 from __future__ import annotations
 
 import warnings
-from functools import cached_property
 from os import PathLike
 from typing import Any
 
@@ -12,42 +11,95 @@ from numpy.typing import ArrayLike
 
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.errors import InputError
-from mlsc_firedrake.sparse_grids.expansion import Expansion
 from mlsc_firedrake.sparse_grids.monomials import in_monomials
 
 from . import files, markup, tables
-from .digits import NOISE
-from .figures import Figures
+from .digits import LEAST_RELATIVE_DEVIATION
+from .entries import goals_of
+from .figures import DRAWS, Figures
 
-DRAWS, MOST_NUMBERS = 200_000, 20_000_000  # of a surrogate; a long goal gets fewer
-SCATTERED = 4000  # draws that keep their parameters
 # A tail is resolved from this probability on, with so many draws, and up to this relative error.
 RAREST, LEAST_DRAWS, BLUR = 1e-3, 10, 0.25
 
 
 class Result(Figures):
-    """The mean with its error estimate, and the surrogate from which all other statistics follow.
+    """The mean of a goal with its error estimate, and the surrogate from which all other statistics follow.
 
     Each figure has the shape of the goal: a number, an array, or a dict of those by name. The tolerance covers the
     mean alone unless ``control`` says otherwise; ``surrogate_error`` says how far to trust the rest.
+
+    Attributes:
+        mean: The expected value of the goal, or the probability if one was asked for.
+        error_estimate: The sum of ``spatial_error`` and ``stochastic_error``. It is an estimate, and no guarantee.
+        tolerance: The absolute error that was allowed. A relative tolerance is converted.
+        converged: Whether the tolerance was met. If not, the figures are the best that the run had.
+        stop_reason: Why the run ended, and what to do if it did not converge.
+        levels: A ``Level`` for each term of the multilevel sum, the coarsest first.
+        solves: The number of samples that this call computed. Those from a store do not count.
+        seconds: The time that this call took.
+        variance: The variance of the goal.
+        variance_error: Its error estimate, or NaN if the method gives none.
+        spatial_error: The part of the error estimate that comes from the discretisation.
+        stochastic_error: The part that comes from the quadrature over the random inputs.
+        surrogate_error: The estimated root-mean-square error of ``surrogate``, or NaN if the method gives none.
+        control: What the tolerance refers to: "mean", "variance", or "l2" for the surrogate.
+        goals: The names of the goals if they form a dict, and else None.
+        parameter_names: A name for each entry of y.
+        parameter_levels: The deepest level of sparse-grid nodes that each parameter reached.
+        history: A dict of "points", "mean" and "error_estimate" for each round of the run.
+        provenance: The problem's name, the settings, the versions of the libraries, and what the method states.
+        notes: Remarks on the input, such as errors that the tolerance does not cover.
+
+    Example:
+        >>> import mlsc_firedrake as mlsc
+        >>> from scipy import stats
+        >>> result = mlsc.collocate(lambda y: y[0] + 2 * y[1], [stats.uniform(0, 1)] * 2, tolerance=1e-6)
+        >>> result.converged, round(result.mean, 6), round(result.variance, 6)
+        (True, 1.5, 0.416667)
+        >>> result.sobol_first.round(3)
+        array([0.2, 0.8])
+        >>> round(result.surrogate([0.5, 1.0]), 6)
+        2.5
+        >>> round(result.quantile(0.5), 1), round(result.exceedance(2.0), 2)
+        (1.5, 0.25)
     """
 
     def surrogate(self, y: ArrayLike) -> Any:
-        """The interpolant at one point, or at an array of shape (N, count). It warns outside the distribution."""
-        points, single = self._interpolant.points(y)
+        """Evaluate the polynomial that stands in for the goal. Warn of points outside the distribution.
+
+        Args:
+            y: One value for each of the N parameters, or an array of shape (N, count). The count becomes the last
+                axis of the answer.
+        """
+        points, is_single = self._interpolant.points(y)
         values = self._interpolant(points)
-        return self._layout.figure(values[:, 0] if single else values)
+        if is_single:
+            values = values[:, 0]
+        return self._layout.figure(values)
 
     def sample(self, count: int = DRAWS, *, seed: int = 0) -> Any:
-        """The surrogate's values at seeded random points; after sampling, a choice among the run's own."""
+        """Draw outcomes of the goal: from the surrogate, or after a sampling run from among its values.
+
+        Args:
+            count: The number of outcomes, which lie along the last axis.
+            seed: The same seed gives the same outcomes.
+        """
         if self._values is None:
-            return self._layout.figure(self._interpolant.sample(count, seed))
-        return self._layout.figure(
-            self._values[:, np.random.default_rng(seed).integers(self._values.shape[1], size=count)]
-        )
+            values = self._interpolant.sample(count, seed)
+        else:
+            generator = np.random.default_rng(seed)
+            values = generator.choice(self._values, count, axis=1)
+        return self._layout.figure(values)
 
     def quantile(self, probability: ArrayLike) -> Any:
-        """From 200,000 seeded draws of the surrogate, or from a sampling run's values. Warns if they do not tell."""
+        """Return the value that the goal stays under with this probability.
+
+        It comes from 200,000 seeded draws of the surrogate, or from the values of a sampling run. The tolerance does
+        not cover it. If it may be far off, a warning says why.
+
+        Args:
+            probability: A number from 0 to 1, or an array of them, whose axes come last in the answer.
+        """
         levels = np.asarray(probability, dtype=float)
         if not np.all((levels >= 0) & (levels <= 1)):
             raise InputError(f"a probability must lie between 0 and 1, not {probability!r}")
@@ -56,7 +108,11 @@ class Result(Figures):
         return self._layout.figure(values)
 
     def exceedance(self, threshold: ArrayLike) -> Any:
-        """The probability that the goal exceeds ``threshold``, from the same draws, and with the same warning."""
+        """Return the probability that the goal lies above a threshold, from the same draws as ``quantile``.
+
+        Args:
+            threshold: A number in the goal's units, or an array of them, whose axes come last in the answer.
+        """
         thresholds = np.array([np.asarray(threshold, dtype=float)] * len(self._draws))
         self._warn_if_unresolved("exceedance", thresholds)
         return self._layout.figure(self._share_above(thresholds))
@@ -73,7 +129,7 @@ class Result(Figures):
         above = self._share_above(thresholds)
         tail, error = (
             np.minimum(above, 1 - above),
-            self._rows("surrogate_error" if self._values is None else "spatial_error"),
+            self._rows(self.surrogate_error if self._values is None else self.spatial_error),
         )
         with np.errstate(all="ignore"):
             shift = (np.nan_to_num(error) * np.clip(-np.log(tail) / 2, 1, 10).T).T
@@ -90,64 +146,46 @@ class Result(Figures):
             )
 
     def to_chaospy(self, *, normal_scores: bool = False) -> Any:
-        """The surrogate as a chaospy polynomial in q0, q1, ...
+        """Return the surrogate as a chaospy polynomial in q0, q1, ...
 
-        For a skewed unbounded law, the surrogate is a polynomial in the parameter's normal score
-        and not in the parameter; ``normal_scores=True`` accepts that.
+        Args:
+            normal_scores: For a skewed unbounded distribution, the surrogate is a polynomial in the parameter's normal
+                score and not in the parameter. True accepts that; otherwise such a surrogate is refused.
         """
-        if self._interpolant.owners:
-            raise InputError("the surrogate is no polynomial in parameters that are dependent, or sums of laws")
-        pairs = zip(self.parameter_names, self._interpolant.marginals, strict=True)
+        expansion = self._interpolant
+        if expansion.owners:
+            raise InputError(
+                "the surrogate is no polynomial in parameters that are dependent, or sums of distributions"
+            )
+        pairs = zip(self.parameter_names, expansion.marginals, strict=True)
         scored = [name for name, marginal in pairs if marginal.scale == "score"]
         if scored and not normal_scores:
             raise InputError(
                 f"the surrogate is a polynomial in the normal scores of {', '.join(scored)}; pass "
                 "normal_scores=True and treat those variables as standard normal"
             )
-        polynomials, distance = in_monomials(self._interpolant)
-        size = np.linalg.norm(self._interpolant.coefficients, axis=0)
-        if not np.all(distance <= np.fmax(self._rows("surrogate_error"), NOISE * size)):
+        polynomials, distance = in_monomials(expansion)
+        noise = LEAST_RELATIVE_DEVIATION * np.linalg.norm(expansion.coefficients, axis=0)
+        allowed = np.fmax(self._rows(self.surrogate_error), noise)
+        if not np.all(distance <= allowed):
             warnings.warn(
                 f"powers of the parameters cannot hold this surrogate: the polynomial is off by {distance.max():.1e}; "
                 "use surrogate(y), or parameters that are centred on 0",
                 stacklevel=2,
             )
-        places = self._layout.figure(np.arange(self._layout.size))
-        if self.goals is None:
-            return polynomials[np.asarray(places, dtype=int)[()]]
-        return {name: polynomials[np.asarray(place, dtype=int)[()]] for name, place in places.items()}
+        by_goal = {goal.label: polynomials[goal.indices.reshape(goal.shape)[()]] for goal in goals_of(self)}
+        return by_goal if self.goals else by_goal[""]
 
     def save(self, directory: str | PathLike[str]) -> None:
-        """Write result.json and samples.csv, for ``load``."""
+        """Write result.json, which ``load`` reads, and samples.csv.
+
+        Args:
+            directory: It is made if need be. An earlier result in it goes to previous/, unless this one improves on it.
+        """
         files.save(self._numbers(), directory)
 
-    @property
-    def _interpolant(self) -> Expansion:
-        if self._expansion is None:
-            raise InputError(
-                "this result has no surrogate: it comes from Monte Carlo, or is a probability or a field's summary"
-            )
-        return self._expansion
-
-    @property
-    def _has_draws(self) -> bool:
-        return self._expansion is not None or self._values is not None
-
-    @cached_property
-    def _draws(self) -> Array:
-        count = int(np.clip(MOST_NUMBERS // self._layout.size, 200, DRAWS))
-        return np.sort(self._interpolant.sample(count, 0), axis=1) if self._values is None else self._values
-
-    @cached_property
-    def _scatter(self) -> tuple[Array, Array] | None:
-        """Random parameters and the surrogate's values there, with a column for each point; None if they are lost."""
-        if (expansion := self._expansion) is None or (expansion.owners and not expansion.parameters):
-            return None
-        x = expansion.draw(int(np.clip(MOST_NUMBERS // self._layout.size, 200, SCATTERED)), np.random.default_rng(0))
-        return expansion.parameters(x) if expansion.parameters else x, expansion(x)
-
     def _numbers(self) -> Result:
-        """The result whose figures go into tables and files."""
+        """Return the result whose figures go into tables and files. For a field, that is a summary in numbers."""
         return self
 
     def __repr__(self) -> str:
@@ -158,5 +196,20 @@ class Result(Figures):
 
 
 def load(directory: str | PathLike[str]) -> Result:
-    """The result that a run saved in ``directory``, with its surrogate. Needs no Firedrake."""
-    return Result(**vars(files.read(directory)))
+    """Read a saved result, with its surrogate. This needs no Firedrake.
+
+    Args:
+        directory: The ``store`` of a run, the directory given to ``Result.save``, or the result.json in either.
+
+    Example:
+        >>> import tempfile
+        >>> import mlsc_firedrake as mlsc
+        >>> from scipy import stats
+        >>> with tempfile.TemporaryDirectory() as directory:
+        ...     mlsc.collocate(lambda y: y[0] ** 2, stats.norm(), tolerance=1e-6).save(directory)
+        ...     result = mlsc.load(directory)
+        >>> round(result.mean, 6), round(result.surrogate(1.5), 6)
+        (1.0, 2.25)
+    """
+    figures = files.read(directory)
+    return Result(**vars(figures))

@@ -19,6 +19,7 @@ from mlsc_firedrake import output
 from mlsc_firedrake.api import exhibits, progress
 from mlsc_firedrake.output import gallery
 from mlsc_firedrake.result import answer, digits
+from mlsc_firedrake.result.entries import Entry, Goal
 
 MARKUP = "<img src=x onerror=alert(1)> & $\\b{"
 LAW = {"pair": cp.MvNormal([0, 0], [[1, 0.6], [0.6, 2]]), "gain": cp.Uniform(0, 2), "rest": stats.norm(0, [1, 1, 1])}
@@ -51,7 +52,7 @@ def test_group_indices_have_the_shape_of_the_goal():
 
 def test_dependent_parameters_in_a_list_drive_together():
     result = mlsc.collocate(sum, [LAW["pair"], cp.Normal()], tolerance=1e-6)
-    assert [(name, round(share, 3)) for name, share, _ in answer.drivers(result, 0)] == [
+    assert [(name, round(share, 3)) for name, share, _ in answer.drivers(Entry(Goal(result, 0), 0))] == [
         ("y[0], y[1]", round(4.2 / 5.2, 3)),
         ("y[2]", round(1 / 5.2, 3)),
     ]
@@ -73,7 +74,8 @@ def test_only_known_digits_are_told(value, error, text):
 
 
 def test_the_sentence_has_the_mean_the_spread_and_the_range():
-    (sentence,) = answer.sentences(mlsc.collocate(lambda y: 10 + 2 * y[0], cp.Normal(), tolerance=1e-3), 0)
+    result = mlsc.collocate(lambda y: 10 + 2 * y[0], cp.Normal(), tolerance=1e-3)
+    (sentence,) = answer.sentences(Goal(result, 0))
     mean, error, deviation, _, low, high = map(float, re.findall(r"\d[\d.e-]*\d|\d", sentence))
     assert abs(mean - 10) <= error < 1e-3 and deviation == 2
     assert (low, high) == pytest.approx((10 - 2 * 1.645, 10 + 2 * 1.645), abs=0.02)
