@@ -1,1 +1,1 @@
-"""The ``mlsc`` command: its arguments, loading a problem's file, and printing."""
+"""The ``mlsc`` command. Its modules import nothing heavy at first, so that ``--help`` and ``list`` answer at once."""

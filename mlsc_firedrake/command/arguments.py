@@ -1,4 +1,4 @@
-"""The grammar of the ``mlsc`` command. It imports nothing heavy, so that ``--help`` answers at once."""
+"""The grammar of the ``mlsc`` command."""
 
 from __future__ import annotations
 
@@ -12,14 +12,19 @@ from mlsc_firedrake.settings import Limits
 from mlsc_firedrake.version import __version__
 
 STATUS = "exit status: 0 converged, 1 a solve failed, 2 bad input, 3 stopped short of the tolerance"
+SIGNED_OPTIONS = ("--y", "--tolerance", "--relative-tolerance", "--above", "--below")  # a minus sign may follow these
+NUMBERS = re.compile(r"[\[(]?[-+]?(\d|\.\d|inf|nan)[\w.,+\-\s\])]*")  # one, or a list with or without brackets
 
 
 class Parser(argparse.ArgumentParser):
+    """A parser that raises ``InputError``, so that its errors are printed like all others: once, on one line."""
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see '{self.prog} --help'")
 
 
 def assignment(text: str) -> tuple[str, Any]:
+    """Read NAME=VALUE. The value is a Python literal if it can be read as one, and else a string."""
     name, equals, value = text.partition("=")
     if not equals:
         raise argparse.ArgumentTypeError(f"{text!r} is not NAME=VALUE")
@@ -30,10 +35,13 @@ def assignment(text: str) -> tuple[str, Any]:
 
 
 def numbers(text: str) -> list[float]:
-    return [float(word) for word in re.split(r"[\s,]+", text.strip("[]() ,"))]
+    """Read numbers between commas or spaces, with or without brackets around them."""
+    words = re.split(r"[\s,]+", text.strip("[]() ,"))
+    return [float(word) for word in words]
 
 
-def _add_shared(command: argparse.ArgumentParser) -> None:
+def _add_shared_options(command: argparse.ArgumentParser) -> None:
+    """Add what both ``run`` and ``sample`` take."""
     add = command.add_argument
     add("problem", metavar="PROBLEM", help="a name from 'mlsc list', or file.py:ClassName")
     add("--tolerance", type=float, metavar="T", help="the absolute error allowed (built-in problems have a default)")
@@ -41,7 +49,7 @@ def _add_shared(command: argparse.ArgumentParser) -> None:
         "--method",
         default="auto",
         metavar="M",
-        help="auto (default), paper, mlmc, mlqmc, or one of the problem's presets",
+        help="auto (default), plain, paper, mlmc, mlqmc, or one of the problem's presets",
     )
     add(
         "--set",
@@ -59,13 +67,9 @@ def _add_shared(command: argparse.ArgumentParser) -> None:
     add("--traceback", action="store_true", help="show where an error came from")
 
 
-def make_parser() -> Parser:
-    parser = Parser(prog="mlsc", description="Expected values of PDEs with random data, to a tolerance.", epilog=STATUS)
-    parser.add_argument("--version", action="version", version=f"mlsc-firedrake {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    run = commands.add_parser("run", help="compute the mean of a problem's goal, or its whole solution", epilog=STATUS)
-    _add_shared(run)
-    add = run.add_argument
+def _add_run_options(command: argparse.ArgumentParser) -> None:
+    """Add what only ``run`` takes."""
+    add = command.add_argument
     add("--relative-tolerance", type=float, metavar="R", help="the error allowed, as a share of the answer")
     add("--output", metavar="DIR", help="keep samples, result and report here; the same command resumes from it")
     add(
@@ -85,21 +89,36 @@ def make_parser() -> Parser:
         help=f"on all levels (default: {Limits.max_points:,}; sampling: 1,000,000)",
     )
     add("--seed", type=int, metavar="N", help="of the random check, or of sampling (default: 0)")
+
+
+def make_parser() -> Parser:
+    """Build the parser, with the subcommands ``run``, ``sample`` and ``list``."""
+    parser = Parser(prog="mlsc", description="Expected values of PDEs with random data, to a tolerance.", epilog=STATUS)
+    parser.add_argument("--version", action="version", version=f"mlsc-firedrake {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    run = commands.add_parser("run", help="compute the mean of a problem's goal, or its whole solution", epilog=STATUS)
+    _add_shared_options(run)
+    _add_run_options(run)
+
     sample = commands.add_parser("sample", help="solve adaptively at one point y", epilog=STATUS)
-    _add_shared(sample)
+    _add_shared_options(sample)
     sample.add_argument("--y", type=numbers, metavar="Y ...", help="one number per parameter (default: the centre)")
+    sample.set_defaults(relative_tolerance=None, control="mean", seed=None, max_points=None)
+
     commands.add_parser("list", help="show the built-in problems")
     return parser
 
 
 def parse(words: list[str]) -> argparse.Namespace:
-    """Numbers are joined to their option first, because argparse takes -1e-3 for an option."""
+    """Parse a command line. Numbers are first joined to their option, because argparse takes -1e-3 for an option."""
     joined: list[str] = []
     for word in words:
-        is_number = re.fullmatch(r"[\[(]?[-+]?(\d|\.\d|inf|nan)[\w.,+\-\s\])]*", word) and not word.endswith(".py")
-        if is_number and joined and joined[-1] in ("--y", "--tolerance", "--relative-tolerance", "--above", "--below"):
+        previous = joined[-1] if joined else ""
+        is_number = NUMBERS.fullmatch(word) and not word.endswith(".py")
+        if is_number and previous in SIGNED_OPTIONS:
             joined[-1] += "=" + word
-        elif is_number and joined and joined[-1].startswith("--y="):
+        elif is_number and previous.startswith("--y="):
             joined[-1] += "," + word
         else:
             joined.append(word)
