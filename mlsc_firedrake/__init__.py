@@ -1,4 +1,9 @@
-"""Fully adaptive multilevel stochastic collocation for PDEs with random data, on Firedrake."""
+"""Fully adaptive multilevel stochastic collocation for PDEs with random data, on Firedrake.
+
+Describe the PDE in a subclass of ``Problem``, ``Transient`` or ``Eigenproblem``, and hand an instance to ``solve``,
+``solve_probability`` or ``solve_field``. For a model that is a Python function, call ``collocate``. Each of these
+returns a ``Result``.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -43,8 +48,8 @@ __all__ = [
     "solve_sample",
 ]
 
-# Imported on first use: Firedrake takes seconds to import, and `load` and `collocate` work without it.
-_HOMES = {
+# These are imported on first use: Firedrake takes seconds to import, and `load` and `collocate` work without it.
+_MODULE_OF = {
     "KarhunenLoeve": "inputs.random_field",
     "MeshFile": "inputs.mesh_file",
     "Result": "result",
@@ -61,8 +66,9 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    if name in _MODULE_OF:
+        module = import_module("." + _MODULE_OF[name], __name__)
+        return getattr(module, name)
     if name in ("output", "problems", "spatial"):
-        return import_module(f".{name}", __name__)
+        return import_module("." + name, __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

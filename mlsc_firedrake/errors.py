@@ -9,20 +9,22 @@ from collections.abc import Iterable
 from enum import Enum
 from typing import Any
 
-OUT_OF_MEMORY = "the machine ran out of memory; lower max_dofs, loosen the tolerance, or use fewer ranks a node"
+# Messages that several modules give.
+OUT_OF_MEMORY = "the machine ran out of memory; lower max_dofs, loosen the tolerance, or use fewer MPI ranks on it"
 INVERTED = "the deformation inverts or flattens cells; narrow the distribution or smooth the map"
 NOT_DEFINITE = (
     "the operator is not positive definite here, though it is at the centre of the distribution: "
     "does a coefficient turn negative? Narrow the distribution, or take the exponential"
 )
 TIME_LIMIT = "the time limit was reached; raise max_seconds, or run again on the same store"
-LONGEST_REASON = 400
-# What a slip in a program raises, as against an equation that has no solution.
+
+MAX_REASON_LENGTH = 400  # characters of another library's message that are passed on
+# What a mistake in a program raises, as against an equation that has no solution.
 BUGS = (NameError, AttributeError, TypeError, LookupError, ImportError, SyntaxError, NotImplementedError, OSError)
 
 
 class StopReason(Enum):
-    """Why a run ended. The values are the texts of those that have no more to say."""
+    """Why a run ended. Each value is the ``stop_reason`` of a run that has no more to say."""
 
     CONVERGED = "tolerance reached"
     UNFINISHED = "interrupted, or still running; run again on the same store to go on"
@@ -32,28 +34,56 @@ class StopReason(Enum):
 
 
 class InputError(ValueError):
-    """The problem, a setting or an argument cannot be used. The message names the remedy."""
+    """The problem, a setting or an argument cannot be used. The message names the remedy.
+
+    Example:
+        >>> import mlsc_firedrake as mlsc
+        >>> try:
+        ...     mlsc.settings.Limits(max_points=0)
+        ... except mlsc.InputError as error:
+        ...     print(error)
+        max_points must be a whole number of at least 1, not 0
+    """
 
 
 class NotAdaptable(InputError):
-    """Internal: the adaptive road cannot take this problem. The message says what would let it."""
+    """The adaptive solver cannot take this problem, and the message says what would let it. This is internal."""
 
 
 class SampleError(RuntimeError):
     """One sample could not be solved. It is never averaged in; the run ends instead.
 
-    ``y`` is its parameter vector and ``level`` its spatial level, where these are known.
+    Args:
+        cause: What went wrong.
+        y: The sample's parameters, if they are known.
+        level: Its spatial level, if that is known.
+
+    Example:
+        >>> import mlsc_firedrake as mlsc
+        >>> from scipy import stats
+        >>> def model(y):
+        ...     raise RuntimeError("no convergence")
+        >>> try:
+        ...     mlsc.collocate(model, stats.uniform(0, 1), tolerance=1e-3)
+        ... except mlsc.SampleError as error:
+        ...     print(f"{error.y[0]:.1f}", error.cause)
+        0.5 RuntimeError: no convergence
     """
 
     def __init__(self, cause: str, y: tuple[float, ...] | None = None, level: int | None = None) -> None:
         super().__init__(cause, y, level)
-        self.cause, self.y, self.level = cause, y, level
+        self.cause = cause
+        self.y = y
+        self.level = level
 
     def __str__(self) -> str:
         if self.y is None:
             return self.cause
-        level = "" if self.level is None else f" on level {self.level}"
-        return f"the sample at y = [{', '.join(f'{v:.8g}' for v in self.y)}]{level} failed: {self.cause}"
+        values = ", ".join(f"{value:.8g}" for value in self.y)
+        sample = f"the sample at y = [{values}]"
+        if self.level is not None:
+            sample += f" on level {self.level}"
+        return f"{sample} failed: {self.cause}"
 
 
 class NotDefinite(SampleError):
@@ -61,39 +91,72 @@ class NotDefinite(SampleError):
 
 
 class StoreError(OSError):
-    """The store cannot be used: it is locked, full, unwritable, or of a newer format.
+    """The store cannot be used: it is locked, full, unwritable or too new, or a file of the user's is in the way.
 
-    ``result`` is the run's ``Result``, if there is one.
+    Attributes:
+        result: The run's ``Result``, if it has one. A run goes on when the disk fills up, so that its answer is here.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> import mlsc_firedrake as mlsc
+        >>> from scipy import stats
+        >>> with tempfile.TemporaryDirectory() as directory:
+        ...     pathlib.Path(directory, "samples.csv").touch()
+        ...     try:
+        ...         mlsc.collocate(sum, stats.norm(), tolerance=1e-3, store=directory)
+        ...     except mlsc.StoreError as error:
+        ...         print(error)  # doctest: +ELLIPSIS
+        /... holds samples.csv, which mlsc did not write and would have to replace; choose another directory, ...
     """
 
     result: Any = None
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C or SIGTERM ended the run. ``result`` is the best ``Result`` so far, if there is one."""
+    """Ctrl-C or SIGTERM ended the run.
+
+    Args:
+        message: What happened, and how to resume.
+        result: The best ``Result`` so far, if there is one.
+
+    Example:
+        >>> import signal
+        >>> import mlsc_firedrake as mlsc
+        >>> from scipy import stats
+        >>> def model(y):
+        ...     signal.raise_signal(signal.SIGINT)  # as Ctrl-C does
+        ...     return y[0]
+        >>> try:
+        ...     result = mlsc.collocate(model, stats.norm(), tolerance=1e-3)
+        ... except mlsc.Interrupted as interruption:
+        ...     result = interruption.result
+        >>> result.converged
+        False
+    """
 
     def __init__(self, message: str, result: Any = None) -> None:
         super().__init__(message, result)
-        self.message, self.result = message, result
+        self.message = message
+        self.result = result
 
     def __str__(self) -> str:
         return self.message
 
 
 class StopRun(Exception):
-    """Internal: a limit or a signal ends the run, which then reports what it has."""
+    """A limit or a signal ends the run, which then reports what it has. Users never see this or its subclasses."""
 
     reason = StopReason.LIMIT
 
 
 class Signalled(StopRun):
-    """Internal: Ctrl-C or SIGTERM has asked the run to stop."""
+    """Ctrl-C or SIGTERM has asked the run to stop."""
 
     reason = StopReason.SIGNAL
 
 
 class Mismatch(StopRun):
-    """Internal: the audit has found that the samples do not solve the user's problem."""
+    """The audit has found that the samples do not solve the user's problem."""
 
     reason = StopReason.MISMATCH
 
@@ -105,11 +168,19 @@ def is_own_bug(error: Exception) -> bool:
     """
     if isinstance(error, (InputError, SampleError, StoreError, StopRun, ArithmeticError, MemoryError)):
         return False
-    if type(error).__name__ == "LinAlgError" or hasattr(error, "ierr"):  # NumPy's and PETSc's are slow to import
+    if type(error).__name__ == "LinAlgError" or _is_from_petsc(error):  # by name, since NumPy is slow to import
         return False
-    modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
-    callers = [module for module in modules if not module.startswith(("numpy", "scipy"))]
-    return bool(callers) and callers[-1].startswith(__package__)
+    raiser = ""
+    for frame, _ in traceback.walk_tb(error.__traceback__):
+        module = frame.f_globals.get("__name__", "")
+        if not module.startswith(("numpy", "scipy")):
+            raiser = module
+    return raiser.startswith(__package__)
+
+
+def _is_from_petsc(error: BaseException) -> bool:
+    """Recognise PETSc's error by its code, since petsc4py is slow to import."""
+    return hasattr(error, "ierr")
 
 
 def means_no_solution(error: object) -> bool:
@@ -125,19 +196,29 @@ def means_no_solution(error: object) -> bool:
 
 
 def reason_of(error: BaseException) -> str:
-    """An exception in one line. PETSc's list their callers before the reason, and wrap those of Python's callbacks."""
-    if not hasattr(error, "ierr"):
-        return f"{type(error).__name__}: {' '.join(str(error).split())[:LONGEST_REASON]}"
-    if error.__cause__:
+    """Describe an exception in one line."""
+    if not _is_from_petsc(error):
+        message = " ".join(str(error).split())
+        return f"{type(error).__name__}: {message[:MAX_REASON_LENGTH]}"
+    if error.__cause__:  # PETSc wraps what a Python callback raises
         return reason_of(error.__cause__)
-    lines = [re.sub(r"^\[\d+\] ", "", line) for line in str(error).splitlines()]
-    reasons = [line.strip(" .") for line in lines if not re.match(r"\w+\(\) at |error code", line)]
-    return f"PETSc error {error.ierr}: {'. '.join(filter(None, reasons))[-LONGEST_REASON:]}"
+    return _petsc_reason(error)
+
+
+def _petsc_reason(error: Any) -> str:
+    """Take the reason from PETSc's message, which lists the callers first and starts each line with the rank."""
+    reasons = []
+    for line in str(error).splitlines():
+        line = re.sub(r"^\[\d+\] ", "", line).strip(" .")
+        if line and not re.match(r"\w+\(\) at |error code", line):
+            reasons.append(line)
+    message = ". ".join(reasons)
+    return f"PETSc error {error.ierr}: {message[-MAX_REASON_LENGTH:]}"
 
 
 def unknown_name(kind: str, name: object, choices: Iterable[str]) -> InputError:
-    """An error for a misspelt name that suggests the nearest one."""
-    known = list(choices)
-    nearest = difflib.get_close_matches(str(name), known, n=1, cutoff=0.5)
-    hint = f"did you mean {nearest[0]!r}? " if nearest else ""
-    return InputError(f"unknown {kind} {name!r}; {hint}{'C' if hint else 'c'}hoose from: {', '.join(known)}")
+    """Return an error for a misspelt name, which lists the choices and suggests the nearest one."""
+    names = list(choices)
+    nearest = difflib.get_close_matches(str(name), names, n=1, cutoff=0.5)
+    advice = f"did you mean {nearest[0]!r}? Choose" if nearest else "choose"
+    return InputError(f"unknown {kind} {name!r}; {advice} from: {', '.join(names)}")

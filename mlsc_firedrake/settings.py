@@ -1,11 +1,11 @@
-"""Frozen settings, and the presets made of them."""
+"""Frozen settings, and the presets that are made of them. The fields' names enter stores and their fingerprints."""
 
 from __future__ import annotations
 
 import math
 import numbers
 from dataclasses import dataclass, field, replace
-from typing import Any, get_args
+from typing import get_args
 
 from .errors import InputError, unknown_name
 
@@ -22,31 +22,59 @@ __all__ = [
 ]
 
 
-def _choice(settings: Any, name: str, *choices: str) -> None:
-    if getattr(settings, name) not in choices:
-        raise unknown_name(name, getattr(settings, name), choices)
+class _Part:
+    """A part of the settings, with checks of its fields. They store Python's numbers, since JSON takes no others."""
 
+    def _check_choice(self, name: str, *choices: str) -> None:
+        value = getattr(self, name)
+        if value not in choices:
+            raise unknown_name(name, value, choices)
 
-def _whole(settings: Any, name: str, least: int, optional: bool = False) -> None:
-    value = getattr(settings, name)
-    if not (optional and value is None) and not (isinstance(value, numbers.Integral) and int(value) >= least):
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
-    object.__setattr__(settings, name, value and int(value))  # NumPy's numbers do not go into JSON
+    def _check_whole(self, name: str, *, least: int = 0, optional: bool = False) -> None:
+        value = getattr(self, name)
+        if optional and value is None:
+            return
+        if not isinstance(value, numbers.Integral) or int(value) < least:
+            raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+        object.__setattr__(self, name, int(value))
 
-
-def _positive(settings: Any, name: str, most: float = math.inf, optional: bool = False) -> None:
-    value = getattr(settings, name)
-    if not (optional and value is None) and not (isinstance(value, numbers.Real) and 0 < float(value) <= most):
-        raise InputError(f"{name} must be positive{f' and at most {most}' if most < math.inf else ''}, not {value!r}")
-    object.__setattr__(settings, name, value and float(value))
+    def _check_positive(self, name: str, *, most: float = math.inf, optional: bool = False) -> None:
+        value = getattr(self, name)
+        if optional and value is None:
+            return
+        if not isinstance(value, numbers.Real) or not 0 < float(value) <= most:
+            ceiling = f" and at most {most}" if most < math.inf else ""
+            raise InputError(f"{name} must be positive{ceiling}, not {value!r}")
+        object.__setattr__(self, name, float(value))
 
 
 @dataclass(frozen=True, kw_only=True)
-class Spatial:
-    """How one sample is solved. docs/reference.md explains each choice."""
+class Spatial(_Part):
+    """How one sample is solved.
+
+    Args:
+        road: "adaptive" for the solver that estimates its error and refines locally. "plain" for Firedrake's solver on
+            uniform refinements, which heeds only ``degree`` and ``first_refinements``. "auto" takes the adaptive
+            solver if it can.
+        degree: The polynomial degree on all levels. None lets the solver choose: the adaptive one starts from 5 in 1D,
+            4 in 2D and 3 in 3D, and the plain one from 2.
+        estimator: How the goal's error is estimated: "decay" from how the solution's parts fall off with their degree,
+            "enriched" with a dual solution of a higher degree, or "hierarchical", as published for degree 1.
+        marking: Which cells are refined: "predictive" aims at the tolerance in a few steps, "dorfler" takes the fewest
+            that hold the share ``theta`` of the estimate, and "uniform" takes all.
+        theta: Dörfler's share.
+        refinement: "bisection" is this package's, and "firedrake" is ``refine_marked_elements``.
+        linear_solver: "direct", or geometric "multigrid" for one Lagrange space. "auto" goes by size and structure.
+        keep_meshes: Whether a sample starts from the mesh that its level shares, and not from the first mesh.
+        first_refinements: How often the first mesh is refined uniformly before anything is solved.
+
+    Example:
+        >>> Settings(spatial=Spatial(degree=2, marking="dorfler")).spatial.theta
+        0.6
+    """
 
     road: str = "auto"
-    degree: int | None = None  # None: 5 in 1D, 4 in 2D, 3 in 3D; and 2 on the plain road
+    degree: int | None = None
     estimator: str = "decay"
     marking: str = "predictive"
     theta: float = 0.6
@@ -56,14 +84,14 @@ class Spatial:
     first_refinements: int = 0
 
     def __post_init__(self) -> None:
-        _choice(self, "road", "auto", "adaptive", "plain")
-        _whole(self, "degree", 1, optional=True)
-        _choice(self, "estimator", "decay", "enriched", "hierarchical")
-        _choice(self, "marking", "predictive", "dorfler", "uniform")
-        _positive(self, "theta", 1)
-        _choice(self, "refinement", "bisection", "firedrake")
-        _choice(self, "linear_solver", "auto", "direct", "multigrid")
-        _whole(self, "first_refinements", 0)
+        self._check_choice("road", "auto", "adaptive", "plain")
+        self._check_whole("degree", least=1, optional=True)
+        self._check_choice("estimator", "decay", "enriched", "hierarchical")
+        self._check_choice("marking", "predictive", "dorfler", "uniform")
+        self._check_positive("theta", most=1)
+        self._check_choice("refinement", "bisection", "firedrake")
+        self._check_choice("linear_solver", "auto", "direct", "multigrid")
+        self._check_whole("first_refinements")
         if self.road == "plain":
             return
         if self.estimator == "decay" and self.degree == 1:
@@ -73,20 +101,54 @@ class Spatial:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Balanced:
-    """Split the budget by measured error per unit cost, on sparse grids, or by sampling where those stall."""
+class Balanced(_Part):
+    """Split the tolerance by measured error per unit of cost, on sparse grids, or by sampling where those stall.
 
-    K: int | None = None  # the finest level to start from; None: from the pilot
+    Args:
+        K: The number of the finest level to start with, counted from 0. None takes it from a few pilot samples.
+            Finer levels are added as they are needed.
+        seed: That of the random points at which the answer is checked, and of any sampling.
+
+    Example:
+        >>> import mlsc_firedrake as mlsc
+        >>> from scipy import stats
+        >>> method = Settings(budget=Balanced(seed=1))
+        >>> result = mlsc.collocate(lambda y: y[0] ** 2, stats.uniform(0, 3), tolerance=1e-2, method=method)
+        >>> round(result.mean, 1)
+        3.0
+    """
+
+    K: int | None = None
     seed: int = 0
 
     def __post_init__(self) -> None:
-        _whole(self, "K", 0, optional=True)
-        _whole(self, "seed", 0)
+        self._check_whole("K", optional=True)
+        self._check_whole("seed")
 
 
 @dataclass(frozen=True, kw_only=True)
-class APriori:
-    """Split the budget by the formula of Lang, Scheichl and Silvester. None means: from the pilot."""
+class APriori(_Part):
+    """Split the tolerance by the formula of Lang, Scheichl and Silvester (2019). What is None comes from a pilot run.
+
+    Args:
+        q: The ratio of each level's spatial tolerance to that of the level before.
+        K: The number of the finest level, counted from 0.
+        C_X: The ratio of the true spatial error to its tolerance.
+        C_Y: The same for the stochastic error.
+        s: The rate of the spatial solver, whose work grows like tolerance^-s.
+        mu: The rate of the sparse grids, whose error falls like points^-mu.
+        profit: How a term of the grid is valued: by its "integral", or "pointwise" by its largest surplus. Only the
+            first gives the published numbers of points.
+        previous_value: Whether a grid's value is the one before its last step, as published, or has all its points.
+
+    Example:
+        >>> import mlsc_firedrake as mlsc
+        >>> from scipy import stats
+        >>> method = Settings(budget=APriori(K=0, previous_value=False))
+        >>> result = mlsc.collocate(lambda y: y[0] ** 2, stats.uniform(0, 3), tolerance=1e-2, method=method)
+        >>> round(result.mean, 1)
+        3.0
+    """
 
     q: float = 0.2
     K: int | None = None
@@ -94,71 +156,138 @@ class APriori:
     C_Y: float | None = None
     s: float | None = None
     mu: float | None = None
-    profit: str = "integral"  # with it, and not with "pointwise", the published point counts come out
+    profit: str = "integral"
     previous_value: bool = True
 
     def __post_init__(self) -> None:
-        _positive(self, "q", 0.9)
-        _whole(self, "K", 0, optional=True)
+        self._check_positive("q", most=0.9)
+        self._check_whole("K", optional=True)
         for name in ("C_X", "C_Y", "s", "mu"):
-            _positive(self, name, optional=True)
-        _choice(self, "profit", "pointwise", "integral")
+            self._check_positive(name, optional=True)
+        self._check_choice("profit", "pointwise", "integral")
 
 
 @dataclass(frozen=True, kw_only=True)
-class FixedGrid:
-    """One spatial level on an isotropic Smolyak grid or a tensor grid. Level 0 is a single point."""
+class FixedGrid(_Part):
+    """Take one spatial level, on a grid that is given in advance.
+
+    Args:
+        level: The grid's level. Level 0 is a single point.
+        kind: "isotropic" for Smolyak's sparse grid, or "tensor" for the full one.
+
+    Example:
+        >>> import mlsc_firedrake as mlsc
+        >>> from scipy import stats
+        >>> method = Settings(budget=FixedGrid(level=3))
+        >>> result = mlsc.collocate(lambda y: y[0] ** 2, stats.uniform(0, 3), tolerance=1e-2, method=method)
+        >>> round(result.mean, 1)
+        3.0
+    """
 
     level: int
     kind: str = "isotropic"
 
     def __post_init__(self) -> None:
-        _whole(self, "level", 0)
-        _choice(self, "kind", "isotropic", "tensor")
+        self._check_whole("level")
+        self._check_choice("kind", "isotropic", "tensor")
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Sampling:
+class _Sampling(_Part):
+    """What both sampling methods take."""
+
     seed: int = 0
     deviations: float = 3.0
     K: int | None = None
 
     def __post_init__(self) -> None:
-        _whole(self, "seed", 0)
-        _positive(self, "deviations")
-        _whole(self, "K", 0, optional=True)
+        self._check_whole("seed")
+        self._check_positive("deviations")
+        self._check_whole("K", optional=True)
 
 
 @dataclass(frozen=True, kw_only=True)
 class MonteCarlo(_Sampling):
-    """Multilevel Monte Carlo. The sampling error is counted as ``deviations`` standard errors."""
+    """Use multilevel Monte Carlo.
+
+    Args:
+        seed: That of the random points.
+        deviations: The sampling error is counted as so many standard errors.
+        K: The number of the finest level to start with, counted from 0. None takes it from a few pilot samples.
+
+    Example:
+        >>> import mlsc_firedrake as mlsc
+        >>> from scipy import stats
+        >>> method = Settings(budget=MonteCarlo(seed=1))
+        >>> result = mlsc.collocate(lambda y: y[0] ** 2, stats.uniform(0, 3), tolerance=0.3, method=method)
+        >>> round(result.mean, 0)
+        3.0
+    """
 
 
 @dataclass(frozen=True, kw_only=True)
 class QuasiMonteCarlo(_Sampling):
-    """The same with scrambled Sobol points, at the confidence that so many ``deviations`` give a normal law."""
+    """Use multilevel quasi-Monte Carlo, on scrambled Sobol points.
+
+    Args:
+        seed: That of the random points.
+        deviations: The error has the confidence that so many standard deviations give a normal distribution.
+        K: The number of the finest level to start with, counted from 0. None takes it from a few pilot samples.
+
+    Example:
+        >>> import mlsc_firedrake as mlsc
+        >>> from scipy import stats
+        >>> method = Settings(budget=QuasiMonteCarlo(seed=1))
+        >>> result = mlsc.collocate(lambda y: y[0] ** 2, stats.uniform(0, 3), tolerance=1e-2, method=method)
+        >>> round(result.mean, 1)
+        3.0
+    """
 
 
 Budget = Balanced | APriori | FixedGrid | MonteCarlo | QuasiMonteCarlo
 
 
 @dataclass(frozen=True, kw_only=True)
-class Limits:
-    """On reaching one of these, a run returns its best value with ``converged`` false."""
+class Limits(_Part):
+    """When to give up. On reaching a limit, a run returns its best value with ``converged`` false.
 
-    max_dofs: int | None = None  # in one sample; None: as many as the memory holds
-    max_points: int = 200_000  # on all levels together
+    Args:
+        max_dofs: The degrees of freedom of one sample. None allows as many as half of the memory holds.
+        max_points: The points on all levels together.
+        max_seconds: The time of the whole run.
+
+    Example:
+        >>> import mlsc_firedrake as mlsc
+        >>> from scipy import stats
+        >>> method = Settings(limits=Limits(max_points=5))
+        >>> mlsc.collocate(lambda y: abs(y[0]), stats.norm(), tolerance=1e-6, method=method).converged
+        False
+    """
+
+    max_dofs: int | None = None
+    max_points: int = 200_000
     max_seconds: float = 86_400.0
 
     def __post_init__(self) -> None:
-        _whole(self, "max_dofs", 1, optional=True)
-        _whole(self, "max_points", 1)
-        _positive(self, "max_seconds")
+        self._check_whole("max_dofs", least=1, optional=True)
+        self._check_whole("max_points", least=1)
+        self._check_positive("max_seconds")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """A method: how samples are solved, how the error budget is split, and when to give up."""
+    """A method, which every entry point takes as ``method``. The defaults are the method "auto".
+
+    Args:
+        spatial: How one sample is solved.
+        budget: How points are chosen, and how the tolerance is split among the levels.
+        limits: When to give up.
+
+    Example:
+        >>> method = Settings(budget=QuasiMonteCarlo(), limits=Limits(max_seconds=600))
+        >>> method.spatial == Spatial()
+        True
+    """
 
     spatial: Spatial = field(default_factory=Spatial)
     budget: Budget = field(default_factory=Balanced)
@@ -168,7 +297,8 @@ class Settings:
         kinds = {"spatial": (Spatial,), "budget": get_args(Budget), "limits": (Limits,)}
         for name, allowed in kinds.items():
             if not isinstance(getattr(self, name), allowed):
-                raise InputError(f"{name} must be {' or '.join(f'{kind.__name__}(...)' for kind in allowed)}")
+                choices = " or ".join(f"{kind.__name__}(...)" for kind in allowed)
+                raise InputError(f"{name} must be {choices}")
 
 
 PRESETS = {
@@ -185,22 +315,40 @@ PRESETS = {
 
 
 def preset(method: str | Settings, problem: object = None) -> Settings:
-    """The settings that a name stands for. A problem's own ``presets`` come before the built-in ones."""
+    """Return the settings that a name stands for.
+
+    Args:
+        method: "auto", "plain", "paper", "mlmc", "mlqmc", or a key of the problem's ``presets``. Settings are returned
+            as they are.
+        problem: The problem, whose ``presets`` come before the built-in ones.
+
+    Example:
+        >>> from dataclasses import replace
+        >>> single_level = replace(preset("paper"), budget=APriori(K=0))
+        >>> single_level.spatial.degree
+        1
+    """
     if isinstance(method, Settings):
         return method
-    known = PRESETS | dict(getattr(problem, "presets", {}))
-    if not isinstance(method, str) or method not in known:
-        raise unknown_name("method", method, known)
-    return known[method]
+    presets = {**PRESETS, **getattr(problem, "presets", {})}
+    if not isinstance(method, str) or method not in presets:
+        raise unknown_name("method", method, presets)
+    return presets[method]
 
 
 def adjusted(method: str | Settings, problem: object = None, **keywords: float | None) -> Settings:
-    """A preset with the entry points' keywords applied, each to the part that has it. None changes nothing."""
+    """Return a preset with an entry point's keywords applied, each to the part that has it. None changes nothing."""
     settings = preset(method, problem)
     for name, value in keywords.items():
         if value is not None:
-            part = next((part for part, held in vars(settings).items() if hasattr(held, name)), None)
-            if part is None:
-                raise InputError(f"this method draws no random points; leave out the {name}")
-            settings = replace(settings, **{part: replace(getattr(settings, part), **{name: value})})
+            settings = _with_field(settings, name, value)
     return settings
+
+
+def _with_field(settings: Settings, name: str, value: float) -> Settings:
+    """Return the settings with one field changed, in whichever part has it. Only a seed can be in none."""
+    for part_name, part in vars(settings).items():
+        if hasattr(part, name):
+            changed_part = replace(part, **{name: value})
+            return replace(settings, **{part_name: changed_part})
+    raise InputError(f"this method draws no random points; leave out the {name}")
