@@ -27,13 +27,14 @@ from ufl import Argument
 
 import mlsc_firedrake as mlsc
 
-MODULUS, POISSON = 70_000, 0.33  # cast aluminium, in N/mm²
+MODULUS = 70_000  # N/mm², of cast aluminium
+POISSON = 0.33
 HOLE_AREA = 2 * math.pi * 10 * 10  # mm²
 SENSOR = (90, 20, 10)  # mm: the middle of the tip's upper edge
 
 
 class Bracket(mlsc.Problem):
-    """It is fixed to a wall, and a pin in its hole pulls down and outwards. The goal is in millimetres."""
+    """The bracket is fixed to a wall, and a pin in its hole pulls down and outwards. The goal is in millimetres."""
 
     default_tolerance = 3.9e-3  # 1%
 

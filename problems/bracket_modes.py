@@ -26,16 +26,19 @@ from ufl import Argument
 
 import mlsc_firedrake as mlsc
 
-MODULUS, POISSON, DENSITY = 70_000, 0.33, 2.7e-9  # cast aluminium, in N/mm² and t/mm³
+MODULUS = 70_000  # N/mm², of cast aluminium
+POISSON = 0.33
+DENSITY = 2.7e-9  # t/mm³
 
 
 class BracketModes(mlsc.Eigenproblem):
-    """It is fixed to a wall. The goal is in hertz."""
+    """The bracket is fixed to a wall. The goal is in hertz."""
 
     default_tolerance = 50.0  # 1% of the third
 
     def __init__(self, count: int = 3, terms: int = 4) -> None:
-        self.count, self.part = count, mlsc.MeshFile(Path(__file__).with_name("bracket.msh"))
+        self.count = count
+        self.part = mlsc.MeshFile(Path(__file__).with_name("bracket.msh"))
         self.casting = mlsc.KarhunenLoeve(
             terms,
             box=[(0, 90), (0, 40), (0, 45)],

@@ -39,7 +39,8 @@ class Cantilever(mlsc.Problem):
 
     def residual(self, u: Function, v: Argument, y: Constant) -> Form:
         young, poisson, load = y
-        mu, lame = young / (2 * (1 + poisson)), young * poisson / ((1 + poisson) * (1 - 2 * poisson))
+        mu = young / (2 * (1 + poisson))
+        lame = young * poisson / ((1 + poisson) * (1 - 2 * poisson))
         work = 2 * mu * inner(sym(grad(u)), sym(grad(v))) + lame * div(u) * div(v)
         return work * dx - inner(as_vector([0, -load]), v) * ds(2)
 

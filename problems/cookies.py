@@ -10,7 +10,9 @@ import mlsc_firedrake as mlsc
 
 CENTRES = [(0.2, 0.2), (0.5, 0.2), (0.8, 0.2), (0.2, 0.5), (0.8, 0.5), (0.2, 0.8), (0.5, 0.8), (0.8, 0.8)]
 RADIUS = 0.13
-SOURCE, DOUGH = 9, 10  # cell markers; the discs are 1 to 8
+# The cell markers. Those of the discs are 1 to 8.
+SOURCE = 9
+DOUGH = 10
 
 
 class Cookies(mlsc.Problem):

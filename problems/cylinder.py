@@ -25,8 +25,17 @@ from ufl import Argument
 
 import mlsc_firedrake as mlsc
 
-LENGTH, HEIGHT, CENTRE, RADIUS = 2.2, 0.41, (0.2, 0.2), 0.05  # metres
-WALLS, OUTLET, INLET, CYLINDER = (1, 3), 2, 4, (5, 6, 7, 8)  # Netgen numbers the curves as they are added
+# The channel and the cylinder, in metres.
+LENGTH = 2.2
+HEIGHT = 0.41
+CENTRE = (0.2, 0.2)
+RADIUS = 0.05
+
+# The boundary markers. Netgen numbers the curves as they are added.
+WALLS = (1, 3)
+OUTLET = 2
+INLET = 4
+CYLINDER = (5, 6, 7, 8)
 
 
 class Cylinder(mlsc.Problem):
@@ -49,7 +58,8 @@ class Cylinder(mlsc.Problem):
         return VectorFunctionSpace(mesh, "Lagrange", degree) * FunctionSpace(mesh, "Lagrange", degree - 1)
 
     def residual(self, w: Function, test: Argument, y: Constant) -> Form:
-        (u, p), (v, q) = split(w), split(test)
+        u, p = split(w)
+        v, q = split(test)
         return (y["viscosity"] * inner(grad(u), grad(v)) + dot(grad(u) * u, v) - p * div(v) - q * div(u)) * dx
 
     def boundary_conditions(self, V: WithGeometry, y: Constant) -> list[DirichletBC]:
@@ -59,7 +69,8 @@ class Cylinder(mlsc.Problem):
 
     def goal(self, w: Function, y: Constant) -> dict[str, Form]:
         u, p = split(w)
-        scale = -1 / (RADIUS * (2 / 3 * y["inflow"]) ** 2)  # with the mean inflow and the diameter; on the cylinder
+        # A coefficient is 2 F / (U² D), with the mean inflow U. The force F on the cylinder opposes the reaction.
+        scale = -1 / (RADIUS * (2 / 3 * y["inflow"]) ** 2)
         return {
             "drag": mlsc.reaction(u, (scale, 0), CYLINDER),
             "lift": mlsc.reaction(u, (0, scale), CYLINDER),

@@ -38,8 +38,10 @@ class FourierModes(mlsc.Problem):
         return UnitSquareMesh(4, 4, diagonal="crossed", comm=comm)
 
     def residual(self, u: Function, v: Argument, y: Constant) -> Form:
-        x, a = SpatialCoordinate(u.ufl_function_space().mesh()), 1
+        x = SpatialCoordinate(u.ufl_function_space().mesh())
+        a = 1
         for m in range(1, len(y) + 1):
+            # The m-th mode has the wave numbers b and k - b, in the order of their sum k.
             k = (math.isqrt(1 + 8 * m) - 1) // 2
             b = m - k * (k + 1) // 2
             a += 0.547 / m**2 * y[m - 1] * cos(2 * pi * b * x[0]) * cos(2 * pi * (k - b) * x[1])

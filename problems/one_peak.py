@@ -38,7 +38,8 @@ class OnePeak(mlsc.Problem):
     def residual(self, u: Function, v: Argument, y: Constant) -> Form:
         x = SpatialCoordinate(u.ufl_function_space().mesh())
         alpha = 18 * y[0] + 5.5
-        s1, s2 = (x[0] - y[0]) ** 2, (x[1] - y[1]) ** 2
+        s1 = (x[0] - y[0]) ** 2
+        s2 = (x[1] - y[1]) ** 2
         source = (100 * (alpha + 1) - 10_000 * (alpha**2 * s1 + s2)) * exp(-50 * (alpha * s1 + s2))
         return inner(grad(u), grad(v)) * dx - source * v * dx
 

@@ -13,8 +13,11 @@ from ufl.core.expr import Expr
 
 import mlsc_firedrake as mlsc
 
-CAPACITY, OIL = 7850 * 650, 60  # J/(m³ K), and °C
-CONVECTION, BOILING_AT, BOILING_WIDTH = 400, 520, 180  # W/(m² K); °C, and K
+CAPACITY = 7850 * 650  # J/(m³ K)
+OIL = 60  # °C
+CONVECTION = 400  # W/(m² K)
+BOILING_AT = 520  # °C
+BOILING_WIDTH = 180  # K
 THERMOCOUPLE = (0.034, 0.010)  # m: in the hub
 
 

@@ -30,12 +30,12 @@ import mlsc_firedrake as mlsc
 from mlsc_firedrake.settings import APriori, preset
 
 HOLES = [(1, 2, 1, 3), (4, 5, 1, 5)]  # left, right, bottom, top
-SCALES = [5] * 8 + [10] * 4 + [20] * 4
+SCALES = [5] * 8 + [10] * 4 + [20] * 4  # a corner's coordinate moves by its parameter over this
 PAPER = preset("paper")
 
 
 def ramp(x: Expr, before: float, at: float, after: float) -> Expr:
-    """The hat function that is 1 at ``at``."""
+    """Return the hat function that is 1 at ``at``, and 0 outside ``before`` and ``after``."""
     return max_value(0, conditional(x < at, (x - before) / (at - before), (after - x) / (after - at)))
 
 
@@ -65,11 +65,13 @@ class TwoHole(mlsc.Problem):
         return Submesh(RelabeledMesh(square, [plate], [1]), 2, 1)
 
     def deformation(self, x: Expr, y: Constant) -> Expr:
-        """Each corner drags its surroundings along. The holes' sides stay straight."""
+        """Move each corner, which drags its surroundings along. The holes' sides stay straight."""
         moved = x
         for hole, (left, right, bottom, top) in enumerate(HOLES):
-            west, east = ramp(x[0], left - 1, left, right), ramp(x[0], left, right, right + 1)
-            south, north = ramp(x[1], bottom - 1, bottom, top), ramp(x[1], bottom, top, top + 1)
+            west = ramp(x[0], left - 1, left, right)
+            east = ramp(x[0], left, right, right + 1)
+            south = ramp(x[1], bottom - 1, bottom, top)
+            north = ramp(x[1], bottom, top, top + 1)
             for corner, weight in enumerate([west * south, east * south, east * north, west * north]):
                 n = 8 * hole + 2 * corner
                 moved = moved + weight * as_vector([y[n] / SCALES[n], y[n + 1] / SCALES[n + 1]])
