@@ -3,23 +3,21 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterable
 from os import PathLike
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.errors import InputError
 from mlsc_firedrake.sparse_grids.monomials import in_monomials
 
 from . import files, markup, tables
 from .digits import LEAST_RELATIVE_DEVIATION
+from .doubts import Doubt, Outcomes
 from .entries import goals_of
 from .figures import DRAWS, Figures
-
-# A tail is resolved from this probability on, with so many draws, and up to this relative error.
-RAREST, LEAST_DRAWS, BLUR = 1e-3, 10, 0.25
 
 
 class Result(Figures):
@@ -103,9 +101,9 @@ class Result(Figures):
         levels = np.asarray(probability, dtype=float)
         if not np.all((levels >= 0) & (levels <= 1)):
             raise InputError(f"a probability must lie between 0 and 1, not {probability!r}")
-        values = self._quantiles(levels)
-        self._warn_if_unresolved("quantile", values)
-        return self._layout.figure(values)
+        entries = self._outcomes_by_entry()
+        self._warn_of_doubts("quantile", (entry.doubt_of_quantile(levels) for entry in entries))
+        return self._layout.figure([entry.quantile(levels) for entry in entries])
 
     def exceedance(self, threshold: ArrayLike) -> Any:
         """Return the probability that the goal lies above a threshold, from the same draws as ``quantile``.
@@ -113,37 +111,30 @@ class Result(Figures):
         Args:
             threshold: A number in the goal's units, or an array of them, whose axes come last in the answer.
         """
-        thresholds = np.array([np.asarray(threshold, dtype=float)] * len(self._draws))
-        self._warn_if_unresolved("exceedance", thresholds)
-        return self._layout.figure(self._share_above(thresholds))
+        thresholds = np.asarray(threshold, dtype=float)
+        entries = self._outcomes_by_entry()
+        self._warn_of_doubts("exceedance", (entry.doubt_of_exceedance(thresholds) for entry in entries))
+        return self._layout.figure([entry.exceedance(thresholds) for entry in entries])
 
-    def _quantiles(self, levels: ArrayLike) -> Array:
-        return np.array([np.quantile(row, np.asarray(levels, dtype=float)) for row in self._draws])
+    def _outcomes_by_entry(self) -> list[Outcomes]:
+        if self._values is None:
+            error = self.surrogate_error
+            cause = Doubt.SURROGATE_ERROR
+        else:
+            error = self.spatial_error
+            cause = Doubt.SPATIAL_ERROR
+        errors = np.nan_to_num(self._rows(error))
+        return [Outcomes(values, error, cause) for values, error in zip(self._draws, errors, strict=True)]
 
-    def _share_above(self, thresholds: Array) -> Array:
-        pairs = zip(self._draws, thresholds, strict=True)
-        return 1 - np.array([np.searchsorted(row, own, side="right") for row, own in pairs]) / self._draws.shape[1]
-
-    def _warn_if_unresolved(self, what: str, thresholds: Array) -> None:
-        """If few draws lie beyond, or the values' error could change their number much. That error grows in a tail."""
-        above = self._share_above(thresholds)
-        tail, error = (
-            np.minimum(above, 1 - above),
-            self._rows(self.surrogate_error if self._values is None else self.spatial_error),
-        )
-        with np.errstate(all="ignore"):
-            shift = (np.nan_to_num(error) * np.clip(-np.log(tail) / 2, 1, 10).T).T
-            blur = (self._share_above(thresholds - shift) - self._share_above(thresholds + shift)) / 2
-        varies = (np.ptp(self._draws, axis=1) > 1e-11 * np.abs(self._draws).max(axis=1)).reshape(
-            -1, *[1] * (tail.ndim - 1)
-        )
-        is_rare = tail < max(RAREST, LEAST_DRAWS / self._draws.shape[1])
-        if np.any(varies & (is_rare | (blur > BLUR * tail))) or not self._has_error_estimate:
-            warnings.warn(
-                f"this {what} lies beyond what the run resolved, and may be far off; "
-                "mlsc.solve_probability finds a small probability to a tolerance",
-                stacklevel=3,
-            )
+    def _warn_of_doubts(self, figure_name: str, doubts: Iterable[Doubt | None]) -> None:
+        """Warn of the first doubt. If the run lacks accuracy because it was stopped, name that as the cause."""
+        doubt = next(filter(None, doubts), None) if self._has_error_estimate else Doubt.NO_ERROR_ESTIMATE
+        if doubt is None:
+            return
+        cause = doubt.value
+        if doubt.is_lack_of_accuracy and not self.converged:
+            cause = f"the run did not converge: {self.stop_reason}"
+        warnings.warn(f"this {figure_name} may be far off, because {cause}", stacklevel=3)
 
     def to_chaospy(self, *, normal_scores: bool = False) -> Any:
         """Return the surrogate as a chaospy polynomial in q0, q1, ...
