@@ -82,7 +82,7 @@ def _pictures_at(points: Points, result: Result, problem: Problem, settings: Set
     for caption, solution in solutions.items():
         pictures += picture(partial(solution.draw, limits=limits), caption)
     if halvings is not None:
-        pictures += picture(partial(plot_halvings, halvings), "Where the finest shared mesh was refined.")
+        pictures += picture(partial(plot_halvings, halvings), "Where the mesh was refined, on the finest level.")
     return pictures
 
 

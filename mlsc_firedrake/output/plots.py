@@ -75,7 +75,7 @@ def plot_budget(result: Result, ax: Axes, *, goal: str | None = None) -> Axes:
     if result.control == "variance":  # its error splits roughly as that of the mean does
         errors = entry.variance_error * ratio(errors, total)
     shares = np.nan_to_num(errors / entry.tolerance, posinf=0)
-    bars = ax.barh(["space", "parameters", "total"], shares, color=[BLUE, ORANGE, GREY])
+    bars = ax.barh(["discretisation", "random inputs", "total"], shares, color=[BLUE, ORANGE, GREY])
     labels = [f"{error:.1e}" for error in errors]
     ax.bar_label(bars, labels, padding=6, backgroundcolor="white", zorder=3)
     ax.axvline(1, color="black", linestyle="--", linewidth=1)

@@ -73,8 +73,8 @@ def write_report(
     if numbers.levels:
         body += "".join(_findings(numbers, goal) for goal in goals)
         body += _pictures(result, problem, method)
-    details = "".join(_errors_and_levels(numbers, goal) for goal in goals)
-    body += markup.folded("Errors and levels", details)
+    sections = [_errors_and_levels(numbers, goal) for goal in goals]
+    body += markup.details(numbers, sections)
     provenance = json.dumps(numbers.provenance, indent=2)
     body += markup.folded("Settings and versions", element("pre", provenance))
     page = f"{HEAD}{element('title', title)}<style>{STYLE}</style><body>{body}</body></html>"
@@ -122,7 +122,7 @@ def _pictures(result: Result, problem: Problem | None, method: str | Settings) -
 def _errors_and_levels(result: Result, goal: Goal) -> str:
     """Show how the run fared with one goal."""
     entry = goal.least_accurate_entry()
-    charts = chart(partial(plots.plot_budget, result, goal=entry.label), left_margin=0.28)
+    charts = chart(partial(plots.plot_budget, result, goal=entry.label), left_margin=0.32)
     if result.history:
         charts += chart(partial(plots.plot_convergence, result, goal=entry.label))
     return f'{markup.errors_and_levels(entry)}<div class="plots">{charts}</div>'

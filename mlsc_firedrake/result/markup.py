@@ -67,7 +67,7 @@ def driver_table(entry: Entry) -> str:
     if len(drivers) == count + 1:  # the last one takes no more room than a row for the rest
         count += 1
     is_failure = "failure" in entry.result.provenance
-    columns = ["share in the failure"] if is_failure else ["share of the variance", "with others"]
+    columns = ["share in the failure"] if is_failure else ["share of the variance", "with interactions"]
     rows = [_elements("th", ["input", "", *columns])]
     for name, alone, total in drivers[:count]:
         row = element("th", name) + BAR_CELL.format(alone)
@@ -89,16 +89,25 @@ def errors_and_levels(entry: Entry) -> str:
     return heading + _scrolling_table(rows) + table(tables.level_table(entry))
 
 
+def details(result: Figures, sections: Iterable[str]) -> str:
+    """Fold away the goals' sections on errors and levels, with what the check could have missed."""
+    content = "".join(sections)
+    limits = tables.limits_of_the_check(result)
+    if limits:
+        content += element("p", limits)
+    return folded("Errors and levels", content)
+
+
 def as_html(result: Figures) -> str:
     """Return what a notebook shows."""
     page = answers(result)
-    details = ""
+    sections = []
     for goal in goals_of(result):
         entry = goal.told_entries()[0]
         drivers = driver_table(entry)
         if drivers:
             page += element("p", f"What drives {entry.name}:") + drivers
         page += table(tables.array_table(goal))
-        details += errors_and_levels(goal.least_accurate_entry())
-    page += folded("Errors and levels", details)
+        sections.append(errors_and_levels(goal.least_accurate_entry()))
+    page += details(result, sections)
     return f"<div>{page}</div>"

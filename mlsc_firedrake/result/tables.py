@@ -6,7 +6,7 @@ import math
 
 from mlsc_firedrake.core.layout import Layout
 
-from .digits import with_spare_digits
+from .digits import with_error, with_spare_digits
 from .entries import Entry, Goal, evenly_spread, goals_of
 from .figures import Figures, SampleResult
 
@@ -61,22 +61,32 @@ def answer_rows(entry: Entry) -> dict[str, str]:
         error_label = "error estimate in L2(H1)"
         deviation_label = "largest standard deviation"
     rows = {mean_label: entry.mean_text()}
-    rows[error_label] = f"{entry.error:.2e} (space {entry.spatial_error:.1e}, parameters {entry.stochastic_error:.1e})"
+    sources = f"discretisation {entry.spatial_error:.1e}, random inputs {entry.stochastic_error:.1e}"
+    rows[error_label] = f"{entry.error:.2e} ({sources})"
     if result.control == "variance":
         rows["variance"] = with_spare_digits(entry.variance, entry.variance_error)
         rows["its error estimate"] = f"{entry.variance_error:.2e}"
     rows["tolerance"] = f"{entry.tolerance:.3g}"
     if "confidence" in result._constants:
         rows["confidence"] = f"{result._constants['confidence']:.1%}"
-    if "unchecked" in result._constants:
-        in_tail = 100 * result._constants["unchecked_tail"]
-        elsewhere = 100 * result._constants["unchecked"]
-        rows["a loss could hide on"] = f"{in_tail:.2g}% of the space in a tail, or {elsewhere:.2g}% elsewhere"
     if math.isfinite(entry.variance):
         rows[deviation_label] = entry.deviation_text()
     if math.isfinite(entry.surrogate_error) and result.control == "mean":
-        rows["surrogate's L2 error"] = f"{entry.surrogate_error:.1e}"
+        rows["surrogate's rms error"] = f"{entry.surrogate_error:.1e}"
     return rows
+
+
+def limits_of_the_check(result: Figures) -> str:
+    """Say in two lines what the check at random points could have missed, if there was such a check."""
+    if "unchecked" not in result._constants:
+        return ""
+    in_tail = 100 * result._constants["unchecked_tail"]
+    elsewhere = 100 * result._constants["unchecked"]
+    return (
+        "The error estimate was checked at random inputs. That can miss a jump or a spike of the goal\n"
+        f"whose probability is under {in_tail:.2g}% if it lies at extreme inputs, "
+        f"or under {elsewhere:.2g}% if it lies elsewhere."
+    )
 
 
 def _state(result: Figures | SampleResult) -> str:
@@ -102,25 +112,38 @@ def _labelled(rows: dict[str, str]) -> str:
 
 
 def as_text(result: Figures) -> str:
-    """Return what ``print(result)`` shows."""
-    paragraphs = []
+    """Return what ``print(result)`` shows: the answer for each goal, and then the levels.
+
+    The verdict stands between the two, unless the run did not converge: then it comes first.
+    """
+    answers = []
+    levels = []
     for goal in goals_of(result):
         entry = goal.least_accurate_entry()
         title = title_of(entry)
-        heading = f"goal {title}\n" if title else ""
-        paragraphs.append(_aligned(array_table(goal)))
-        paragraphs.append(heading + _aligned(level_table(entry)))
-        paragraphs.append(_labelled(answer_rows(entry)))
-    paragraphs.append(verdict(result))
+        rows = {"goal": title} if title else {}
+        rows |= answer_rows(entry)
+        answers += [_aligned(array_table(goal)), _labelled(rows)]
+        caption = f"Levels for {entry.name}:" if title else "Levels:"
+        levels.append(f"{caption}\n{_aligned(level_table(entry))}")
+    if result.converged:
+        answers.append(verdict(result))
+    else:
+        answers.insert(0, verdict(result))
+    paragraphs = [*answers, limits_of_the_check(result), *levels]
     return "\n\n".join(filter(None, paragraphs))
 
 
 def sample_as_text(sample: SampleResult) -> str:
-    """Return what ``mlsc sample`` shows."""
+    """Return what ``mlsc sample`` shows: the answer, the verdict, and then the steps of the refinement."""
     layout = Layout.of(sample.value)
     labels = layout.labels()[:MAX_ENTRIES_SHOWN]
+    values = layout.rows(sample.value)
+    errors = layout.rows(sample.error_estimate)
+    answers = {}
     heading = ["step", "dofs"]
-    for label in labels:
+    for n, label in enumerate(labels):
+        answers[label] = with_error(values[n], errors[n])
         heading += [label, "error estimate"]
     steps = [heading]
     for number, step in enumerate(sample.history):
@@ -130,4 +153,4 @@ def sample_as_text(sample: SampleResult) -> str:
         for n in range(len(labels)):
             row += [f"{values[n]:.12g}", _scientific(errors[n])]
         steps.append(row)
-    return f"{_aligned(steps)}\n\n{_state(sample)}"
+    return "\n\n".join([_labelled(answers), _state(sample), _aligned(steps)])

@@ -103,7 +103,7 @@ def test_a_result_states_what_the_check_could_miss():
     stated = result.provenance["constants"]
     assert stated["unchecked_tail"] == 1e-3 and stated["confidence"] == pytest.approx(0.9973, abs=1e-4)
     assert (1 - stated["unchecked"]) ** 16 == pytest.approx(1 - stated["confidence"])
-    assert "a loss could hide on  0.1% of the space in a tail" in str(result)
+    assert "under 0.1% if it lies at extreme inputs, or under 31% if it lies elsewhere" in str(result)
 
 
 @pytest.mark.parametrize(("count", "tolerance"), [(1, 1e-3), (1, 1e-4), (5, 1e-2)])

@@ -26,12 +26,14 @@ def test_help_and_list_import_nothing_heavy():
     assert "exit status" in execute([ROOT / "scripts" / "mlsc", "run", "--help"]).stdout
 
 
-def test_progress_goes_to_stderr_and_the_table_to_stdout(tmp_path):
+def test_progress_goes_to_stderr_and_the_answer_first_to_stdout(tmp_path):
     done = execute([ROOT / "scripts" / "mlsc", "run", "one-peak", "--tolerance", "1e-4"], cwd=tmp_path)
     assert done.returncode == 0
     assert "error estimate" in done.stderr
-    assert done.stdout.split()[:3] == ["level", "spatial", "tol."]
-    assert "converged" in done.stdout.splitlines()[-1]
+    figures, verdict, *_, levels = done.stdout.split("\n\n")
+    assert figures.startswith("mean ")
+    assert verdict.startswith("converged")
+    assert levels.splitlines()[1].split()[:3] == ["level", "spatial", "tol."]
 
 
 def test_a_file_from_windows_under_an_awkward_path(tmp_path):
@@ -51,6 +53,13 @@ def test_one_sample():
     sample = answer("sample", "one-peak", "--y", "-0.22", "-2.2e-1", "--tolerance", "1e-7")
     assert sample["value"] == pytest.approx(0.025315675, abs=1e-7)
     assert sample["history"][-1]["dofs"] == sample["dofs"]
+
+
+def test_one_sample_prints_its_answer_before_its_steps():
+    value, verdict, steps = command("sample", "tests/helpers.py:String", "--tolerance", "1e-6").stdout.split("\n\n")
+    assert value.startswith("value ") and "±" in value
+    assert verdict == "converged"
+    assert steps.split()[:2] == ["step", "dofs"]
 
 
 def test_the_whole_solution(tmp_path):

@@ -52,6 +52,7 @@ def test_a_run_of_one_sample_claims_nothing():
     result = mlsc.collocate(lambda y: np.exp(y.sum() / 3), cp.Iid(cp.Uniform(), 2), tolerance=1e-6, max_points=1)
     for text in (str(result), result._repr_html_()):
         assert "about 1.4" in text and "1.39" not in text and "does not vary" not in text
+    assert str(result).startswith("NOT converged")
     assert re.search("standard deviation +not known", str(result))
     with pytest.warns(UserWarning, match="far off"):
         result.quantile(0.9)
