@@ -150,19 +150,24 @@ def _paint(ax: Axes, triangles: Array, palette: ScalarMappable, *, is_simplex: b
     triangle, pixel, barycentric = rasterise((corners - [left, bottom]) / pixel_size)
     points = np.einsum("pv,pvk->pk", barycentric, triangles[triangle])
 
-    colours = palette.to_rgba(points[:, VALUE])
-    brightness = _lighting(triangles[..., VIEWED])[triangle]
-    brightness[_is_on_mesh_line(points[:, REFERENCE], is_simplex=is_simplex)] *= 0.8
-    colours[:, :3] *= brightness[:, None]
-    colours[:, :3] += 0.06  # so that no face is black
-
+    # Of all that is written to one pixel, the last stays.
     remains = points[:, HEIGHTS].min(axis=1) <= ON_PLANE
     nearest_last = np.argsort(points[:, 2])
-    drawn = nearest_last[remains[nearest_last]]
+    nearest_last = nearest_last[remains[nearest_last]]
+    columns, rows = pixel[nearest_last].T
     width, height = pixel.max(axis=0) + 1
-    image = np.zeros((height, width, 4))
-    columns, rows = pixel[drawn].T
-    image[rows, columns] = colours[drawn].clip(0, 1)
+    point_of_pixel = np.full((height, width), -1)
+    point_of_pixel[rows, columns] = nearest_last
+    is_covered = point_of_pixel >= 0
+    visible = point_of_pixel[is_covered]
+
+    colours = palette.to_rgba(points[visible, VALUE])
+    brightness = _lighting(triangles[..., VIEWED])[triangle[visible]]
+    brightness[_is_on_mesh_line(points[visible, REFERENCE], is_simplex=is_simplex)] *= 0.8
+    colours[:, :3] *= brightness[:, None]
+    colours[:, :3] += 0.06  # so that no face is black
+    image = np.zeros((*is_covered.shape, 4))
+    image[is_covered] = colours.clip(0, 1)
     ax.imshow(image, origin="lower", extent=(left, right, bottom, top))
     return not remains.all()
 
