@@ -113,23 +113,24 @@ class StoreError(OSError):
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C or SIGTERM ended the run.
+    """Ctrl-C or SIGTERM ended the run. A serial ``collocate`` without a store ends at once instead, as any code does.
 
     Args:
         message: What happened, and how to resume.
         result: The best ``Result`` so far, if there is one.
 
     Example:
-        >>> import signal
+        >>> import signal, tempfile
         >>> import mlsc_firedrake as mlsc
         >>> from scipy import stats
         >>> def model(y):
         ...     signal.raise_signal(signal.SIGINT)  # as Ctrl-C does
         ...     return y[0]
-        >>> try:
-        ...     result = mlsc.collocate(model, stats.norm(), tolerance=1e-3)
-        ... except mlsc.Interrupted as interruption:
-        ...     result = interruption.result
+        >>> with tempfile.TemporaryDirectory() as directory:
+        ...     try:
+        ...         result = mlsc.collocate(model, stats.norm(), tolerance=1e-3, store=directory)
+        ...     except mlsc.Interrupted as interruption:
+        ...         result = interruption.result
         >>> result.converged
         False
     """

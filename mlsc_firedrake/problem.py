@@ -1,4 +1,9 @@
-"""The classes that users subclass to describe a PDE: stationary, in time, or for eigenvalues."""
+"""The classes that users subclass to describe a PDE: stationary, in time, or for eigenvalues.
+
+A program that has a ``Transient`` must begin with this, since Irksome refuses to load once a form has been assembled:
+
+    >>> import irksome
+"""
 
 from __future__ import annotations
 
