@@ -109,7 +109,8 @@ def test_stopping_short():
 
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_an_installed_copy_runs_outside_the_checkout(tmp_path, route):
-    source, target = tmp_path / "source", tmp_path / "installed"
+    source = tmp_path / "source"
+    target = tmp_path / "installed"
     shutil.copytree(ROOT, source, symlinks=True, ignore=shutil.ignore_patterns(".*", "results", "__pycache__", "build"))
     pip = [sys.executable, "-m", "pip"]
     offline = ["--no-deps", "--no-build-isolation", "--no-index"]

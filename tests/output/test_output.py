@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from firedrake import (
     Function,
+    FunctionSpace,
     SpatialCoordinate,
     UnitCubeMesh,
     UnitIntervalMesh,
@@ -26,17 +27,20 @@ from mlsc_firedrake.core.used_samples import UsedSamples
 from mlsc_firedrake.result.samples import SampleTable
 
 NAMES = ['=1+1, "quoted"', "<script>alert(1)</script>", r"$\broken{ é$"]
-LAW = cp.J(cp.Uniform(), cp.LogNormal(0, 0.2), cp.Beta(2, 3))
+DISTRIBUTION = cp.J(cp.Uniform(), cp.LogNormal(0, 0.2), cp.Beta(2, 3))
 
 
 @pytest.fixture(scope="module")
 def result():
-    return mlsc.collocate(lambda y: {"<b>": y.prod(), "@sum": y.sum()}, LAW, tolerance=1e-6, parameter_names=NAMES)
+    return mlsc.collocate(
+        lambda y: {"<b>": y.prod(), "@sum": y.sum()}, DISTRIBUTION, tolerance=1e-6, parameter_names=NAMES
+    )
 
 
 def test_a_saved_result_comes_back_whole(result, tmp_path):
     result.save(tmp_path)
-    loaded, y = mlsc.load(tmp_path), LAW.sample(5, seed=0)
+    loaded = mlsc.load(tmp_path)
+    y = DISTRIBUTION.sample(5, seed=0)
     for name in ("mean", "error_estimate", "variance", "levels", "history", "converged", "parameter_names"):
         assert getattr(loaded, name) == getattr(result, name)
     assert np.array_equal(loaded.surrogate(y)["<b>"], result.surrogate(y)["<b>"])
@@ -46,7 +50,7 @@ def test_a_saved_result_comes_back_whole(result, tmp_path):
 
 
 def test_unknown_figures_are_null_in_strict_json(tmp_path):
-    mlsc.collocate(sum, LAW, tolerance=1e-6, method=limited(max_points=1)).save(tmp_path)
+    mlsc.collocate(sum, DISTRIBUTION, tolerance=1e-6, method=limited(max_points=1)).save(tmp_path)
     assert json.loads((tmp_path / "result.json").read_text(), parse_constant=pytest.fail)["error_estimate"] is None
     assert mlsc.load(tmp_path).error_estimate == np.inf
     output.write_report(mlsc.load(tmp_path), tmp_path / "report.html")
@@ -103,6 +107,14 @@ def test_a_solid_is_drawn_as_shaded_faces():
     assert "cut open" in ax.get_xlabel()
 
 
+def test_the_cut_shows_the_inside_of_a_solid():
+    mesh = UnitCubeMesh(2, 2, 2)
+    x, y, z = SpatialCoordinate(mesh)
+    bubble = Function(FunctionSpace(mesh, "Lagrange", 2)).interpolate(x * (1 - x) * y * (1 - y) * z * (1 - z))
+    red = output.plot_solution(bubble, Figure().subplots()).images[0].get_array()[..., 0]
+    assert red.max() > 0.6  # yellow, which only the centre is; the surface is violet
+
+
 def test_a_solid_that_the_cut_misses_is_not_called_cut():
     mesh = UnitTetrahedronMesh()
     ax = output.plot_solution(Function(VectorFunctionSpace(mesh, "Lagrange", 1)), Figure().subplots())
@@ -131,12 +143,11 @@ def test_a_sample_that_served_several_requests_is_listed_once_on_each_level():
     samples = {label: Sample(*np.ones((3, 1))) for label in asked}
     used = UsedSamples()
     points = {label: Point(label, *np.full((2, 1), ord(label))) for label in "abcd"}
-    used.enter(
-        fine, [points["d"], points["c"]], [Sample.failure(mlsc.SampleError("none"))] * 2
-    )  # the second is tried again
+    failure = Sample.failure(mlsc.SampleError("none"))
+    used.enter(fine, [points["d"], points["c"]], [failure, failure])  # the second is tried again
     for label, accuracies in asked.items():
         for accuracy in accuracies:
             used.enter(accuracy, [points[label]], [samples[label]])
-    table = SampleTable.of_run(used, [coarse, fine], False)
+    table = SampleTable.of_run(used, [coarse, fine], is_field=False)
     assert sorted((row["point"], row["level"]) for row in table) == [("a", 0), ("a", 1), ("b", None), ("c", 1)]
     assert all(row["y"] == [ord(row["point"])] for row in table)

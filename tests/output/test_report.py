@@ -22,7 +22,11 @@ from mlsc_firedrake.result import answer, digits
 from mlsc_firedrake.result.entries import Entry, Goal
 
 MARKUP = "<img src=x onerror=alert(1)> & $\\b{"
-LAW = {"pair": cp.MvNormal([0, 0], [[1, 0.6], [0.6, 2]]), "gain": cp.Uniform(0, 2), "rest": stats.norm(0, [1, 1, 1])}
+DISTRIBUTION = {
+    "pair": cp.MvNormal([0, 0], [[1, 0.6], [0.6, 2]]),
+    "gain": cp.Uniform(0, 2),
+    "rest": stats.norm(0, [1, 1, 1]),
+}
 
 
 def grouped(y):
@@ -34,8 +38,8 @@ INDICES = {"pair": (4.2, 5.6), "gain": (3, 4.4), "rest": (3, 3)}
 
 
 @pytest.mark.parametrize("method", ["auto", "mlqmc"])
-def test_group_indices_with_a_dependent_law(method, tmp_path):
-    result = mlsc.collocate(grouped, LAW, tolerance=0.05, control="variance", method=method)
+def test_group_indices_with_a_dependent_distribution(method, tmp_path):
+    result = mlsc.collocate(grouped, DISTRIBUTION, tolerance=0.05, control="variance", method=method)
     assert (result.levels[0].rule == "sparse grid") == (method == "auto") and result.sobol_first is None
     result.save(tmp_path)
     for groups in (result.sobol_groups, mlsc.load(tmp_path).sobol_groups):
@@ -43,15 +47,15 @@ def test_group_indices_with_a_dependent_law(method, tmp_path):
 
 
 def test_group_indices_have_the_shape_of_the_goal():
-    law = {"a": cp.Uniform(), "b": cp.Uniform(), "fixed": 2}
-    groups = mlsc.collocate(lambda y: {"both": y[:2], "b": y["b"]}, law, tolerance=1e-6).sobol_groups
+    distribution = {"a": cp.Uniform(), "b": cp.Uniform(), "fixed": 2}
+    groups = mlsc.collocate(lambda y: {"both": y[:2], "b": y["b"]}, distribution, tolerance=1e-6).sobol_groups
     assert groups["a"][0]["both"] == pytest.approx([1, 0]) and groups["b"][1]["b"] == pytest.approx(1)
     assert groups["fixed"][1]["b"] == 0
     assert mlsc.collocate(sum, [cp.Uniform()], tolerance=1e-6).sobol_groups is None
 
 
 def test_dependent_parameters_in_a_list_drive_together():
-    result = mlsc.collocate(sum, [LAW["pair"], cp.Normal()], tolerance=1e-6)
+    result = mlsc.collocate(sum, [DISTRIBUTION["pair"], cp.Normal()], tolerance=1e-6)
     assert [(name, round(share, 3)) for name, share, _ in answer.drivers(Entry(Goal(result, 0), 0))] == [
         ("y[0], y[1]", round(4.2 / 5.2, 3)),
         ("y[2]", round(1 / 5.2, 3)),
@@ -83,16 +87,20 @@ def test_the_sentence_has_the_mean_the_spread_and_the_range():
 
 @pytest.mark.parametrize("shape", [lambda margin: margin, np.sign], ids=["by a model", "by true solves"])
 def test_the_most_likely_failure_is_the_design_point_of_the_nearer_plane(shape):
-    law = {"a": cp.Normal(5, 2), "b": cp.Normal(), "c": cp.Normal()}
+    distribution = {"a": cp.Normal(5, 2), "b": cp.Normal(), "c": cp.Normal()}
     result = mlsc.collocate(
-        lambda y: shape(max(0.6 * (y[0] - 5) / 2 + 0.8 * y[1] - 3, -y[2] - 3.6)), law, above=0, relative_tolerance=0.1
+        lambda y: shape(max(0.6 * (y[0] - 5) / 2 + 0.8 * y[1] - 3, -y[2] - 3.6)),
+        distribution,
+        above=0,
+        relative_tolerance=0.1,
     )
     assert result.provenance["failure"]["y"] == pytest.approx([5 + 2 * 1.8, 2.4, 0], abs=0.3)
     assert result.provenance["failure"]["shares"] == pytest.approx({"a": 0.36, "b": 0.64, "c": 0}, abs=0.07)
 
 
 def test_pictures_share_a_scale_and_reuse_the_meshes_of_the_run(monkeypatch, tmp_path):
-    problem, limits = variant(Plate, distribution={"stiffness": cp.Uniform(1, 2), "load": cp.Uniform(1, 3)}), []
+    problem = variant(Plate, distribution={"stiffness": cp.Uniform(1, 2), "load": cp.Uniform(1, 3)})
+    limits = []
     result = mlsc.solve(problem, tolerance=1e-6)
     draw = gallery.Solution.draw
 
@@ -126,10 +134,11 @@ def test_the_convergence_plot_leaves_out_round_off():
 
 def test_a_report_in_a_browser(tmp_path):
     playwright = pytest.importorskip("playwright.sync_api", reason="run scripts/setup browser")
-    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not chromium:
         pytest.skip("run scripts/setup browser")
-    law = {MARKUP: cp.Uniform(1, 2), "load": cp.Uniform(1, 3)}
-    problem = variant(Plate, distribution=law, goal=lambda self, u, y: {MARKUP: Plate.goal(self, u, y)})
+    distribution = {MARKUP: cp.Uniform(1, 2), "load": cp.Uniform(1, 3)}
+    problem = variant(Plate, distribution=distribution, goal=lambda self, u, y: {MARKUP: Plate.goal(self, u, y)})
     output.write_report(mlsc.solve(problem, tolerance=1e-5), tmp_path / "report.html", problem=problem)
     with playwright.sync_playwright() as driver:
         page = driver.chromium.launch(executable_path=chromium).new_page()
@@ -149,7 +158,8 @@ def test_a_report_in_a_browser(tmp_path):
 
 def test_the_notebook_runs_on_a_kernel(monkeypatch):
     monkeypatch.setattr(os, "environ", ENVIRONMENT)
-    notebook, lines = nbformat.read(ROOT / "docs" / "fin.ipynb", 4), []
+    notebook = nbformat.read(ROOT / "docs" / "fin.ipynb", 4)
+    lines = []
     notebook.cells.insert(0, nbformat.v4.new_code_cell("import mlsc_firedrake.api.progress as p; p.QUIET = 0"))
 
     class Client(NotebookClient):
@@ -159,7 +169,7 @@ def test_the_notebook_runs_on_a_kernel(monkeypatch):
             return super().process_message(message, *arguments)
 
     Client(notebook, timeout=600).execute()
-    shown = [own.get("data", {}) for cell in notebook.cells for own in cell.get("outputs", [])]
+    shown = [item.get("data", {}) for cell in notebook.cells for item in cell.get("outputs", [])]
     (summary,) = [data["text/html"] for data in shown if "text/html" in data]
     assert "90% of the outcomes" in summary and "<th>air</th>" in summary and "NOT converged" not in summary
     assert any("image/png" in data for data in shown)
@@ -171,7 +181,8 @@ def test_progress_takes_one_line_of_a_terminal_and_none_of_a_file(monkeypatch):
     monkeypatch.setattr(progress, "PAUSE", 0)
     monkeypatch.setattr(progress.log, "level", 0)
     for is_terminal in (True, False):
-        monkeypatch.setattr("sys.stderr", stream := io.StringIO())
+        stream = io.StringIO()
+        monkeypatch.setattr("sys.stderr", stream)
         stream.isatty = lambda is_terminal=is_terminal: is_terminal
         mlsc.collocate(lambda y: np.exp(y[0]), cp.Normal(), tolerance=1e-8)
         assert ("times the tolerance" in stream.getvalue()) == is_terminal and "\n" not in stream.getvalue()

@@ -20,10 +20,13 @@ def ishigami(y):
 
 @pytest.mark.parametrize("tolerance", [1e-1, 1e-3, 1e-6])
 def test_ishigami(tolerance):
-    law = cp.Iid(cp.Uniform(-np.pi, np.pi), 3)
-    result = mlsc.collocate(ishigami, law, tolerance=tolerance, control="l2")
-    first, second, both = (1 + 0.1 * np.pi**4 / 5) ** 2 / 2, 49 / 8, 0.01 * np.pi**8 * (1 / 18 - 1 / 50)
-    variance, y = first + second + both, law.sample(5000, seed=1)
+    distribution = cp.Iid(cp.Uniform(-np.pi, np.pi), 3)
+    result = mlsc.collocate(ishigami, distribution, tolerance=tolerance, control="l2")
+    first = (1 + 0.1 * np.pi**4 / 5) ** 2 / 2
+    second = 49 / 8
+    both = 0.01 * np.pi**8 * (1 / 18 - 1 / 50)
+    variance = first + second + both
+    y = distribution.sample(5000, seed=1)
     assert result.converged
     assert np.sqrt(np.mean((result.surrogate(y) - ishigami(y)) ** 2)) <= result.surrogate_error <= tolerance
     assert math.sqrt(result.variance) == pytest.approx(math.sqrt(variance), abs=tolerance)
@@ -33,7 +36,10 @@ def test_ishigami(tolerance):
 
 def test_a_pde_with_a_separable_answer():
     result = mlsc.solve(Plate(), tolerance=1e-8, control="l2")
-    (m1, v1), (m2, v2) = (math.log(2), 0.5 - math.log(2) ** 2), (2, 1 / 3)
+    m1 = math.log(2)
+    v1 = 0.5 - math.log(2) ** 2
+    m2 = 2
+    v2 = 1 / 3
     variance = v1 * m2**2 + v2 * m1**2 + v1 * v2
     assert result.converged
     assert result.variance == pytest.approx(TORSION**2 * variance, rel=1e-5)
@@ -49,8 +55,8 @@ def test_the_second_parameter_of_one_peak_has_no_influence():
 
 
 def test_quantiles_and_exceedance_of_a_lognormal_product():
-    law = cp.J(cp.LogNormal(0, 0.3), cp.Normal(0, 0.4))
-    result = mlsc.collocate(lambda y: y[0] * np.exp(y[1]), law, tolerance=1e-6, control="l2")
+    distribution = cp.J(cp.LogNormal(0, 0.3), cp.Normal(0, 0.4))
+    result = mlsc.collocate(lambda y: y[0] * np.exp(y[1]), distribution, tolerance=1e-6, control="l2")
     assert result.quantile([0.1, 0.5, 0.99]) == pytest.approx(stats.lognorm(0.5).ppf([0.1, 0.5, 0.99]), rel=0.015)
     assert result.exceedance(2.0) == pytest.approx(stats.lognorm(0.5).sf(2), abs=0.003)
     assert result.surrogate([1.7, 0.2]) == pytest.approx(1.7 * math.exp(0.2), abs=1e-6)
@@ -60,11 +66,12 @@ def test_quantiles_and_exceedance_of_a_lognormal_product():
 
 
 def test_export_to_chaospy():
-    law = cp.J(cp.Uniform(0, 2), cp.Normal(1, 0.5), cp.Beta(2, 3))
-    result = mlsc.collocate(lambda y: {"f": y[0] ** 3 * y[1] + y[2] ** 2}, law, tolerance=1e-9, control="l2")
-    polynomial, y = result.to_chaospy()["f"], law.sample(7, seed=0)
+    distribution = cp.J(cp.Uniform(0, 2), cp.Normal(1, 0.5), cp.Beta(2, 3))
+    result = mlsc.collocate(lambda y: {"f": y[0] ** 3 * y[1] + y[2] ** 2}, distribution, tolerance=1e-9, control="l2")
+    polynomial = result.to_chaospy()["f"]
+    y = distribution.sample(7, seed=0)
     assert polynomial(*y) == pytest.approx(y[0] ** 3 * y[1] + y[2] ** 2, abs=1e-8)
-    assert cp.E(polynomial, law) == pytest.approx(result.mean["f"], abs=1e-8)
+    assert cp.E(polynomial, distribution) == pytest.approx(result.mean["f"], abs=1e-8)
 
 
 def test_the_shapes_that_the_surrogate_takes():
@@ -92,7 +99,8 @@ def test_an_expansion_is_the_sum_of_its_terms(terms, columns):
     degrees = [(), ((2, 1),), ((0, 3),), ((0, 1), (2, 1)), ((0, 2), (2, 1)), ((0, 1), (1, 3), (2, 2))][:terms]
     marginals = [rule.marginal for rule in Parameters([stats.norm()] * 4).rules]
     random = np.random.default_rng(0)
-    coefficients, y = random.standard_normal((terms, columns)), random.standard_normal((4, 30_000))
+    coefficients = random.standard_normal((terms, columns))
+    y = random.standard_normal((4, 30_000))
     basis = np.ones((terms, y.shape[1]))
     for row, term in zip(basis, degrees, strict=True):
         for n, degree in term:
