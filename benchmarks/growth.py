@@ -15,9 +15,9 @@ from .common import markdown
 
 def memory() -> str:
     from mlsc_firedrake.problems.one_peak import OnePeak
-    from mlsc_firedrake.spatial.sampler import SpatialSampler
+    from mlsc_firedrake.spatial.sampler import AdaptiveSampler
 
-    sizes, call = [], SpatialSampler.__call__
+    sizes, call = [], AdaptiveSampler.__call__
 
     def measured(*arguments):
         sample = call(*arguments)
@@ -25,7 +25,7 @@ def memory() -> str:
             sizes.append(int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 2**20)
         return sample
 
-    SpatialSampler.__call__ = measured
+    AdaptiveSampler.__call__ = measured
     method = mlsc.Settings(spatial=Spatial(keep_meshes=False), budget=FixedGrid(level=5, kind="tensor"))
     mlsc.solve(OnePeak(), tolerance=2e-3, method=method)
     early, late = max(sizes[50:150]), max(sizes[-100:])

@@ -4,15 +4,13 @@ import json
 import time
 from collections import Counter
 from collections.abc import Sequence
-from importlib import import_module
 from itertools import pairwise
 from typing import Any
 
-from mlsc_firedrake.api.order import Order
 from mpi4py import MPI
 
 import mlsc_firedrake as mlsc
-from mlsc_firedrake.api import job
+from mlsc_firedrake.api import problem_runs, running
 from mlsc_firedrake.core.samples import Request, Sample
 from mlsc_firedrake.execution.dispatcher import Dispatcher, Done
 from mlsc_firedrake.execution.pool import Pool
@@ -20,7 +18,7 @@ from mlsc_firedrake.execution.sample_cache import SampleCache
 from mlsc_firedrake.execution.scheduler import Cost
 from mlsc_firedrake.problems.darcy import Darcy
 from mlsc_firedrake.sampling.level import SampledLevel
-from mlsc_firedrake.spatial.sampler import SpatialSampler
+from mlsc_firedrake.spatial.sampler import AdaptiveSampler
 
 seconds = Counter[str]()
 batches: list[tuple[Sequence[Cost], list[float]]] = []  # what each sample was expected to cost, and its seconds
@@ -57,20 +55,20 @@ def recorded(pool: Pool, requests: Sequence[Request], costs: Sequence[Cost], don
 
 
 if __name__ == "__main__":
-    for module in ("api.adaptive", "eigen.adaptive", "transient.adaptive"):  # an import does not grow with a job
-        import_module(f"mlsc_firedrake.{module}")
     if MPI.COMM_WORLD.size == 1:
         clock(Pool, "compute", "batches")
         clock(Dispatcher, "__init__", "bundling")
-        clock(SpatialSampler, "prepare", "shared meshes")
-        clock(Order, "analysed", "the study")
-        clock(SampleCache, "__call__", "the book")
+        clock(AdaptiveSampler, "prepare", "shared meshes")
+        clock(problem_runs, "_install", "the analysis")
+        clock(SampleCache, "__call__", "the sample cache")
         clock(SampledLevel, "requests", "points and control variates")
         clock(SampledLevel, "add", "the levels")
-        clock(job, "_result", "the result")
+        clock(running, "make_result", "the result")
         compute, Pool.compute = Pool.compute, recorded
     result = mlsc.solve(Darcy(100, 0.3, 1.0), relative_tolerance=7e-4)
-    seconds["the book"] -= seconds["batches"] + seconds["shared meshes"] + sum(map(sum, offers))  # which it calls
+    seconds["the sample cache"] -= (
+        seconds["batches"] + seconds["shared meshes"] + sum(map(sum, offers))
+    )  # which it calls
     facts = {"mean": result.mean, "seconds": result.seconds, "parts": seconds, "offers": offers}
     facts["batches"] = [list(zip(*batch, strict=True)) for batch in batches]
     if not MPI.COMM_WORLD.rank:

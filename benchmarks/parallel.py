@@ -100,8 +100,8 @@ def long() -> str:
     parts["bundling"] = bundling_seconds(batches, 32)
     outside = one["seconds"] - parts.pop("batches") + parts["bundling"]
     overhead = inside / sum(seconds for batch in batches for _, seconds in batch)
-    meshes = parts["the study"] + parts["shared meshes"]
-    for name, grows in {"its samples": 0, "also the study and the shared meshes": meshes, "all": outside}.items():
+    meshes = parts["the analysis"] + parts["shared meshes"]
+    for name, grows in {"its samples": 0, "also the analysis and the shared meshes": meshes, "all": outside}.items():
         scale = (HOUR - outside + grows) / (inside + grows)
         serial = HOUR - scale * inside
         stretched = [[[cost, scale * overhead * seconds] for cost, seconds in batch] for batch in batches]

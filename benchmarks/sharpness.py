@@ -21,8 +21,8 @@ def space(divisor: float) -> None:
 
     honest = mesh_solver.of_figures
 
-    def sharper(*arguments: Any) -> Any:
-        found = honest(*arguments)
+    def sharper(*arguments: Any, **keywords: Any) -> Any:
+        found = honest(*arguments, **keywords)
         parts = {name: part / divisor for name, part in found.parts.items()}
         return replace(found, signed_error=found.signed_error / divisor, parts=parts)
 
@@ -31,11 +31,11 @@ def space(divisor: float) -> None:
 
 def surpluses(divisor: float) -> None:
     """The grid's own estimate of the error in y. The check is left as it is."""
-    from mlsc_firedrake.collocation.budget import Accountant, Budget
+    from mlsc_firedrake.collocation.budget import Accountant, ErrorBudget
 
     honest = Accountant.budget
 
-    def sharper(accountant: Accountant, norm: str) -> Budget:
+    def sharper(accountant: Accountant, norm: str) -> ErrorBudget:
         found = honest(accountant, norm)
         return found._replace(truncation=found.truncation / divisor) if norm == "mean" else found
 

@@ -49,7 +49,7 @@ def short_collections():
 
 @pytest.fixture(autouse=True)
 def no_silent_change_of_road(request, caplog):
-    """The plain road would hide a fault of the adaptive one behind a right answer."""
+    """The plain solver would hide a fault of the adaptive one behind a right answer."""
     yield
     failures = [record.message for record in caplog.get_records("call") if "adaptive one failed" in record.message]
     assert request.node.get_closest_marker("falls_back") or not failures

@@ -15,16 +15,16 @@ from helpers import Loaded, Plate, String, held, spatial, variant  # noqa: E402
 
 import mlsc_firedrake as mlsc  # noqa: E402
 from benchmarks.cases.forms import Ellipse, Kirchhoff  # noqa: E402
-from mlsc_firedrake.execution import scheduler, team  # noqa: E402
+from mlsc_firedrake.execution import rank_group, scheduler  # noqa: E402
 from mlsc_firedrake.meshes import nested  # noqa: E402
 from mlsc_firedrake.problems.one_peak import OnePeak  # noqa: E402
 from mlsc_firedrake.sampling.level import SampledLevel  # noqa: E402
 from mlsc_firedrake.solvers import newton  # noqa: E402
-from mlsc_firedrake.spatial.sampler import SpatialSampler  # noqa: E402
+from mlsc_firedrake.spatial.sampler import AdaptiveSampler  # noqa: E402
 
 RANK = MPI.COMM_WORLD.rank
-solved, call = [], SpatialSampler.__call__
-SpatialSampler.__call__ = lambda self, request, stop: (
+solved, call = [], AdaptiveSampler.__call__
+AdaptiveSampler.__call__ = lambda self, request, stop: (
     solved.extend([1] * (not request.audit)) or call(self, request, stop)
 )
 
@@ -70,7 +70,7 @@ def plain():
 
     options = {"relative_tolerance": 1e-2, "ranks_per_sample": TEAM}
     stretched = variant(Plate, mesh=mesh, solver_parameters={"ksp_type": "cg", "pc_type": "mg"})
-    first, newton.MOST_STEPS = mlsc.solve(stretched, method="plain", store=".", **options), 0
+    first, newton.MAX_STEPS = mlsc.solve(stretched, method="plain", store=".", **options), 0
     second = mlsc.solve(variant(Loaded, residual=cubic, boundary_conditions=lambda *_: []), **options)
     return [[result.mean, result.converged, result.provenance["road"]] for result in (first, second)]
 
@@ -83,7 +83,7 @@ def uneven():
         peak = fd.exp(-2000 * ((x[0] - 0.1) ** 2 + (x[1] - 0.2) ** 2))
         return (fd.inner(fd.grad(u), fd.grad(v)) - 1e3 * peak * v) * dx + u * v * fd.ds(1) + fd.jump(u) * v("+") * fd.dS
 
-    nested.FEW_CELLS = 10
+    nested.MIN_CELLS_TO_BALANCE = 10
     problem = variant(Plate, residual=residual, boundary_conditions=lambda s, V, y: [fd.DirichletBC(V, 0, 2)])
     samples = [
         mlsc.solve_sample(problem, [0, 0], tolerance=1e-9, comm=comm) for comm in (MPI.COMM_WORLD, MPI.COMM_SELF)
@@ -94,8 +94,8 @@ def uneven():
 def others():
     """Two means, each with the solves of a second run on the store; and a flow by GMRES over one by a factor."""
     from test_eigen import Membrane
-    from test_owners import channel
     from test_time import Rod
+    from test_users_solvers import channel
 
     from mlsc_firedrake.solvers.linear import choice
 
@@ -178,7 +178,7 @@ def stuck():
             raise RuntimeError("only rank 1 fails")
         u.comm.Barrier()
 
-    team.PATIENCE = 1
+    rank_group.PATIENCE = 1
     return caught(variant(Plate, goal=goal))
 
 

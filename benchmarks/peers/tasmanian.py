@@ -55,20 +55,19 @@ def two_hole() -> tuple[Callable, float]:
     """The goal on the first mesh, and its mean from a far tighter run."""
     from firedrake import COMM_SELF
 
-    from mlsc_firedrake.analysis.problem_analysis import analyse
     from mlsc_firedrake.distributions.parameters import Parameters
     from mlsc_firedrake.problems.two_hole import TwoHole
     from mlsc_firedrake.settings import Spatial
     from mlsc_firedrake.solvers.structure import first_discretisation
+    from mlsc_firedrake.spatial.analysing import analyse_problem
 
-    model = analyse(TwoHole(), Parameters(TwoHole.distribution), Spatial(), COMM_SELF)
-    first = first_discretisation(model.traits, model.start.mesh, model.start.degree)
+    analysis = analyse_problem(TwoHole(), Parameters(TwoHole.distribution), Spatial(), COMM_SELF)
+    first = first_discretisation(analysis.traits, analysis.start.mesh, analysis.start.degree)
 
     @cache
     def goal(x: tuple[float, ...]) -> float:
-        model.traits.builder.set(2 * np.array(x) - 1)
-        first.solve()
-        return float(first.operators.values()[0])
+        first.at(2 * np.array(x) - 1).solve()
+        return first.operators.goal(0)
 
     def f(x: np.ndarray) -> float:
         return goal(tuple(x))

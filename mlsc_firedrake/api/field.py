@@ -94,7 +94,7 @@ def solve_field(
         return FieldResult.of(result, common) if result.levels else result
 
     try:
-        with process_settings(job.pool.team.comm):
+        with process_settings(job.pool.group.comm):
             return with_store(job, partial(solve_adaptively, job, problem, [], FIELDS, finish))
     except NotAdaptable as error:
         raise InputError(f"solve_field needs the adaptive solver, but {error}; {INSTEAD}") from error

@@ -18,7 +18,7 @@ from mlsc_firedrake.distributions.parameters import Parameters
 from mlsc_firedrake.errors import InputError
 from mlsc_firedrake.execution.function_sampler import FunctionSampler
 from mlsc_firedrake.execution.pool import Pool
-from mlsc_firedrake.multilevel.hierarchy import UNSEEN, Resolutions
+from mlsc_firedrake.multilevel.hierarchy import SHARED_ERROR_NOTE, Resolutions
 from mlsc_firedrake.multilevel.target import Target, Tolerance, check_request, make_target, probability_target
 from mlsc_firedrake.result import Result
 from mlsc_firedrake.settings import Settings, adjusted
@@ -94,7 +94,7 @@ def collocate(
         described = replace(job, layout=sampler.layout, exact=not levels)
         if levels:
             resolutions = Resolutions(sampler.names, costs, RAN_OUT)
-            described = replace(described, bare=True, notes=[UNSEEN], resolutions=resolutions)
+            described = replace(described, bare=True, notes=[SHARED_ERROR_NOTE], resolutions=resolutions)
         return run(described, lambda: sampler.fingerprint)
 
     if store is None and pool.size == 1:  # nothing is to be saved, so Ctrl-C may act at once
@@ -156,4 +156,4 @@ def _watching(pool: Pool) -> Any:
         return nullcontext()
     from mlsc_firedrake.forms.validation import refusing_wide_data
 
-    return refusing_wide_data(pool.team.comm)
+    return refusing_wide_data(pool.group.comm)

@@ -12,7 +12,7 @@ from typing import Any
 
 from mlsc_firedrake.core.layout import Layout
 from mlsc_firedrake.distributions.parameters import Parameters
-from mlsc_firedrake.execution.pool import Pool, team_communicator
+from mlsc_firedrake.execution.pool import Pool, group_communicator
 from mlsc_firedrake.multilevel.hierarchy import Resolutions
 from mlsc_firedrake.multilevel.target import Target
 from mlsc_firedrake.settings import Settings
@@ -56,6 +56,6 @@ def make_job(
 ) -> Job:
     """Start the clock, split the ranks into groups that each solve a sample, and read the distribution on all."""
     started = time.monotonic()
-    pool = Pool(comm, team_communicator(comm, ranks_per_sample), started + settings.limits.max_seconds)
+    pool = Pool(comm, group_communicator(comm, ranks_per_sample), started + settings.limits.max_seconds)
     parameters = pool.everywhere(make_parameters, together=False)
     return Job(name, parameters, make_target, settings, pool, None if store is None else Path(store), started)

@@ -19,7 +19,7 @@ from mlsc_firedrake.errors import StopReason
 from mlsc_firedrake.forms.known import truncations
 from mlsc_firedrake.forms.members import near_misses
 from mlsc_firedrake.forms.user_methods import checked_parameters
-from mlsc_firedrake.multilevel.hierarchy import UNSEEN, Resolutions
+from mlsc_firedrake.multilevel.hierarchy import SHARED_ERROR_NOTE, Resolutions
 from mlsc_firedrake.multilevel.target import Target
 from mlsc_firedrake.plain.sampler import PlainSampler
 from mlsc_firedrake.problem import Problem
@@ -91,7 +91,7 @@ def solve_plainly(job: Job, problem: Problem, notes: list[str]) -> Result:
     sampler, fingerprint = _install(job, problem, plain_sampler)
     on_truncations, facts = truncations(sampler.forms.known_functions())
     facts |= sampler.builder.facts | {"degree": sampler.degree, "road": "plain"}
-    job = _described(job, sampler, [*notes, *sampler.notes, *on_truncations, UNSEEN], facts)
+    job = _described(job, sampler, [*notes, *sampler.notes, *on_truncations, SHARED_ERROR_NOTE], facts)
     levels = job.pool.everywhere(partial(resolutions, sampler, job.settings.limits.max_dofs))
     return run(replace(job, bare=True, resolutions=levels), fingerprint)
 
@@ -100,7 +100,7 @@ def try_plainly(job: Job, problem: Problem, y: Array | None) -> None:
     """Solve one sample on the plain solver's coarsest mesh, at a typical y if none is given."""
 
     def solve() -> None:
-        sampler = plain_sampler(problem, job.parameters, job.settings, job.pool.team.comm)
+        sampler = plain_sampler(problem, job.parameters, job.settings, job.pool.group.comm)
         sampler.solve(job.parameters.typical() if y is None else y, 0)
 
     job.pool.everywhere(solve)
@@ -124,9 +124,9 @@ def _install(
     pool = job.pool
     on = partial(make, problem, job.parameters, job.settings, **options)
     serial = None
-    if job.store and pool.team.size > 1:  # it comes first, since mesh() may leave its data in the problem
+    if job.store and pool.group.size > 1:  # it comes first, since mesh() may leave its data in the problem
         serial = pool.everywhere(lambda: on(COMM_SELF).fingerprint(), together=False)
-    sampler = pool.everywhere(partial(on, pool.team.comm))
+    sampler = pool.everywhere(partial(on, pool.group.comm))
     pool.use(sampler)
     return sampler, lambda: serial or sampler.fingerprint()
 

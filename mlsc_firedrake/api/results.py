@@ -82,7 +82,7 @@ def make_result(
         control=job.target.control,
         goals=list(layout.names) if layout.names else None,
         parameter_names=parameters.names,
-        parameter_levels=[int(depths[coordinates].max(initial=0)) for coordinates in parameters.joint.owners],
+        parameter_levels=[int(depths[coordinates].max(initial=0)) for coordinates in parameters.joint.coordinates_of],
         history=history,
         provenance=_provenance(job, cache, hierarchy, outcome),
         notes=notes,
@@ -104,7 +104,7 @@ def _provenance(job: Job, cache: SampleCache, hierarchy: Hierarchy | None, outco
         "settings": asdict(job.settings) | {"strategy": type(job.settings.budget).__name__},
         "constants": outcome.constants,
         "ranks": job.pool.size,
-        "ranks_per_sample": job.pool.team.size,
+        "ranks_per_sample": job.pool.group.size,
         "versions": versions,
     }
     if hierarchy:
@@ -120,11 +120,11 @@ def _failure(parameters: Parameters, scores: Array) -> dict[str, Any]:
     """Describe the likeliest failure: its y, each parameter's normal score there, and each input's share in those."""
     joint = parameters.joint
     squares = ratio(scores**2, scores @ scores)
-    inputs = independent_inputs(parameters.names, joint.owners, joint.groups())
+    inputs = independent_inputs(parameters.names, joint.coordinates_of, joint.groups())
     (point,) = parameters.at_scores([""], scores[None])
     return {
         "y": point.y.tolist(),
-        "scores": [float(max(scores[coordinates], key=abs, default=0)) for coordinates in joint.owners],
+        "scores": [float(max(scores[coordinates], key=abs, default=0)) for coordinates in joint.coordinates_of],
         "shares": {name: float(squares[coordinates].sum()) for name, coordinates in inputs.items()},
     }
 
@@ -134,7 +134,7 @@ def _surrogate(parameters: Parameters, outcome: Outcome, rows: Rows | None) -> t
     depths = np.zeros(parameters.dimension, dtype=int)
     if outcome.surrogate:
         expansion, outcome.surrogate_error = outcome.surrogate()
-        expansion.owners = None if parameters.joint.independent else parameters.joint.owners
+        expansion.coordinates_of = None if parameters.joint.is_independent else parameters.joint.coordinates_of
         return expansion, depths
     if not outcome.interpolant:
         return None, depths
@@ -149,7 +149,7 @@ def with_inverse(result: Result, parameters: Parameters) -> Result:
     """Let the surrogate of dependent parameters take the user's y. No function can be sent to other ranks or saved."""
     expansion = result._expansion
     joint = parameters.joint
-    if expansion and not joint.independent:
+    if expansion and not joint.is_independent:
         expansion.parameters = joint.parameters
         expansion.coordinates = joint.coordinates if joint.is_invertible() else None
     return result

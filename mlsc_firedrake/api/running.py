@@ -116,7 +116,7 @@ def _control(job: Job, store: Store | None, rows: Rows | None) -> Result:
 
     with progress:
         outcome, stop = control(task, settings.budget, watch)
-    if not stop and hierarchy and hierarchy.shortfall():
+    if not stop and hierarchy and not hierarchy.shows_rate():
         stop = StopRun(hierarchy.shortfall())
     if stop and isinstance(pool.halt.reason, Signalled):  # a hierarchy takes any stop for the end of its levels
         stop = pool.halt.reason

@@ -86,7 +86,7 @@ def solve_sample(
 
     adaptive = partial(result_of, _solve_adaptively)
     plain = partial(result_of, _solve_plainly)
-    with process_settings(job.pool.team.comm):
+    with process_settings(job.pool.group.comm):
         return with_best_solver(
             problem, settings.spatial.road, adaptive, plain, lambda _: try_plainly(job, problem, point.y)
         )
@@ -95,17 +95,17 @@ def solve_sample(
 def _solve_adaptively(job: Job, problem: Problem, point: Point) -> Solved:
     pool = job.pool
     settings = replace(job.settings, spatial=replace(job.settings.spatial, keep_meshes=False))
-    sampler = adaptive_sampler(problem, job.parameters, settings, pool.team.comm)
+    sampler = adaptive_sampler(problem, job.parameters, settings, pool.group.comm)
     layout = sampler.layout(point.y)
     accuracy = Accuracy(tuple(job.make_target(layout).absolute))
-    run = sampler.run(point, accuracy, pool.team.agree, pool.halt.time_limit)
+    run = sampler.run(point, accuracy, pool.group.agree, pool.halt.time_limit)
     history = [Step(s.dofs, layout.figure(s.figures.value), layout.figure(s.error_estimate)) for s in run.steps]
     return Solved(history, run.solver.operators.u, run.limit, sampler.analysis.notes)
 
 
 def _solve_plainly(job: Job, problem: Problem, point: Point) -> Solved:
     """Refine uniformly. The point is its own pilot point."""
-    comm = job.pool.team.comm
+    comm = job.pool.group.comm
     sampler = plain_sampler(problem, job.parameters, job.settings, comm)
     by_level: list[Sample] = []
     solutions = []

@@ -109,5 +109,5 @@ def _solve(job: Job, problem: Problem) -> Result:
     adaptive = partial(solve_adaptively, job, problem)
     plain = partial(solve_plainly, job, problem)
     trial = partial(try_plainly, job, problem)
-    with process_settings(job.pool.team.comm):
+    with process_settings(job.pool.group.comm):
         return with_store(job, partial(with_best_solver, problem, job.settings.spatial.road, adaptive, plain, trial))

@@ -31,7 +31,7 @@ GRADED_FAMILIES = (  # each of their spaces holds that of the degree below
 def cell_values(function: fd.Function, nodes: Array | None = None) -> Array:
     """Return the values on each owned cell, shape (cells, nodes, components). Given its ``nodes``, this is quicker."""
     if nodes is None:
-        nodes = cell_nodes(function)
+        nodes = function_cell_nodes(function)
     dat = function.dat
     return dat.data_ro_with_halos.reshape(-1, dat.cdim).take(nodes, axis=0)
 
@@ -39,13 +39,13 @@ def cell_values(function: fd.Function, nodes: Array | None = None) -> Array:
 def set_cell_values(function: fd.Function, values: Array, nodes: Array | None = None) -> None:
     """Set this rank's nodes from values as ``cell_values`` returns them, on all cells or on those with ``nodes``."""
     if nodes is None:
-        nodes = cell_nodes(function)
+        nodes = function_cell_nodes(function)
     by_node = function.dat.data_wo.reshape(-1, function.dat.cdim)
     is_owned = nodes < len(by_node)
     by_node[nodes[is_owned]] = values[is_owned]
 
 
-def cell_nodes(function: fd.Function) -> Array:
+def function_cell_nodes(function: fd.Function) -> Array:
     """Return the nodes of each owned cell, shape (cells, nodes)."""
     nodes = function.cell_node_map()
     if nodes.offset is None:

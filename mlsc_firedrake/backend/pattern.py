@@ -10,7 +10,7 @@ from scipy import sparse
 from mlsc_firedrake.core.numerics import Array
 
 Coupling = tuple[Array, Array]  # the nodes of the rows and of the columns, each of shape (entities, nodes)
-IN_CACHE = 500_000  # pairs of nodes. More are looked up in batches, which halves the time
+MAX_UNBATCHED_PAIRS = 500_000  # pairs of nodes. More are looked up in batches, which halves the time
 MAX_BATCHES = 8  # SciPy gives up its binary search for a batch of less than a tenth of the pattern
 
 
@@ -85,7 +85,7 @@ class Pattern:
         width = columns.shape[1]
         places: Array = np.empty((count, height, 1, width), dtype=integer)
         step = count
-        if places.size > IN_CACHE:
+        if places.size > MAX_UNBATCHED_PAIRS:
             pairs_in_batch = self._block_places.nnz // MAX_BATCHES
             step = max(pairs_in_batch // (height * width), 1)
         for start in range(0, count, step):

@@ -15,15 +15,23 @@ from mlsc_firedrake.core.log import log
 from mlsc_firedrake.core.numerics import Array, ratio
 from mlsc_firedrake.core.samples import Accuracy
 from mlsc_firedrake.errors import StopRun
-from mlsc_firedrake.multilevel.pilot import FINE_SLACK, LEVEL_RATIO, first_mesh, ladder, pilot_points, run_pilot
-from mlsc_firedrake.multilevel.strategy import MOST_BIAS, LevelOutcome, Outcome, Stalled, Strategy, Task, variance_error
-from mlsc_firedrake.multilevel.tails import HEAVY, Tails
+from mlsc_firedrake.multilevel.pilot import FINE_SLACK, LEVEL_RATIO, choose_levels, first_mesh, pilot_points, run_pilot
+from mlsc_firedrake.multilevel.strategy import (
+    MAX_BIAS_SHARE,
+    LevelOutcome,
+    Outcome,
+    Stalled,
+    Strategy,
+    Task,
+    variance_error,
+)
+from mlsc_firedrake.multilevel.tails import HEAVY_TAIL_MESSAGE, Tails
 from mlsc_firedrake.multilevel.telescope import Telescope
 from mlsc_firedrake.settings import Balanced
 from mlsc_firedrake.sparse_grids.grid import SparseGrid
 from mlsc_firedrake.sparse_grids.indices import ROOT, Index, box, order
 
-from .budget import Accountant, Budget
+from .budget import Accountant, ErrorBudget
 from .moves import ROUGH, best_moves, possible_moves, total_gain
 from .residuals import Check, Checker
 
@@ -85,7 +93,7 @@ class BalancedStrategy(Strategy):
         # The working tolerance has been met, but it may be looser than the user's.
         requested = self._requested(self.size(), budget.error)
         if any(checker.cut_off() / MAX_CUT_OFF_SHARE > requested):
-            raise StopRun(HEAVY)
+            raise StopRun(HEAVY_TAIL_MESSAGE)
         if any(budget.error > requested) or any(requested <= self.pilot.round_off):
             raise StopRun("the tolerance is below round-off (or is relative to a mean of zero); ask for a looser one")
 
@@ -96,7 +104,7 @@ class BalancedStrategy(Strategy):
         self.pilot = run_pilot(task, pilot_points(task, self.settings.seed))
         self.before_growing(2 * task.parameters.dimension + 1)  # the axes alone may be too many
         finest = self.pilot.finest(self.target, SPATIAL_SHARE[self.norm])
-        levels = ladder(task, self.pilot, finest, self.settings.K)
+        levels = choose_levels(task, self.pilot, finest, self.settings.K)
         telescope = Telescope(self.grid, self.tails.solve_nodes, levels)
         telescope.include_centre()  # until this is there, the pilot's value is the best one
         self._adopt(telescope)
@@ -110,7 +118,7 @@ class BalancedStrategy(Strategy):
         """Return the user's tolerance for the smallest answer that lies within this error of this size."""
         return self.target.at(np.maximum(size - error, 0))
 
-    def _review(self, budget: Budget) -> bool:
+    def _review(self, budget: ErrorBudget) -> bool:
         """Set the working tolerance, report the round, and tell whether the budget fits that tolerance.
 
         It is the user's, but lies above what no grid can remove: round-off, and the ends of the distributions. While
@@ -136,7 +144,7 @@ class BalancedStrategy(Strategy):
         log.info(f"error estimate {error.max():.2e} with {by_level} points")
         self.task.after_round()
 
-    def _resolve(self, check: Check, budget: Budget, causes: Array) -> None:
+    def _resolve(self, check: Check, budget: ErrorBudget, causes: Array) -> None:
         """Take the cheapest remedy for a budget that the check's error has pushed over the tolerance."""
         checker = self.checker
         room = self.tolerance - budget.error + check.error
@@ -173,7 +181,7 @@ class BalancedStrategy(Strategy):
                 return
         raise Stalled(f"the interpolant misses random samples: {ROUGH}")
 
-    def _improve(self, budget: Budget, aim: float = FINAL_AIM) -> None:
+    def _improve(self, budget: ErrorBudget, aim: float = FINAL_AIM) -> None:
         """Make the best moves: enough to halve the error estimate, or to bring it to ``aim`` times the tolerance."""
         telescope = self.telescope
         misses = budget.error > self.tolerance
@@ -207,7 +215,7 @@ class BalancedStrategy(Strategy):
         if sample is None:
             return None
         (centre,) = self.telescope.finest_term(ROOT).samples
-        if all(centre.error_estimate <= MOST_BIAS * self.tolerance):
+        if all(centre.error_estimate <= MAX_BIAS_SHARE * self.tolerance):
             return Stalled(f"{sample.limit}; or {ROUGH}")
         return StopRun(sample.limit)
 
@@ -286,7 +294,7 @@ class BalancedStrategy(Strategy):
         return outcome
 
     @np.errstate(invalid="ignore")  # a stopped run may have an infinite error
-    def _level_outcomes(self, budget: Budget, stochastic: Array, tolerance: Array) -> list[LevelOutcome]:
+    def _level_outcomes(self, budget: ErrorBudget, stochastic: Array, tolerance: Array) -> list[LevelOutcome]:
         """Describe the levels. In place of eta_Y, each has the share of the tolerance that its grid ended up with.
 
         The coarsest grid leaves out the truncated surpluses, and a finer one the differences of unpromoted indices.

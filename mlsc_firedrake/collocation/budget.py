@@ -23,7 +23,7 @@ MEAN_SHARE_DECAY = 5  # that share falls by this factor with each further parame
 EFFECTIVITY = 2.0  # a spatial error may be so many times its signed estimate
 
 
-class Budget(NamedTuple):
+class ErrorBudget(NamedTuple):
     """Shares that sum to the error estimate, with a row for each index and a column for each goal."""
 
     indices: list[Index]
@@ -50,7 +50,7 @@ class Accountant:
         self.telescope = telescope
         self.indices = indices
 
-    def budget(self, norm: str) -> Budget:
+    def budget(self, norm: str) -> ErrorBudget:
         """Itemise the error in the norm "mean" or "l2".
 
         On a shared mesh the spatial error is smooth in y, and surpluses damp it. Where samples have meshes of their own
@@ -69,13 +69,13 @@ class Accountant:
         smooth = np.array([term.spatial_error[norm].smooth for term in terms])
         noise = np.array([term.spatial_error[norm].noise for term in terms])
         if norm == "l2":
-            return Budget(indices, in_squares(smooth + noise), in_squares(truncation))
+            return ErrorBudget(indices, in_squares(smooth + noise), in_squares(truncation))
         signed_bias = np.array([term.signed_error.mean for term in terms]) * (noise > 0)
         bias = abs(signed_bias)
         bias *= ratio(abs(signed_bias.sum(axis=0)), bias.sum(axis=0))  # the share that does not cancel
         unresolved = np.array([self._unresolved_mean(index) for index in indices])
         noise = np.maximum(noise, unresolved - smooth)
-        return Budget(indices, smooth + in_squares(noise) + bias, truncation)
+        return ErrorBudget(indices, smooth + in_squares(noise) + bias, truncation)
 
     def _unresolved_mean(self, index: Index) -> Array:
         """Return the least that the mean of a surplus's spatial error is taken to be: a share of its L2 norm.
@@ -107,7 +107,9 @@ class Accountant:
         smooth, noise = term.spatial_error["l2"]
         return EFFECTIVITY * smooth + noise > term.value.l2
 
-    def with_check(self, budget: Budget, l2_budget: Budget, level: int, error: Array) -> tuple[Budget, Array]:
+    def with_check(
+        self, budget: ErrorBudget, l2_budget: ErrorBudget, level: int, error: Array
+    ) -> tuple[ErrorBudget, Array]:
         """Return a budget that covers the error which a check has measured on this level, and that error's causes.
 
         The check sees the truncation error, and the spatial error of the indices that stay below its level. The sum of
@@ -122,4 +124,4 @@ class Accountant:
         shares[1, -1, causes == 0] = 1  # if no item has a share, the last takes all, since the sum must be right
         shares /= shares.sum(axis=(0, 1))
         spatial, truncation = excess * shares
-        return Budget(budget.indices, budget.spatial + spatial, budget.truncation + truncation), causes
+        return ErrorBudget(budget.indices, budget.spatial + spatial, budget.truncation + truncation), causes

@@ -18,7 +18,7 @@ from mlsc_firedrake.errors import StopRun
 from mlsc_firedrake.multilevel.strategy import Stalled
 from mlsc_firedrake.sparse_grids.indices import Index
 
-from .budget import Accountant, Budget
+from .budget import Accountant, ErrorBudget
 
 EXPANSION_POINTS = 2  # the new points of an expansion, over those of the index itself
 NEW_LEVEL_WORK = 2  # the work of a new level's sample, over that of the finest so far
@@ -37,7 +37,7 @@ class Move(NamedTuple):
 
 
 def possible_moves(
-    accountant: Accountant, budget: Budget, weights: Array, limit: StopRun | None
+    accountant: Accountant, budget: ErrorBudget, weights: Array, limit: StopRun | None
 ) -> tuple[list[Move], float]:
     """Return the possible moves, and the error that none of them can touch. Raise ``StopRun`` if that is too much.
 

@@ -27,7 +27,7 @@ class Joint:
     Attributes:
         variables: One for each parameter.
         distributions: One for each coordinate.
-        owners: For each parameter, the coordinates that it depends on.
+        coordinates_of: For each parameter, the coordinates that it depends on.
         keys: For each key of a dict, where its entry stands in y.
         independent: Whether the parameters are independent, so that y = x.
     """
@@ -47,9 +47,9 @@ class Joint:
             start = len(self.distributions)
             self.distributions += source.distributions
             self._places[source] = range(start, len(self.distributions))
-        self.owners = [self._coordinates_of(variable) for variable in self.variables]
+        self.coordinates_of = [self._coordinates_of(variable) for variable in self.variables]
         is_square = len(variables) == len(self.distributions)
-        self.independent = is_square and all(map(Variable.is_coordinate, self.variables))
+        self.is_independent = is_square and all(map(Variable.is_coordinate, self.variables))
 
     def _read_dict(self, entries: Mapping[Any, Any]) -> list[Variable]:
         """Read the entries of a dict, and note where each stands in y."""
@@ -81,7 +81,7 @@ class Joint:
 
     def parameters(self, x: Array) -> Array:
         """Map coordinates of shape (coordinates, count) to parameters of shape (parameters, count)."""
-        if self.independent:
+        if self.is_independent:
             return x
         rows = {}
         for source, places in self._places.items():
@@ -109,7 +109,7 @@ class Joint:
         picked = {}
         for n, variable in enumerate(self.variables):
             if variable.row is not None:
-                place = self.owners[n][variable.row]
+                place = self.coordinates_of[n][variable.row]
                 picked[place] = n
         return picked
 
@@ -161,7 +161,7 @@ def _read(part: Any) -> list[Variable]:
 
 
 def independent_inputs(
-    names: Sequence[str], owners: list[list[int]], groups: Mapping[str, Sequence[int]]
+    names: Sequence[str], coordinates_of: list[list[int]], groups: Mapping[str, Sequence[int]]
 ) -> dict[str, list[int]]:
     """Return by name the coordinates of each input among which the variance can be split.
 
@@ -169,9 +169,9 @@ def independent_inputs(
     coordinate count as one.
     """
     if len(groups) > 1:
-        return grouped(owners, groups)
+        return grouped(coordinates_of, groups)
     inputs: dict[tuple[int, ...], set[int]] = {}  # from an input's parameters to its coordinates
-    for n, coordinates in enumerate(owners):
+    for n, coordinates in enumerate(coordinates_of):
         members = [n]
         merged = set(coordinates)
         for others in list(inputs):
@@ -186,6 +186,6 @@ def independent_inputs(
     return by_name
 
 
-def grouped(owners: list[list[int]], groups: Mapping[str, Sequence[int]]) -> dict[str, list[int]]:
+def grouped(coordinates_of: list[list[int]], groups: Mapping[str, Sequence[int]]) -> dict[str, list[int]]:
     """Return the coordinates of each group, which is given by the start and the stop of its parameters."""
-    return {name: sorted(set().union(*owners[start:stop])) for name, (start, stop) in groups.items()}
+    return {name: sorted(set().union(*coordinates_of[start:stop])) for name, (start, stop) in groups.items()}

@@ -133,7 +133,7 @@ class Parameters:
             labels = (f"{label} within {leeway:g}" for label in labels)
         x = self.coordinates(scores)
         rows = list(x)
-        y = rows if self.joint.independent else self.joint.parameters(x.T).T
+        y = rows if self.joint.is_independent else self.joint.parameters(x.T).T
         return list(map(Point, labels, y, rows, repeat(leeway)))
 
     def typical(self, number: int = 0) -> Array:

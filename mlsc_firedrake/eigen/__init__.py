@@ -1,1 +1,1 @@
-"""One sample of an eigenproblem, on either road."""
+"""One sample of an eigenproblem, by either solver."""

@@ -7,7 +7,7 @@ import time
 
 from mlsc_firedrake.errors import TIME_LIMIT, Signalled, StopRun
 
-FIRST_ANSWER = 3.0  # seconds that iterations get for a first answer, however low the time limit
+FIRST_ANSWER_SECONDS = 3.0  # seconds that iterations get for a first answer, however low the time limit
 
 
 class Halt:
@@ -30,7 +30,7 @@ class Halt:
         """Put the time limit in force if iterations have gone on for long, since they may never give an answer."""
         now = time.monotonic()
         self._first_iteration = min(self._first_iteration, now)
-        if now > self._first_iteration + FIRST_ANSWER:
+        if now > self._first_iteration + FIRST_ANSWER_SECONDS:
             self.deadline = self.time_limit
 
     def check(self) -> Exception | None:

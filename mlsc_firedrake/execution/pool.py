@@ -28,9 +28,9 @@ from mlsc_firedrake.errors import (
 
 from .dispatcher import CANCEL_TAG, JOB_TAG, RESULT_TAG, Dispatcher, Done, Report
 from .halt import Halt
+from .rank_group import RankGroup, first_error
 from .scheduler import Cost
 from .signals import deferred_stop
-from .team import RankGroup, first_error
 
 T = TypeVar("T")
 WorkItem = Request | Accuracy  # a sample to compute, or a level to prepare
@@ -41,7 +41,7 @@ LONGEST_PAUSE = 5e-4  # and after a long wait
 _group_communicators: dict[tuple[tuple[int, ...], int], Any] = {}
 
 
-def team_communicator(comm: Any, ranks_per_sample: int) -> Any:
+def group_communicator(comm: Any, ranks_per_sample: int) -> Any:
     """Return the communicator of this rank's group. Each is made once, because compiled kernels are cached on it."""
     size = comm.size if comm else 1
     if not isinstance(ranks_per_sample, numbers.Integral) or ranks_per_sample < 1 or size % ranks_per_sample:
@@ -75,8 +75,8 @@ class Pool:
         self.comm = comm
         self.size: int = comm.size if comm else 1
         self.rank: int = comm.rank if comm else 0
-        self.team = RankGroup(group_comm)
-        self.leaders = range(self.team.size, self.size, self.team.size)  # of the groups other than rank 0's
+        self.group = RankGroup(group_comm)
+        self.leaders = range(self.group.size, self.size, self.group.size)  # of the groups other than rank 0's
         self.sampler: Sampler
         self.halt = Halt(time_limit)
         self.offered: Iterator[bool] = iter(())
@@ -107,7 +107,7 @@ class Pool:
 
     def everywhere(self, work: Callable[[], T], *, together: bool = True) -> T:
         """Do ``work`` on all ranks, ``together`` in groups or each alone. If it fails on any, it fails on all."""
-        group = self.team if together else RankGroup(None)
+        group = self.group if together else RankGroup(None)
         outcome = group.run(work)
         error = first_error(self.comm, outcome if isinstance(outcome, Exception) else None)
         if error:
@@ -172,12 +172,12 @@ class Pool:
         for leader in self.leaders:
             self.comm.send(self._has_cancelled, leader, JOB_TAG)
         self._has_cancelled = False
-        self.team.broadcast(None)
+        self.group.broadcast(None)
 
     def _serve(self) -> None:
         """Work for rank 0, or for this group's leader, until dismissed."""
-        if self.team.rank > 0:
-            for item in iter(self.team.broadcast, None):
+        if self.group.rank > 0:
+            for item in iter(self.group.broadcast, None):
                 self._work_on(item, _do_nothing)
             return
         sends = []  # rank 0 may not listen for a while, and a long message would wait for it
@@ -197,7 +197,7 @@ class Pool:
             send.Wait()
         if message:
             self.comm.recv(source=0, tag=CANCEL_TAG)
-        self.team.broadcast(None)
+        self.group.broadcast(None)
 
     def _look_for_cancellation(self) -> None:
         if self.halt.reason is None and self.comm.iprobe(0, CANCEL_TAG):
@@ -209,7 +209,7 @@ class Pool:
             poll = _do_nothing
         outcomes = []
         for item in items:
-            self.team.broadcast(item)
+            self.group.broadcast(item)
             outcome = self._work_on(item, poll)
             outcomes.append(outcome)
             if isinstance(outcome, Exception):
@@ -224,7 +224,7 @@ class Pool:
             reason = self.halt.check()
             if reason and not isinstance(reason, StopRun):  # another sample's error only stops this one
                 reason = StopRun(str(reason))
-            self.team.agree(reason)
+            self.group.agree(reason)
 
         def after_iteration() -> None:
             self.halt.note_iteration()
@@ -233,8 +233,8 @@ class Pool:
         token = between_iterations.set(after_iteration)
         try:
             if isinstance(item, Accuracy):
-                return self.team.run(partial(self._prepare, item, checkpoint))
-            outcome = self.team.run(partial(self._attempt, item, checkpoint))
+                return self.group.run(partial(self._prepare, item, checkpoint))
+            outcome = self.group.run(partial(self._attempt, item, checkpoint))
         finally:
             between_iterations.reset(token)
         if isinstance(outcome, NoSolution):

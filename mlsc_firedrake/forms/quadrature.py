@@ -60,12 +60,12 @@ class Rules:
     def applied(self, forms: Forms, degree: int) -> tuple[Forms, bool]:
         """Return the forms with a degree for every integral, and whether all those rules are exact."""
         if degree not in self._chosen or not self.is_same_for_all_y:
-            self._chosen[degree] = [self._choose(form, degree) for form in forms.all_forms()]
+            self._chosen[degree] = [self.choose(form, degree) for form in forms.all_forms()]
         degrees, is_exact = zip(*self._chosen[degree], strict=True)
         residual, *goals = map(with_degrees, forms.all_forms(), degrees)
         return replace(forms, residual=residual, goals=goals), all(is_exact)
 
-    def _choose(self, form: ufl.Form, element_degree: int) -> IntegralDegrees:
+    def choose(self, form: ufl.Form, element_degree: int) -> IntegralDegrees:
         """Cap UFL's guess, which grows with every factor and function call. A degree in the user's measure stands."""
         cap = degree_cap(element_degree)
         for_curves = 2 * self.is_curved

@@ -73,7 +73,7 @@ def tabulated(modes: Modes, box: Array, captured: float, x: Sequence[Expr], y: A
     field.to_box = to_box
     field.entries = entries
     field.variance_left_out = 1 - captured
-    summer = modes.summer(to_box(node_positions(space)), often=False)
+    summer = modes.summer(to_box(node_positions(space)), is_reused=False)
     overwrite(field)[:] = summer(draft.y[entries])
     # A fingerprint knows the map and the modes by their values at a few points.
     mapped = to_box(np.random.default_rng(0).random((4, mesh.geometric_dimension)), checked=False)

@@ -14,7 +14,7 @@ import ufl
 from ufl.algorithms import expand_derivatives
 
 from mlsc_firedrake.backend.arrays import modify
-from mlsc_firedrake.backend.elements import cell_nodes, cell_values, pulled_back, tabulated
+from mlsc_firedrake.backend.elements import cell_values, function_cell_nodes, pulled_back, tabulated
 from mlsc_firedrake.backend.types import Element, Expr, Mesh
 from mlsc_firedrake.core.numerics import Array, largest
 from mlsc_firedrake.errors import InputError
@@ -88,7 +88,7 @@ class PointMass(KnownFunction):
         mass = cls(fd.FunctionSpace(mesh, _element(mesh.ufl_cell(), degree)))
         mass.identity = point
         mass.support, mass.xi = _locate(mesh, point)
-        nodes = cell_nodes(mass)[mass.support]
+        nodes = function_cell_nodes(mass)[mass.support]
         modify(mass)[nodes] = _representer(mass.ufl_element(), mass.xi)
         return mass
 

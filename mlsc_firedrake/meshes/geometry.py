@@ -10,7 +10,7 @@ import numpy as np
 
 from mlsc_firedrake.backend import parloops
 from mlsc_firedrake.backend.arrays import node_count, read
-from mlsc_firedrake.backend.elements import cell_nodes, cell_values
+from mlsc_firedrake.backend.elements import cell_values, function_cell_nodes
 from mlsc_firedrake.backend.types import Space
 from mlsc_firedrake.core.numerics import Array, on_any_rank
 from mlsc_firedrake.errors import INVERTED, SampleError
@@ -72,7 +72,7 @@ class Geometry:
             return None
         if self.degree == 1 and nominal.ufl_cell().is_simplex:
             before = _signed_volumes(cell_values(nominal.coordinates))
-            nodes = cell_nodes(self.position)
+            nodes = function_cell_nodes(self.position)
             return lambda: before * _signed_volumes(cell_values(self.position, nodes))
         stretch = fd.Function(fd.FunctionSpace(nominal, "DG", self.degree))
         measure = parloops.interpolator(fd.det(fd.grad(self.position)), stretch)

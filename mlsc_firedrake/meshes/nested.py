@@ -22,7 +22,7 @@ from .given import oriented
 
 MAX_REBUILT_CELLS = 10_000  # a first mesh of more is too expensive to build a second time
 MAX_IMBALANCE = 1.25  # a rank may have so many times the average number of cells
-FEW_CELLS = 500  # and in any case so many
+MIN_CELLS_TO_BALANCE = 500  # and in any case so many
 
 
 class NestedMesh(ABC):
@@ -224,7 +224,7 @@ class PlexMesh(NestedMesh):
             return self
         counts = self.comm.allgather(arrays.cell_count(self.mesh))
         most = max(counts)
-        if most < FEW_CELLS or most * len(counts) <= MAX_IMBALANCE * sum(counts):
+        if most < MIN_CELLS_TO_BALANCE or most * len(counts) <= MAX_IMBALANCE * sum(counts):
             return self
         even = PlexMesh(dmplex.repartitioned(self.mesh))
         even.roots = np.zeros(arrays.cell_count(even.mesh), dtype=int)

@@ -8,9 +8,9 @@ import numpy as np
 from mlsc_firedrake.backend.arrays import modify, read
 from mlsc_firedrake.backend.elements import (
     NODAL,
-    cell_nodes,
     cell_values,
     elements,
+    function_cell_nodes,
     pulled_back,
     reference_points,
     set_cell_values,
@@ -73,7 +73,7 @@ class Prolongation:
 
     def _interpolate(self, source: Element, values: Array, target: fd.Function) -> None:
         """Evaluate the polynomial on each parent at the nodes of its children."""
-        nodes = cell_nodes(target)
+        nodes = function_cell_nodes(target)
         corner_weights = tabulated(self.element, reference_points(target.ufl_element()))
         tables = tabulated_on_cells(source, corner_weights @ self.placements)
         for n, table in enumerate(tables):

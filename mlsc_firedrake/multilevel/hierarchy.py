@@ -29,7 +29,9 @@ from .differences import remainder, root_mean_square, shows_convergence
 PILOT_POINTS = 3  # the centre and two random points, which the check solves on the finest level in any case
 MAX_OVERSHOOT = 2.0  # a sample that errs by more than so many tolerances goes on to a finer resolution by itself
 MAX_GAIN = 100.0  # limits g, since a difference may vanish at the pilot points alone
-UNSEEN = "errors are estimated from the differences between levels: the tolerance does not cover what all miss alike"
+SHARED_ERROR_NOTE = (
+    "errors are estimated from the differences between levels: the tolerance does not cover what all miss alike"
+)
 
 
 @dataclass(frozen=True)

@@ -106,7 +106,7 @@ def run_pilot(task: Task, points: list[Point]) -> Pilot:
     return Pilot(size, error, spread, SOLVER_PRECISION, points, samples)
 
 
-def ladder(task: Task, pilot: Pilot, finest: Array, K: int | None, spacing: Spacing = GRIDS) -> list[Accuracy]:
+def choose_levels(task: Task, pilot: Pilot, finest: Array, K: int | None, spacing: Spacing = GRIDS) -> list[Accuracy]:
     """Return the accuracies of the levels, from the first mesh down to the spatial tolerance ``finest``.
 
     If the user has given K, then eta_X[k] = LEVEL_RATIO^(K-k) finest. Otherwise the coarse levels' tolerances are

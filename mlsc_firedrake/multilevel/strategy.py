@@ -20,7 +20,7 @@ from mlsc_firedrake.sparse_grids.indices import Index
 from .target import Target
 from .telescope import Telescope
 
-MOST_BIAS = 0.5  # of the tolerance: the largest spatial error that sampling can work with
+MAX_BIAS_SHARE = 0.5  # of the tolerance: the largest spatial error that sampling can work with
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ DEVIATIONS = 3.0  # the check's statements are as sure as an interval of so many
 RISK = 2 * float(ndtr(-DEVIATIONS))  # that such a statement is false
 SIZING_RISK = math.sqrt(RISK)  # for each of two independent samples, which would both have to underrate a loss
 MEDIAN = 0.5  # the risk of an estimate that is as likely too low as too high
-COVERING = -2 * math.log(SIZING_RISK) / RAREST  # the number of ordinary points that find the rarest loss unaided
+COVERING_POINTS = -2 * math.log(SIZING_RISK) / RAREST  # the number of ordinary points that find the rarest loss unaided
 ORDINARY_PER_TAIL_PAIR = 8  # beyond what the statement needs, the tails keep in step with the bulk at this ratio
 MAX_TAIL_PAIRS = 256  # but only up to so many pairs
 FAR_NODE_LEEWAY = math.exp(ndtri(RAREST) ** 2 / 4)  # that of a node with the probability RAREST beyond it
@@ -29,7 +29,7 @@ NEAR_SCORE = 6.0  # a goal's growth in a heavy tail is measured from this normal
 FAR_SCORE = 7.0  # to this one
 INFINITE_MEAN = 1e75  # stands for one, and can still be squared
 SCORE_STEP = 0.25  # of the search along a single coordinate for where the solutions end
-HEAVY = (
+HEAVY_TAIL_MESSAGE = (
     "a distribution's tail is too heavy for the tolerance, or the answer is infinite; "
     "truncate the distribution, or loosen the tolerance"
 )

@@ -218,7 +218,7 @@ class Telescope:
             coefficients[rows] += sign * grid.surplus(index, values(samples))
         marginals = [rule.marginal for rule in grid.rules]
         joint = grid.parameters.joint
-        return Expansion(marginals, list(degrees), coefficients, None if joint.independent else joint.owners)
+        return Expansion(marginals, list(degrees), coefficients, None if joint.is_independent else joint.coordinates_of)
 
     def signed_errors(self, used: IndexSets) -> Array:
         """Return the signed spatial error of the mean, with a row for each level whose samples cause it.

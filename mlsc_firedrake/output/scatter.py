@@ -33,7 +33,7 @@ class Scatter(NamedTuple):
 def scatter_of(entry: Entry) -> Scatter | None:
     """Draw seeded points. Return None without a surrogate, or if loading has lost its map to dependent parameters."""
     expansion = entry.result._expansion
-    if expansion is None or (expansion.owners and not expansion.parameters):
+    if expansion is None or (expansion.coordinates_of and not expansion.parameters):
         return None
     count = entry.result._affordable_draws(POINTS)
     y = expansion.draw(count, np.random.default_rng(0))

@@ -38,14 +38,14 @@ class Modes(ABC):
     def _cost(self) -> float:
         """The cost of one point without a table, in entries of a table."""
 
-    def summer(self, points: Array, often: bool, count: int | None = None) -> Summer:
+    def summer(self, points: Array, is_reused: bool, count: int | None = None) -> Summer:
         """Return the function from weights y to sum_n y_n mode_n at these points, over ``count`` modes or all.
 
-        A table of the modes pays only if the function is called ``often``.
+        A table of the modes pays only if the function is called more than once: if it ``is_reused``.
         """
         used = len(self.eigenvalues[:count])
         max_entries = LARGE_TABLE if used < self._cost else SMALL_TABLE
-        if not len(points) or (often and len(points) * used <= max_entries):
+        if not len(points) or (is_reused and len(points) * used <= max_entries):
             table = self.table(points, count)
             return lambda weights: table @ weights[:count]
         is_used = np.arange(len(self.eigenvalues)) < used

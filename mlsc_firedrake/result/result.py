@@ -144,7 +144,7 @@ class Result(Figures):
                 score and not in the parameter. True accepts that; otherwise such a surrogate is refused.
         """
         expansion = self._interpolant
-        if expansion.owners:
+        if expansion.coordinates_of:
             raise InputError(
                 "the surrogate is no polynomial in parameters that are dependent, or sums of distributions"
             )

@@ -18,9 +18,9 @@ from mlsc_firedrake.core.log import log
 from mlsc_firedrake.core.numerics import Array, ratio
 from mlsc_firedrake.core.samples import Accuracy, first_limit
 from mlsc_firedrake.errors import InputError, StopRun
-from mlsc_firedrake.multilevel.pilot import SAMPLING, Pilot, ladder, pilot_points, run_pilot
-from mlsc_firedrake.multilevel.strategy import MOST_BIAS, LevelOutcome, Outcome, Strategy, Task, variance_error
-from mlsc_firedrake.multilevel.tails import COVERING, HEAVY, RISK, Tails
+from mlsc_firedrake.multilevel.pilot import SAMPLING, Pilot, choose_levels, pilot_points, run_pilot
+from mlsc_firedrake.multilevel.strategy import MAX_BIAS_SHARE, LevelOutcome, Outcome, Strategy, Task, variance_error
+from mlsc_firedrake.multilevel.tails import COVERING_POINTS, HEAVY_TAIL_MESSAGE, RISK, Tails
 from mlsc_firedrake.settings import MonteCarlo, QuasiMonteCarlo
 from mlsc_firedrake.sparse_grids.expansion import Expansion
 
@@ -89,7 +89,7 @@ class SamplingStrategy(Strategy):
     def _first_accuracies(self, pilot: Pilot) -> list[Accuracy]:
         """Choose the levels that the pilot samples call for, the coarsest first."""
         tolerance = pilot.finest(self.target, BIAS_SHARE)
-        accuracies = ladder(self.task, pilot, tolerance, self.settings.K, SAMPLING)
+        accuracies = choose_levels(self.task, pilot, tolerance, self.settings.K, SAMPLING)
         if self.task.exact:
             return accuracies
         *coarse, finest = accuracies
@@ -118,11 +118,11 @@ class SamplingStrategy(Strategy):
                 raise StopRun("the tolerance is relative to a mean of zero; give an absolute one")
             moment = 2 if self.controls_variance else 1
             if np.any(self.tails.cut_off(0, moment) > tolerance):
-                raise StopRun(HEAVY)
+                raise StopRun(HEAVY_TAIL_MESSAGE)
             round_off = 0 if self.controls_variance else pilot.round_off
             if np.any((error > tolerance) & (tolerance <= round_off)):
                 raise StopRun("the tolerance is below round-off; ask for a looser one")
-            if np.any(bias > MOST_BIAS * tolerance):
+            if np.any(bias > MAX_BIAS_SHARE * tolerance):
                 self._add_level()
             else:
                 self._follow(self._plan(sampling_errors, tolerance - bias))
@@ -143,7 +143,9 @@ class SamplingStrategy(Strategy):
         allowed = (1 - BIAS_SHARE) * self.target.allowed(np.maximum(size, sampling_error))
         scatter, hidden = self._excesses(allowed)
         growth_for_scatter = float(scatter.max()) ** (1 / level.stream.rate)
-        growth_for_tails = min(float(hidden.max()), COVERING / len(level))  # a few points overrate what many would miss
+        growth_for_tails = min(
+            float(hidden.max()), COVERING_POINTS / len(level)
+        )  # a few points overrate what many would miss
         return level.work * max(1.0, growth_for_scatter, growth_for_tails)
 
     def _excesses(self, allowed: Array) -> tuple[Array, Array]:

@@ -35,7 +35,7 @@ class Expansion:
         marginals: The distribution and the polynomials of each coordinate.
         degrees: The multi-index k of each term, as (coordinate, degree) pairs. The first term is the constant.
         coefficients: A row c_k for each term, with a column for each goal, or for each nodal value of a field.
-        owners: The coordinates of each parameter, or None if the coordinates are the parameters.
+        coordinates_of: The coordinates of each parameter, or None if the coordinates are the parameters.
         parameters: The map from coordinates to parameters, if they differ. It cannot be saved.
         coordinates: The inverse of that map, if it has one.
     """
@@ -43,7 +43,7 @@ class Expansion:
     marginals: Sequence[Marginal]
     degrees: Sequence[Index]
     coefficients: Array
-    owners: list[list[int]] | None = None
+    coordinates_of: list[list[int]] | None = None
     parameters: Function | None = None
     coordinates: Function | None = None
 
@@ -63,7 +63,7 @@ class Expansion:
     @property
     def sources(self) -> list[list[int]]:
         """The coordinates of each parameter."""
-        return self.owners or [[n] for n in range(len(self.marginals))]
+        return self.coordinates_of or [[n] for n in range(len(self.marginals))]
 
     def __call__(self, x: Array) -> Array:
         """Return the values, with shape (columns, count), at coordinates of shape (N, count)."""
@@ -72,7 +72,7 @@ class Expansion:
     def points(self, y: ArrayLike) -> tuple[Array, bool]:
         """Return the coordinates of the user's ``y`` with shape (N, count), and whether it was a single point."""
         array = np.asarray(y, dtype=float)
-        dimension = len(self.owners or self.marginals)
+        dimension = len(self.coordinates_of or self.marginals)
         is_single = array.ndim <= 1 and array.size == dimension
         if is_single or array.ndim == dimension == 1:
             array = array.reshape(dimension, -1)
@@ -81,7 +81,7 @@ class Expansion:
         x = array
         if self.coordinates:
             x = self.coordinates(array)
-        elif self.owners:
+        elif self.coordinates_of:
             raise InputError(
                 "the surrogate is a function of the independent sources of these parameters, which y does not tell "
                 "for a sum of distributions, nor after loading; its statistics and sample() still work"
@@ -146,7 +146,7 @@ class Expansion:
         return {
             "laws": [marginal.to_json(count) for marginal in distinct],
             "law_of_parameter": list(map(distinct.index, self.marginals)),
-            "owners": self.owners,
+            "owners": self.coordinates_of,
             "degrees": self.degrees,
             "coefficients": self.coefficients.tolist(),
         }

@@ -1,1 +1,1 @@
-"""One sample of a problem in time, on either road. Each stage of a step is a stationary problem."""
+"""One sample of a problem in time, by either solver. Each stage of a step is a stationary problem."""

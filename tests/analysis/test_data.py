@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from firedrake import dx, grad, inner
 from helpers import Loaded, assert_right, held, position, variant
-from mlsc_firedrake.api.adaptive import WARY
 
 import mlsc_firedrake as mlsc
 from mlsc_firedrake.analysis import problem_analysis
+from mlsc_firedrake.api.problem_runs import WARY
 
 
 @pytest.mark.parametrize(("family", "degree"), [("DG", 0), ("CG", 1), ("DG", 1), ("CG", 2)])
@@ -115,11 +115,8 @@ def test_y_in_a_function_that_matters_in_a_tail_alone():
     assert_right(mlsc.solve(problem, tolerance=2e-4), (1 + 500 * 0.25**4 / 8) / 12)
 
 
-def test_the_audit_repairs_what_the_study_of_the_problem_missed(monkeypatch):
-    study = problem_analysis.analyse_dependence
-    monkeypatch.setattr(
-        problem_analysis, "analyse_dependence", lambda *a: problem_analysis.replace(study(*a), rewrites=False)
-    )
+def test_the_audit_repairs_what_the_analysis_of_the_problem_missed(monkeypatch):
+    monkeypatch.setattr(problem_analysis, "analyse_dependence", lambda *_, **__: problem_analysis.Dependence())
     problem = variant(Loaded, load=lambda s, u, y: fd.Constant(float(y[0]) ** 3))
     result = mlsc.solve(problem, tolerance=1e-3)
     assert_right(result, 10 / 12)

@@ -12,7 +12,7 @@ from helpers import PLATE, STRING, Plate, String, assert_right, variant
 import mlsc_firedrake as mlsc
 from mlsc_firedrake.core import machine
 from mlsc_firedrake.execution import store
-from mlsc_firedrake.spatial import loop
+from mlsc_firedrake.spatial import limits
 
 GROUPS = {
     "0::/job/step/task": {"/job/step/task/memory.max": "max", "/job/memory.max": 2**30},
@@ -53,7 +53,7 @@ def test_the_ranks_on_a_node_share_a_slurm_jobs_memory(files, monkeypatch):
 
 def test_a_stop_for_lack_of_memory_is_not_stored(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(loop, "memory_of_rank", lambda: 2.5e6)
+        patch.setattr(limits, "memory_of_rank", lambda: 2.5e6)
         assert "memory" in mlsc.solve(Plate(), tolerance=1e-9, store=tmp_path).stop_reason
     assert_right(mlsc.solve(Plate(), tolerance=1e-9, store=tmp_path), PLATE)
 

@@ -61,7 +61,7 @@ def test_a_nonlinear_solver_of_the_owners_choice_is_used():
 
 @pytest.mark.falls_back
 def test_a_failure_that_firedrake_does_not_share_changes_the_road(monkeypatch):
-    monkeypatch.setattr(newton, "MOST_STEPS", 0)
+    monkeypatch.setattr(newton, "MAX_STEPS", 0)
     result = mlsc.solve(Cubic(), tolerance=1e-4)
     assert_right(result, 2)
     assert result.provenance["road"] == "plain" and "Newton's method did not converge" in result.notes[0]
@@ -124,7 +124,7 @@ def test_a_diverged_solver_gives_its_reasons():
 @pytest.mark.parametrize("method", ["auto", "plain"])
 def test_the_time_limit_holds_inside_newtons_method(method, monkeypatch):
     """Bratu's problem has no solution here. Without the limit, that is found out and raised."""
-    monkeypatch.setattr(halt, "FIRST_ANSWER", 0)
+    monkeypatch.setattr(halt, "FIRST_ANSWER_SECONDS", 0)
     bratu = variant(Loaded, load=lambda self, u, y: 5 * y[0] * exp(u), initial_guess=lambda self, V, y: Constant(0))
     assert "time limit" in mlsc.solve(bratu, tolerance=1e-3, max_seconds=1e-3, method=method).stop_reason
 
@@ -146,5 +146,5 @@ mlsc.at, mlsc.MeshFile, mlsc.KarhunenLoeve, mlsc.output
 print(mlsc.solve(helpers.String(), tolerance=1e-4).mean)
 """
     done = execute(python("-c", program))
-    assert "plain road" in done.stderr and "2027.4.0" in done.stderr
+    assert "plain solver" in done.stderr and "2027.4.0" in done.stderr
     assert float(done.stdout) == pytest.approx(STRING, abs=1e-4)

@@ -43,7 +43,7 @@ def test_quadrature_serves_where_the_compiler_cannot_make_reference_matrices(mon
 
 @pytest.mark.parametrize("name", ["one_component", "saddle_point", "interior_facets"])
 def test_the_matrix_is_the_same_if_its_places_are_found_in_parts(monkeypatch, name):
-    monkeypatch.setattr(pattern, "IN_CACHE", 0)
+    monkeypatch.setattr(pattern, "MAX_UNBATCHED_PAIRS", 0)
     assert relative_difference(name) < 1e-13
 
 

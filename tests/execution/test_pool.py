@@ -81,8 +81,8 @@ def test_a_failure_in_preparation_waits_for_the_samples():
 def pool_whose_errors_travel():
     """Return a pool that gets each outcome as it would from another rank of its group."""
     pool = Pool()
-    run = pool.team.run
-    pool.team.run = lambda work: pickle.loads(pickle.dumps(run(work)))
+    run = pool.group.run
+    pool.group.run = lambda work: pickle.loads(pickle.dumps(run(work)))
     return pool
 
 

@@ -36,7 +36,9 @@ def test_a_point_load_and_a_sensor_elsewhere():
 def test_a_sensor_under_its_own_load_never_converges():
     problem = variant(Disk, residual=pointed, goal=lambda s, u, y: mlsc.at(u, (0.3, 0.1)))
     for tolerance in ({"tolerance": 3}, {"relative_tolerance": 1e-2}):
-        assert not mlsc.solve(problem, max_seconds=15, **tolerance).converged
+        result = mlsc.solve(problem, max_dofs=20_000, **tolerance)
+        assert not result.converged and "time limit" not in result.stop_reason
+        assert result.error_estimate > result.tolerance
 
 
 def test_a_sensor_moves_with_the_material():

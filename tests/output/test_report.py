@@ -16,7 +16,8 @@ from scipy import stats
 
 import mlsc_firedrake as mlsc
 from mlsc_firedrake import output
-from mlsc_firedrake.api import exhibits, progress
+from mlsc_firedrake.api import exhibits
+from mlsc_firedrake.controller import progress
 from mlsc_firedrake.output import gallery
 from mlsc_firedrake.result import answer, digits
 from mlsc_firedrake.result.entries import Entry, Goal
@@ -160,12 +161,12 @@ def test_the_notebook_runs_on_a_kernel(monkeypatch):
     monkeypatch.setattr(os, "environ", ENVIRONMENT)
     notebook = nbformat.read(ROOT / "docs" / "fin.ipynb", 4)
     lines = []
-    notebook.cells.insert(0, nbformat.v4.new_code_cell("import mlsc_firedrake.api.progress as p; p.QUIET = 0"))
+    notebook.cells.insert(0, nbformat.v4.new_code_cell("import mlsc_firedrake.controller.progress as p; p.DELAY = 0"))
 
     class Client(NotebookClient):
         def process_message(self, message, *arguments):
-            if message["msg_type"] == "update_display_data":
-                lines.append(message["content"]["data"]["text/plain"])
+            if message["msg_type"] == "stream" and message["content"]["name"] == "stderr":
+                lines.extend(line.strip() for line in message["content"]["text"].split("\r"))
             return super().process_message(message, *arguments)
 
     Client(notebook, timeout=600).execute()
@@ -173,12 +174,11 @@ def test_the_notebook_runs_on_a_kernel(monkeypatch):
     (summary,) = [data["text/html"] for data in shown if "text/html" in data]
     assert "90% of the outcomes" in summary and "<th>air</th>" in summary and "NOT converged" not in summary
     assert any("image/png" in data for data in shown)
-    assert lines[-1] == "" and all("solves" in line for line in lines[:-1])
+    assert lines[-1] == "" and any("solves" in line for line in lines) and not any("\n" in line for line in lines)
 
 
 def test_progress_takes_one_line_of_a_terminal_and_none_of_a_file(monkeypatch):
-    monkeypatch.setattr(progress, "QUIET", 0)
-    monkeypatch.setattr(progress, "PAUSE", 0)
+    monkeypatch.setattr(progress, "DELAY", 0)
     monkeypatch.setattr(progress.log, "level", 0)
     for is_terminal in (True, False):
         stream = io.StringIO()

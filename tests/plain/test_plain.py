@@ -1,4 +1,4 @@
-"""The plain road: the owner's elements, meshes, conditions and solvers, against closed forms."""
+"""The plain solver: the owner's elements, meshes, conditions and solvers, against closed forms."""
 
 from functools import cached_property
 
@@ -80,7 +80,7 @@ def test_a_second_opinion_agrees_and_resumes(tmp_path):
 
 def test_a_fixed_element_is_kept_and_the_note_says_why():
     result = assert_plain(Wire(), 1 / 6, 1e-4)
-    assert "plain road" in result.notes[0] and "degree argument" in result.notes[0]
+    assert "plain solver" in result.notes[0] and "degree argument" in result.notes[0]
     assert result.levels[0].dofs == 4
 
 
@@ -104,7 +104,7 @@ def test_one_sample():
     assert sample.converged and sample.solution.function_space().dim() == sample.dofs
     assert all(abs(step.value - 0.25) <= step.error_estimate for step in sample.history)
     assert sample.error_estimate <= 1e-4
-    with pytest.raises(mlsc.InputError, match="solve_field needs the adaptive road"):
+    with pytest.raises(mlsc.InputError, match="solve_field needs the adaptive solver"):
         mlsc.solve_field(Wire(), tolerance=1e-2)
 
 

@@ -91,7 +91,7 @@ def test_gmres_on_an_enclosed_flow_stays_flat_and_has_the_same_dual(iterating):
         )
         assert iterated.value == pytest.approx(factored.value, rel=1e-7)
         assert mlsc.spatial.estimate(iterated).error == pytest.approx(mlsc.spatial.estimate(factored).error, rel=0.02)
-        assert not iterated._problem.solver.was_direct
+        assert not iterated._discretisation.jacobian.linear_solver.was_direct
         counts.append(iterated.iterations)
     assert 1 < counts[1] < 1.5 * counts[0]
 
@@ -111,7 +111,9 @@ def test_a_stalled_gmres_falls_back_on_a_factorisation(iterating, monkeypatch):
         mlsc.spatial.solve(channel(6, wind=20.0), [1.5], method=spatial(degree=3, linear_solver=name))
         for name in ("auto", "direct")
     )
-    assert iterated._problem.solver.was_direct and iterated.value == pytest.approx(factored.value, rel=1e-10)
+    assert iterated._discretisation.jacobian.linear_solver.was_direct and iterated.value == pytest.approx(
+        factored.value, rel=1e-10
+    )
 
 
 def test_whole_runs_by_gmres(iterating):

@@ -1,7 +1,6 @@
 """What real sizes bring in, on small problems: the thresholds are lowered."""
 
 import math
-from dataclasses import replace
 
 import chaospy as cp
 import firedrake as fd
@@ -11,14 +10,18 @@ from helpers import Loaded, assert_right, position, spatial, variant
 
 import mlsc_firedrake as mlsc
 from benchmarks.cases.large import Block
-from mlsc_firedrake.analysis import coarsening, problem_analysis, start
+from mlsc_firedrake.analysis import coarsening, start
+from mlsc_firedrake.api.kinds import adaptive_sampler
 from mlsc_firedrake.core.samples import Accuracy, Request
 from mlsc_firedrake.forms.user_methods import checked_parameters
 from mlsc_firedrake.solvers import structure
 from mlsc_firedrake.solvers.discretisation import Discretisation
 from mlsc_firedrake.solvers.linear import basis, choice, cycle, direct, iterative
-from mlsc_firedrake.spatial import loop, secants
-from mlsc_firedrake.spatial.sampler import SpatialSampler
+from mlsc_firedrake.spatial import limits
+
+
+def sampler_of(problem, **settings):
+    return adaptive_sampler(problem, checked_parameters(problem), spatial(**settings), fd.COMM_SELF)
 
 
 @pytest.fixture
@@ -28,7 +31,7 @@ def cycles(monkeypatch):
 
 @pytest.mark.parametrize("coarse_direct", [0, 10**6], ids=["algebraic", "factored"])
 def test_iterations_stay_flat_in_elasticity(cycles, monkeypatch, coarse_direct):
-    monkeypatch.setattr(cycle, "COARSE_DIRECT", {3: coarse_direct})
+    monkeypatch.setattr(cycle, "MAX_FACTORED_DOFS", {3: coarse_direct})
     y, counts, mesh = [0.5, -0.5, 0.3], [], None
     for _ in range(2):
         solution = mlsc.spatial.solve(Block(), y, mesh=mesh, method=spatial(degree=2))
@@ -40,7 +43,7 @@ def test_iterations_stay_flat_in_elasticity(cycles, monkeypatch, coarse_direct):
 
 def test_a_stalled_iteration_falls_back_on_a_factorisation(cycles, monkeypatch):
     direct = mlsc.spatial.solve(Block(), [0, 0, 0.3], method=spatial(linear_solver="direct")).value
-    monkeypatch.setattr(iterative, "MOST_ITERATIONS", {False: 2, True: 2})
+    monkeypatch.setattr(iterative, "MAX_ITERATIONS", {False: 2, True: 2})
     assert mlsc.spatial.solve(Block(), [0, 0, 0.3]).value == pytest.approx(direct, rel=1e-10)
 
 
@@ -60,9 +63,9 @@ def test_an_iterated_sample_does_not_depend_on_what_came_before(cycles, space):
     parameters, values = checked_parameters(problem), []
     requests = [Request(parameters.centre, Accuracy((tolerance,), 2.0), 0) for tolerance in (1e-10, 1e-12)]
     for order in (requests, requests[::-1]):
-        sampler = SpatialSampler(problem_analysis.analyse(problem, parameters, spatial().spatial, fd.COMM_SELF), None)
+        sampler = sampler_of(problem)
         for request in order:
-            sampler.shared_meshes(request.accuracy, lambda: None)
+            sampler.shared_meshes.for_accuracy(request.accuracy, lambda: None)
         values.append([sampler(request, lambda: None).value[0] for request in requests])
     assert values[0] == values[1]
 
@@ -74,9 +77,9 @@ def test_quadrature_in_3d_is_reduced_unless_the_data_object(waves, is_reduced):
         mesh=lambda s, comm: fd.UnitCubeMesh(2, 2, 2, comm=comm),
         load=lambda s, u, y: y[0] * fd.sin(waves * math.pi * position(u)[0]) ** 2,
     )
-    study = problem_analysis.analyse(problem, checked_parameters(problem), spatial().spatial, fd.COMM_SELF)
-    anchor = SpatialSampler(study, None).shared_meshes(Accuracy((1.0,), 16.0), lambda: None)
-    assert study.traits.rules.reduced and anchor.traits.rules.reduced == is_reduced
+    sampler = sampler_of(problem)
+    shared = sampler.shared_meshes.for_accuracy(Accuracy((1.0,), 16.0), lambda: None)
+    assert sampler.analysis.traits.rules.reduced and shared.traits.rules.reduced == is_reduced
 
 
 def test_a_given_degree_is_checked_by_another_rule_once_reduced_ones_are_given_up():
@@ -84,19 +87,20 @@ def test_a_given_degree_is_checked_by_another_rule_once_reduced_ones_are_given_u
         return (fd.inner(fd.grad(u), fd.grad(v)) - y[0] * fd.sin(9 * position(u)[0]) * v) * fd.dx(degree=4)
 
     problem = variant(Loaded, mesh=lambda s, comm: fd.UnitCubeMesh(1, 1, 1, comm=comm), residual=residual)
-    study = problem_analysis.analyse(problem, checked_parameters(problem), spatial().spatial, fd.COMM_SELF)
-    full = replace(study.traits, rules=replace(study.traits.rules, reduced=False))
-    operators = (Discretisation(traits, study.start.mesh, 2).operators for traits in (study.traits, full))
-    reduced, inset = (own.checked_residual().dat.data_ro.copy() for own in operators)
-    assert reduced != pytest.approx(inset, rel=1e-3)
+    analysis = sampler_of(problem).analysis
+    residuals = []
+    for traits in (analysis.traits, analysis.traits.with_rules(reduced=False)):
+        operators = Discretisation(traits, analysis.start.mesh, 2, np.array([2.0])).operators
+        residuals.append(operators.checked_residual().dat.data_ro.copy())
+    assert residuals[0] != pytest.approx(residuals[1], rel=1e-3)
 
 
-def test_a_sample_with_secants_does_not_depend_on_what_came_before():
-    parameters, values = checked_parameters(Block()), []
+def test_a_sample_on_a_kept_factor_does_not_depend_on_what_came_before():
     levels = Accuracy((1.0,), 16.0), Accuracy((4e-3,), 2.0)
-    requests = [Request(point, accuracy, 0) for point in parameters.tails(0) for accuracy in levels]
+    requests = [Request(point, accuracy, 0) for point in checked_parameters(Block()).tails(0) for accuracy in levels]
+    values = []
     for way in (1, -1):
-        sampler = SpatialSampler(problem_analysis.analyse(Block(), parameters, spatial().spatial, fd.COMM_SELF), None)
+        sampler = sampler_of(Block())
         values.append([sampler(request, lambda: None).value[0] for request in requests[::way]][::way])
     assert values[0] == values[1]
 
@@ -111,45 +115,19 @@ def test_samples_share_factors(monkeypatch):
 
 
 def test_an_iteration_adds_little_to_the_error_of_its_mesh():
-    samples = []
-    for method in (spatial(), spatial(linear_solver="direct")):
-        study = problem_analysis.analyse(
-            Block(), parameters := checked_parameters(Block()), method.spatial, fd.COMM_SELF
-        )
-        request = Request(parameters.tails(0)[0], Accuracy((4e-3,), 2.0), 0)
-        samples.append(SpatialSampler(study, None)(request, lambda: None))
-    iterated, exact = samples
+    request = Request(checked_parameters(Block()).tails(0)[0], Accuracy((4e-3,), 2.0), 0)
+    iterated = sampler_of(Block())(request, lambda: None)
+    exact = sampler_of(Block(), linear_solver="direct")(request, lambda: None)
     assert iterated.dofs == exact.dofs and iterated.signed_error == pytest.approx(exact.signed_error, rel=0.01)
-    assert (
-        exact.error_estimate < iterated.error_estimate < 1.1 * exact.error_estimate
-    )  # it counts its own error, with a margin
+    # It counts its own error, with a margin.
+    assert exact.error_estimate < iterated.error_estimate < 1.1 * exact.error_estimate
     assert 1e-8 < abs(iterated.value - exact.value) / exact.error_estimate < 1e-3
-
-
-def test_secants_shorten_the_iterations_and_leave_the_values(monkeypatch):
-    def solved():
-        study = problem_analysis.analyse(
-            Block(), parameters := checked_parameters(Block()), spatial().spatial, fd.COMM_SELF
-        )
-        sampler, accuracy = SpatialSampler(study, None), Accuracy((1.0,), 16.0)
-        sampler.prepare(accuracy, lambda: None)
-        solves.clear()
-        samples = [sampler(Request(point, accuracy, 0), lambda: None) for point in parameters.random(0, 0, 0, 8)]
-        return len(solves), [sample.value[0] for sample in samples]
-
-    solves, solve = [], direct.Direct.solve
-    monkeypatch.setattr(direct.Direct, "solve", lambda *given: solves.append(1) or solve(*given))
-    count, values = solved()
-    monkeypatch.setattr(secants, "MOST_PARAMETERS", 0)
-    plain_count, plain_values = solved()
-    assert count < 0.8 * plain_count and values == pytest.approx(plain_values, rel=1e-6)
 
 
 def definite_cube(residual):
     problem = variant(Loaded, mesh=lambda s, comm: fd.UnitCubeMesh(14, 14, 14, comm=comm), residual=residual)
-    study = problem_analysis.analyse(problem, checked_parameters(problem), spatial(degree=2).spatial, fd.COMM_SELF)
-    traits = replace(study.traits, equation=replace(study.traits.equation, definite=True))
-    return Discretisation(traits, study.start.mesh, 1)
+    analysis = sampler_of(problem, degree=2).analysis
+    return Discretisation(analysis.traits.with_equation(is_definite=True), analysis.start.mesh, 1, np.zeros(1))
 
 
 @pytest.mark.parametrize(("steepness", "share"), [(1, 0.6), (1000, 1)], ids=["smooth", "jump"])
@@ -161,13 +139,13 @@ def test_a_kept_factor_is_scaled_to_the_sample_only_where_that_helps(monkeypatch
         return (stiffness * fd.inner(fd.grad(u), fd.grad(v)) - v) * fd.dx(degree=2)
 
     def iterations():
-        own = definite_cube(residual)
+        cube = definite_cube(residual)
+        solver = cube.jacobian.linear_solver
         for y in (0.0, 1.0):
-            own.traits.builder.set(np.array([y]))
-            own.solve()
-            own.solver.keep()
-        assert not own.solver.was_direct
-        return own.solver.iterations, own.operators.value(0)
+            cube.at(np.array([y])).solve()
+            solver.keep()
+        assert not solver.was_direct
+        return solver.iterations, cube.operators.goal(0)
 
     count, value = iterations()
     monkeypatch.setattr(iterative.Iterative, "_scaling", lambda *_: 1.0)
@@ -180,18 +158,19 @@ def test_a_loose_iteration_gives_a_compliance_to_second_order_and_its_dual_for_n
     def residual(self, u, v, y):
         return (fd.exp(y[0] * fd.sign(position(u)[0] - 0.3)) * fd.inner(fd.grad(u), fd.grad(v)) - v) * fd.dx(degree=2)
 
-    monkeypatch.setattr(basis, "ROOM", room)
-    own, values = definite_cube(residual), []
+    monkeypatch.setattr(basis, "MAX_VECTORS", room)
+    cube = definite_cube(residual)
+    solver = cube.jacobian.linear_solver
+    values = []
     for y, accuracy in ((0.0, 1e-10), (1.0, 1e-10), (1.0, 1e-3)):
-        own.traits.builder.set(np.array([y]))
-        own.solver.aim(accuracy)
-        own.solve()
-        own.solver.keep()
-        values.append(own.operators.value(0))
-    assert own.solver.iterations > 2 and not own.solver.was_direct
-    own.solve_dual(np.ones(1))
-    corrected = values[2] - own.remainder @ own.z.dat.data_ro
-    assert own.solver.iterations == 0 and corrected == pytest.approx(values[1], rel=1e-5)
+        solver.aim(accuracy)
+        cube.at(np.array([y])).solve()
+        solver.keep()
+        values.append(cube.operators.goal(0))
+    assert solver.iterations > 2 and not solver.was_direct
+    cube.solve_dual(np.ones(1))
+    corrected = values[2] - cube.residual @ cube.z.dat.data_ro
+    assert solver.iterations == 0 and corrected == pytest.approx(values[1], rel=1e-5)
     assert room < 50 or values[2] == pytest.approx(values[1], rel=1e-5)
 
 
@@ -202,7 +181,7 @@ def test_a_large_system_that_was_taken_for_definite_may_turn_out_not_to_be(cycle
         mode = fd.sin(math.pi * x[0]) * fd.sin(math.pi * x[1])
         return (fd.inner(fd.grad(u), fd.grad(v)) - 30 * u * v - y[0] * mode * v) * fd.dx
 
-    monkeypatch.setattr(structure, "FINER_DOFS", 0)
+    monkeypatch.setattr(structure, "DEFINITE_DOFS", 0)
     problem = variant(
         Loaded,
         distribution=cp.Uniform(1, 3),
@@ -214,7 +193,7 @@ def test_a_large_system_that_was_taken_for_definite_may_turn_out_not_to_be(cycle
 
 
 def test_a_negative_coefficient_is_caught_in_a_large_system_too(monkeypatch):
-    monkeypatch.setattr(structure, "FINER_DOFS", 0)
+    monkeypatch.setattr(structure, "DEFINITE_DOFS", 0)
     problem = variant(
         Loaded,
         distribution=cp.Uniform(-1, 3),
@@ -268,8 +247,8 @@ class Fine(Loaded):
 
 @pytest.mark.parametrize(("tolerance", "degree"), [(1e-2, 3), (2e-5, 4)])
 def test_a_fine_first_mesh_has_its_degree_raised_and_is_not_refined(monkeypatch, tolerance, degree):
-    monkeypatch.setattr(start, "LARGE", 500)
-    monkeypatch.setattr(coarsening, "FEW", 512)
+    monkeypatch.setattr(start, "LARGE_NODES", 500)
+    monkeypatch.setattr(coarsening, "TARGET_CELLS", 512)
     result = mlsc.solve(Fine(), relative_tolerance=tolerance)
     assert_right(result, 13 / 3)
     assert result.levels[0].dofs == 17**2 < result.levels[-1].dofs <= (16 * degree + 1) ** 2
@@ -278,14 +257,14 @@ def test_a_fine_first_mesh_has_its_degree_raised_and_is_not_refined(monkeypatch,
 def test_a_singularity_on_a_fine_first_mesh_is_still_refined(monkeypatch):
     from benchmarks.cases import CASES
 
-    monkeypatch.setattr(start, "LARGE", 0)
+    monkeypatch.setattr(start, "LARGE_NODES", 0)
     case = CASES["checkerboard"]
     for tolerance, method in ((0.1, spatial(first_refinements=4)), (0.01, spatial(first_refinements=3))):
         assert_right(mlsc.solve(case.problem(), tolerance=tolerance, method=method), case.mean)
 
 
 def test_a_run_stops_with_its_best_answer_before_the_memory_is_full(monkeypatch):
-    monkeypatch.setattr(loop, "memory_of_rank", lambda: 1e7)
+    monkeypatch.setattr(limits, "memory_of_rank", lambda: 1e7)
     problem = variant(Loaded, mesh=lambda s, comm: fd.UnitSquareMesh(2, 2, comm=comm))
     result = mlsc.solve(problem, tolerance=1e-12, max_points=np.int64(1000))
     assert not result.converged and "memory" in result.stop_reason

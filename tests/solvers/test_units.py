@@ -113,24 +113,25 @@ def test_cooling_by_radiation_alone():
 
 def test_a_singular_matrix_is_named_and_the_next_is_factored():
     """PETSc skips every factorisation by MUMPS after a failed one."""
-    from mlsc_firedrake.analysis.problem_analysis import analyse
     from mlsc_firedrake.forms.user_methods import checked_parameters
     from mlsc_firedrake.solvers.discretisation import Discretisation
+    from mlsc_firedrake.spatial.analysing import analyse_problem
 
     def residual(self, u, v, y):
         return ((y[0] - 1) * (inner(grad(u), grad(v)) + u.dx(0) * v) - position(u)[0] * v) * dx
 
     problem = variant(Plate, residual=residual, mesh=lambda self, comm: fd.UnitCubeMesh(1, 1, 1, comm=comm))
-    model = analyse(problem, checked_parameters(problem), mlsc.Settings().spatial, fd.COMM_SELF)
-    solver, values = Discretisation(model.traits, model.start.mesh, 3), []
+    analysis = analyse_problem(problem, checked_parameters(problem), mlsc.Settings().spatial, fd.COMM_SELF)
+    solver = Discretisation(analysis.traits, analysis.start.mesh, 3, np.ones(2))
+    values = []
     for first in (2, 1, 3):
-        model.traits.builder.set([first, 1])
+        solver.update(np.array([first, 1]))
         if first == 1:
             with pytest.raises(mlsc.SampleError, match="singular"):
                 solver.solve()
         else:
             solver.solve()
-            values.append(solver.operators.values()[0])
+            values.append(solver.operators.goal(0))
     assert values[0] == pytest.approx(2 * values[1])
     assert np.all(values)
 

@@ -111,9 +111,10 @@ def test_quadrature_degrees_stay_bounded():
     mesh = UnitSquareMesh(1, 1)
     x, u = SpatialCoordinate(mesh), Function(FunctionSpace(mesh, "Lagrange", 3))
     wild = exp(math.prod(sin(n * x[0]) for n in range(1, 30))) * u * dx + u * ds + exp(u) * ds(1, degree=17)
-    assert sorted(quadrature.plan(wild, 8, 0)[0]) == [3, 8, 17]
-    assert quadrature.plan(exp(Constant(2)) * u**2 * dx, 8, 0) == ([6], True)
-    assert not quadrature.plan(u**4 * dx, 8, 0)[1]
+    rules = quadrature.Rules(is_curved=False, has_jumps=False, is_same_for_all_y=True)
+    assert sorted(rules.choose(wild, 3).degrees) == [3, 8, 17]
+    assert rules.choose(exp(Constant(2)) * u**2 * dx, 3) == ([6], True)
+    assert not rules.choose(u**4 * dx, 3).is_exact
     assert mlsc.solve_sample(FourierModes(12), np.zeros(12), tolerance=1e-7).value == pytest.approx(TORSION, abs=1e-7)
 
 

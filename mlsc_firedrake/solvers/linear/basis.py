@@ -7,7 +7,7 @@ import numpy as np
 from mlsc_firedrake.backend.types import Comm
 from mlsc_firedrake.core.numerics import Array, over_ranks
 
-ROOM = 8  # vectors; the first ones of an iteration hold nearly all of its solution
+MAX_VECTORS = 8  # vectors; the first ones of an iteration hold nearly all of its solution
 MIN_NEW_ENERGY = 1e-10  # a vector with less than this share of its energy outside the basis adds only round-off
 
 
@@ -20,11 +20,11 @@ class Basis:
     def __init__(self, comm: Comm, size: int) -> None:
         self.comm = comm
         self.count = 0
-        self._vectors, self._images = np.empty((2, ROOM, size))
+        self._vectors, self._images = np.empty((2, MAX_VECTORS, size))
 
     @property
     def is_full(self) -> bool:
-        return self.count == ROOM
+        return self.count == MAX_VECTORS
 
     def clear(self) -> None:
         self.count = 0
@@ -39,7 +39,7 @@ class Basis:
         energy = over_ranks(self.comm, vector @ image)
         if not energy > MIN_NEW_ENERGY * (coefficients @ coefficients):
             return False
-        row = min(self.count, ROOM - 1)
+        row = min(self.count, MAX_VECTORS - 1)
         scale = energy**-0.5
         np.multiply(vector, scale, out=self._vectors[row])
         np.multiply(image, scale, out=self._images[row])

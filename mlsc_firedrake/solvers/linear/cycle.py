@@ -16,7 +16,7 @@ from .direct import PetscSolver, System, factor_options
 from .free_motions import rigid_motions
 from .multigrid import GAUSS_SEIDEL, degree_prolongation
 
-COARSE_DIRECT = {2: 300_000, 3: 30_000}  # dofs of degree 1, by dimension, up to which that level is factored
+MAX_FACTORED_DOFS = {2: 300_000, 3: 30_000}  # dofs of degree 1, by dimension, up to which that level is factored
 ALGEBRAIC_MULTIGRID = {"pc_type": "gamg", "pc_gamg_threshold": 0.01, **GAUSS_SEIDEL}
 TWO_LEVELS = {"pc_type": "mg", "mg_levels_ksp_max_it": 1, **GAUSS_SEIDEL}
 
@@ -39,7 +39,7 @@ class Cycle(PetscSolver):
             free = system.free
         element = space.ufl_element()
         self.coarse_space = fd.FunctionSpace(system.operators.mesh, element.reconstruct(degree=1))
-        self.is_algebraic = self.coarse_space.dim() > COARSE_DIRECT[system.dimension]
+        self.is_algebraic = self.coarse_space.dim() > MAX_FACTORED_DOFS[system.dimension]
         self.is_two_level = element.degree() > 1
         self._galerkin: PETSc.Mat | None = None
         super().__init__(system, self._options(system))

@@ -13,7 +13,7 @@ from mlsc_firedrake.core.numerics import Array, largest, over_ranks
 from .basis import Basis
 from .direct import Direct, LinearSolver, PetscSolver, System, factored
 
-MOST_ITERATIONS = {False: 300, True: 60}  # by whether the preconditioner is another sample's
+MAX_ITERATIONS = {False: 300, True: 60}  # by whether the preconditioner is another sample's
 MAX_SCALING_DEFECT = 0.025  # what scaling may leave of a coefficient's change, in any row. A jump leaves 0.04 or more
 MATRIX_FREE_FROM = 28  # dofs a cell from which a solve's products with the form cost less than assembling its matrix
 PRIMAL = 1  # the number of a sample's first solve; its duals follow
@@ -135,7 +135,7 @@ class Iterative(LinearSolver):
             basis.add(start, self._times(start))
         x, residual = basis.galerkin_step(0 * right, right)
         history = []
-        for iteration in range(MOST_ITERATIONS[self.is_kept]):
+        for iteration in range(MAX_ITERATIONS[self.is_kept]):
             self.iterations = iteration
             direction = self._scale * self.preconditioner.solve(self._scale * residual)
             error_energy = over_ranks(self.comm, residual @ direction)
