@@ -56,18 +56,18 @@ def replay(ranks: int, delays: Delays, batch: list[list[Any]], offered: list[flo
     free, events = dict.fromkeys(range(1, ranks), 0.0), list[tuple[float, int, int]]()
     while scheduler.queue or scheduler.in_flight():
         own = scheduler.own_job()
-        for team, jobs in scheduler.parcels():
+        for group, jobs in scheduler.parcels():
             for job in jobs:
-                free[team] = max(free[team], now) + seconds[job]
-                heapq.heappush(events, (free[team], team, job))
+                free[group] = max(free[group], now) + seconds[job]
+                heapq.heappush(events, (free[group], group, job))
         if own is None:
             now = now + steps.pop() if steps and now < events[0][0] else max(now, events[0][0])
         else:
             now += seconds[own]
             scheduler.finish(0, own)
         while events and events[0][0] <= now:
-            _, team, job = heapq.heappop(events)
-            scheduler.finish(team, job)
+            _, group, job = heapq.heappop(events)
+            scheduler.finish(group, job)
             now += delays.result * len(samples[job])
         now += delays.sync
     return now + sum(steps)
@@ -116,10 +116,10 @@ def long() -> str:
     return f"{compared('darcy, 100 terms, at 0.07%', one, two)}{json.dumps(facts)}\n{table}"
 
 
-def team() -> str:
+def sample() -> str:
     runs = [run_json("-m", "benchmarks.one_sample", "FineCube", "33", ranks=ranks) for ranks in (1, 2)]
-    return compared(f"one sample of {runs[0]['dofs']:,} dofs, as a team", *runs, "value")
+    return compared(f"one sample of {runs[0]['dofs']:,} dofs, on both ranks", *runs, "value")
 
 
 if __name__ == "__main__":
-    sections(short, long, team)
+    sections(short, long, sample)
