@@ -6,7 +6,7 @@ import numpy as np
 from ufl import classes as c
 
 from mlsc_firedrake.forms.builder import FormBuilder
-from mlsc_firedrake.forms.expressions import depends_on_position, nodes_of_type
+from mlsc_firedrake.formulas.expressions import depends_on_position, nodes_of_type
 from mlsc_firedrake.meshes.nested import BisectedMesh, NestedMesh
 
 from .features import SCAN_POINTS, find_formulas

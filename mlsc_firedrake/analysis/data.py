@@ -12,9 +12,9 @@ from mlsc_firedrake.backend.types import Comm, Mesh
 from mlsc_firedrake.core.numerics import Array, largest, on_any_rank
 from mlsc_firedrake.errors import InputError
 from mlsc_firedrake.forms.checked import SAME_DATA, same_values
-from mlsc_firedrake.forms.expressions import nodes_of_type
 from mlsc_firedrake.forms.forms import Forms
 from mlsc_firedrake.forms.quadrature import even_points
+from mlsc_firedrake.formulas.expressions import nodes_of_type
 from mlsc_firedrake.meshes.geometry import Geometry
 from mlsc_firedrake.meshes.nested import NestedMesh
 from mlsc_firedrake.meshes.probe import Probe, centre_values

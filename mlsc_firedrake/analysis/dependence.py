@@ -12,8 +12,8 @@ from mlsc_firedrake.core.numerics import on_any_rank
 from mlsc_firedrake.errors import InputError
 from mlsc_firedrake.forms.builder import FormBuilder
 from mlsc_firedrake.forms.checked import same_values
-from mlsc_firedrake.forms.expressions import holds, nodes_of_type
 from mlsc_firedrake.forms.forms import Forms
+from mlsc_firedrake.formulas.expressions import holds, nodes_of_type
 from mlsc_firedrake.meshes.geometry import Geometry
 
 

@@ -16,9 +16,9 @@ from ufl.algorithms import expand_derivatives
 
 from mlsc_firedrake.backend.types import Expr
 from mlsc_firedrake.core.numerics import Array, largest, on_any_rank
-from mlsc_firedrake.forms.expressions import is_rough, nodes
-from mlsc_firedrake.forms.pointwise import NotAFormula, Pointwise
 from mlsc_firedrake.forms.quadrature import even_points, ordinary_rule
+from mlsc_firedrake.formulas.expressions import is_rough, nodes
+from mlsc_firedrake.formulas.pointwise import NotAFormula, Pointwise
 from mlsc_firedrake.meshes.geometry import Geometry
 from mlsc_firedrake.meshes.nested import NestedMesh
 from mlsc_firedrake.meshes.probe import Probe

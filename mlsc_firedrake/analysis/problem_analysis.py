@@ -11,12 +11,12 @@ from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.forms.builder import FormBuilder
 from mlsc_firedrake.forms.checked import checked_forms
 from mlsc_firedrake.forms.degrees import too_low_rule
-from mlsc_firedrake.forms.expressions import has_jump, holds, uses_cell_size
 from mlsc_firedrake.forms.forms import Forms
 from mlsc_firedrake.forms.goals import Goals
 from mlsc_firedrake.forms.known import truncations
 from mlsc_firedrake.forms.quadrature import Rules, degree_cap
 from mlsc_firedrake.forms.validation import markers_of
+from mlsc_firedrake.formulas.expressions import has_jump, holds, uses_cell_size
 from mlsc_firedrake.meshes.geometry import Geometry
 from mlsc_firedrake.meshes.nested import NestedMesh
 from mlsc_firedrake.meshes.probe import Probe

@@ -19,7 +19,7 @@ from mlsc_firedrake.backend.types import Space, Vector
 from mlsc_firedrake.backend.vectors import assign, flat
 from mlsc_firedrake.core.numerics import Array, total
 from mlsc_firedrake.forms import quadrature
-from mlsc_firedrake.forms.expressions import at_zero, with_constants, with_scaled_sizes
+from mlsc_firedrake.formulas.expressions import at_zero, with_constants, with_scaled_sizes
 from mlsc_firedrake.meshes.geometry import Geometry
 
 from .boundary import Boundary

@@ -22,10 +22,10 @@ from mlsc_firedrake.backend.elements import cell_values, reference_points, tabul
 from mlsc_firedrake.backend.types import Expr, Mesh
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.forms import quadrature
-from mlsc_firedrake.forms.expressions import nodes_of_type
 from mlsc_firedrake.forms.forms import Forms
 from mlsc_firedrake.forms.known import CellPoints, Evaluator, KnownFunction
 from mlsc_firedrake.forms.quadrature import DEGREE
+from mlsc_firedrake.formulas.expressions import nodes_of_type
 from mlsc_firedrake.meshes.probe import space_of_shape
 from mlsc_firedrake.meshes.sampling import DataSampler
 

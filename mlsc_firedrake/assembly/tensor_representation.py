@@ -11,7 +11,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.checks import is_cellwise_constant
 
 from mlsc_firedrake.backend.types import Expr
-from mlsc_firedrake.forms.expressions import rewritten, terminals
+from mlsc_firedrake.formulas.expressions import rewritten, terminals
 
 
 def by_reference_matrices(form: ufl.BaseForm) -> ufl.BaseForm:

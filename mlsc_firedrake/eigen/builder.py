@@ -16,8 +16,8 @@ from mlsc_firedrake.core.layout import Layout
 from mlsc_firedrake.core.numerics import Array, on_any_rank
 from mlsc_firedrake.errors import InputError
 from mlsc_firedrake.forms.builder import Draft, FormBuilder
-from mlsc_firedrake.forms.expressions import holds
 from mlsc_firedrake.forms.forms import Forms
+from mlsc_firedrake.formulas.expressions import holds
 from mlsc_firedrake.problem import Eigenproblem
 
 MAX_COUNT = 200  # of eigenvalues

@@ -18,9 +18,9 @@ from mlsc_firedrake.core.layout import Layout
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.distributions.parameters import Parameters
 from mlsc_firedrake.errors import InputError
+from mlsc_firedrake.formulas.expressions import has_time_derivative, in_terms_of, integrands, terminals
 from mlsc_firedrake.problem import Problem
 
-from .expressions import has_time_derivative, in_terms_of, integrands, terminals
 from .forms import Forms
 from .members import base_of, defines
 from .parameter_vector import ParameterVector

@@ -8,10 +8,10 @@ import ufl
 from mlsc_firedrake.backend.elements import elements
 from mlsc_firedrake.backend.types import Mesh, Space
 from mlsc_firedrake.errors import InputError
+from mlsc_firedrake.formulas.expressions import holds, nodes_of_type
 from mlsc_firedrake.problem import Problem
 
 from .builder import FormBuilder
-from .expressions import holds, nodes_of_type
 from .forms import Forms
 from .quadrature import users_rule_degree
 from .user_methods import ask_space

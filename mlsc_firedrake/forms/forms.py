@@ -15,8 +15,8 @@ from mlsc_firedrake.backend.dial import Dial
 from mlsc_firedrake.backend.dirichlet import boundary_value
 from mlsc_firedrake.backend.types import Datum, Expr
 from mlsc_firedrake.core.layout import Layout
+from mlsc_firedrake.formulas.expressions import integrands, terminals
 
-from .expressions import integrands, terminals
 from .known import Auxiliary, KnownFunction, Lifting
 
 

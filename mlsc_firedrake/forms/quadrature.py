@@ -20,8 +20,8 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives,
 from mlsc_firedrake.backend.types import Expr
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.forest.simplices import collapse
+from mlsc_firedrake.formulas.expressions import is_polynomial, nodes_of_type
 
-from .expressions import is_polynomial, nodes_of_type
 from .forms import Forms
 
 # UFL sorts integrals by the text of their metadata, and warns for any rule. See CheckRule.__str__.

@@ -17,10 +17,10 @@ from mlsc_firedrake.backend.types import Expr, Mesh
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.errors import InputError
 from mlsc_firedrake.forms.builder import current_draft
-from mlsc_firedrake.forms.expressions import depends_on_position, holds, nodes_of_type
 from mlsc_firedrake.forms.known import CellPoints, Evaluator, KnownFunction
 from mlsc_firedrake.forms.parameter_vector import ParameterVector
-from mlsc_firedrake.forms.pointwise import NotAFormula, Pointwise
+from mlsc_firedrake.formulas.expressions import depends_on_position, holds, nodes_of_type
+from mlsc_firedrake.formulas.pointwise import NotAFormula, Pointwise
 from mlsc_firedrake.random_fields.modes import Modes, Summer
 
 DEGREES = {1: 4, 2: 3, 3: 2}  # of the interpolants that plain Firedrake sees

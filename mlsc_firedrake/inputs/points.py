@@ -18,9 +18,9 @@ from mlsc_firedrake.backend.elements import cell_values, function_cell_nodes, pu
 from mlsc_firedrake.backend.types import Element, Expr, Mesh
 from mlsc_firedrake.core.numerics import Array, largest
 from mlsc_firedrake.errors import InputError
-from mlsc_firedrake.forms.expressions import is_time_derivative, rewritten
 from mlsc_firedrake.forms.known import CellPoints, Evaluator, KnownFunction
 from mlsc_firedrake.forms.quadrature import ordinary_rule, polynomial_degree
+from mlsc_firedrake.formulas.expressions import is_time_derivative, rewritten
 
 MAX_CURVE_GAP = 1e-2  # of a cell's size, for a point on a curved boundary that the cells miss a little
 MAX_ROUNDING = 1e-6  # of the domain's size, for coordinates that were rounded

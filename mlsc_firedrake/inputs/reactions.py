@@ -14,8 +14,8 @@ from mlsc_firedrake.backend.types import Expr
 from mlsc_firedrake.core.numerics import on_any_rank
 from mlsc_firedrake.errors import InputError
 from mlsc_firedrake.forms.builder import current_draft
-from mlsc_firedrake.forms.expressions import split_symbols
 from mlsc_firedrake.forms.known import Lifting
+from mlsc_firedrake.formulas.expressions import split_symbols
 
 POINT_VALUES = ("Lagrange", "Q", "S", "Crouzeix-Raviart", "EnrichedElement", "TensorProductElement")
 UNKNOWN = "reaction() takes the unknown u, or a part or a component of it, such as split(u)[0]"

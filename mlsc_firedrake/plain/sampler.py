@@ -23,11 +23,11 @@ from mlsc_firedrake.errors import SampleError
 from mlsc_firedrake.forms.builder import FormBuilder
 from mlsc_firedrake.forms.checked import checked_forms
 from mlsc_firedrake.forms.degrees import users_degree
-from mlsc_firedrake.forms.expressions import with_constants
 from mlsc_firedrake.forms.goals import Goals
 from mlsc_firedrake.forms.members import members_of
 from mlsc_firedrake.forms.user_methods import ask_space
 from mlsc_firedrake.forms.validation import refusing_wide_data
+from mlsc_firedrake.formulas.expressions import with_constants
 from mlsc_firedrake.meshes.given import given_mesh
 from mlsc_firedrake.problem import Problem
 from mlsc_firedrake.settings import Spatial

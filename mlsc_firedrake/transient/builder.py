@@ -21,7 +21,10 @@ from mlsc_firedrake.core.layout import Layout
 from mlsc_firedrake.core.numerics import Array, on_any_rank
 from mlsc_firedrake.errors import InputError
 from mlsc_firedrake.forms.builder import MAX_ENTRIES, Draft, FormBuilder
-from mlsc_firedrake.forms.expressions import (
+from mlsc_firedrake.forms.forms import Forms
+from mlsc_firedrake.forms.known import Auxiliary
+from mlsc_firedrake.forms.user_methods import ask
+from mlsc_firedrake.formulas.expressions import (
     has_time_derivative,
     holds,
     in_terms_of,
@@ -29,9 +32,6 @@ from mlsc_firedrake.forms.expressions import (
     is_time_derivative,
     rewritten,
 )
-from mlsc_firedrake.forms.forms import Forms
-from mlsc_firedrake.forms.known import Auxiliary
-from mlsc_firedrake.forms.user_methods import ask
 from mlsc_firedrake.problem import Transient
 
 from .readings import Readings, When

@@ -17,9 +17,9 @@ from ufl.algorithms import expand_derivatives
 from mlsc_firedrake.backend.arrays import read
 from mlsc_firedrake.backend.types import Expr, Mesh
 from mlsc_firedrake.core.numerics import Array
-from mlsc_firedrake.forms.expressions import holds, is_rough, nodes
 from mlsc_firedrake.forms.forms import Forms
-from mlsc_firedrake.forms.pointwise import NotAFormula, Pointwise
+from mlsc_firedrake.formulas.expressions import holds, is_rough, nodes
+from mlsc_firedrake.formulas.pointwise import NotAFormula, Pointwise
 
 SCAN_TIMES = 2**15  # at which data are looked at
 SCAN_PLACES = 16  # and points in space

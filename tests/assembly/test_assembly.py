@@ -13,7 +13,7 @@ from mlsc_firedrake.assembly.tensor_representation import by_reference_matrices
 from mlsc_firedrake.backend import pattern
 from mlsc_firedrake.backend.kernels import Assembly
 from mlsc_firedrake.backend.vectors import flat
-from mlsc_firedrake.forms.expressions import at_zero
+from mlsc_firedrake.formulas.expressions import at_zero
 
 
 @pytest.mark.parametrize("name", FORMS)

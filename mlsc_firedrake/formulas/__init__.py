@@ -1,0 +1,1 @@
+"""UFL expressions by themselves: their parts, their values at points, and their ranges on boxes."""
