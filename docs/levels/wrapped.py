@@ -11,5 +11,5 @@ def model(y, cells):
     return runpy.run_path("fin.py")["average"]
 
 
-distribution = [cp.Uniform(1, 2), cp.Uniform(3, 5)]
-print(mlsc.collocate(model, distribution, levels=[4, 8, 16, 32, 64, 128], tolerance=2e-3, store="fin", ranks_per_sample=2))
+inputs = [cp.Uniform(1, 2), cp.Uniform(3, 5)]
+print(mlsc.collocate(model, inputs, levels=[4, 8, 16, 32, 64, 128], tolerance=2e-3, store="fin", ranks_per_sample=2))
