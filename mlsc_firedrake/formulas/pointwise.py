@@ -13,7 +13,6 @@ from ufl import classes as c
 
 from mlsc_firedrake.backend.arrays import read
 from mlsc_firedrake.backend.types import Expr
-from mlsc_firedrake.core.numerics import Array
 
 FUNCTIONS: dict[type, Callable[..., Any]] = {
     c.Sum: operator.add, c.Product: operator.mul, c.Division: operator.truediv, c.Power: np.power, c.Abs: np.abs,
@@ -34,11 +33,13 @@ class NotAFormula(Exception):
 class Pointwise:
     """Evaluates expressions, after ``expand_derivatives``, at points ``x`` of shape (coordinates, ...).
 
-    Constants may be ``given`` other values, or arrays of values.
+    Constants, Functions and their gradients may be ``given`` values, as arrays whose first axes are the components.
     UFL's own ``evaluate`` takes one point at a time, which is far too slow for a scan.
     """
 
-    def __init__(self, x: Array, given: dict[Expr, Array] | None = None) -> None:
+    functions = FUNCTIONS
+
+    def __init__(self, x: Any, given: dict[Expr, Any] | None = None) -> None:
         self.x = x
         self.given = given or {}
         self._values: dict[tuple[Any, ...], Any] = {}
@@ -58,7 +59,7 @@ class Pointwise:
         match node:
             case c.SpatialCoordinate():
                 return self.x[component]
-            case fd.Constant() if node in self.given:
+            case c.Terminal() | c.Grad() if node in self.given:
                 return self.given[node][component]
             case fd.Constant():
                 return read(node).reshape(node.ufl_shape)[component]
@@ -77,10 +78,10 @@ class Pointwise:
                 return self(operands[component[0]], component[1:], indices)
             case c.Variable() | c.Restricted():
                 return self(operands[0], component, indices)
-        if type(node) not in FUNCTIONS:
+        if type(node) not in self.functions:
             raise NotAFormula(type(node).__name__)
         arguments = []
         for operand in operands:
             is_scalar = isinstance(operand, c.Condition) or not operand.ufl_shape
             arguments.append(self(operand, () if is_scalar else component, indices))
-        return FUNCTIONS[type(node)](*arguments)
+        return self.functions[type(node)](*arguments)
