@@ -10,6 +10,7 @@ from mlsc_firedrake.distributions.parameters import Parameters
 from mlsc_firedrake.eigen.adaptive import AdaptiveEigenSolver
 from mlsc_firedrake.eigen.builder import EigenFormBuilder
 from mlsc_firedrake.eigen.plain import PlainEigenSolver
+from mlsc_firedrake.errors import NotAdaptable
 from mlsc_firedrake.forms.builder import FormBuilder
 from mlsc_firedrake.forms.members import base_of
 from mlsc_firedrake.plain.mesh_solver import PlainSolver
@@ -26,10 +27,10 @@ from mlsc_firedrake.transient.plain import PlainTransientSolver
 
 @dataclass(frozen=True)
 class ProblemKind:
-    """All that sets a kind of problem apart: how its forms are built, and how each solver treats one mesh."""
+    """How a kind of problem has its forms built, and how each solver treats it on one mesh."""
 
     builder: type[FormBuilder]
-    adaptive_solver: type[AdaptiveSolver]
+    adaptive_solver: type[AdaptiveSolver] | None
     plain_solver: type[PlainSolver]
 
 
@@ -50,5 +51,7 @@ def adaptive_sampler(
 ) -> AdaptiveSampler:
     """Analyse the problem, with the options of ``analyse_problem``, and make its sampler."""
     kind = KINDS[base_of(problem)]
+    if kind.adaptive_solver is None:
+        raise NotAdaptable("this kind of problem has no error estimator")
     analysis = analyse_problem(problem, parameters, settings.spatial, comm, kind.builder, **options)
     return AdaptiveSampler(analysis, kind.adaptive_solver, settings.limits.max_dofs)

@@ -32,7 +32,6 @@ LOOSE_NAMES = {
 OWN_EIGENSOLVER = "an Eigenproblem has its own solver, and finds zero eigenvalues by itself"
 # What a kind of problem inherits but does not read, and why.
 UNREAD: dict[type[Problem], dict[str, str]] = {
-    Problem: {},
     Transient: {"initial_guess": "a Transient starts from initial_value(self, V, y)"},
     Eigenproblem: {
         "goal": "an Eigenproblem's goal is its eigenvalues; for a function of them, define derived_goals()",
@@ -69,7 +68,7 @@ def check_members(problem: Problem) -> None:
         title = f"{type(problem).__name__}.{name}"
         member = getattr(problem, name)
         default = getattr(base, name)
-        if name in UNREAD[base]:
+        if name in UNREAD.get(base, ()):
             if name not in used:
                 raise InputError(f"{title} would not be read: {UNREAD[base][name]}. Delete it, or set it to None")
         elif callable(default):
@@ -98,7 +97,7 @@ def _can_stand_for(member: Any, default: Any) -> bool:
 def near_misses(problem: Problem) -> list[str]:
     """Return notes on attributes whose names resemble that of a missing member. An unused method is refused."""
     members = members_of(problem)
-    missing = [name for name in members if not defines(problem, name) and name not in UNREAD[base_of(problem)]]
+    missing = [name for name in members if not defines(problem, name) and name not in UNREAD.get(base_of(problem), ())]
     given = {name: value for holder in _holders(problem) for name, value in vars(holder).items()}
     used = _names_used(problem)
     notes = []

@@ -43,29 +43,40 @@ def calibrate(settings: Spatial, earlier: Sequence[AdaptiveStep], last: Adaptive
     """Return C_X for each integral: the largest margin |Δ value| / Δ estimate between an earlier step and the last."""
     new = last.estimate
     previous = earlier[-1]
-    moved = previous.estimate.distance(new)
+    removed = ratio(previous.estimate.distance(new), new.error)  # by the last step, for each unit that is left
     if last.quantity.estimator.is_published:
         # The published algorithm takes C_X as given. But on a coarse mesh its signed sum can vanish by chance,
         # and a step leaves about as much error as it removes, so a far smaller estimate is not believed.
-        return np.maximum(1, ratio(moved, MAX_PUBLISHED_FALL * new.error))
+        return np.maximum(1, removed / MAX_PUBLISHED_FALL)
     is_singular = np.any(rough_share(last) > SINGULAR_SHARE)
     min_fall = MIN_SINGULAR_FALL if is_singular else MIN_FALL
-    # It is below 1 only if shorter time steps have put the error in time to the test, and shown their order.
-    shows_order = new.of(Part.TIME) < SECOND_ORDER * earlier[0].estimate.of(Part.TIME)
-    reliability = np.where(shows_order, SECOND_ORDER, 1.0)
-    for step in earlier:
-        reliability = np.maximum(reliability, _change_over_fall(step.estimate, new, min_fall))
+    floors = [_change_over_fall(step.estimate, new, min_fall) for step in earlier]
+    floors.append(_lowest_constant(earlier[0].estimate, new))
     if is_singular and not (new.space.is_field or can_grade(last.mesh)):
-        # Cells along a singular edge look smooth, and show about half of their error. So a short step counts double.
-        removed = ratio(moved, new.error)
-        doubled = np.minimum(MARGIN * removed, SINGULAR_ERROR_PER_GAIN)
-        reliability = np.max([reliability, UNGRADED_REST * removed, doubled], axis=0)
+        floors.append(_along_singular_edge(removed))
     if is_singular and len(earlier) == 1 and not settings.keep_meshes:  # a single step proves little
-        reliability = np.maximum(reliability, MARGIN)
-    if len(reliability) > 1:  # a step that was made for other integrals says nothing of the rest
-        is_untouched = new.error > (1 - MIN_SINGULAR_FALL) * previous.estimate.error
-        reliability = np.maximum(reliability, is_untouched * previous.reliability)
-    return np.where(np.isfinite(last.plateau), INFINITE_RELIABILITY, reliability)
+        floors.append(np.full_like(removed, MARGIN))
+    if len(removed) > 1:
+        floors.append(_of_untouched(previous, new))
+    looks_infinite = np.isfinite(last.plateau)
+    return np.where(looks_infinite, INFINITE_RELIABILITY, np.max(floors, axis=0))
+
+
+def _lowest_constant(old: Estimate, new: Estimate) -> Array:
+    """Return 1, or less if shorter time steps have put the error in time to the test and shown their order."""
+    shows_order = new.of(Part.TIME) < SECOND_ORDER * old.of(Part.TIME)
+    return np.where(shows_order, SECOND_ORDER, 1.0)
+
+
+def _along_singular_edge(removed: Array) -> Array:
+    """Count a short step double, since cells along a singular edge look smooth and show about half of their error."""
+    return np.maximum(UNGRADED_REST * removed, np.minimum(MARGIN * removed, SINGULAR_ERROR_PER_GAIN))
+
+
+def _of_untouched(previous: AdaptiveStep, new: Estimate) -> Array:
+    """Keep the constants of the integrals that a step for others has hardly changed, and so says nothing of."""
+    is_untouched = new.error > (1 - MIN_SINGULAR_FALL) * previous.estimate.error
+    return is_untouched * previous.reliability
 
 
 def _change_over_fall(old: Estimate, new: Estimate, min_fall: float) -> Array:
@@ -110,7 +121,7 @@ def in_hindsight(settings: Spatial, step: AdaptiveStep, later: AdaptiveStep) -> 
 
 
 def plateau(earlier: Sequence[AdaptiveStep], last: AdaptiveStep) -> Array:
-    """Return the estimate at which the goal began to look infinite, for as long as it does."""
+    """Return the estimate at which the goal began to look infinite, for as long as it does, and else infinity."""
     error = last.estimate.error
     before = earlier[-1].plateau
     beginning = np.where(_diverges([*earlier, last]), error, np.inf)

@@ -94,14 +94,14 @@ class Loop:
                 if is_proving and step.quantity.goals.is_derived:
                     solver, new = self.calibrating_step(earlier, len(steps), PROVING_REDUCTION)
                 else:
-                    solver, new = self.step(earlier, len(steps), target, tolerance)
+                    solver, new = self.step_towards(earlier, len(steps), target, tolerance)
             except CannotRefine as reason:
                 return AdaptiveRun(steps, solver, str(reason) if is_short else "")
             steps[-1] = replace(step, mesh=first_mesh, solution=None)  # the history needs only its figures
             step = replace(new, reliability=np.maximum(steps[0].reliability, new.reliability))
             steps.append(step)
 
-    def step(self, earlier: list[AdaptiveStep], count: int, target: Array, tolerance: Array) -> Solved:
+    def step_towards(self, earlier: list[AdaptiveStep], count: int, target: Array, tolerance: Array) -> Solved:
         """After ``count`` steps, make one that aims at this error of the figures, on the way to the tolerance."""
         last = earlier[-1]
         is_noise = 2 * last.figures.of(Part.ALGEBRA) > last.error_estimate
@@ -114,15 +114,15 @@ class Loop:
         in_space = last.figures.in_space()
         target = target - np.minimum(time_error, time_target)
         keeps_mesh = np.any(time_error > time_target) and np.all(in_space.error <= target)
-        return self._step(earlier, count, None if keeps_mesh else in_space, target, time_target)
+        return self._refine_and_solve(earlier, count, None if keeps_mesh else in_space, target, time_target)
 
     def calibrating_step(self, earlier: list[AdaptiveStep], count: int, reduction: float) -> Solved:
         """Make a step that aims to divide the estimate of every integral, whether or not a figure depends on it."""
         estimate = earlier[-1].estimate.in_space()
         target = np.maximum(estimate.error / reduction, MIN_TARGET * estimate.size() + TINY)
-        return self._step(earlier, count, estimate, target)
+        return self._refine_and_solve(earlier, count, estimate, target)
 
-    def _step(
+    def _refine_and_solve(
         self,
         earlier: list[AdaptiveStep],
         count: int,

@@ -29,6 +29,7 @@ from .shared_meshes import SharedMeshes
 SOLVE_WORK = 1000  # Python's overhead on a solve, in dofs
 # A sample stays on an expensive shared mesh with so many times its error. On a cheap one, smaller jumps are worth more.
 STAY = 4.0
+THIS_TOLERANCE_ALONE = (1.0, 1.0)
 
 
 class AdaptiveSampler:
@@ -101,14 +102,26 @@ class AdaptiveSampler:
         return Sample(value, 0 * value, 0 * value, dofs, work, steps=solver.time_steps)
 
     def run(self, point: Point, accuracy: Accuracy, checkpoint: Checkpoint, deadline: float = math.inf) -> AdaptiveRun:
-        """Take one sample through the adaptive loop."""
+        """Take one sample through the adaptive loop.
+
+        A level's shared mesh is ``slack`` times more accurate than the level's tolerance. A sample leaves that mesh if
+        its error there is over ``stay`` times the tolerance, and is then refined to the tolerance:
+
+        ====================== ============================ ==================
+        slack                  leaves the shared mesh above and is refined to
+        ====================== ============================ ==================
+        over STAY              the tolerance                STAY / slack of it
+        less; expensive mesh   STAY / slack of it           the tolerance
+        1, or a coarse level   the tolerance                the tolerance
+        ====================== ============================ ==================
+        """
         solver, shared = self._start(accuracy, checkpoint)
         self.loop.deadline = deadline
         tolerance = np.array(accuracy.tolerance)
         slack = accuracy.slack
         if slack > 1:  # such levels are accounted for sample by sample, with their weights
             tolerance *= point.leeway
-        stay = 1.0  # times the tolerance, within which the sample keeps to the shared mesh
+        stay = 1.0
         if shared and 1 < slack < COARSE_SLACK and not self.goals.space.is_field:
             if slack > STAY:  # one that does leave must not spoil the level's average
                 tolerance = tolerance * STAY / slack
@@ -146,9 +159,9 @@ class AdaptiveSampler:
         was_refined = len(excesses) > 1
         steps_depend_on_tolerance = self.settings.marking == "predictive" or len(accuracy.tolerance) > 1
         if run.limit or (was_refined and steps_depend_on_tolerance):
-            return 1.0, 1.0
+            return THIS_TOLERANCE_ALONE
         if isinstance(start, AdaptiveSolver):  # there are no shared meshes
             return excesses[-1], min(excesses[1:-1], default=math.inf)
         if start is self.shared_meshes.opening[0] and not was_refined:
             return max(excesses[0], accuracy.slack * excess(start)), math.inf
-        return 1.0, 1.0
+        return THIS_TOLERANCE_ALONE

@@ -131,10 +131,8 @@ class SharedMeshes:
             first = replace(first, reliability=unproven_reliability(first))
             return [*self._lowest_degree(first), first]
         chain = [first]
-        while len(chain) == 1 or (
-            chain[-1].dofs < CHEAP_DOFS and (len(chain) <= OPENING_STEPS or not is_proven(chain))
-        ):
-            step = self._step(self.loop.calibrating_step, chain, checkpoint, REDUCTION)
+        while _needs_calibrating(chain):
+            step = self._extended(self.loop.calibrating_step, chain, checkpoint, REDUCTION)
             if step is None:
                 break
             chain.append(step)
@@ -190,14 +188,15 @@ class SharedMeshes:
             with suppress(CannotRefine):
                 self.loop.limits.check(last, cached.mesh, cached.degree)
                 return cached
-        step = self._step(self.loop.step, chain, checkpoint, target, wanted)
+        step = self._extended(self.loop.step_towards, chain, checkpoint, target, wanted)
         if self.cache and step:
             self.cache.keep(last, target, step)
         return step
 
-    def _step(
+    def _extended(
         self, make_step: Callable[..., Solved], chain: list[AdaptiveStep], checkpoint: Checkpoint, *aims: Array | float
     ) -> AdaptiveStep | None:
+        """Make the step that extends the chain, or return None if a limit refuses it."""
         checkpoint()
         self._latest = {}
         earlier = [step for step in chain[-2:] if not step.is_borrowed]
@@ -208,3 +207,10 @@ class SharedMeshes:
         step = replace(step, is_on_path=step.is_on_path and chain[-1].is_on_path)
         self._latest = {step: solver}
         return step
+
+
+def _needs_calibrating(chain: list[AdaptiveStep]) -> bool:
+    """Ask for one step in any case, and for more while they are cheap and few, or have proved nothing."""
+    if len(chain) == 1:
+        return True
+    return chain[-1].dofs < CHEAP_DOFS and (len(chain) <= OPENING_STEPS or not is_proven(chain))

@@ -81,8 +81,10 @@ def test_the_same_call_solves_nothing_and_a_tighter_one_reuses(tmp_path):
 @pytest.mark.parametrize(("name", "tolerance"), [("l-shape", 1e-5), ("kirchhoff", 1e-8), ("ellipse", 1e-8)])
 def test_a_resumed_run_reads_its_shared_meshes(tmp_path, monkeypatch, name, tolerance):
     steps = []
-    step = SharedMeshes._step
-    monkeypatch.setattr(SharedMeshes, "_step", lambda self, kind, *more: steps.append(kind) or step(self, kind, *more))
+    step = SharedMeshes._extended
+    monkeypatch.setattr(
+        SharedMeshes, "_extended", lambda self, kind, *more: steps.append(kind) or step(self, kind, *more)
+    )
 
     def run():
         shutil.rmtree(tmp_path / "samples", ignore_errors=True)
