@@ -93,9 +93,9 @@ def uneven():
 
 def others():
     """Two means, each with the solves of a second run on the store; and a flow by GMRES over one by a factor."""
-    from test_eigen import Membrane
-    from test_time import Rod
-    from test_users_solvers import channel
+    from eigen.test_eigen import Membrane
+    from plain.test_users_solvers import channel
+    from transient.test_time import Rod
 
     from mlsc_firedrake.solvers.linear import choice
 
@@ -143,9 +143,9 @@ def data():
 
 def engineering():
     """A mesh file, a sensor, a free constant, and sampling."""
-    from test_equations import Insulated
-    from test_sampling import Lognormal
-    from test_shapes import MESHES, rod
+    from meshes.test_shapes import MESHES, rod
+    from sampling.test_sampling import Lognormal
+    from solvers.test_equations import Insulated
 
     sensor = variant(type(rod(mlsc.MeshFile(MESHES / "rod41.msh"))), goal=lambda s, u, y: mlsc.at(u, (0, 0)))
     free = variant(Insulated, mesh=lambda s, comm: UnitSquareMesh(2, 2, comm=comm), goal=lambda s, u, y: u.dx(0) * dx)

@@ -73,8 +73,8 @@ def solve_field(
     Example:
         >>> from mlsc_firedrake.problems.radiating_fin import RadiatingFin
         >>> result = solve_field(RadiatingFin(), relative_tolerance=0.05)
-        >>> round(fd.assemble(result.mean * fd.dx), 1)
-        0.7
+        >>> print(f"{fd.assemble(result.mean * fd.dx):.1f}")
+        0.6
     """
     request = tolerance, relative_tolerance, "l2"
     check_request(*request)

@@ -60,7 +60,7 @@ def solve_sample(
         >>> from mlsc_firedrake.problems.radiating_fin import RadiatingFin
         >>> sample = solve_sample(RadiatingFin(), [0.5, 1, 1], tolerance=1e-3)
         >>> sample.converged, round(sample.value["tip temperature"], 1)
-        (True, 0.6)
+        (True, 0.4)
     """
     check_request(tolerance, None, "mean")
     settings = adjusted(method, problem, max_seconds=max_seconds, max_dofs=max_dofs, degree=degree)

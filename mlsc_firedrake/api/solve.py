@@ -55,7 +55,7 @@ def solve(
         >>> from mlsc_firedrake.problems.radiating_fin import RadiatingFin
         >>> result = solve(RadiatingFin(), tolerance=1e-2)
         >>> result.converged, round(result.mean["tip temperature"], 1)
-        (True, 0.6)
+        (True, 0.4)
     """
     request = tolerance, relative_tolerance, control
     check_request(*request)

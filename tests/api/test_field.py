@@ -91,6 +91,7 @@ def test_a_vector_field_with_its_variance_files_and_store(tmp_path):
 
 
 @pytest.mark.parametrize("method", ["auto", "paper", spatial(degree=2, estimator="enriched")])
+@pytest.mark.fast
 def test_a_random_domain_is_measured_on_the_nominal_one(method):
     problem = variant(String, distribution=cp.Iid(cp.Uniform(1, 2), 2), deformation=lambda self, x, y: y[1] * x)
     result = mlsc.solve_field(problem, tolerance=1e-2, method=method)

@@ -14,6 +14,8 @@ from mlsc_firedrake.core import machine
 from mlsc_firedrake.execution import store
 from mlsc_firedrake.spatial import limits
 
+pytestmark = pytest.mark.fast
+
 GROUPS = {
     "0::/job/step/task": {"/job/step/task/memory.max": "max", "/job/memory.max": 2**30},
     "3:cpu:/\n4:memory:/job/step": {

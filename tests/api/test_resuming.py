@@ -17,6 +17,8 @@ from helpers import Loaded, assert_right, variant
 
 import mlsc_firedrake as mlsc
 
+pytestmark = pytest.mark.fast
+
 PAIR = cp.Iid(cp.Uniform(), 2)
 
 

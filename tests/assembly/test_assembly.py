@@ -15,6 +15,8 @@ from mlsc_firedrake.backend.kernels import Assembly
 from mlsc_firedrake.backend.vectors import flat
 from mlsc_firedrake.formulas.expressions import at_zero
 
+pytestmark = pytest.mark.fast
+
 
 @pytest.mark.parametrize("name", FORMS)
 def test_the_matrix_is_firedrakes(name):

@@ -12,6 +12,8 @@ from benchmarks.genz import ROUGH, SMOOTH, genz
 from mlsc_firedrake.settings import APriori, MonteCarlo
 from mlsc_firedrake.sparse_grids.grid import SparseGrid
 
+pytestmark = pytest.mark.fast
+
 
 def cube(dimension):
     return cp.Iid(cp.Uniform(-1, 1), dimension)

@@ -1,9 +1,12 @@
 """The names inside the package's own objects enter fingerprints, so renaming one would orphan users' samples."""
 
+import pytest
 from helpers import ROOT
 
 import mlsc_firedrake as mlsc
 from mlsc_firedrake.core.fingerprints import by_place, digest
+
+pytestmark = pytest.mark.fast
 
 
 def test_a_mesh_file_and_settings_have_their_released_digests(monkeypatch):

@@ -15,6 +15,8 @@ from mlsc_firedrake.settings import FixedGrid
 from mlsc_firedrake.sparse_grids.grid import SparseGrid
 from mlsc_firedrake.sparse_grids.indices import IndexSet, parents, step
 
+pytestmark = pytest.mark.fast
+
 MIXED = Parameters(cp.J(cp.Uniform(-1, 2), cp.Normal(1, 0.5), cp.Beta(2, 5)))
 MOMENTS = [stats.uniform(-1, 3).moment, stats.norm(1, 0.5).moment, stats.beta(2, 5).moment]
 choices = st.lists(st.integers(0, 1000), max_size=12)

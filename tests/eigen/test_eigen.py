@@ -41,6 +41,7 @@ def solved(problem, tolerance=1e-4, **keywords):
 
 
 @pytest.mark.parametrize("method", ["auto", "plain"])
+@pytest.mark.fast
 def test_eigenvalues_that_cross_at_the_centre(method):
     problem = variant(Membrane, stiffness=lambda self, u, v, y: (y[0] * u.dx(0) * v.dx(0) + 2 * u.dx(1) * v.dx(1)) * dx)
     assert_right(solved(problem, 5e-3, method=method), PI2 * np.array([4, 9.25, 10.75]))
@@ -159,6 +160,7 @@ def test_the_chance_of_a_low_eigenvalue():
         ({"goal": lambda self, u, y: u * dx}, "derived_goals"),
     ],
 )
+@pytest.mark.fast
 def test_slips(members, cause):
     with pytest.raises(mlsc.InputError, match=cause):
         solved(variant(Wire, **members))

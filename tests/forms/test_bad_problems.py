@@ -20,6 +20,8 @@ from helpers import Plate, String, variant
 
 import mlsc_firedrake as mlsc
 
+pytestmark = pytest.mark.fast
+
 
 def poisson(u, v, a, f):
     return a * inner(grad(u), grad(v)) * dx - f * v * dx
@@ -40,7 +42,7 @@ BAD = [
     ({"goal": lambda self, u, y: u.nothing}, r"Plate.goal \(test_bad_problems.py, line \d+\) raised AttributeError"),
     ({"residual": lambda self, u, v, y: TrialFunction(u.function_space()) * v * dx}, "no TrialFunction"),
     ({"residual": lambda self, u, v, y: u * v * dx == v * dx}, "return a - L"),
-    ({"mesh": lambda self: None}, "Plate.mesh raised TypeError"),
+    ({"mesh": lambda self: None}, r"Plate.mesh must be a method mesh\(self, comm\)"),
     ({"boundary_conditions": lambda self, V, y: [DirichletBC(V, 0, 9)]}, r"no facet marker 9.*\[1, 2, 3, 4\]"),
     ({"deformation": lambda self, x, y: y[0]}, "vector of length 2"),
     ({"parameter_names": ["one"]}, "2 different names"),

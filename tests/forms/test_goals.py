@@ -41,6 +41,7 @@ def test_a_sensor_under_its_own_load_never_converges():
         assert result.error_estimate > result.tolerance
 
 
+@pytest.mark.fast
 def test_a_sensor_moves_with_the_material():
     problem = variant(Loaded, deformation=lambda s, x, y: y[0] * x, goal=lambda s, u, y: mlsc.at(u, (0.25,)))
     assert_right(mlsc.solve(problem, tolerance=1e-7), 10 * 3 / 32)
@@ -60,6 +61,7 @@ def test_a_long_list_takes_few_duals(monkeypatch):
     assert len(duals) < 15 * result.solves
 
 
+@pytest.mark.fast
 def test_derived_goals_carry_the_error_through():
     class Stiffness(Disk):
         def derived_goals(self, goals, y):

@@ -11,6 +11,8 @@ from irksome import Dt
 
 import mlsc_firedrake as mlsc
 
+pytestmark = pytest.mark.fast
+
 
 class Warming(mlsc.Transient):
     distribution = cp.Uniform(1, 2)

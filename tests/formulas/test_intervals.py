@@ -11,6 +11,8 @@ from mlsc_firedrake.formulas.intervals import Interval, Ranges
 from mlsc_firedrake.formulas.pointwise import Pointwise
 from mlsc_firedrake.formulas.principal_part import principal_part
 
+pytestmark = pytest.mark.fast
+
 FORMULAS = {
     "powers": lambda a, b: (a - 0.3) ** 2 - a * b**3 + abs(b) ** 0.3 + (a + 3) ** b + (a * a + 0.1) ** -2,
     "quotient": lambda a, b: a / (b * b + 0.01) + 1 / (b - 3),

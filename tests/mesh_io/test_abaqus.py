@@ -7,6 +7,8 @@ from measuring import assert_refused, rows, size, written
 
 import mlsc_firedrake as mlsc
 
+pytestmark = pytest.mark.fast
+
 NODES = "*Node, nset=all\n1, 0, 0\n2, 1, 0\n3, 2, 0\n4, 2, 1\n5, 1, 1\n6, 0, 1\n"
 QUADS = NODES + "*Element, type=CPS4R\n1, 1, 2, 5, 6\n*Element, type=CPS4R, elset=Right\n2, 2, 3,\n4, 5\n"
 LAYER = [(x, y, z) for z in (0, 0.1) for x, y in [(0, 0), (1, 0), (1, 1), (0, 1)]]

@@ -5,6 +5,8 @@ import pytest
 from firedrake import ds, dx
 from measuring import assert_refused, size, write_exodus
 
+pytestmark = pytest.mark.fast
+
 RECTANGLE = np.array([(0, 0, 0), (4, 0, 0), (4, 3, 0), (0, 3, 0)])
 PLATE = (1, "plate", "QUAD4", [[1, 2, 3, 4]])
 CUBIT = {"qa_records": np.frombuffer(b"CUBIT", "S1")}

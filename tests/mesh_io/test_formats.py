@@ -14,6 +14,8 @@ from measuring import assert_refused, rows, size, written
 
 import mlsc_firedrake as mlsc
 
+pytestmark = pytest.mark.fast
+
 GMSH = '$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$PhysicalNames\n1\n2 1 "Fläche"\n$EndPhysicalNames\n'
 GMSH += "$Nodes\n3\n1 0 0 0\n2 3 0 0\n3 0 2 0\n$EndNodes\n$Elements\n1\n1 2 2 1 1 1 2 3\n$EndElements\n"
 ABAQUS = "*Node\n1, 0, 0\n2, 3, 0\n3, 0, 2\n*Element, type=CPS3, elset=Fläche\n1, 1, 2, 3\n"

@@ -4,6 +4,8 @@ import pytest
 from firedrake import dx
 from measuring import assert_refused, size, written
 
+pytestmark = pytest.mark.fast
+
 NODES = "GRID,1,,0.,0.,0.\nGRID,2,,3.,0.,0.\nGRID,3,,3.,2.,0.\nGRID,4,,0.,2.,0.\n"
 PLATE = NODES + "CQUAD4,1,7,1,2,3,4,30.,0.\n"
 

@@ -13,6 +13,8 @@ from measuring import assert_refused, rows, size, write_exodus, written
 
 import mlsc_firedrake as mlsc
 
+pytestmark = pytest.mark.fast
+
 CUBE = np.array([(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1), [0.5] * 3])
 CELLS = {  # that fill a cube, whose centre is its point 8
     "hexahedron": ["01234567"],

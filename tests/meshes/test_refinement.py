@@ -30,6 +30,8 @@ from mlsc_firedrake.forms.quadrature import check_points
 from mlsc_firedrake.meshes.first import nest, refinable
 from mlsc_firedrake.spatial.marking import dorfler, predictive
 
+pytestmark = pytest.mark.fast
+
 
 @given(st.lists(st.integers(-1000, 1000), min_size=1, max_size=40), st.floats(0.01, 1))
 def test_dorfler_marks_a_smallest_sufficient_set(indicators, theta):

@@ -51,6 +51,7 @@ def test_most_seeded_hierarchies_converge_and_the_others_know_their_error():
     assert converged >= 7
 
 
+@pytest.mark.fast
 def test_fine_levels_get_few_points_and_no_call_is_repeated():
     calls = []
 
@@ -71,6 +72,7 @@ def test_two_zero_differences_are_not_believed():
 
 
 @pytest.mark.parametrize("count", [1, 2, 3, 5])
+@pytest.mark.fast
 def test_levels_that_run_out(count):
     result = mlsc.collocate(euler, UNIFORM, levels=CELLS[:count], tolerance=1e-3)
     assert not result.converged and "ran out" in result.stop_reason
@@ -91,6 +93,7 @@ def test_variances_and_probabilities():
     assert_right(mlsc.collocate(sum, cp.Iid(cp.Normal(), 4), below=-6, relative_tolerance=0.1), norm.sf(3))
 
 
+@pytest.mark.fast
 def test_a_store_serves_tighter_runs_and_longer_lists(tmp_path):
     calls = []
     settings = {"scale": 1.0, "count": 0}

@@ -4,6 +4,7 @@ import io
 import os
 import re
 import shutil
+import sys
 
 import chaospy as cp
 import nbformat
@@ -179,6 +180,7 @@ def test_the_notebook_runs_on_a_kernel(monkeypatch):
 
 def test_progress_takes_one_line_of_a_terminal_and_none_of_a_file(monkeypatch):
     monkeypatch.setattr(progress, "DELAY", 0)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)  # another test may have imported it
     monkeypatch.setattr(progress.log, "level", 0)
     for is_terminal in (True, False):
         stream = io.StringIO()

@@ -99,6 +99,7 @@ def test_variances_probabilities_and_derived_goals():
     assert_plain(excess, 0.01, 5e-2)
 
 
+@pytest.mark.fast
 def test_one_sample():
     sample = mlsc.solve_sample(Wire(), [3], tolerance=1e-4)
     assert sample.converged and sample.solution.function_space().dim() == sample.dofs
@@ -120,7 +121,7 @@ def test_morley():
             return FunctionSpace(mesh, "Morley", 2)
 
         def residual(self, u, v, y):
-            x, vertices = position(u), ds(traits="vertex", degree=1)
+            x, vertices = position(u), ds(scheme="vertex", degree=1)
             return (
                 y[0] * inner(grad(grad(u)), grad(grad(v))) - sin(pi * x[0]) * sin(pi * x[1]) * v
             ) * dx + 1e7 * u * v * vertices
@@ -186,6 +187,7 @@ def test_an_extruded_mesh_that_was_stretched():
     assert result.converged and result.mean == pytest.approx({"whole": 4 / 3, "middle": 0.99}, rel=5e-2)
 
 
+@pytest.mark.fast
 def test_a_disk_stays_round():
     assert_plain(variant(Sheet, mesh=lambda self, comm: stretched(UnitDiskMesh(0, comm=comm), 0)), 0.4 * np.pi * LOG2)
 
@@ -319,6 +321,7 @@ def test_the_owners_preconditioner_gets_its_appctx():
     assert set(Witness.seen) == {"here"}
 
 
+@pytest.mark.fast
 def test_a_sloppy_solver_is_not_called_converged():
     sloppy = variant(Wire, solver_parameters={"ksp_type": "preonly", "pc_type": "jacobi"})
     with pytest.raises(mlsc.SampleError, match="left .* of the residual"):

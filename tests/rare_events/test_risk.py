@@ -40,6 +40,7 @@ def test_an_underrated_sensor_counts_in_a_mean():
 
 
 @pytest.mark.parametrize("width", [1e-2, 1e-4])
+@pytest.mark.fast
 def test_an_underrated_sensor_counts_in_one_sample(width):
     sample = mlsc.solve_sample(Wall(width), [-2, 3], tolerance=1e-4)
     assert sample.converged

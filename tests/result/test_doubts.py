@@ -6,6 +6,8 @@ from scipy import stats
 
 import mlsc_firedrake as mlsc
 
+pytestmark = pytest.mark.fast
+
 pytestmark = pytest.mark.filterwarnings("error:this (quantile|exceedance)")
 
 

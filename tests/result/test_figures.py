@@ -12,6 +12,8 @@ from scipy import stats
 
 import mlsc_firedrake as mlsc
 
+pytestmark = pytest.mark.fast
+
 
 def test_the_polynomial_of_a_surrogate_of_high_degree():
     problem = variant(

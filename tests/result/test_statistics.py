@@ -13,6 +13,8 @@ from mlsc_firedrake.distributions.parameters import Parameters
 from mlsc_firedrake.problems.one_peak import OnePeak
 from mlsc_firedrake.sparse_grids.expansion import Expansion
 
+pytestmark = pytest.mark.fast
+
 
 def ishigami(y):
     return np.sin(y[0]) + 7 * np.sin(y[1]) ** 2 + 0.1 * y[2] ** 4 * np.sin(y[0])

@@ -6,6 +6,8 @@ from helpers import String, command
 
 import mlsc_firedrake as mlsc
 
+pytestmark = pytest.mark.fast
+
 READINGS = "borehole,conductivity\nB7,1.31\n"
 
 

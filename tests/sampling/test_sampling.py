@@ -56,6 +56,7 @@ def test_auto_keeps_to_sparse_grids_where_they_converge():
     ],
     ids=["kink", "jump"],
 )
+@pytest.mark.fast
 def test_a_rough_goal_converges_under_auto(f, exact):
     assert_right(mlsc.collocate(lambda y: f(WEIGHTS @ y), NORMAL, tolerance=5e-3), exact)
 
@@ -139,6 +140,7 @@ def test_sampling_is_seeded_and_resumes(tmp_path):
 
 
 @pytest.mark.parametrize(("method", "share"), [("auto", 1e-3), ("mlqmc", 0.1)])
+@pytest.mark.fast
 def test_the_variance_to_a_tolerance(method, share):
     result = mlsc.collocate(lognormal, NORMAL, relative_tolerance=share, control="variance", method=method)
     assert result.converged

@@ -13,6 +13,7 @@ from benchmarks.cases.large import Block
 from mlsc_firedrake.analysis import coarsening, start
 from mlsc_firedrake.api.kinds import adaptive_sampler
 from mlsc_firedrake.core.samples import Accuracy, Request
+from mlsc_firedrake.estimators.estimate import Part
 from mlsc_firedrake.forms.user_methods import checked_parameters
 from mlsc_firedrake.solvers import structure
 from mlsc_firedrake.solvers.discretisation import Discretisation
@@ -116,11 +117,13 @@ def test_samples_share_factors(monkeypatch):
 
 def test_an_iteration_adds_little_to_the_error_of_its_mesh():
     request = Request(checked_parameters(Block()).tails(0)[0], Accuracy((4e-3,), 2.0), 0)
-    iterated = sampler_of(Block())(request, lambda: None)
+    sampler = sampler_of(Block())
+    iterated = sampler(request, lambda: None)
     exact = sampler_of(Block(), linear_solver="direct")(request, lambda: None)
     assert iterated.dofs == exact.dofs and iterated.signed_error == pytest.approx(exact.signed_error, rel=0.01)
-    # It counts its own error, with a margin.
-    assert exact.error_estimate < iterated.error_estimate < 1.1 * exact.error_estimate
+    assert iterated.error_estimate == pytest.approx(exact.error_estimate, rel=0.01)
+    step = sampler.run(request.point, request.accuracy, lambda: None).steps[-1]
+    assert abs(iterated.value - exact.value) < step.estimate.of(Part.ALGEBRA)  # it counts its own error
     assert 1e-8 < abs(iterated.value - exact.value) / exact.error_estimate < 1e-3
 
 

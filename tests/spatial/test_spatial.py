@@ -73,6 +73,7 @@ def test_the_effectivity_tends_to_one_on_one_peak(estimator, slack):
     ("y", "value"),
     [(np.zeros(16), NOMINAL), ([0.5, 0.5, -0.5, -0.5, -0.5, -0.5, 1, -1, -1, -1, 1, 1, -1, 1, -1, -1], 5.3022030)],
 )
+@pytest.mark.fast
 def test_published_samples_of_two_hole(y, value):
     sample = mlsc.solve_sample(TwoHole(), y, tolerance=3e-6)
     assert abs(sample.value - value) <= sample.error_estimate <= 3e-6
@@ -204,6 +205,7 @@ def test_quadrilaterals_can_be_refined_uniformly():
 
 @pytest.mark.parametrize("method", ["auto", spatial(linear_solver="multigrid")])
 @pytest.mark.parametrize("parameters", [None, {"snes_linesearch_type": "bt"}])
+@pytest.mark.fast
 def test_newton_lifts_random_boundary_values(method, parameters):
     """(1 + u^2) grad u is the gradient of u + u^3 / 3, which is therefore linear: from 0 to 12 along x."""
     problem = variant(

@@ -77,6 +77,7 @@ def test_the_schemes_have_order_four_and_damp_what_is_stiff(tableau):
 
 
 @pytest.mark.parametrize("method", ["auto", "plain"])
+@pytest.mark.fast
 def test_times_in_any_order_and_integrals_up_to_them(method):
     times = np.array([0.2, 0, 0.05, 0.2])
     problem = variant(Rod, times=times, goal=lambda self, u, y, t: {"now": u * dx, "sum": mlsc.over_time(t * u * dx)})
@@ -295,11 +296,12 @@ def test_a_blow_up_is_named_with_its_time():
         ({"source": lambda self, u, y, t: float(t)}, "numbers taken from t"),
         ({"source": lambda self, u, y, t: fd.Function(u.function_space()).interpolate(t)}, "numbers taken from t"),
         ({"goal": lambda self, u, y, t: 1 / t * mlsc.over_time(u * dx)}, "divide in derived_goals"),
-        ({"goal": lambda self, u, y: u * dx}, "positional argument"),
+        ({"goal": lambda self, u, y: u * dx}, r"must be a method goal\(self, u, y, t\)"),
         ({"initial_value": lambda self, V, y: (1, 2)}, "2 components"),
         ({"times": [0, 1], "goal": lambda self, u, y, t: Dt(u) * dx}, "no value at t = 0"),
     ],
 )
+@pytest.mark.fast
 def test_slips(members, cause):
     with pytest.raises(mlsc.InputError, match=cause):
         solved(variant(Rod, **members))
