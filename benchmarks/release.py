@@ -1,4 +1,7 @@
-"""This checkout beside an earlier commit, turn by turn on one core. Argument: the commit. Run it on an idle machine."""
+"""This checkout beside an earlier commit, turn by turn on one core. Run it on an idle machine.
+
+Arguments: the commit, and the number of turns (default: 30).
+"""
 
 import subprocess
 import sys
@@ -12,17 +15,20 @@ JOBS = {
     "two-hole at 2.5e-4": "two-hole --tolerance 2.5e-4",
     "the beam at 0.1%": "benchmarks/cases/large.py:Block --relative-tolerance 1e-3",
     "darcy at 1%": "darcy --relative-tolerance 1e-2 --set terms=100 --set correlation_length=0.3 --set deviation=1",
+    "the cavity at 1%": "benchmarks/cases/large.py:Cavity --relative-tolerance 1e-2",
+    "heat at 0.1%": "benchmarks/cases/timed.py:Heat --relative-tolerance 1e-3",
 }
 
 
-def main(commit: str) -> None:
+def main(commit: str, turns: str = "30") -> None:
     rows = []
     with tempfile.TemporaryDirectory() as earlier:
         files = subprocess.run(["git", "archive", commit], cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout
         subprocess.run(["tar", "-x", "-C", earlier], input=files, check=True)
         for name, job in JOBS.items():
             words = "-m", "mlsc_firedrake", "run", *job.split(), "--json", "--quiet"
-            (new, old), ratio = in_pairs(*(partial(run_json, *words, checkout=own) for own in (ROOT, Path(earlier))))
+            runs = [partial(run_json, *words, checkout=own) for own in (ROOT, Path(earlier))]
+            (new, old), ratio = in_pairs(*runs, turns=int(turns))
             rows.append([name, *(run[figure] for run in (old, new) for figure in ("seconds", "solves")), ratio])
     print(markdown(["problem", f"{commit}, s", "its solves", "now, s", "solves", "ratio, with 95% confidence"], rows))
 
