@@ -2,23 +2,19 @@
 
 from __future__ import annotations
 
-import numpy as np
 from ufl import classes as c
 
 from mlsc_firedrake.forms.builder import FormBuilder
 from mlsc_firedrake.formulas.expressions import depends_on_position, nodes_of_type
 from mlsc_firedrake.meshes.nested import BisectedMesh, NestedMesh
 
-from .features import SCAN_POINTS, find_formulas
-
 TARGET_CELLS = 128
 MIN_GAIN = 3  # by which the number of cells must fall
-MAX_UNGRADED_RATIO = 16.0  # cells whose areas differ by more were graded on purpose
 KINKS = (c.Condition, c.Abs, c.MinValue, c.MaxValue)
 
 
 def coarsened_first_mesh(builder: FormBuilder, mesh: NestedMesh, degree: int) -> NestedMesh:
-    """Coarsen the mesh, unless it may tell where data jump, what they are in a cell, or where a narrow feature lies."""
+    """Coarsen the mesh, unless it may tell where data jump, or what they are in a cell."""
     if not isinstance(mesh, BisectedMesh) or not mesh.dimension == mesh.simplices.vertices.shape[1] == 2:
         return mesh
     if mesh.curving or mesh.cell_count() < MIN_GAIN * TARGET_CELLS:
@@ -33,10 +29,6 @@ def coarsened_first_mesh(builder: FormBuilder, mesh: NestedMesh, degree: int) ->
     if forms.functions() or depends_on_position(nodes_of_type(expressions, KINKS)):
         return mesh
     if any(integral.subdomain_data() for integral in forms.integrals()):
-        return mesh
-    areas = np.abs(np.linalg.det(np.diff(mesh.corners(), axis=1)))
-    scan_sees_as_much = areas.max() < MAX_UNGRADED_RATIO * areas.min() and 4 * len(areas) <= SCAN_POINTS[2]
-    if not scan_sees_as_much and find_formulas(expressions, 2):
         return mesh
     coarse = mesh.coarsened(TARGET_CELLS)
     return coarse if MIN_GAIN * coarse.cell_count() <= mesh.cell_count() else mesh

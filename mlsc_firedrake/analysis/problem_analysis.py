@@ -11,27 +11,24 @@ from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.forms.builder import FormBuilder
 from mlsc_firedrake.forms.checked import checked_forms
 from mlsc_firedrake.forms.degrees import too_low_rule
-from mlsc_firedrake.forms.forms import Forms
 from mlsc_firedrake.forms.goals import Goals
 from mlsc_firedrake.forms.known import truncations
-from mlsc_firedrake.forms.quadrature import Rules, degree_cap
+from mlsc_firedrake.forms.quadrature import Rules
 from mlsc_firedrake.forms.validation import markers_of
-from mlsc_firedrake.formulas.expressions import has_jump, holds, uses_cell_size
-from mlsc_firedrake.meshes.geometry import Geometry
+from mlsc_firedrake.formulas.expressions import has_jump, uses_cell_size
 from mlsc_firedrake.meshes.nested import NestedMesh
 from mlsc_firedrake.meshes.probe import Probe
 from mlsc_firedrake.meshes.sampling import DataSampler
 from mlsc_firedrake.settings import Spatial
 
-from . import features
 from .data import Data, analyse_data
 from .dependence import Dependence, analyse_dependence
+from .features import Scanner
 from .quantity import EstimatorType, Quantity, detail_matrices
 from .scope import check_forms
 from .start import Start, limit_degrees
 from .traits import Domains, Equation, EquationTraits
 
-RANDOM_TRIALS = 3  # points at which a feature that depends on y is looked for
 EXTRA_DOMAIN_DEGREES = 2  # for estimators that have no part for the error of the geometry
 Resolver = Callable[[NestedMesh, Array], NestedMesh]  # gives that mesh, or a finer one if it misses a feature at y
 
@@ -91,12 +88,15 @@ def analyse(
 
     stays = not dependence.rebuilds
     equation = Equation(forms.has_linear_equations(), all(map(forms.is_linear, forms.goals)), settings.linear_solver)
-    rules = Rules(domains.is_curved, has_jump(forms.expressions()), stays)
+    rules = Rules(domains.is_curved, has_jump(forms.expressions(), forms.u), stays)
     sampler = DataSampler(probe, remembers=stays)
     traits = EquationTraits(builder, domains, equation, rules, dependence, data, sampler, is_stabilised)
     resolver = None
-    if not estimator.is_published and mesh.mesh.ufl_cell().is_simplex:
-        start, resolver = _resolve_features(traits, start, forms, geometry)
+    if not estimator.is_published:
+        scanner = Scanner(traits, start, forms, geometry)
+        start = replace(start, mesh=scanner.first_mesh)
+        resolver = scanner.resolve if scanner.has_moving_features() else None
+        traits = replace(traits, has_rough_coefficient=scanner.has_rough_coefficient())
 
     # Lower rules are worth a trial if the data are formulas without jumps, and quadrature is the main cost.
     has_random_field = any(function.depends_on_y for function in forms.known_functions())
@@ -104,39 +104,3 @@ def analyse(
     if has_smooth_data and estimator.uses_decay and settings.keep_meshes and mesh.dimension == 3 and equation.is_linear:
         traits = traits.with_rules(reduced=True)
     return ProblemAnalysis(settings, start, traits, quantity, resolver, wary, notes, facts)
-
-
-def _resolve_features(
-    traits: EquationTraits, start: Start, forms: Forms, geometry: Geometry
-) -> tuple[Start, Resolver | None]:
-    """Resolve fixed features in the first mesh for good. Those that move are scanned for every sample."""
-    builder = traits.builder
-    parameters = builder.parameters
-    scanner = features.Scanner(geometry, builder.y, degree_cap(start.degree))
-    of_formulas = partial(features.of_formulas, symbol=builder.y, dimension=start.mesh.dimension)
-    of_functions = features.of_functions(traits.sampler.probe, traits.data.probed)
-
-    def formulas_in(forms: Forms) -> list[Any]:
-        formulas = features.find_formulas(forms.expressions(), geometry.mesh.geometric_dimension)
-        return builder.snapshots(formulas, forms)
-
-    geometry.move(parameters.typical())
-    formulas = formulas_in(forms)
-    if traits.dependence.moves or traits.dependence.rebuilds:
-        moving = of_formulas(formulas) + of_functions
-    else:
-        moving = of_formulas([formula for formula in formulas if holds([formula], builder.y)])
-        fixed = of_formulas([formula for formula in formulas if not holds([formula], builder.y)])
-        start = replace(start, mesh=scanner.resolve(start.mesh, fixed + of_functions, parameters.typical()))
-
-    def resolver(mesh: NestedMesh, y: Array) -> NestedMesh:
-        if not traits.dependence.rebuilds:
-            return scanner.resolve(mesh, moving, y)
-        domain = traits.domains.geometry(start.mesh, start.degree, y).mesh
-        formulas = formulas_in(builder.forms(domain, start.degree, y))
-        return scanner.resolve(mesh, of_formulas(formulas) + of_functions, y)
-
-    trials = [parameters.centre, *parameters.random(0, 0, 0, RANDOM_TRIALS)] if moving else []
-    if all(scanner.resolve(start.mesh, moving, point.y) is start.mesh for point in trials):
-        return start, None
-    return start, resolver

@@ -51,6 +51,7 @@ class EquationTraits:
     data: Data
     sampler: DataSampler
     is_stabilised: bool
+    has_rough_coefficient: bool = False  # the principal part may jump inside a cell
     compiled: dict[Any, Any] = field(default_factory=dict)  # kernels, by the signature of their form
 
     def with_equation(self, **changes: Any) -> EquationTraits:

@@ -81,6 +81,11 @@ class Operators:
         """Do the same for the data at the check rule's points, which few samples need."""
         self.stand_ins.fill(self.y, check=True)
 
+    def check_points(self) -> tuple[Array, Array]:
+        """Return the check rule on the reference simplex: the one at which the stand-ins have values, if any has."""
+        degree = self.stand_ins.check_degree() or (self._check_degree or 0) + 2
+        return quadrature.check_points(self.mesh.topological_dimension, degree)
+
     def assembly(self, form: ufl.Form) -> Assembly:
         """Return the assemblers of this form and of those derived from it."""
         inputs = parloops.form_inputs(form)

@@ -87,6 +87,11 @@ class StandIns:
                 integrals.append(integral.reconstruct(metadata=metadata))
         return ufl.Form(integrals)
 
+    def check_degree(self) -> int | None:
+        """Return the degree of the rule at which the stand-ins of the check hold their values in cells, if any does."""
+        rules = [rule for rule in self._stand_ins if rule.is_check and rule.degree != POLYNOMIAL]
+        return self._element(rules[0]).degree() if rules else None
+
     def fill(self, y: Array, *, check: bool = False, truncated: bool = False) -> None:
         """Bring the ordinary stand-ins, or those of the check, to y."""
         if check not in self._varying:

@@ -17,6 +17,7 @@ from mlsc_firedrake.solvers.discretisation import Discretisation
 from mlsc_firedrake.solvers.linear.schur import has_real_part
 
 from .consistency import Consistency
+from .cut_cells import CutCells
 from .estimate import Part
 from .estimator import ErrorFunction, Estimator, FunctionalError
 
@@ -61,6 +62,8 @@ class DecayEstimator(Estimator):
         self.cells = self.operators.cells
         self.details = quantity.details(discretisation.degree)
         self.consistency = Consistency(self.operators, quantity.shaping_markers)
+        may_be_cut = discretisation.traits.has_rough_coefficient and self.operators.mesh.ufl_cell().is_simplex
+        self.cut_cells = CutCells(self.operators) if may_be_cut else None
         self._stacked = list(map(np.vstack, self.details))
 
     def decay(self, parts: Parts) -> tuple[Parts, Array]:
@@ -90,6 +93,8 @@ class DecayEstimator(Estimator):
         self.lowered = difference(self.u, self.du)
         self.on_boundary = self._on_boundary()
         self.lowered_residual: Parts | None = None
+        if self.cut_cells:
+            self.cut_cells.prepare()
 
     def functional_error(self, weights: Array) -> FunctionalError:
         source = self.discretisation.solve_dual(weights)
@@ -103,14 +108,18 @@ class DecayEstimator(Estimator):
         return np.abs(weights) @ np.abs(self.operators.goals())
 
     def changes(self, weights: Array) -> dict[Part, Array]:
-        return self.consistency.changes(partial(self.operators.lagrangians, weights))
+        changes = self.consistency.changes(partial(self.operators.lagrangians, weights))
+        if self.cut_cells and Part.DATA in changes:
+            changes[Part.DATA] -= self.cut_cells.quadrature_changes(self.u, self.cells.gather(self.operators.z))
+        return changes
 
     def terms(self, weights: Array, source: fd.Cofunction | None = None) -> list[Term]:
         """List the terms of the error for the present z. ``source`` is J'(u), if that is at hand."""
         operators = self.operators
         cells = self.cells
         equation = self.discretisation.traits.equation
-        dz, z_decay = self.decay(cells.gather(operators.z))
+        z = cells.gather(operators.z)
+        dz, z_decay = self.decay(z)
         u_discount = discount(self.u_decay**2)
         # The Lagrangian's second derivative adds a term in du squared. A linear PDE leaves only the goal's.
         is_curved = not (equation.is_linear and equation.has_linear_goals)
@@ -128,6 +137,9 @@ class DecayEstimator(Estimator):
         if is_curved:
             change = difference(cells.gather(derivative(weights)), at_u)
             terms.append(Term(Part.APPROXIMATION, cells.products(change, self.du) / 2, u_discount))
+        if self.cut_cells:
+            at_jumps = self.cut_cells.errors(self.u, z)[None]
+            terms.append(Term(Part.APPROXIMATION, at_jumps, np.ones_like(at_jumps)))
         cells.scatter(self.u, operators.u)
         return terms
 

@@ -179,6 +179,7 @@ def is_polynomial(expression: Expr) -> bool:
     return True
 
 
-def has_jump(expressions: Iterable[Expr]) -> bool:
-    """Tell whether any expression branches on the position."""
-    return depends_on_position(nodes_of_type(expressions, c.Condition))
+def has_jump(expressions: Iterable[Expr], u: fd.Function) -> bool:
+    """Tell whether any expression branches on the position or on the solution."""
+    conditions = nodes_of_type(expressions, c.Condition)
+    return depends_on_position(conditions) or holds(conditions, u)
