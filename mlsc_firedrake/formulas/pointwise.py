@@ -57,10 +57,10 @@ class Pointwise:
     def _evaluate(self, node: Expr, component: tuple[int, ...], indices: dict[int, int]) -> Any:
         operands = node.ufl_operands
         match node:
-            case c.SpatialCoordinate():
-                return self.x[component]
             case c.Terminal() | c.Grad() if node in self.given:
                 return self.given[node][component]
+            case c.SpatialCoordinate():
+                return self.x[component]
             case fd.Constant():
                 return read(node).reshape(node.ufl_shape)[component]
             case c.ScalarValue() | c.Zero() | c.Identity():

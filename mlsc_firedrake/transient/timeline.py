@@ -18,11 +18,15 @@ from mlsc_firedrake.backend.arrays import read
 from mlsc_firedrake.backend.types import Expr, Mesh
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.forms.forms import Forms
-from mlsc_firedrake.formulas.expressions import holds, is_rough, nodes
+from mlsc_firedrake.formulas.expressions import depends_on_position, holds, is_rough, nodes, nodes_of_type
+from mlsc_firedrake.formulas.hidden import MIN_WIDTH, Formula, Pieces, foreseen, search
 from mlsc_firedrake.formulas.pointwise import NotAFormula, Pointwise
 
 SCAN_TIMES = 2**15  # at which data are looked at
 SCAN_PLACES = 16  # and points in space
+PIECE_TIMES = 128  # of them in one piece, on which a formula is bounded
+ZOOM = 16  # a piece that hides something is cut into so many, which are scanned alike
+MAX_HIDDEN = 1e-3  # of a formula's variation, that the scan may leave unseen
 MAX_MISSED = 0.1  # of a formula's variation, the stages may miss this share; the estimate takes care of the rest
 MIN_VARIATION = 1e-10  # relative to the formula's level
 SAME_TIME = 1e-11  # times that are closer, relative to the last, are one
@@ -100,6 +104,13 @@ class Timeline:
             values = Pointwise(self.places[..., None], {self.t: times})(formula) + 0 * times
         return np.nan_to_num(np.atleast_2d(values), posinf=0, neginf=0)
 
+    def _scan_times(self, formula: Expr) -> Array:
+        """Return even times, and more wherever the formula's range shows a pulse between those."""
+        places = self.places.T if depends_on_position([formula]) else self.places.T[:1]
+        positions = nodes_of_type([formula], c.SpatialCoordinate)
+        formulas = [Formula(formula, dict.fromkeys(positions, place), self.t) for place in places]
+        return np.unique(np.concatenate([_scan_times(each, self.end) for each in formulas]))
+
     def first_steps(self) -> Steps:
         steps = self._between_knots()
         steps = steps.halved(np.ceil(np.log2(2 * np.diff(steps.times) / self.end)).clip(0))
@@ -125,7 +136,7 @@ class Timeline:
         """Find the switches. Inner orderings come first, so the kink of |t - a| is known before |t - a| < w."""
         switches = np.zeros(0)
         for ordering in self.orderings:
-            times = np.union1d(np.linspace(0, self.end, SCAN_TIMES), switches)
+            times = np.union1d(self._scan_times(c.GT(ordering, c.Zero())), switches)
             signs = np.sign(self._values(ordering, times)[0])
             changes = np.flatnonzero(np.diff(signs))
             low = times[changes]
@@ -152,23 +163,46 @@ class Timeline:
 
     def _seeing(self, formula: Expr, steps: Steps) -> Steps:
         """Halve steps until lines through the formula's values at their stages come near to it."""
-        scan = (np.arange(SCAN_TIMES) + 0.5) * self.end / SCAN_TIMES
+        times = self._scan_times(formula)
+        scan = (times[:-1] + times[1:]) / 2
+        weights = np.diff(times)
         exact = self._values(formula, scan)
-        level = np.median(exact[:, ::64], axis=1, keepdims=True)
-        allowed = np.sum(MAX_MISSED * np.abs(exact - level) + MIN_VARIATION * np.abs(level), axis=1)
+        level = np.median(self._values(formula, np.linspace(0, self.end, 512)), axis=1, keepdims=True)
+        allowed = (MAX_MISSED * np.abs(exact - level) + MIN_VARIATION * np.abs(level)) @ weights
         while True:
             sizes = np.diff(steps.times)
             stage_times = (steps.times[:-1, None] + sizes[:, None] * STAGE_NODES).ravel()
             gaps = np.abs([np.interp(scan, stage_times, row) for row in self._values(formula, stage_times)] - exact)
+            gaps *= weights
             step_of = np.searchsorted(steps.times, scan) - 1
             marked = np.zeros(len(steps), dtype=bool)
             for row in gaps[gaps.sum(axis=1) > allowed]:
                 missed = np.bincount(step_of, row, len(steps))
                 marked |= missed >= 0.25 * missed.max()
-            marked &= sizes > 2 * self.end / SCAN_TIMES
+            marked &= np.bincount(step_of, minlength=len(steps)) > 2
             if not marked.any():
                 return steps
             steps = steps.halved(marked)
+
+
+def _scan_times(formula: Formula, end: float) -> Array:
+    xi = np.linspace(0, 1, PIECE_TIMES + 1)[:, None]
+    ends = np.linspace(0, end, SCAN_TIMES // PIECE_TIMES + 1)[None]
+    times: list[Array] = []
+    negligible = 0.0
+    while len(ends) and sum(map(len, times)) < ZOOM * SCAN_TIMES:
+        corners = np.stack([ends[:, :-1].ravel(), ends[:, 1:].ravel()], axis=1)
+        pieces = Pieces(corners[..., None], np.arange(len(corners)))
+        points = pieces.points(xi)
+        values = formula.values(points)
+        if not times:
+            level = np.median(values[:, 0])
+            negligible = end * (MAX_HIDDEN * np.abs(values - level).mean() + MIN_VARIATION * abs(level))
+        times.append(points.ravel())
+        shown = search(formula, pieces, foreseen(values), negligible, end).shown
+        hides = (shown > negligible / len(shown)) & (pieces.volumes > MIN_WIDTH * end)
+        ends = np.linspace(corners[hides, 0], corners[hides, 1], ZOOM + 1, axis=1)
+    return np.concatenate(times)
 
 
 def _places(mesh: Mesh) -> Array:
