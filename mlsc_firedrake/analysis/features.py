@@ -16,7 +16,16 @@ from mlsc_firedrake.forms.quadrature import degree_cap, even_points, ordinary_ru
 from mlsc_firedrake.formulas.expressions import holds, integrands, nodes
 from mlsc_firedrake.formulas.pointwise import NotAFormula, Pointwise
 from mlsc_firedrake.formulas.stiffness import generic_stiffness
-from mlsc_firedrake.meshes.data_scan import MARKED_SHARE, MAX_MISSED, MIN_VARIATION, Region, Use, narrow_data, uses_of
+from mlsc_firedrake.meshes.data_scan import (
+    MARKED_SHARE,
+    MAX_MISSED,
+    MIN_VARIATION,
+    RANDOM_TRIALS,
+    Region,
+    Use,
+    narrow_data,
+    uses_of,
+)
 from mlsc_firedrake.meshes.geometry import Geometry
 from mlsc_firedrake.meshes.nested import NestedMesh
 from mlsc_firedrake.meshes.sampling import PROBE_POINTS, reference_corners
@@ -24,7 +33,6 @@ from mlsc_firedrake.meshes.sampling import PROBE_POINTS, reference_corners
 from .start import Start
 from .traits import EquationTraits
 
-RANDOM_TRIALS = 3  # points at which a feature that depends on y is looked for, beside the centre and the tails
 MAX_ADDED_CELLS = 50_000  # a feature that needs more is refused
 MAX_PROBE_ROUNDS = 12
 

@@ -33,6 +33,7 @@ MAX_MISSED = 0.25  # of a formula's variation, that the forms' own rule may miss
 MAX_UNSEEN = 1e-3  # and that no point at all may see
 MIN_VARIATION = 1e-10  # of the data, relative to their level, that counts as a feature
 MARKED_SHARE = 0.1  # cells that hide so much of what the worst one does are refined with it
+RANDOM_TRIALS = 3  # points at which a feature that depends on y is looked for, beside the centre and the tails
 ALGEBRAIC = (c.Division, c.Power, c.Ln)  # they may have a pole, which shows from afar
 SIMPLICES = {1: ufl.interval, 2: ufl.triangle, 3: ufl.tetrahedron}
 

@@ -16,7 +16,7 @@ from mlsc_firedrake.backend.types import Comm, Mesh
 from mlsc_firedrake.core.fingerprints import Fingerprint, code_fingerprint
 from mlsc_firedrake.core.layout import Layout
 from mlsc_firedrake.core.machine import memory_of_rank
-from mlsc_firedrake.core.numerics import Array
+from mlsc_firedrake.core.numerics import Array, on_any_rank
 from mlsc_firedrake.core.samples import Accuracy, Checkpoint, Request, Sample
 from mlsc_firedrake.distributions.parameters import Parameters
 from mlsc_firedrake.errors import SampleError
@@ -28,16 +28,19 @@ from mlsc_firedrake.forms.members import members_of
 from mlsc_firedrake.forms.user_methods import ask_space
 from mlsc_firedrake.forms.validation import refusing_wide_data
 from mlsc_firedrake.formulas.expressions import with_constants
+from mlsc_firedrake.meshes.data_scan import RANDOM_TRIALS
 from mlsc_firedrake.meshes.given import given_mesh
 from mlsc_firedrake.problem import Problem
 from mlsc_firedrake.settings import Spatial
 
 from . import meshes
+from .data import LevelData
 from .equations import options_of
 from .mesh_solver import PlainSolver
 
-ALGORITHM = 1  # raise it when a change makes stored samples wrong
+ALGORITHM = 2  # raise it when a change makes stored samples wrong
 LEVELS_BELOW = 2  # under the user's own mesh, if a hierarchy has them: as many as an estimate needs
+MAX_FIRST_CELLS = 200_000  # a feature of the data that needs more on level 0 is refused
 BYTES_A_DOF = 4000  # of meshes, matrices and vectors on all levels
 FILL = {1: (0, 0), 2: (900, 1 / 8), 3: (1200, 1 / 3)}  # an LU factor takes a * dofs^b bytes a dof
 SHARE_OF_MEMORY = 0.5
@@ -75,10 +78,44 @@ class PlainSampler:
         self._hierarchies: dict[int, fd.HierarchyBase] = {}
         self._solvers: dict[int, PlainSolver] = {}
         self._last: dict[int, tuple[bytes, Array]] = {}  # the y that each solver's u is for, and its integrals
+        self._data: dict[int, tuple[LevelData, float]] = {}  # with their relative error at the last y
         self.forms, copies_y = checked_forms(builder, self._mesh(0, y), self.degree, y)
         has_random_field = any(function.depends_on_y for function in self.forms.known_functions())
         self.rebuilds = copies_y or self.moves or has_random_field
         self.goals = Goals(builder, self.forms.layout)
+        while self._is_blind():
+            self.first_refinements += 1
+            self._hierarchies.clear()
+            self.forms = builder.forms(self._mesh(0, y), self.degree, y)
+
+    def _is_blind(self) -> bool:
+        """Tell whether level 0 misses a feature of the data at one of a few points. Refuse one that is too thin."""
+        parameters = self.builder.parameters
+        data = LevelData(self.builder, self.forms, self.degree)
+        if not data.data:
+            return False
+        trials = [parameters.centre, *parameters.random(0, 0, 0, RANDOM_TRIALS), *parameters.tails(0)]
+        for y in [*(point.y for point in trials), parameters.typical()]:
+            mesh = self._mesh(0, y)
+            if self.rebuilds:
+                data = LevelData(self.builder, self.builder.forms(mesh, self.degree, y), self.degree)
+            marked = data.blind_cells(y)
+            if on_any_rank(mesh.comm, marked.any()):
+                cells = mesh.comm.allreduce(len(marked))
+                if cells * 2**self.dimension > MAX_FIRST_CELLS:
+                    raise data.region().too_narrow(marked, cells)
+                return True
+        return False
+
+    def _data_error(self, level: int) -> float:
+        """Return the share of the data that the level has got wrong at their jumps, in its last solve."""
+        data, error = self._data.get(level, (None, 0.0))
+        if data is None or self.rebuilds:
+            data = LevelData(self.builder, self._solvers[level].forms, self.degree)
+        elif not data.varies():
+            return error
+        self._data[level] = data, data.relative_error()
+        return self._data[level][1]
 
     @cached_property
     def first(self) -> PlainSolver:
@@ -128,15 +165,19 @@ class PlainSampler:
 
     def __call__(self, request: Request, checkpoint: Checkpoint) -> Sample:
         started = time.perf_counter()
-        value, u = self.solve(request.point.y, int(request.accuracy.resolution))
+        level = int(request.accuracy.resolution)
+        value, u = self.solve(request.point.y, level)
+        self.builder.y.set(request.point.y)
+        error = self._data_error(level) * np.abs(value)
         dofs = u.function_space().dim()
-        return Sample(value, 0 * value, 0 * value, dofs, dofs, seconds=time.perf_counter() - started)
+        return Sample(value, 0 * value, error, dofs, dofs, seconds=time.perf_counter() - started)
 
     def layout(self, y: Array) -> Layout:
         """Return the shape of the goals. That of derived goals shows only when they get a sample's values."""
         if not self.goals.has_layout:
             values, _ = self.solve(y, 0)
-            self.goals.derived(values, y)
+            self.goals.calibrate(self._solvers[0].forms, values, y)
+            self._last.clear()
         return self.goals.layout
 
     def sizes(self, max_dofs: int | None) -> list[int]:
