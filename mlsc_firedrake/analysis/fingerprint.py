@@ -21,7 +21,7 @@ from mlsc_firedrake.settings import Spatial
 
 from .problem_analysis import ProblemAnalysis
 
-ALGORITHM = 6  # raise it when a change makes stored samples wrong, or their shared meshes other ones
+ALGORITHM = 7  # raise it when a change makes stored samples wrong, or their shared meshes other ones
 FORMS = "the forms, their data or the boundary conditions"
 
 
@@ -67,7 +67,7 @@ def _sections(analysis: ProblemAnalysis) -> Iterator[tuple[str, Iterable[Any]]]:
     yield FORMS, [*traits.data.scan, *map(np.array, builder.facts.values())]
     # What one mesh and two points show of copied data is not all of it. So then the code counts, and all that it uses.
     names = list(builder.method_names) if holds_copies else []
-    if goals.is_derived:
+    if goals.has_users_function:
         names.append("derived_goals")
     yield "the problem's code or variables", code_fingerprint(builder.problem, names)
 

@@ -24,6 +24,7 @@ from mlsc_firedrake.problem import Problem
 from .forms import Forms
 from .members import base_of, defines
 from .parameter_vector import ParameterVector
+from .switches import Switches
 from .user_methods import FOREIGN_MESH, ask, ask_restricted_space
 
 NO_GOAL = "must be a 0-form, such as u * dx: an integral with no test function, not assembled"
@@ -66,6 +67,7 @@ class FormBuilder:
         self.goal_space = goal_space
         self.y = ParameterVector(parameters.typical(), parameters.keys)
         self.facts: dict[str, Any] = {}  # that define the problem beside its forms, for fingerprints and results
+        self.switches = Switches()
         self._overlapping = dmplex.overlapping(first)
 
     def deformation(self, mesh: Mesh, y: Array) -> Expr | None:
@@ -168,7 +170,8 @@ class FormBuilder:
                 raise InputError(f"a goal may have {MAX_ENTRIES:,} entries; solve_field gives the whole solution")
             forms += [self.standardised(form, draft) for form in entries]
             shapes.append(shape)
-        return forms, Layout(tuple(by_name) if is_named else None, tuple(shapes))
+        layout = Layout(tuple(by_name) if is_named else None, tuple(shapes))
+        return self.switches.accompanied(forms, layout, draft.u)
 
     def _conditions(self, u: fd.Function) -> list[fd.DirichletBC | fd.EquationBC]:
         bcs = self.call("boundary_conditions", u.function_space()) or []

@@ -15,6 +15,7 @@ from mlsc_firedrake.core.opened_files import user_code
 from mlsc_firedrake.errors import InputError, SampleError
 
 from .builder import FormBuilder
+from .forms import Forms
 from .members import defines
 from .user_methods import described
 
@@ -46,7 +47,10 @@ def dual_weights(layout: Layout) -> list[Array]:
 
 
 class Goals:
-    """The goal's integrals J_i, and the figures g(J, y) that ``derived_goals`` makes of them."""
+    """The goal's integrals J_i, and the figures g(J, y) that ``derived_goals`` makes of them.
+
+    The last integrals may be the companions of goals that have a switch. They have no figure, but their errors count.
+    """
 
     def __init__(self, builder: FormBuilder, integral_layout: Layout) -> None:
         self.problem = builder.problem
@@ -54,9 +58,18 @@ class Goals:
         self.space = builder.goal_space
         self.integral_layout = integral_layout
         self.duals = dual_weights(integral_layout)
-        self.is_derived = not self.space.is_field and defines(self.problem, "derived_goals")
-        self.layout = integral_layout
+        self.switches = builder.switches
+        self.has_users_function = not self.space.is_field and defines(self.problem, "derived_goals")
+        names = integral_layout.names
+        self._asked = Layout(names, integral_layout.shapes[: len(names or [""])])
+        self.is_derived = self.has_users_function or self._asked != integral_layout
+        self.layout = self._asked
         self.has_layout = not self.is_derived  # that of derived goals shows at the first solve
+
+    def calibrate(self, forms: Forms, integrals: Array, y: Array) -> None:
+        """Learn from a first solution the shape of the figures, and the scale of each switch."""
+        self.derived(integrals, y)
+        self.switches.calibrate(forms)
 
     @cached_property
     def membership(self) -> Array:
@@ -67,9 +80,13 @@ class Goals:
         """Return the figures g(J, y)."""
         if not self.is_derived:
             return integrals
+        asked = integrals[: self._asked.size]
+        if not self.has_users_function:
+            self.has_layout = True
+            return asked
         try:
             with user_code():
-                answer = self.problem.derived_goals(self.integral_layout.figure(integrals), self.parameters.for_user(y))
+                answer = self.problem.derived_goals(self._asked.figure(asked), self.parameters.for_user(y))
         except InputError:
             raise
         except Exception as error:
@@ -97,6 +114,9 @@ class Goals:
         With ``for_any_y``, an integral that has no effect nearby gets the slope of its nearest effect.
         """
         centre = self.derived(integrals, y)
+        errors = errors.copy()
+        accompanied = np.flatnonzero(np.isin(self._asked.goal_of_entry, self.switches.followed))
+        errors[accompanied] += errors[self._asked.size :]
 
         def steepest(entry: int, lengths: Iterable[float]) -> Array:
             secants = [0 * centre]
@@ -109,7 +129,7 @@ class Goals:
             return np.array(secants)[best, np.arange(len(centre))]
 
         columns = []
-        for entry, error in enumerate(errors):
+        for entry, error in enumerate(errors[: self._asked.size]):
             size = abs(integrals[entry])
             column = steepest(entry, {max(length * error, MIN_SECANT * size) for length in SECANT_LENGTHS})
             for near, far in itertools.pairwise(LONG_SECANTS * max(size, error)):
@@ -119,4 +139,4 @@ class Goals:
                 # The nearer secant may only just pass the kink.
                 column = np.where(begins_to_matter, steepest(entry, [near, far]), column)
             columns.append(column)
-        return np.array(columns).T
+        return np.array(columns + [columns[entry] for entry in accompanied]).T

@@ -89,7 +89,9 @@ def solve(problem: Problem, y: ArrayLike, *, mesh: Mesh | None = None, method: s
     discretisation = Discretisation(traits, nested, start.degree, y).at(y)
     discretisation.solve()
     goals = analysis.quantity.goals
-    values = goals.derived(discretisation.operators.goals(), y)
+    integrals = discretisation.operators.goals()
+    goals.calibrate(discretisation.operators.forms, integrals, y)
+    values = goals.derived(integrals, y)
     iterations = discretisation.jacobian.linear_solver.iterations
     return Solution(
         discretisation.u, _tagged(nested), goals.layout.figure(values), iterations, discretisation, analysis.quantity

@@ -49,8 +49,8 @@ class AdaptiveSampler:
     def layout(self, y: Array) -> Layout:
         """Return the shape of the goals. That of derived goals shows only when they get a sample's values."""
         if not self.goals.has_layout:
-            _, step = self.loop.begin(self.shared_meshes.first, y)
-            self.goals.derived(step.estimate.value, y)
+            solver, step = self.loop.begin(self.shared_meshes.first, y)
+            self.goals.calibrate(solver.operators.forms, step.estimate.value, y)
         return self.goals.layout
 
     def keep_meshes_in(self, folder: Path, fingerprint: str, *, writes: bool) -> None:
