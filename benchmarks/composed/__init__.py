@@ -10,5 +10,6 @@
 
 A new goal, such as a maximum, needs an entry in `scheme.reading`, `reference.finish`, `posing.Posed.goal_form` and
 `Draw.goals`. The readings of a whole profile or history, which a maximum needs, are those of "zone" and "exposure".
-A new statistic, such as a quantile, needs an entry in `reference.statistic`, `posing.Posed.solve` and `draw.STATISTICS`.
+A new statistic, such as a quantile, needs an entry in `draw.STATISTICS`, `reference.statistic`, `Posed.solve`
+and `traits.STATISTICS`.
 """

@@ -15,7 +15,7 @@ from .reference import INDICATORS, PROBABILITIES, PROFILE_GOALS, Reference, stat
 from .scheme import readings
 
 KINDS = {"linear": 28, "nonlinear": 24, "transient": 30, "eigenvalues": 18}
-SOLVERS = {"adaptive": 60, "method=plain": 12, "linear elements": 16, "bounds": 12}
+SOLVERS = {"adaptive": 57, "method=plain": 12, "linear elements": 16, "bounds": 15}
 DOMAINS = {"interval": 72, "triangles": 15, "quadrilaterals": 6, "disc": 5, "box": 2}
 STATISTICS = {"mean": 66, "excess": 8, "exceeds": 5, "band": 10, "above": 7, "below": 4}
 # The smallest cell that some seconds pay for, under local and under uniform refinement. In time it is larger.
@@ -26,18 +26,21 @@ FINEST_CELL = {
     "disc": (4e-3, 1e-2),
     "box": (5e-2, 5e-2),
 }
-# The relative accuracy of a sample that a threshold may call for.
-THRESHOLD_ACCURACY = 1e-3
 
 
 class Unfit(Exception):
     """The draw asks something that nobody would, or that no method can afford."""
 
 
+def choose(random: np.random.Generator, weights: dict[Any, float]) -> Any:
+    shares = np.array(list(weights.values()), dtype=float)
+    return list(weights)[random.choice(len(weights), p=shares / shares.sum())]
+
+
 class Draw:
     """One attempt. The early choices narrow the later ones."""
 
-    def __init__(self, random: np.random.Generator, kind: str, solver: str) -> None:
+    def __init__(self, random: np.random.Generator, kind: str, solver: str, statistic: str) -> None:
         self.random = random
         self.kind = kind
         self.solver = solver
@@ -46,6 +49,9 @@ class Draw:
         # A disc's facets would have to be curved by the plain solver, and a box is dear.
         if self.domain in ("disc", "box") and (solver != "adaptive" or self.in_time):
             self.domain = "interval"
+        # Uniform levels in space and in time together cost eight times more each in 2D.
+        if self.in_time and solver != "adaptive" and self.chance(0.7):
+            self.domain = "interval"
         self.is_line = self.domain == "interval"
         self.element = self.choose_element()
         self.is_uniform = solver != "adaptive" or self.domain == "quadrilaterals"
@@ -53,20 +59,21 @@ class Draw:
         self.finest = FINEST_CELL[self.domain][self.is_uniform] * (8 if self.in_time else 1)
         self.is_latent = self.in_time and self.is_line and solver != "bounds" and self.chance(0.25)
         is_cheap = (self.is_line or (self.domain == "triangles" and not self.in_time)) and not self.is_latent
-        self.statistic = self.choose(STATISTICS) if is_cheap else "mean"
+        self.statistic = statistic if is_cheap else "mean"
         is_dear = self.is_latent or not self.is_line or (self.in_time and self.is_uniform)
         self.tolerance = self.decades(0.008 if is_dear else 0.002, 0.03)
         if self.statistic in INDICATORS:
             self.tolerance = self.decades(0.003, 0.01)
         elif self.statistic != "mean":
             self.tolerance = self.decades(0.015, 0.03)
-        self.accuracy = self.tolerance if self.statistic == "mean" else THRESHOLD_ACCURACY
+        # The relative accuracy that a sample may need. A threshold magnifies its error.
+        self.threshold_accuracy = 1e-3 if is_dear else 2e-4
+        self.accuracy = self.tolerance if self.statistic == "mean" else self.threshold_accuracy
         self.fitted = self.domain not in ("disc", "box") and self.chance(0.12 if self.is_line else 0.5)
         self.has_moving_shape = False
 
     def choose(self, weights: dict[Any, float]) -> Any:
-        shares = np.array(list(weights.values()), dtype=float)
-        return list(weights)[self.random.choice(len(weights), p=shares / shares.sum())]
+        return choose(self.random, weights)
 
     def chance(self, probability: float) -> bool:
         return bool(self.random.random() < probability)
@@ -81,7 +88,7 @@ class Draw:
         is_stationary = self.kind in ("linear", "nonlinear")
         is_rectangle = self.domain in ("triangles", "quadrilaterals")
         if self.solver == "linear elements":
-            return self.choose({"P1": 3, "Crouzeix-Raviart": is_stationary and self.domain == "triangles"})
+            return self.choose({"P1": 1, "Crouzeix-Raviart": is_stationary and self.domain == "triangles"})
         if self.solver == "bounds":
             return self.choose({"Lagrange": 1, "P1": 1})
         may_mix = is_stationary and (self.is_line or is_rectangle)
@@ -202,7 +209,7 @@ class Draw:
         return replace(equation, law=law, strength=self.decades(0.3, 2 if law == "exponential" else 8))
 
     def bounded(self, equation: Equation) -> Equation:
-        if self.in_time or self.chance(0.4):
+        if self.in_time or self.chance(0.3):
             return replace(equation, bound="ceiling", height=self.between(0.3, 0.7))
         # The edge of a pin errs by a cell over the span, however narrow the pin is.
         kind = self.choose({"box": 2 * self.is_line, "bell": 1})
@@ -313,9 +320,9 @@ class Draw:
                 start = self.between(0.1, 0.75)
                 levels = [start, start + self.decades(max(0.025, 4 * self.tolerance), 0.15)]
             case "above":
-                levels = [1 - self.decades(0.01, 0.2)]
+                levels = [1 - self.decades(0.02, 0.2)]
             case "below":
-                levels = [self.decades(0.01, 0.2)]
+                levels = [self.decades(0.02, 0.2)]
             case _:
                 return ()
         return tuple(np.quantile(values, levels).tolist())
@@ -364,9 +371,11 @@ class Draw:
         limits = self.limits(values)
         question = Question(goals, self.tolerance, "root" if is_frequency else self.statistic, limits, container)
         sizes = np.abs(values.mean(axis=0)).max(axis=1)
-        if self.kind != "eigenvalues" and sizes.min() < 0.005 or not statistic(question, values).any():
+        is_small = self.kind != "eigenvalues" and sizes.min() < 0.005
+        if is_small or not statistic(question, values).any():
             raise Unfit("the goal is negligible")
-        if reference.sensitivity(question, THRESHOLD_ACCURACY) > 1 or limits and values.std() < 0.02 * sizes[0]:
+        hardly_varies = bool(limits) and values.std() < 0.02 * sizes[0]
+        if hardly_varies or reference.sensitivity(question, self.threshold_accuracy) > 1:
             raise Unfit("the threshold is ill conditioned")
         return Case(seed, equation, question, self.writing(equation, question), reference.answer(question))
 
@@ -377,16 +386,19 @@ def nominal_profile(equation: Equation, goal: Goal) -> np.ndarray:
 
 
 def draw(seed: int) -> Case:
-    """Draw until the reference is sure. The kind and the solver stay, so that redrawing does not thin out hard ones."""
+    """Draw until the reference is sure. Kind, solver and statistic stay, so that hard ones are not thinned out."""
     random = np.random.default_rng(seed)
-    kind = str(random.choice(list(KINDS), p=np.array(list(KINDS.values())) / 100))
-    solver = str(random.choice(list(SOLVERS), p=np.array(list(SOLVERS.values())) / 100))
+    kind = choose(random, KINDS)
+    solver = choose(random, SOLVERS)
+    asked = choose(random, STATISTICS)
     if kind == "eigenvalues" and solver == "bounds":
         solver = "adaptive"
+    if kind == "transient" and solver == "bounds" and random.random() < 0.6:  # obstacles are mostly stationary
+        kind = "linear"
     redrawn: list[str] = []
     while True:
         try:
-            case = Draw(np.random.default_rng([seed, 1 + len(redrawn)]), kind, solver).case(seed)
+            case = Draw(np.random.default_rng([seed, 1 + len(redrawn)]), kind, solver, asked).case(seed)
         except Unsure as reason:
             redrawn.append(f"the reference failed its check: {reason}")
         except Unfit as reason:

@@ -39,7 +39,7 @@ def chaospy_distribution(parameter: Parameter, unit: float) -> Any:
 
 
 def mesh_of(u: Any) -> Any:
-    return u.ufl_function_space().mesh()
+    return u.ufl_function_space().mesh().unique()
 
 
 class Posed:

@@ -2,7 +2,8 @@
 
 What is smooth in y, be it an integral or a whole profile, is interpolated on a tensor grid of Chebyshev points.
 Thresholds are applied to that interpolant at many Sobol points. Three meshes then give two of Richardson's
-extrapolations. The error is the sum of three changes: from a finer grid, from half the points and from a coarser mesh.
+extrapolations. The error adds up the change on a finer grid, the scatter of the points' four quarters, and
+the change between the extrapolations.
 """
 
 from dataclasses import replace
@@ -90,7 +91,8 @@ class Reference:
     def __init__(self, equation: Equation, goals: tuple[Goal, ...], *, dense: bool) -> None:
         self.equation = equation
         self.goals = goals
-        uniform = stats.qmc.Sobol(len(equation.parameters), seed=0).random_base2(17 if dense else 11) + 2.0**-31
+        count = len(equation.parameters)
+        uniform = stats.qmc.Sobol(count, seed=0).random_base2(14 + 2 * count if dense else 12) + 2.0**-31
         columns = zip(equation.parameters, uniform.T, strict=True)
         self.logarithms = [np.log(distribution(parameter).ppf(column)) for parameter, column in columns]
         self.axes: dict[tuple[int, int], tuple[Array, Array]] = {}
@@ -146,11 +148,14 @@ class Reference:
             extrapolated = fine + (fine - middle) / 3
             # The second term keeps two extrapolations from agreeing by chance, far from the limit.
             mesh_error = np.abs(extrapolated - middle - (middle - coarse) / 3) + np.abs(fine - middle) / 10
-            points_error = np.abs(statistic(question, values[: len(values) // 2]) - fine)
+            quarters = [statistic(question, quarter) for quarter in np.split(values, 4)]
+            points_error = np.std(quarters, axis=0, ddof=1) / 2
             error = grid_error + mesh_error + points_error
             tolerance = absolute_tolerance(question, extrapolated)
             if np.all(error <= SHARE * tolerance):
                 return Answer(extrapolated, error, tolerance)
+            if np.any(points_error > SHARE * tolerance):
+                raise Unsure("the points are too few")
         raise Unsure("the meshes do not agree")
 
     def sensitivity(self, question: Question, accuracy: float) -> float:

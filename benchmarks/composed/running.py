@@ -82,9 +82,10 @@ class Worker:
 
     def stop(self) -> None:
         if self.process is not None:
+            self.connection.close()  # an idle worker ends on this
+            self.process.join(timeout=3)
             self.process.kill()
             self.process.join()
-            self.connection.close()
             self.process = None
 
     def judge(self, case: Case) -> Outcome:
