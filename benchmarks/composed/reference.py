@@ -103,7 +103,10 @@ class Reference:
         if (parameter, size) not in self.axes:
             dense = self.logarithms[parameter]
             nodes = dense.min() + np.ptp(dense) * (1 - np.cos(np.linspace(0, np.pi, size))) / 2
-            self.axes[parameter, size] = np.exp(nodes), BarycentricInterpolator(nodes, np.eye(size))(dense)
+            weights = (-1.0) ** np.arange(size)  # SciPy would compute them in a random order, and round them so
+            weights[[0, -1]] /= 2
+            matrix = BarycentricInterpolator(nodes, np.eye(size), wi=weights)(dense)
+            self.axes[parameter, size] = np.exp(nodes), matrix
         return self.axes[parameter, size]
 
     def values(self, sizes: tuple[int, ...], level: int, goals: tuple[Goal, ...] | None = None) -> Array:
