@@ -17,7 +17,7 @@ import mlsc_firedrake as mlsc
 
 from .common import markdown
 
-Error = Callable[[Any, int], float]  # of y and the number of cells
+Error = Callable[[Any, float], float]  # of y and the number of cells
 
 
 def power(random: np.random.Generator, count: int, sign: float, orders: tuple[float, float]) -> Error:
@@ -64,14 +64,63 @@ def fixed_interface(random: np.random.Generator, count: int, tolerance: float) -
     return moving_interface(random, count, tolerance, moves=False)
 
 
+def locking(random: np.random.Generator, count: int, tolerance: float) -> Error:
+    """A part of the answer is missing until the grid is fine enough, so the differences grow at first."""
+    part = power(random, count, random.choice([-1, 1]), (0, 0))
+    release = 10 ** random.uniform(1.5, 4)
+    order = random.choice([1, 2, 4], p=[0.2, 0.7, 0.1])
+    return lambda y, cells: part(y, cells) / (1 + (cells / release) ** order)
+
+
+def hidden_locking(random: np.random.Generator, count: int, tolerance: float) -> Error:
+    """Another part converges from the start, and its differences hide those that grow."""
+    locked = locking(random, count, tolerance)
+    term = power(random, count, random.choice([-1, 1]), (2, 2))
+    return lambda y, cells: locked(y, cells) + term(y, cells)
+
+
+def logarithmic(random: np.random.Generator, count: int, tolerance: float) -> Error:
+    """The error is a power of the level's index, so the differences fall ever more slowly."""
+    term = power(random, count, 10 * tolerance * random.choice([-1, 1]), (0.5, 2))
+    return lambda y, cells: term(y, math.log2(cells))
+
+
+def equal_increments(random: np.random.Generator, count: int, tolerance: float) -> Error:
+    """Its levels are n, n + m, n + 2m, ..."""
+    return power(random, count, 30 * tolerance * random.choice([-1, 1]), (0.5, 2))
+
+
+def unnamed_increments(random: np.random.Generator, count: int, tolerance: float) -> Error:
+    """The same, with levels that are no numbers."""
+    return equal_increments(random, count, tolerance)
+
+
+def uneven_steps(random: np.random.Generator, count: int, tolerance: float) -> Error:
+    """Each level has from 1.1 to 3 times the cells of the last."""
+    return one_order(random, count, tolerance)
+
+
 KINDS = [one_order, two_rates, opposite_signs, solver_noise, moving_interface] * 2
 KINDS[-1] = fixed_interface
+KINDS += [locking, hidden_locking, logarithmic, equal_increments, unnamed_increments, uneven_steps]
+
+
+def cells_of(kind: Callable[..., Error], random: np.random.Generator, first: int) -> list[int]:
+    """Return the number of cells on each level."""
+    count = int(random.integers(8, 25))
+    if kind in (equal_increments, unnamed_increments):
+        increment = int(random.integers(2, 12))
+        start = first * int(random.choice([1, 10]))
+        return [start + increment * k for k in range(8 * count)]
+    if kind is uneven_steps:
+        return [round(5 * first * factor) for factor in np.cumprod(random.uniform(1.1, 3, count))]
+    return [first * 2**k for k in range(count)]
 
 
 class Drawn(NamedTuple):
-    model: Callable[[Any, int], float]
+    model: Callable[[Any, Any], float]
     laws: Any
-    levels: list[int]
+    levels: list[Any]
     costs: list[float]
     tolerance: float
     mean: float
@@ -80,16 +129,15 @@ class Drawn(NamedTuple):
 def hierarchy(seed: int) -> Drawn:
     random = np.random.default_rng([19, seed])
     count, tolerance = int(random.integers(1, 6)), 10 ** random.uniform(-4, -1.5)
-    rates, error = (
-        random.uniform(0.1, 1, count) / np.arange(1, count + 1),
-        KINDS[seed % len(KINDS)](random, count, tolerance),
-    )
+    kind = KINDS[seed % len(KINDS)]
+    rates = random.uniform(0.1, 1, count) / np.arange(1, count + 1)
+    error = kind(random, count, tolerance)
     first, dimension = int(random.integers(2, 9)), int(random.integers(1, 4))
-    levels = [first * 2**k for k in range(int(random.integers(8, 25)))]
+    levels = cells_of(kind, random, first)
     return Drawn(
-        lambda y, cells: math.exp(rates @ y) + error(y, cells),
+        lambda y, level: math.exp(rates @ y) + error(y, int(level)),
         cp.Iid(cp.Uniform(-1, 1), count),
-        levels,
+        list(map(str, levels)) if kind is unnamed_increments else levels,
         [float(cells) ** dimension for cells in levels],
         tolerance,
         float(np.prod(np.sinh(rates) / rates)),

@@ -114,7 +114,8 @@ def resolutions(sampler: PlainSampler, max_dofs: int | None) -> Resolutions:
     next_size = sizes[-1] * 2**sampler.dimension
     beyond = f"max_dofs = {max_dofs:,}; raise that" if max_dofs else "the memory holds; use a coarser first mesh"
     limit = f"the next level needs about {next_size:,} dofs, more than {beyond}, or loosen the tolerance"
-    return Resolutions(names, costs, limit, sampler.goals if sampler.goals.is_derived else None)
+    derived = sampler.goals if sampler.goals.is_derived else None
+    return Resolutions(names, costs, limit, derived, is_black_box=False)
 
 
 def _install(

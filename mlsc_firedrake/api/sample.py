@@ -107,6 +107,7 @@ def _solve_plainly(job: Job, problem: Problem, point: Point) -> Solved:
     """Refine uniformly. The point is its own pilot point."""
     comm = job.pool.group.comm
     sampler = plain_sampler(problem, job.parameters, job.settings, comm)
+    levels = resolutions(sampler, job.settings.limits.max_dofs)
     by_level: list[Sample] = []
     solutions = []
 
@@ -114,15 +115,17 @@ def _solve_plainly(job: Job, problem: Problem, point: Point) -> Solved:
         while len(by_level) <= max(request.level for request in requests):
             if by_level and on_any_rank(comm, time.monotonic() > job.pool.halt.time_limit):
                 raise StopRun(TIME_LIMIT)
-            value, u = sampler.solve(point.y, len(by_level))
-            by_level.append(Sample(value, 0 * value, 0 * value, u.function_space().dim()))
+            level = len(by_level)
+            call = Request(point, Accuracy((), resolution=levels.names[level]), level)
+            by_level.append(sampler(call, lambda: None))
+            _, u = sampler.solve(point.y, level)  # the sampler still holds it
             solutions.append(u)
         return [by_level[request.level] for request in requests]
 
     layout = sampler.layout(point.y)
     tolerance = job.make_target(layout).absolute
     request = Request(point, Accuracy(tuple(tolerance)), 0)
-    hierarchy = Hierarchy(solve, resolutions(sampler, job.settings.limits.max_dofs), [point])
+    hierarchy = Hierarchy(solve, levels, [point])
     hierarchy([request])
     history = []
     for level, error in enumerate(hierarchy.errors()):

@@ -5,7 +5,10 @@ enough. That chooses the resolution r for an accuracy, and gives its typical err
 any other sample then has
 
     signed error   = g (v_r(y) - v_(r-1)(y)),  where g = e_r / rms(v_r - v_(r-1)) over the pilot points,
-    error estimate = max(|signed error|, e_r).
+    error estimate = max(|signed error|, e_r) + max(o_r(y), rms(o_r)),
+
+where o_r is the solver's own estimate of what no difference can show. No resolution counts while the differences grow.
+Those of a black box must also foretell a probe, which is one call at a much finer resolution.
 
 The hierarchy stands between the controller and the sample cache, so each call of the solver is made once, on any MPI
 rank, and is stored.
@@ -15,22 +18,27 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from mlsc_firedrake.core.numerics import Array, ratio
-from mlsc_firedrake.core.samples import Accuracy, Derived, Evaluate, Point, Request, Sample, goal_values
+from mlsc_firedrake.core.samples import COARSE_SLACK, Accuracy, Derived, Evaluate, Point, Request, Sample, goal_values
 from mlsc_firedrake.core.used_samples import UsedSamples
-from mlsc_firedrake.errors import StopRun
+from mlsc_firedrake.errors import Signalled, StopRun
 
 from .batches import evaluate_groups
-from .differences import remainder, root_mean_square, shows_convergence
+from .differences import growth, has_enough_resolutions, probed_remainder, remainder, root_mean_square
 
 PILOT_POINTS = 3  # the centre and two random points, which the check solves on the finest level in any case
 MAX_OVERSHOOT = 2.0  # a sample that errs by more than so many tolerances goes on to a finer resolution by itself
 MAX_GAIN = 100.0  # limits g, since a difference may vanish at the pilot points alone
+MAX_GROWTH = 1e8  # growing differences that lie this far under the tolerance are the round-off of a zero
+PROBE_COST = 16.0  # in calls at the pilot's finest resolution, of which a run's whole work is seldom under ten
+CHEAP_PROBE_COST = 1024.0  # the same in calls at the coarsest, of which a run makes hundreds
 SHARED_ERROR_NOTE = (
-    "errors are estimated from the differences between levels: the tolerance does not cover what all miss alike"
+    "the error is estimated by comparing levels, so it leaves out what refining did not change, such as a detail too "
+    "fine for every level that was solved"
 )
 
 
@@ -42,6 +50,15 @@ class Resolutions:
     costs: Sequence[float]
     limit: str  # tells the user why there are no more
     derived: Derived | None = None  # makes goals of the solver's values; without it, they are the goals
+    positions: Array | None = None  # the doublings from the coarsest to each; by default, one a step
+    is_black_box: bool = True  # nothing but a probe can show what its coarse resolutions miss
+
+
+class Probe(NamedTuple):
+    """The solver's values at the last pilot point, at a resolution beyond the pilot's."""
+
+    resolution: int
+    values: Array
 
 
 class Hierarchy:
@@ -54,9 +71,16 @@ class Hierarchy:
         self.costs = resolutions.costs
         self.limit = resolutions.limit
         self.derived = resolutions.derived
+        self.positions = resolutions.positions
+        self.is_black_box = resolutions.is_black_box
         self.used = UsedSamples()
         self.chosen: dict[Accuracy, int] = {}  # the resolution that serves each accuracy
         self._pilot_values: list[Array] = []  # by resolution, with the shape (points, entries)
+        self._own_errors: list[Array] = []  # rms(o_r), by resolution
+        self._finest_dofs = 0  # of the pilot, if the solver tells
+        self._probe: Probe | None = None
+        self._finest_tried = 0  # by a probe, which may have failed
+        self._ended_in_growth = False
 
     def __call__(self, requests: Sequence[Request]) -> list[Sample]:
         new = {(request.point.label, request.accuracy): request for request in requests if self._is_new(request)}
@@ -89,22 +113,46 @@ class Hierarchy:
     def errors(self) -> Array:
         """Return the typical error e_r of the solver's values, with a row for each resolution so far.
 
-        It is the sum of all later differences at the pilot points, and of the remainder beyond the last.
+        It is the sum of all later differences at the pilot points, and of the remainder beyond the last. The solver's
+        own estimate is no part of it.
         """
         values = np.array(self._pilot_values)
         differences = root_mean_square(np.diff(values, axis=0))
-        steps = np.vstack([differences, remainder(values)])
+        if self._probe:
+            beyond = probed_remainder(values, self.positions, self._probe.values)
+        else:
+            beyond = remainder(values, self.positions)
+        steps = np.vstack([differences, beyond])
         return np.cumsum(steps[::-1], axis=0)[::-1]
 
+    def _own_error(self, resolution: int) -> Array:
+        """Return rms(o_r). The differences lead to the finer resolutions, so what those miss counts too."""
+        return np.max(self._own_errors[resolution:], axis=0)
+
     def shows_rate(self) -> bool:
-        """Tell whether the pilot points have been solved at enough resolutions for ``errors`` to be believed."""
-        return bool(self._pilot_values) and shows_convergence(np.array(self._pilot_values))
+        """Tell whether the pilot points have shown enough for ``errors`` to be believed."""
+        return not self.shortfall()
 
     def shortfall(self) -> str:
         """Return the reason why no answer can be called converged, or an empty string."""
-        if self.shows_rate():
-            return ""
-        return f"too few levels show a rate: {self.limit}"
+        if not self._has_enough_resolutions():
+            return f"too few levels show a rate: {self.limit}"
+        if self._ended_in_growth:
+            return f"the differences between levels do not fall, as when elements lock or a goal is infinite: {self.limit}"
+        return ""
+
+    def note(self) -> str:
+        """Say how far the levels were compared, and what that leaves out."""
+        if self._probe:
+            return f"{SHARED_ERROR_NOTE}; the finest was levels[{self._probe.resolution}], at one point"
+        if self._finest_dofs:
+            return f"{SHARED_ERROR_NOTE}; the finest had {self._finest_dofs:,} dofs"
+        if self._pilot_values:
+            return f"{SHARED_ERROR_NOTE}; the finest was levels[{len(self._pilot_values) - 1}]"
+        return SHARED_ERROR_NOTE
+
+    def _has_enough_resolutions(self) -> bool:
+        return bool(self._pilot_values) and has_enough_resolutions(np.array(self._pilot_values))
 
     def _extend_to(self, resolution: int) -> bool:
         """Solve the pilot points at this resolution if they have not been, and tell whether that could be done.
@@ -115,13 +163,38 @@ class Hierarchy:
             try:
                 samples = self.solve([self._call(point, resolution) for point in self.pilot_points])
             except StopRun as stop:
-                if resolution == 0:
+                if resolution == 0 or isinstance(stop, Signalled):
                     raise
                 self.costs = self.costs[:resolution]
                 self.limit = str(stop)
             else:
-                self._pilot_values.append(goal_values(samples))
+                self._add_to_pilot(samples)
         return resolution < len(self._pilot_values)
+
+    def _add_to_pilot(self, samples: list[Sample]) -> None:
+        """Enter the pilot points' samples at the next resolution. They supersede a probe there."""
+        if self._probe and self._probe.resolution == len(self._pilot_values):
+            self._probe = None
+        self._pilot_values.append(goal_values(samples))
+        self._own_errors.append(root_mean_square(np.array([sample.error_estimate for sample in samples])))
+        self._finest_dofs = samples[0].dofs
+
+    def _probe_further(self) -> bool:
+        """Solve one point at the finest resolution whose cost is in proportion, and tell whether that is news.
+
+        It is a random point, since an error may vanish at the centre. A solver that fails there has shown nothing.
+        """
+        finest = len(self._pilot_values) - 1
+        allowed = max(PROBE_COST * self.costs[finest], CHEAP_PROBE_COST * self.costs[0])
+        resolution = max(each for each, cost in enumerate(self.costs) if cost <= allowed)
+        if resolution <= max(finest, self._finest_tried):
+            return False
+        self._finest_tried = resolution
+        (sample,) = self.solve([self._call(self.pilot_points[-1], resolution, may_fail=True)])
+        if sample.has_failed:
+            return False
+        self._probe = Probe(resolution, sample.value)
+        return True
 
     def _resolution_for(self, accuracy: Accuracy) -> int:
         if accuracy not in self.chosen:
@@ -130,22 +203,47 @@ class Hierarchy:
 
     def _choose(self, accuracy: Accuracy) -> int:
         """Return the coarsest resolution that meets the accuracy at the pilot points, or else the finest of all."""
+        needs_probe = self.is_black_box and accuracy.slack < COARSE_SLACK  # a coarse level's error cancels
         while True:
-            if self.shows_rate():
-                meets = self._meets(accuracy)
+            if self._is_asymptotic(accuracy):
+                meets = self._meets(accuracy, self._whole_errors())
                 if meets.any():
+                    if needs_probe and self._probe_further():
+                        continue
                     return int(meets.argmax())
             count = len(self._pilot_values)
             if not self._extend_to(count):
-                return 0 if self._meets(accuracy)[0] else count - 1
+                if not self._meets(accuracy, self._growth()[None])[0]:
+                    self._ended_in_growth = True
+                    return count - 1
+                return 0 if self._meets(accuracy, self._whole_errors())[0] else count - 1
 
-    def _meets(self, accuracy: Accuracy) -> Array:
-        """Tell for each resolution so far whether the goals' errors are within the accuracy, with its slack.
+    def _whole_errors(self) -> Array:
+        """Return e_r + rms(o_r), with a row for each resolution so far."""
+        return np.array([error + self._own_error(resolution) for resolution, error in enumerate(self.errors())])
+
+    def _growth(self) -> Array:
+        """Return what each value's differences may yet come to, if they grow, and otherwise zero."""
+        return MAX_GROWTH * growth(np.array(self._pilot_values), self.positions)
+
+    def _is_asymptotic(self, accuracy: Accuracy) -> bool:
+        """Tell whether there are enough differences, and none grows that could matter.
+
+        Growth matters beside the largest value too, whatever the accuracy: a relative tolerance refers to that value.
+        """
+        if not self._has_enough_resolutions():
+            return False
+        possible = self._growth()
+        if possible.max() > abs(self._pilot_values[-1]).max():
+            return False
+        return not possible.any() or bool(self._meets(accuracy, possible[None])[0])
+
+    def _meets(self, accuracy: Accuracy, errors: Array) -> Array:
+        """Tell for each row of the values' errors whether the goals' errors are within the accuracy, with its slack.
 
         A derived goal takes the largest slopes that any y may have. An integral that has no effect at the pilot points
         may have one elsewhere.
         """
-        errors = self.errors()
         if self.derived:
             pairs = zip(self.pilot_points, self._pilot_values[-1], strict=True)
             slopes = [self.derived.slopes(values, errors[-1], point.y, for_any_y=True) for point, values in pairs]
@@ -183,7 +281,8 @@ class Hierarchy:
             sign = resolution - neighbour
             signed_error = sign * gain * (value - answers[1].value)
             work = work + self.costs[neighbour]
-        estimate = np.maximum(abs(signed_error), typical)
+        own_error = np.maximum(answers[0].error_estimate, self._own_error(resolution))
+        estimate = np.maximum(abs(signed_error), typical) + own_error
         if self.derived:
             y = request.point.y
             slopes = self.derived.slopes(value, estimate, y, for_any_y=False)
