@@ -10,10 +10,10 @@ by s a step, then they sum to
 
     d (1 / ((1 - r) (1 - s)) - 1),
 
-and for r >= 1 or s >= 1 they have no sum, by Raabe's test. No rule of this kind sees an error that all resolutions share.
+and for r >= 1 or s >= 1 they have no sum, by Raabe's test. No such rule sees an error that all resolutions share.
 
-All values here have the shape (resolutions, points, entries). A resolution's ``position`` counts the doublings that lead
-to it from the coarsest. Without positions, each step is taken for one doubling.
+All values here have the shape (resolutions, points, entries). A resolution's position counts the doublings that lead to
+it from the coarsest. Without positions, each step is taken for one doubling.
 """
 
 from __future__ import annotations
@@ -157,12 +157,16 @@ def growth(values: Array, positions: Array | None = None) -> Array:
 def probed_remainder(values: Array, positions: Array | None, probe: Array) -> Array:
     """Return the ``remainder``, raised to cover the value that a much finer resolution has at the last point.
 
-    A gap to that value which the differences did not foretell may be the start of more.
+    A gap to that value which is larger than the differences foretell, or goes against them all, may be the start of
+    more.
     """
     pooled = remainder(values, positions)
     foretold = np.maximum(pooled, remainder(values[:, -1:], positions))
-    gap = abs(probe - values[-1, -1])
-    return np.maximum(pooled, np.where(gap > foretold, ERRATIC_FACTOR * gap, gap))
+    gap = probe - values[-1, -1]
+    differences = np.diff(values[:, -1], axis=0)[-STEADY_DIFFERENCES:]
+    turns_back = np.all(gap * differences < 0, axis=0)
+    is_out_of_line = turns_back | (abs(gap) > foretold)
+    return np.maximum(pooled, np.where(is_out_of_line, ERRATIC_FACTOR, 1) * abs(gap))
 
 
 def has_enough_resolutions(values: Array) -> bool:

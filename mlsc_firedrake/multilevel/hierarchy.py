@@ -138,7 +138,9 @@ class Hierarchy:
         if not self._has_enough_resolutions():
             return f"too few levels show a rate: {self.limit}"
         if self._ended_in_growth:
-            return f"the differences between levels do not fall, as when elements lock or a goal is infinite: {self.limit}"
+            return (
+                f"the differences between levels do not fall, as when elements lock or a goal is infinite: {self.limit}"
+            )
         return ""
 
     def note(self) -> str:

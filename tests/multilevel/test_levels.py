@@ -63,8 +63,10 @@ def test_fine_levels_get_few_points_and_no_call_is_repeated():
     assert_right(result, MEAN)
     assert result.levels[-1].points < result.levels[0].points and result.spatial_error > 0
     assert len(set(calls)) == len(calls) == result.solves
-    assert CELLS[result.provenance["solver_levels"][-1]] == max(steps for _, steps in calls)
-    assert "all miss alike" in result.notes[0]
+    finest = CELLS[result.provenance["solver_levels"][-1]]
+    probes = {y for y, steps in calls if steps > finest}
+    assert len(probes) == 1
+    assert "comparing levels" in result.notes[0]
 
 
 def test_two_zero_differences_are_not_believed():
