@@ -1,4 +1,4 @@
-"""Is "converged" true for a solver with levels? Arguments: the first seed and the count.
+"""Is "converged" true for a solver with levels? Arguments: the first seed, the count, and perhaps max_points.
 
 Each seed makes a model whose limit has a known mean. Exits with status 1 if over 1% converge outside their tolerance.
 """
@@ -144,10 +144,12 @@ def hierarchy(seed: int) -> Drawn:
     )
 
 
-def run(seed: int) -> tuple[bool, float, float, int]:
+def run(seed: int, max_points: int | None = None) -> tuple[bool, float, float, int]:
     """Whether it converged; its error and its estimate over the tolerance; and the model's calls."""
     model, laws, levels, costs, tolerance, mean = hierarchy(seed)
-    result = mlsc.collocate(model, laws, levels=levels, costs=costs, tolerance=tolerance, seed=seed)
+    result = mlsc.collocate(
+        model, laws, levels=levels, costs=costs, tolerance=tolerance, seed=seed, max_points=max_points
+    )
     error, estimate = abs(result.mean - mean) / tolerance, result.error_estimate / tolerance
     if error > 1 and (result.converged or error > estimate):
         print(
@@ -162,10 +164,12 @@ def row(runs: list[tuple[bool, float, float, int]]) -> list[Any]:
     return [len(runs), len(errors), sum(error > 1 for error in errors), max(errors, default=0.0), calls]
 
 
-def main(first: str = "0", count: str = "200") -> int:
+def main(first: str = "0", count: str = "200", max_points: str = "") -> int:
     found = defaultdict(list)
     for seed in range(int(first), int(first) + int(count)):
-        found[KINDS[seed % len(KINDS)].__name__.replace("_", " ")].append(run(seed))
+        found[KINDS[seed % len(KINDS)].__name__.replace("_", " ")].append(
+            run(seed, int(max_points) if max_points else None)
+        )
     every = row([run for runs in found.values() for run in runs])
     heading = ["error", "runs", "converged", "wrong", "largest error / tolerance", "median calls"]
     print(markdown(heading, [*([kind, *row(runs)] for kind, runs in found.items()), ["all", *every]]))
