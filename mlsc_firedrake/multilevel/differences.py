@@ -110,7 +110,8 @@ def remainder(values: Array, positions: Array | None = None) -> Array:
     factor = SAFETY_FACTOR * last.sum_to_come()
     is_believed = np.isfinite(factor) & last.is_steady()
     factor = np.where(is_believed, factor, np.minimum(factor, ERRATIC_FACTOR / last.step))
-    return np.maximum(_geometric_sum(last), factor * last.sizes[-1])
+    is_noise = abs(last.cosines[-1]) < STEADY_COSINE  # it has no trend, and the envelope covers it
+    return np.maximum(_geometric_sum(last), np.where(is_noise, 0, factor) * last.sizes[-1])
 
 
 def _geometric_sum(last: Differences) -> Array:
