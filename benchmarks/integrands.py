@@ -39,9 +39,9 @@ class Integrand(NamedTuple):
 class Draw:
     """The parameters, under one law or several, and weights of length 1 that decay in a random order."""
 
-    def __init__(self, seed: int) -> None:
+    def __init__(self, seed: int, count: int | None = None) -> None:
         self.random = random = np.random.default_rng([7, seed])
-        self.count = int(21 ** random.random())
+        self.count = count or int(21 ** random.random())
         self.law = str(random.choice([*LAWS, "uniform", "normal", "mixed"]))
         self.names = random.choice(list(LAWS), self.count) if self.law == "mixed" else np.full(self.count, self.law)
         self.centre, self.unit = np.array([MOMENTS[name] for name in self.names]).T
@@ -76,7 +76,7 @@ class Draw:
 Drawn = tuple[str, Callable[[Any], float], float, float]  # its name, itself, its mean and its tolerance
 
 
-def _gentle(draw: Draw) -> tuple[str, Callable[[Any], float], float]:
+def gentle(draw: Draw) -> tuple[str, Callable[[Any], float], float]:
     c, shift = draw.weights * draw.random.uniform(0.1, 0.7), draw.random.uniform(-1, 1, draw.count)
     name, factors = [
         ("exponential", lambda t: np.exp(0.6 * c * t)),
@@ -89,7 +89,7 @@ def _gentle(draw: Draw) -> tuple[str, Callable[[Any], float], float]:
 
 
 def smooth(draw: Draw) -> Drawn:
-    return *_gentle(draw), draw.power(-7 if draw.count <= 2 else -5 if draw.count <= 5 else -3.5, -1.5)
+    return *gentle(draw), draw.power(-7 if draw.count <= 2 else -5 if draw.count <= 5 else -3.5, -1.5)
 
 
 def kinked(draw: Draw) -> Drawn:
@@ -137,7 +137,7 @@ def loss(draw: Draw) -> Drawn:
     tolerance, name = size / draw.power(math.log10(1.5), math.log10(most)), f"{name}, on {share:.2%}"
     if draw.random.random() < 0.25:
         return name, lambda y: size / mean * lost(y), size, tolerance
-    other, f, base = _gentle(draw)
+    other, f, base = gentle(draw)
     return f"{name}, beside a {other}", lambda y: f(y) + size / mean * lost(y), base + size, tolerance
 
 

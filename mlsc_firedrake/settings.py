@@ -47,6 +47,14 @@ class _Part:
             raise InputError(f"{name} must be positive{ceiling}, not {value!r}")
         object.__setattr__(self, name, float(value))
 
+    def _check_share(self, name: str) -> None:
+        value = getattr(self, name)
+        if value is None:
+            return
+        if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+            raise InputError(f"{name} must be a share between 0 and 1, such as 0.02 for 2%, not {value!r}")
+        object.__setattr__(self, name, float(value))
+
 
 @dataclass(frozen=True, kw_only=True)
 class Spatial(_Part):
@@ -108,6 +116,8 @@ class Balanced(_Part):
         K: The number of the finest level to start with, counted from 0. None takes it from a few pilot samples.
             Finer levels are added as they are needed.
         seed: That of the random points at which the answer is checked, and of any sampling.
+        unchecked: The share of the input space that the check may leave unvisited. None stands for 0.02, or for
+            more if samples are expensive.
 
     Example:
         >>> import mlsc_firedrake as mlsc
@@ -120,10 +130,12 @@ class Balanced(_Part):
 
     K: int | None = None
     seed: int = 0
+    unchecked: float | None = None
 
     def __post_init__(self) -> None:
         self._check_whole("K", optional=True)
         self._check_whole("seed")
+        self._check_share("unchecked")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -197,11 +209,13 @@ class _Sampling(_Part):
     """What both sampling methods take."""
 
     seed: int = 0
+    unchecked: float | None = None
     deviations: float = 3.0
     K: int | None = None
 
     def __post_init__(self) -> None:
         self._check_whole("seed")
+        self._check_share("unchecked")
         self._check_positive("deviations")
         self._check_whole("K", optional=True)
 
@@ -212,6 +226,8 @@ class MonteCarlo(_Sampling):
 
     Args:
         seed: That of the random points.
+        unchecked: The share of the input space that the check may leave unvisited. None stands for 0.02, or for
+            more if samples are expensive.
         deviations: The sampling error is counted as so many standard errors.
         K: The number of the finest level to start with, counted from 0. None takes it from a few pilot samples.
 
@@ -231,6 +247,8 @@ class QuasiMonteCarlo(_Sampling):
 
     Args:
         seed: That of the random points.
+        unchecked: The share of the input space that the check may leave unvisited. None stands for 0.02, or for
+            more if samples are expensive.
         deviations: The error has the confidence that so many standard deviations give a normal distribution.
         K: The number of the finest level to start with, counted from 0. None takes it from a few pilot samples.
 
@@ -346,9 +364,9 @@ def adjusted(method: str | Settings, problem: object = None, **keywords: float |
 
 
 def _with_field(settings: Settings, name: str, value: float) -> Settings:
-    """Return the settings with one field changed, in whichever part has it. Only a seed can be in none."""
+    """Return the settings with one field changed, in whichever part has it. Only those of random points can be in none."""
     for part_name, part in vars(settings).items():
         if hasattr(part, name):
             changed_part = replace(part, **{name: value})
             return replace(settings, **{part_name: changed_part})
-    raise InputError(f"this method draws no random points; leave out the {name}")
+    raise InputError(f"this method draws no random points; leave out {name}=")

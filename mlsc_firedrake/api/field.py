@@ -59,6 +59,7 @@ def solve_field(
     max_points: int | None = None,
     degree: int | None = None,
     seed: int | None = None,
+    unchecked: float | None = None,
 ) -> Result:
     """Compute the statistics of the whole solution, to a tolerance in L2(Γ; H1).
 
@@ -79,7 +80,14 @@ def solve_field(
     request = tolerance, relative_tolerance, "l2"
     check_request(*request)
     settings = adjusted(
-        method, problem, max_seconds=max_seconds, max_dofs=max_dofs, max_points=max_points, degree=degree, seed=seed
+        method,
+        problem,
+        max_seconds=max_seconds,
+        max_dofs=max_dofs,
+        max_points=max_points,
+        degree=degree,
+        seed=seed,
+        unchecked=unchecked,
     )
     if settings.spatial.road == "plain":
         raise InputError(f"solve_field has no plain solver; {INSTEAD}")

@@ -50,6 +50,7 @@ def collocate(
     max_seconds: float | None = None,
     max_points: int | None = None,
     seed: int | None = None,
+    unchecked: float | None = None,
 ) -> Result:
     """Compute the mean of any Python function of random inputs, to a tolerance.
 
@@ -74,7 +75,7 @@ def collocate(
     target = _target(above, below, tolerance, relative_tolerance, control)
     if not callable(f):
         raise InputError("collocate takes a function of a NumPy vector first, then the distribution")
-    settings = adjusted(method, max_seconds=max_seconds, max_points=max_points, seed=seed)
+    settings = adjusted(method, max_seconds=max_seconds, max_points=max_points, seed=seed, unchecked=unchecked)
     levels = None if levels is None else _listed(levels, "levels")
     costs = _checked_costs(levels, costs)
     if comm is None and (levels or store is not None or ranks_per_sample != 1):
@@ -91,7 +92,7 @@ def collocate(
     def work() -> Result:
         sampler = pool.everywhere(first_call)
         pool.use(sampler)
-        described = replace(job, layout=sampler.layout, exact=not levels)
+        described = replace(job, layout=sampler.layout, exact=not levels, is_function=True)
         if levels:
             resolutions = Resolutions(sampler.names, costs, RAN_OUT)
             described = replace(described, bare=True, notes=[SHARED_ERROR_NOTE], resolutions=resolutions)

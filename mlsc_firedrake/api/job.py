@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from mlsc_firedrake.core.layout import Layout
+from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.distributions.parameters import Parameters
 from mlsc_firedrake.execution.pool import Pool, group_communicator
 from mlsc_firedrake.multilevel.hierarchy import Resolutions
@@ -34,9 +35,11 @@ class Job:
     notes: list[str] = field(default_factory=list)
     # The rest is known once there is a sampler.
     layout: Layout = field(default_factory=Layout)
-    exact: bool = False  # this and the next two are as in a Task
+    exact: bool = False  # this and the next four are as in a Task
     bare: bool = False
     is_code: bool = True
+    is_function: bool = False
+    derived: Callable[[Array, Array], Array] | None = None
     resolutions: Resolutions | None = None  # of a solver that has no error estimate of its own
     facts: dict[str, Any] = field(default_factory=dict)  # for the result's provenance
 

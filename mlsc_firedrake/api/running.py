@@ -99,6 +99,9 @@ def _control(job: Job, store: Store | None, rows: Rows | None) -> Result:
         exact=job.exact,
         bare=job.bare,
         is_code=job.is_code,
+        is_function=job.is_function,
+        derived=job.derived,
+        unchecked=getattr(settings.budget, "unchecked", None),
         is_audited=not (job.exact or hierarchy),
         meanwhile=pool.offer,
     )

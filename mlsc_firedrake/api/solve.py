@@ -33,6 +33,7 @@ def solve(
     max_points: int | None = None,
     degree: int | None = None,
     seed: int | None = None,
+    unchecked: float | None = None,
 ) -> Result:
     """Compute the expected value of the problem's goal, to a tolerance.
 
@@ -50,6 +51,8 @@ def solve(
         max_points: The same for the points on all levels together.
         degree: That of the elements; by default, the solver chooses.
         seed: That of the random points which check the answer.
+        unchecked: The share of the input space that those points may leave unvisited. By default it is 0.02, or
+            more if samples are expensive. The result states what was reached.
 
     Example:
         >>> from mlsc_firedrake.problems.radiating_fin import RadiatingFin
@@ -60,7 +63,14 @@ def solve(
     request = tolerance, relative_tolerance, control
     check_request(*request)
     settings = adjusted(
-        method, problem, max_seconds=max_seconds, max_dofs=max_dofs, max_points=max_points, degree=degree, seed=seed
+        method,
+        problem,
+        max_seconds=max_seconds,
+        max_dofs=max_dofs,
+        max_points=max_points,
+        degree=degree,
+        seed=seed,
+        unchecked=unchecked,
     )
     job = job_for(problem, lambda layout: make_target(layout, *request), settings, store, comm, ranks_per_sample)
     return _solve(job, problem)
@@ -82,6 +92,7 @@ def solve_probability(
     max_points: int | None = None,
     degree: int | None = None,
     seed: int | None = None,
+    unchecked: float | None = None,
 ) -> Result:
     """Compute the probability that the goal, a single number, passes a threshold. It is the result's ``mean``.
 
@@ -100,7 +111,14 @@ def solve_probability(
     """
     target = probability_target(above, below, tolerance, relative_tolerance)
     settings = adjusted(
-        method, problem, max_seconds=max_seconds, max_dofs=max_dofs, max_points=max_points, degree=degree, seed=seed
+        method,
+        problem,
+        max_seconds=max_seconds,
+        max_dofs=max_dofs,
+        max_points=max_points,
+        degree=degree,
+        seed=seed,
+        unchecked=unchecked,
     )
     return _solve(job_for(problem, target, settings, store, comm, ranks_per_sample), problem)
 

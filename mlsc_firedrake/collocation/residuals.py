@@ -7,8 +7,8 @@ odd part of r. With m and s the mean and the standard deviation of the pairs' av
     |E[r]| <= |m| + sqrt(t^2 s^2 / n + hidden^2) + heavy.
 
 Here t is the quantile of Student's distribution with n - 1 degrees of freedom, for a confidence of 99.7%. ``hidden`` is
-what points in the tails show beyond those pairs, and ``heavy`` is what the interpolant misses of heavy tails. For an
-error in L2, the same is done with r^2.
+what points in the tails and the search for islands show beyond those pairs, and ``heavy`` is what the interpolant
+misses of heavy tails. For an error in L2, the same is done with r^2.
 """
 
 from __future__ import annotations
@@ -23,8 +23,11 @@ from scipy import stats
 
 from mlsc_firedrake.core.numerics import TINY, Array
 from mlsc_firedrake.core.samples import Point, Sample
+from mlsc_firedrake.multilevel.search import points_to_find
 from mlsc_firedrake.multilevel.tails import RISK, Tails
 from mlsc_firedrake.multilevel.telescope import Telescope
+
+from .islands import IslandSearch
 
 MIN_PAIRS = 8  # of ordinary points in a check
 MIN_CHEAP_PAIRS = 16  # the same if they are cheap: on a shared mesh, and with no estimate or no PDE
@@ -58,6 +61,7 @@ class Check(NamedTuple):
     l2: Array  # the same for the root mean square, without the tails
     worst: list[Point]  # where the residual is largest
     least_sure: Point  # the point in the tails with the largest sum of residual and spatial error
+    visits: int  # the ordinary pairs and the points of the search, each of which may hit an island
 
 
 class Checker:
@@ -72,10 +76,17 @@ class Checker:
         self._level = 0  # the next check is on this level or a finer one
         self._pairs = 0  # and has at least so many ordinary pairs
         self._last_draw: Draw | None = None
+        self.islands = IslandSearch(telescope, tails, self._residuals, self.power)
 
     def check(self, tolerance: Array) -> Check:
-        """Solve at the check's points, and judge the interpolant by them."""
-        return self._judge(self._draw(tolerance))
+        """Solve at the check's points, and judge the interpolant by them. If it passes, search for islands too."""
+        draw = self._draw(tolerance)
+        self.islands.foreseen = None
+        check = self._judge(draw)
+        if any(check.error > tolerance):
+            return check
+        self.islands.search(draw.level, draw.pairs, draw.points[0].leeway, draw.samples, tolerance)
+        return self._judge(draw)
 
     def recheck(self) -> Check | None:
         """Judge the present interpolant by the points that were last drawn, if any were. This solves nothing."""
@@ -107,7 +118,8 @@ class Checker:
         tail_leeway = math.inf if is_shared else TAIL_LEEWAY
         tail_points, tail_samples = tails.solve(self._pairs, tail_leeway, telescope.accuracies[level], level)
         is_cheap = is_shared and (self.task.is_code or tail_samples[0].work < CHEAP_SHARE * telescope.work(level))
-        pairs = max(self._pairs, MIN_CHEAP_PAIRS if is_cheap else MIN_PAIRS)
+        cheap_pairs = min(MIN_CHEAP_PAIRS, points_to_find(self.task)) if is_cheap else 0
+        pairs = max(self._pairs, MIN_PAIRS, cheap_pairs)
         leeway = math.inf if is_shared and not self.task.exact else 1
         points = self.parameters.mirrored(tails.seed, pairs, leeway)
         samples = tails.solve_ordinary(telescope.requests(points, level))
@@ -130,15 +142,18 @@ class Checker:
         averages = _pair_averages(in_bulk**power)
         tail_sizes = abs(_pair_averages(in_tails**power))
         hidden = self.tails.hidden(tail_sizes, abs(averages).max(axis=0), pairs, points[-1].leeway)
+        hits = self.islands.hits(level, averages)
+        hidden = np.maximum(hidden, hits.error)
         heavy = self.tails.missed_by_interpolant(partial(self._residuals, level), power)
         error = (_upper_limit(averages, hidden) + heavy) ** (1 / power)
         l2 = np.sqrt(_upper_limit(_pair_averages(in_bulk**2)))
 
-        sizes = abs(np.vstack([in_bulk, in_tails / TAIL_LEEWAY]))
-        worst = [points[row] for row in _first_largest(sizes)]
+        sizes = abs(np.vstack([in_bulk, in_tails / TAIL_LEEWAY, hits.sizes]))
+        visited = points + hits.points
+        worst = [visited[row] for row in _first_largest(sizes)]
         doubts = (estimates + abs(in_tails)) / (error + np.sqrt(TINY))
         least_sure = points[count + _first_largest(doubts.max(axis=1)).item()]
-        return Check(level, draw, error, l2, worst, least_sure)
+        return Check(level, draw, error, l2, worst, least_sure, pairs + len(hits.points))
 
     def cut_off(self) -> Array:
         """Return the part of the error that lies beyond the ends of the distributions."""

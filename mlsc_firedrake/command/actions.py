@@ -19,7 +19,7 @@ from .console import is_first_rank, print_remark, start_logging
 from .loader import load_problem
 
 PROBABILITY_TOLERANCE = 0.05  # relative, if none is given
-SETTING_OPTIONS = ("degree", "seed", "max_dofs", "max_points", "max_seconds")
+SETTING_OPTIONS = ("degree", "seed", "unchecked", "max_dofs", "max_points", "max_seconds")
 SAMPLE_FIGURES = ("value", "error_estimate", "dofs", "converged", "stop_reason")  # that --json prints
 
 

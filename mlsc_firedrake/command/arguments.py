@@ -89,6 +89,12 @@ def _add_run_options(command: argparse.ArgumentParser) -> None:
         help=f"on all levels (default: {Limits.max_points:,}; sampling: 1,000,000)",
     )
     add("--seed", type=int, metavar="N", help="of the random check, or of sampling (default: 0)")
+    add(
+        "--unchecked",
+        type=float,
+        metavar="SHARE",
+        help="of the input space, that the check may leave unvisited (default: 0.02, or more if samples are expensive)",
+    )
 
 
 def make_parser() -> Parser:
@@ -104,7 +110,7 @@ def make_parser() -> Parser:
     sample = commands.add_parser("sample", help="solve adaptively at one point y", epilog=STATUS)
     _add_shared_options(sample)
     sample.add_argument("--y", type=numbers, metavar="Y ...", help="one number per parameter (default: the centre)")
-    sample.set_defaults(relative_tolerance=None, control="mean", seed=None, max_points=None)
+    sample.set_defaults(relative_tolerance=None, control="mean", seed=None, unchecked=None, max_points=None)
 
     commands.add_parser("list", help="show the built-in problems")
     return parser

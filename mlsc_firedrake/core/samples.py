@@ -93,6 +93,7 @@ class Sample:
     mismatch: Array | None = None  # of an audit: what plain Firedrake finds beyond the estimate, per goal
     files: Mapping[str, str] = field(default_factory=files_read)  # the digests of those that the model has read
     error: SampleError | None = None  # of a sample that has failed, and was allowed to
+    integrals: Array | None = None  # that ``derived_goals`` has made the value of
 
     @classmethod
     def failure(cls, error: SampleError) -> Sample:

@@ -130,6 +130,8 @@ def _to_entry(point: Point, accuracy: Accuracy, sample: Sample, max_dofs: int | 
         entry["resolution"] = accuracy.resolution
     if sample.steps > 1:
         entry["steps"] = sample.steps
+    if sample.integrals is not None:
+        entry["integrals"] = sample.integrals.tolist()
     return entry
 
 
@@ -147,6 +149,7 @@ def _from_entry(entry: dict[str, Any]) -> Record:
         serves=(low, math.inf if high is None else high),
         seconds=entry["seconds"],
         steps=entry.get("steps", 1),
+        integrals=np.array(entry["integrals"]) if "integrals" in entry else None,
     )
     accuracy = Accuracy(
         tolerance=tuple(entry["tolerance"]),

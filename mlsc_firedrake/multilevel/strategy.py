@@ -35,6 +35,9 @@ class Task:
     exact: bool = False  # samples have no spatial error, as for a Python function
     bare: bool = False  # coarse samples may go without an estimate: none is needed to find a kink
     is_code: bool = True  # the goal is a function of the user's, and not just an integral
+    is_function: bool = False  # a sample is a call of the user's, whose cost cannot be counted
+    derived: Callable[[Array, Array], Array] | None = None  # makes the goals of a sample's integrals and its y
+    unchecked: float | None = None  # the share of the input space that the user lets the check leave unvisited
     is_audited: bool = False  # the samples come by short cuts, which plain Firedrake must confirm
     after_round: Callable[[], None] = lambda: None  # to be called when there is a new answer
     meanwhile: Callable[[Iterator[bool]], None] = lambda _: None  # offers steps for idle moments of the next batch

@@ -23,6 +23,7 @@ MEDIAN = 0.5  # the risk of an estimate that is as likely too low as too high
 COVERING_POINTS = -2 * math.log(SIZING_RISK) / RAREST  # the number of ordinary points that find the rarest loss unaided
 ORDINARY_PER_TAIL_PAIR = 8  # beyond what the statement needs, the tails keep in step with the bulk at this ratio
 MAX_TAIL_PAIRS = 256  # but only up to so many pairs
+MAX_UNCHECKED_FOR_CORNERS = 0.25  # a user who leaves more of the bulk unchecked has expensive calls
 FAR_NODE_LEEWAY = math.exp(ndtri(RAREST) ** 2 / 4)  # that of a node with the probability RAREST beyond it
 MAX_UNSOLVABLE = 0.01  # a larger share of the input space without solutions is not far out
 NEAR_SCORE = 6.0  # a goal's growth in a heavy tail is measured from this normal score
@@ -95,8 +96,12 @@ class Tails:
         return points, samples
 
     def _searches_corners(self, leeway: float) -> bool:
-        """Tell whether corners are searched: the user's code may have any kink, and on a shared mesh it is cheap."""
-        return self.task.is_code and leeway == math.inf
+        """Tell whether corners are searched: the user's code may have any kink, and on a shared mesh it is cheap.
+
+        They are not if the user leaves so much unchecked that calls must be expensive.
+        """
+        is_wanted = (self.task.unchecked or 0) < MAX_UNCHECKED_FOR_CORNERS
+        return self.task.is_code and leeway == math.inf and is_wanted
 
     def _unsolvable_on_line(self, leeway: float, accuracy: Accuracy, level: int) -> float:
         """Return the probability beyond the innermost quantile that fails. The shell's two points tell no share."""

@@ -33,6 +33,7 @@ CHAINS = 32  # Markov chains, which move in one batch
 CHAIN_MOVES = 44  # of each chain, of which the first half only bring it in
 FIRST_STEP = 0.5  # of those moves
 SHARES = (0.7, 0.2, 0.1)  # of the mixture: fitted to the failures by weight, fitted to the chains, and widened
+BULK_SHARE = 0.25  # of the points stay in the bulk if it has failures, so that no island's weight is over 4
 
 
 class CrossEntropy:
@@ -45,6 +46,7 @@ class CrossEntropy:
         self.mixtures: list[Mixture] = []  # one for each round
         self.batches: list[range] = []  # the rows in the state that each round drew
         self.pooled_weights = np.zeros(0)  # the importance weights of the latest rows, which make the answer
+        self.bulk = np.array(state.search_bulk())  # the rows of the search for islands
         self.is_adapted = False  # until then, each batch replaces the one before in the answer
         self.chain_mixture: Mixture | None = None  # has a part at each kind of failure
 
@@ -107,8 +109,9 @@ class CrossEntropy:
         All rounds count as one draw from their joint mixture, which evens out the weights (Owen and Zhou, 2000).
         """
         state = self.state
-        joint = Mixture.joined(self.mixtures, [len(batch) for batch in self.batches])
-        rows = np.concatenate(self.batches)
+        unweighted = Mixture.central(state.dimension, 1)
+        joint = Mixture.joined([unweighted, *self.mixtures], list(map(len, [self.bulk, *self.batches])))
+        rows = np.concatenate([self.bulk, *self.batches])
         failures = state.scores[rows[state.fails()[rows]]]
         log_weights = joint.log_weights(failures)
         if not self.is_adapted:
@@ -124,7 +127,10 @@ class CrossEntropy:
             fit = Mixture.fitted(failures, tempered(log_weights, ADAPTED_FAILURES), self.random)
         else:
             fit = self.chain_mixture
-        return Mixture.joined([fit, self.chain_mixture, self._wide_mixture()], SHARES)
+        mixture = Mixture.joined([fit, self.chain_mixture, self._wide_mixture()], SHARES)
+        if state.fails()[self.bulk].any():
+            return Mixture.joined([mixture, unweighted], [1 - BULK_SHARE, BULK_SHARE])
+        return mixture
 
     def _wide_mixture(self) -> Mixture:
         """Return the widened normal distribution, which gets wider as long as no failure is known."""

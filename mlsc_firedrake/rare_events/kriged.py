@@ -20,6 +20,7 @@ from scipy.special import ndtr, ndtri
 
 from mlsc_firedrake.core.numerics import TINY, Array, ratio
 from mlsc_firedrake.errors import StopRun
+from mlsc_firedrake.multilevel.search import share_limit
 from mlsc_firedrake.multilevel.shell import RAREST, Shell
 from mlsc_firedrake.multilevel.strategy import Stalled
 from mlsc_firedrake.multilevel.tails import MEDIAN, RISK
@@ -139,6 +140,7 @@ class KrigedSampling:
                 self._teach(forecast, tolerance)
             elif solves_needed <= MAX_CORRECTING_SOLVES and self._correct(forecast, solves_needed, tolerance):
                 self._search_tails()
+                self._search_bulk()
                 return
             elif self.learnt_points >= MAX_LEARNT_POINTS:
                 raise Stalled("a model of the goal learns slowly here")
@@ -181,10 +183,30 @@ class KrigedSampling:
             state.record(state.probability, state.spatial_error, math.inf)
             raise Stalled("a model of the goal missed some of its failures")
 
+    def _search_bulk(self) -> None:
+        """Look in the bulk for islands, of failure or of safety, that the model is sure are not there.
+
+        Their share of the input space counts in the error, and refutes the model if the tolerance has no room for it.
+        """
+        state = self.state
+        rows = state.search_bulk()
+        predicted, deviations = self._predict(state.scores[rows])
+        # Each sample is moved by its error towards the side that the model expects.
+        errors = state.error_estimates()
+        margins = np.where(predicted < 0, self._margins(-errors)[rows], self._margins(errors)[rows])
+        is_wrong = state.is_solved()[rows] & ((margins > 0) != (predicted > 0))
+        hits = np.count_nonzero(is_wrong & (abs(margins - predicted) > DEVIATIONS * deviations))
+        if hits:
+            share = float(share_limit(hits, len(rows), RISK))
+            state.record(state.probability, state.spatial_error, state.stochastic_error + share)
+            if not state.is_within_tolerance():
+                raise Stalled("a model of the goal missed an island")
+
     def _give_up(self, error_estimate: float) -> None:
-        """End a run that has found no failure, unless the tails hold one."""
+        """End a run that has found no failure, unless the tails or the bulk hold one."""
         state = self.state
         self._search_tails()
+        state.search_bulk()
         if state.fails().any():
             raise Stalled("a model of the goal found no failure")
         state.record(0.0, 0.0, error_estimate)

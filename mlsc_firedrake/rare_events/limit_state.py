@@ -13,8 +13,9 @@ from mlsc_firedrake.core.numerics import TINY, Array
 from mlsc_firedrake.core.samples import Accuracy, Request, Sample, first_limit
 from mlsc_firedrake.errors import SampleError, StopRun
 from mlsc_firedrake.multilevel.pilot import first_mesh
+from mlsc_firedrake.multilevel.search import affordable, points_to_find, stratified_scores
 from mlsc_firedrake.multilevel.strategy import LevelOutcome, Outcome, Task
-from mlsc_firedrake.multilevel.tails import unsolvable_notes
+from mlsc_firedrake.multilevel.tails import RISK, unseen_share, unsolvable_notes
 
 from .populations import Population, design_point
 
@@ -48,6 +49,7 @@ class LimitState:
         self.unsolved: dict[int, SampleError] = {}  # by row, of the points far out; the safest sample stands in
         self.unsolvable = 0.0  # the share of the input space that those points stand for
         self.failures: Population | None = None  # weighted points that stand for the region of failure
+        self.bulk: range | None = None  # the rows of the search for islands
         self._first_mesh = first_mesh(task)
         self._accuracies = {self._first_mesh}
 
@@ -87,6 +89,16 @@ class LimitState:
         self.scores = np.vstack([self.scores, scores])
         self.decide(rows, may_fail=may_fail)
         return rows
+
+    def search_bulk(self) -> range:
+        """Solve at the points that search the bulk for islands, unless that has been done, and return their rows."""
+        if self.bulk is None:
+            spent = sum(sample.work for sample in self.samples)
+            cheapest = min(self.samples, key=lambda sample: sample.work)
+            count = math.ceil(min(points_to_find(self.task), affordable(self.task, cheapest, spent)))
+            self.bulk = self.add(stratified_scores(self.seed, self.dimension, count), may_fail=True)
+            self.unsolvable = max(self.unsolvable, float(np.mean(~self.is_solved()[self.bulk])))
+        return self.bulk
 
     def decide(self, rows: Sequence[int], *, may_fail: bool) -> None:
         """Solve again the samples that are too near the threshold for their error, down to the finest tolerance."""
@@ -180,6 +192,8 @@ class LimitState:
         outcome = Outcome([level], tolerance, spatial_error, stochastic_error, accuracies, history=self.history)
         side = "above" if self.side > 0 else "below"
         outcome.constants = {"confidence": math.erf(DEVIATIONS / math.sqrt(2)), side: self.threshold}
+        if self.bulk:
+            outcome.constants["unchecked"] = unseen_share(len(self.bulk), RISK)
         last_unsolved = next(reversed(self.unsolved.values()), None)
         outcome.notes = unsolvable_notes(last_unsolved, self.unsolvable)
         outcome.goal_tolerance = np.array([self.finest_tolerance / MESH_SHARE])

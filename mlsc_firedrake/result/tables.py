@@ -13,10 +13,17 @@ from .figures import Figures, SampleResult
 Table = list[list[str]]  # the first row is the heading
 MAX_ENTRIES_SHOWN = 11  # of an array
 NO_LIMIT = 1e80  # an error or a tolerance of this size stands for none
+ROUND_OFF = 1e-15  # and so does a level's tolerance of this share of the answer, or of its tolerance
 
 
 def _scientific(value: float) -> str:
     return f"{value:.2e}" if abs(value) < NO_LIMIT else "-"
+
+
+def _tolerance_text(tolerance: float, entry: Entry) -> str:
+    """Show a level's tolerance, unless it has none: it is solved exactly, or the grid has left nothing out."""
+    is_round_off = tolerance <= ROUND_OFF * max(entry.tolerance, abs(entry.mean))
+    return "-" if is_round_off else _scientific(tolerance)
 
 
 def title_of(entry: Entry) -> str:
@@ -39,10 +46,10 @@ def array_table(goal: Goal) -> Table:
 
 def level_table(entry: Entry) -> Table:
     """List the levels of the multilevel sum."""
-    table = [["level", "spatial tol.", "stochastic tol.", "points", "max dofs", "contribution", "rule"]]
+    table = [["level", "discretisation tol.", "random inputs tol.", "points", "max dofs", "contribution", "rule"]]
     for number, level in enumerate(entry.result.levels):
-        spatial = _scientific(entry.of(level.spatial_tolerance))
-        stochastic = _scientific(entry.of(level.stochastic_tolerance))
+        spatial = _tolerance_text(entry.of(level.spatial_tolerance), entry)
+        stochastic = _tolerance_text(entry.of(level.stochastic_tolerance), entry)
         contribution = with_spare_digits(entry.of(level.contribution), entry.error)
         table.append(
             [str(number), spatial, stochastic, f"{level.points:,}", f"{level.dofs:,}", contribution, level.rule]
@@ -77,16 +84,21 @@ def answer_rows(entry: Entry) -> dict[str, str]:
 
 
 def limits_of_the_check(result: Figures) -> str:
-    """Say in two lines what the check at random points could have missed, if there was such a check."""
+    """Say in two lines how closely the check at random points has looked, if there was such a check."""
     if "unchecked" not in result._constants:
         return ""
-    in_tail = 100 * result._constants["unchecked_tail"]
-    elsewhere = 100 * result._constants["unchecked"]
+    constants = result._constants
+    where = f"{_percentage(constants['unchecked'])} of the input space"
+    if constants.get("unchecked_tail", 1) < constants["unchecked"]:
+        where += f", or {_percentage(constants['unchecked_tail'])} at extreme inputs"
     return (
-        "The error estimate was checked at random inputs. That can miss a jump or a spike of the goal\n"
-        f"whose probability is under {in_tail:.2g}% if it lies at extreme inputs, "
-        f"or under {elsewhere:.2g}% if it lies elsewhere."
+        f"Random inputs were searched for any jump or spike of the goal that fills {where}.\n"
+        "To search for smaller ones, at the cost of more solves, give a smaller share as unchecked= (--unchecked)."
     )
+
+
+def _percentage(share: float) -> str:
+    return f"{100 * share:.2g}%"
 
 
 def _state(result: Figures | SampleResult) -> str:

@@ -34,6 +34,7 @@ class SampledLevel:
         self.control_variate = control_variate
         self.goal_count = len(accuracies[0].tolerance)
         self.x: list[Array] = []  # the coordinates of as many points as a surrogate is fitted to
+        self.failed_rows: list[int] = []  # those of them at which the fine sample has failed
         self.fine_samples: list[Sample] = []
         self.values = np.zeros((0, len(accuracies), self.goal_count))
         self.controls = np.zeros((0, self.goal_count))
@@ -94,6 +95,7 @@ class SampledLevel:
         values, controls = self._tabulate(samples, self._pending_controls[:count])
         fine_requests = self._pending_requests[: len(samples) : per_point]
         room = MAX_FITTED_POINTS - len(self.x)
+        self.failed_rows += [len(self.x) + n for n, fine in enumerate(samples[::per_point][:room]) if fine.has_failed]
         self.x += [request.point.x for request in fine_requests[:room]]
         del self._pending_requests[: len(samples)]
         self._pending_controls = self._pending_controls[count:]

@@ -18,9 +18,10 @@ from mlsc_firedrake.core.log import log
 from mlsc_firedrake.core.numerics import Array, ratio
 from mlsc_firedrake.core.samples import Accuracy, first_limit
 from mlsc_firedrake.errors import InputError, StopRun
+from mlsc_firedrake.multilevel import search
 from mlsc_firedrake.multilevel.pilot import SAMPLING, Pilot, choose_levels, pilot_points, run_pilot
 from mlsc_firedrake.multilevel.strategy import MAX_BIAS_SHARE, LevelOutcome, Outcome, Strategy, Task, variance_error
-from mlsc_firedrake.multilevel.tails import COVERING_POINTS, HEAVY_TAIL_MESSAGE, RISK, Tails
+from mlsc_firedrake.multilevel.tails import COVERING_POINTS, HEAVY_TAIL_MESSAGE, RISK, Tails, unseen_share
 from mlsc_firedrake.settings import MonteCarlo, QuasiMonteCarlo
 from mlsc_firedrake.sparse_grids.expansion import Expansion
 
@@ -37,6 +38,7 @@ MAX_GROWTH = 4  # of a level's points in a round: better errors then correct the
 MAX_EXCESS = 1e30  # of an error over its tolerance, which keeps its powers finite
 BEST_DIMENSIONS = 8  # of Sobol's sequence: the coordinates are reordered if the weightiest is not among them
 REORDERED_STREAMS = 100  # is added to the number of a reordered stream, since other points need other labels
+SIZING_FACTOR = 3.4  # times the points that hit an island once, which then hit it more than a handful of times
 MAX_DRAWS = 20_000  # values that a result keeps for its quantiles
 
 
@@ -61,6 +63,7 @@ class SamplingStrategy(Strategy):
         self.levels: list[SampledLevel] = []
         self.history: list[tuple[int, Array, Array]] = []
         self.surrogate: Expansion | None = None  # of a sparse grid that has been paid for
+        self.foreseen: Array | None = None  # the derived goals at dense points, by a surrogate of their integrals
         self.control_variates: Callable[[list[Accuracy]], Expansion | None] = lambda accuracies: None
 
     def run(self) -> None:
@@ -113,6 +116,8 @@ class SamplingStrategy(Strategy):
             least_size = np.maximum(size - error, 0)
             tolerance = target.allowed(expected_size)
             if np.all(error <= target.allowed(least_size)):
+                if self._search_for_islands():
+                    continue
                 if np.all(tolerance > 0):
                     return
                 raise StopRun("the tolerance is relative to a mean of zero; give an absolute one")
@@ -126,6 +131,31 @@ class SamplingStrategy(Strategy):
                 self._add_level()
             else:
                 self._follow(self._plan(sampling_errors, tolerance - bias))
+
+    def _search_for_islands(self) -> bool:
+        """Take the next step of the search, and tell whether one was left to take.
+
+        The coarsest level gets the points that size an island. Derived goals are then tried on a fit of their integrals.
+        """
+        coarsest = self.levels[0]
+        if len(coarsest) < self._sizing_points():
+            self._extend([self._sizing_points(), *self._counts()[1:]])
+            return True
+        samples = coarsest.fine_samples[: len(coarsest.x)]
+        if self.foreseen is not None or not (self.task.derived and search.has_integrals(samples)):
+            return False
+        x = np.delete(coarsest.x, coarsest.failed_rows, axis=0)
+        fit = regression.fit(self.marginals, x, search.integrals_of(samples[: len(x)]))
+        _, goals = search.derived_densely(self.task, self.settings.seed, fit, samples + self.tail_samples)
+        self.foreseen = goals
+        return True
+
+    def _sizing_points(self) -> int:
+        """Return the least points of the coarsest level: those that size an island, if they can be afforded."""
+        coarsest = self.levels[0]
+        spent = sum(level.work for level in self.levels)
+        affordable = search.affordable(self.task, coarsest.fine_samples[0], spent)
+        return int(min(SIZING_FACTOR * search.points_to_find(self.task), affordable))
 
     def _record(self, error: Array) -> None:
         """Add the present mean to the history, and log the ``error`` of what the tolerance refers to."""
@@ -146,7 +176,7 @@ class SamplingStrategy(Strategy):
         growth_for_tails = min(
             float(hidden.max()), COVERING_POINTS / len(level)
         )  # a few points overrate what many would miss
-        return level.work * max(1.0, growth_for_scatter, growth_for_tails)
+        return level.work * max(1.0, growth_for_scatter, growth_for_tails, self._sizing_points() / len(level))
 
     def _excesses(self, allowed: Array) -> tuple[Array, Array]:
         """Return the two parts of the coarsest level's error, in units of what is ``allowed``.
@@ -219,6 +249,7 @@ class SamplingStrategy(Strategy):
             level.add(list(islice(samples, len(level_requests))))
         # New levels join only now, so that a batch that is stopped leaves the last answer whole.
         self.in_tails = levels[0].tabulate_others(tail_points, tail_samples)
+        self.tail_samples = tail_samples
         self.levels = levels
 
     def _new_level(self, k: int) -> SampledLevel:
@@ -248,14 +279,27 @@ class SamplingStrategy(Strategy):
         return errors
 
     def _hidden_error(self, centre: Array | None) -> Array:
-        """Return what the coarsest level's points may have missed: a rare loss, or the end of a heavy tail."""
+        """Return what the coarsest level's points may have missed: a rare loss, an island, or a heavy tail's end."""
         coarsest = self.levels[0]
         sizes = coarsest.beyond_range(*self.in_tails, centre)
         by_pair = sizes.reshape(-1, 2, coarsest.goal_count).mean(axis=1)
         rare_loss = self.tails.hidden(by_pair, 0, len(coarsest) // 2)
         moment = 1 if centre is None else 2
         heavy_tail = self.tails.cut_off(1 / len(coarsest), moment)
-        return np.maximum(rare_loss, heavy_tail)
+        return np.max([rare_loss, heavy_tail, self._island_error(centre)], axis=0)
+
+    def _island_error(self, centre: Array | None) -> Array:
+        """Return what an island may add that the coarsest level has hit only a few times, or only on a surrogate."""
+        coarsest = self.levels[0]
+        terms = coarsest.terms(centre)
+        error = search.fringe_share(len(terms)) * search.standing_out(abs(terms - np.median(terms, axis=0)))
+        if self.foreseen is None:
+            return error
+        values = coarsest.values[:, 0]
+        nearest = np.clip(self.foreseen, values.min(axis=0), values.max(axis=0))
+        beyond = self.foreseen - nearest if centre is None else (self.foreseen - centre) ** 2 - (nearest - centre) ** 2
+        seen = np.zeros(coarsest.goal_count)
+        return error + search.excess_limit(abs(np.nan_to_num(beyond)), seen, unseen_share(len(terms), RISK))
 
     def _bias(self, power: int = 1) -> Array:
         """Return E[e^power]^(1 / power) for the finest level's error estimates e, or infinity before it has any."""

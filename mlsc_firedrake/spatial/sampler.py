@@ -145,6 +145,7 @@ class AdaptiveSampler:
             own_mesh=run.solver.mesh is not start.mesh or last.plan is not start.plan,
             limit=run.limit,
             serves=self._serves(run, start, accuracy),
+            integrals=last.estimate.value if self.goals.is_derived else None,
         )
 
     def _serves(
