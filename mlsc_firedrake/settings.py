@@ -364,7 +364,7 @@ def adjusted(method: str | Settings, problem: object = None, **keywords: float |
 
 
 def _with_field(settings: Settings, name: str, value: float) -> Settings:
-    """Return the settings with one field changed, in whichever part has it. Only those of random points can be in none."""
+    """Return the settings with one field changed, in whichever part has it. Those of the check may be in none."""
     for part_name, part in vars(settings).items():
         if hasattr(part, name):
             changed_part = replace(part, **{name: value})

@@ -110,7 +110,7 @@ class CrossEntropy:
         """
         state = self.state
         unweighted = Mixture.central(state.dimension, 1)
-        joint = Mixture.joined([unweighted, *self.mixtures], list(map(len, [self.bulk, *self.batches])))
+        joint = Mixture.joined([unweighted, *self.mixtures], [len(self.bulk), *map(len, self.batches)])
         rows = np.concatenate([self.bulk, *self.batches])
         failures = state.scores[rows[state.fails()[rows]]]
         log_weights = joint.log_weights(failures)

@@ -195,7 +195,7 @@ class KrigedSampling:
         errors = state.error_estimates()
         margins = np.where(predicted < 0, self._margins(-errors)[rows], self._margins(errors)[rows])
         is_wrong = state.is_solved()[rows] & ((margins > 0) != (predicted > 0))
-        hits = np.count_nonzero(is_wrong & (abs(margins - predicted) > DEVIATIONS * deviations))
+        hits = int(np.sum(is_wrong & (abs(margins - predicted) > DEVIATIONS * deviations)))
         if hits:
             share = float(share_limit(hits, len(rows), RISK))
             state.record(state.probability, state.spatial_error, state.stochastic_error + share)

@@ -135,7 +135,7 @@ class SamplingStrategy(Strategy):
     def _search_for_islands(self) -> bool:
         """Take the next step of the search, and tell whether one was left to take.
 
-        The coarsest level gets the points that size an island. Derived goals are then tried on a fit of their integrals.
+        The coarsest level gets the points that size an island. Derived goals are then tried on fitted integrals.
         """
         coarsest = self.levels[0]
         if len(coarsest) < self._sizing_points():

@@ -102,8 +102,9 @@ def test_a_result_states_what_the_check_could_miss():
     result = mlsc.collocate(lambda y: y[0] * y[1], [norm()] * 2, tolerance=1e-3)
     stated = result.provenance["constants"]
     assert stated["unchecked_tail"] == 1e-3 and stated["confidence"] == pytest.approx(0.9973, abs=1e-4)
-    assert (1 - stated["unchecked"]) ** 16 == pytest.approx(1 - stated["confidence"])
-    assert "under 0.1% if it lies at extreme inputs, or under 31% if it lies elsewhere" in str(result)
+    assert (1 - stated["unchecked"]) ** 293 == pytest.approx(1 - stated["confidence"])
+    assert "fills 2% of the input space, or 0.1% at extreme inputs" in str(result)
+    assert "unchecked=" in str(result)
 
 
 @pytest.mark.parametrize(("count", "tolerance"), [(1, 1e-3), (1, 1e-4), (5, 1e-2)])

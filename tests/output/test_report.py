@@ -150,9 +150,9 @@ def test_a_report_in_a_browser(tmp_path):
             first = page.locator(".answer")
             assert first.inner_text().startswith(f"The mean of {MARKUP} is 0.0487") and first.bounding_box()["y"] < 200
             assert page.locator(".drivers tr th:first-child").all_inner_texts() == ["input", "load", MARKUP]
-            assert not page.get_by_text("spatial tol.").is_visible()
+            assert not page.get_by_text("discretisation tol.").is_visible()
             page.get_by_text("Errors and levels").click()
-            assert page.get_by_text("spatial tol.").is_visible()
+            assert page.get_by_text("discretisation tol.").is_visible()
             widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
             assert len(widths) >= 7 and min(widths) > 300
             assert page.evaluate("document.documentElement.scrollWidth") <= width
