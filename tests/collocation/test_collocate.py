@@ -14,6 +14,8 @@ from mlsc_firedrake.sparse_grids.grid import SparseGrid
 
 pytestmark = pytest.mark.fast
 
+SEARCH = 277  # points that look for islands, beside those of the grid and the check's 16 pairs
+
 
 def cube(dimension):
     return cp.Iid(cp.Uniform(-1, 1), dimension)
@@ -47,7 +49,7 @@ def test_rough_genz_families_are_right_or_say_so(family, dimension):
         f, exact = genz(family, dimension, seed)
         check(f, distribution, exact, 3e-2)
         for tolerance in (3e-2, 1e-3, 1e-4):
-            result = mlsc.collocate(f, distribution, tolerance=tolerance, method=limited(max_points=1200))
+            result = mlsc.collocate(f, distribution, tolerance=tolerance, method=limited(max_points=1200 + SEARCH))
             if result.converged:
                 assert abs(result.mean - exact) <= tolerance
                 converged += 1
@@ -69,7 +71,7 @@ def test_rough_genz_families_are_right_or_say_so(family, dimension):
     ],
 )
 def test_what_the_first_surpluses_cannot_see(f, dimension, mean):
-    assert check(f, cube(dimension), mean, 1e-6).solves < 1000
+    assert check(f, cube(dimension), mean, 1e-6).solves < 1000 + SEARCH
 
 
 @pytest.mark.parametrize(

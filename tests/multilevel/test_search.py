@@ -99,5 +99,5 @@ def test_a_method_without_a_check_takes_no_share():
 
 
 def test_the_table_of_levels_shows_no_tolerance_that_means_nothing():
-    last_row = str(mlsc.collocate(lambda y: 1.0, SQUARE, tolerance=1e-3)).splitlines()[-1]
-    assert last_row.split()[:3] == ["0", "-", "-"]
+    last_row = str(mlsc.collocate(lambda y: y[0], [stats.norm()], tolerance=1e-3)).splitlines()[-1]
+    assert last_row.split()[:2] == ["0", "-"] and "e-19" not in last_row
