@@ -155,6 +155,12 @@ class Checker:
         least_sure = points[count + _first_largest(doubts.max(axis=1)).item()]
         return Check(level, draw, error, l2, worst, least_sure, pairs + len(hits.points))
 
+    def bulk_samples(self) -> list[Sample]:
+        """Return the samples of the ordinary pairs and of the search, but for those that have failed."""
+        draw = self._last_draw
+        ordinary = draw.samples[: 2 * draw.pairs] if draw else []
+        return [sample for sample in ordinary + self.islands.samples if not sample.has_failed]
+
     def cut_off(self) -> Array:
         """Return the part of the error that lies beyond the ends of the distributions."""
         return self.tails.cut_off(0, self.power) ** (1 / self.power)

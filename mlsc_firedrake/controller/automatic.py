@@ -50,6 +50,7 @@ class AutomaticStrategy(Strategy):
             self.chosen = sampling
             sampling.history[:0] = grids.history
             sampling.surrogate = grids.telescope.interpolant()
+            sampling.earlier_samples = grids.checker.bulk_samples()
             sampling.finish(grids.pilot)
 
     def outcome(self) -> Outcome | None:

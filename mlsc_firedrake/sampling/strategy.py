@@ -16,7 +16,7 @@ import numpy as np
 
 from mlsc_firedrake.core.log import log
 from mlsc_firedrake.core.numerics import Array, ratio
-from mlsc_firedrake.core.samples import Accuracy, first_limit
+from mlsc_firedrake.core.samples import Accuracy, Sample, first_limit, goal_values
 from mlsc_firedrake.errors import InputError, StopRun
 from mlsc_firedrake.multilevel import search
 from mlsc_firedrake.multilevel.pilot import SAMPLING, Pilot, choose_levels, pilot_points, run_pilot
@@ -64,6 +64,7 @@ class SamplingStrategy(Strategy):
         self.history: list[tuple[int, Array, Array]] = []
         self.surrogate: Expansion | None = None  # of a sparse grid that has been paid for
         self.foreseen: Array | None = None  # the derived goals at dense points, by a surrogate of their integrals
+        self.earlier_samples: list[Sample] = []  # at random points of a grid's check, which may have hit an island
         self.control_variates: Callable[[list[Accuracy]], Expansion | None] = lambda accuracies: None
 
     def run(self) -> None:
@@ -289,17 +290,24 @@ class SamplingStrategy(Strategy):
         return np.max([rare_loss, heavy_tail, self._island_error(centre)], axis=0)
 
     def _island_error(self, centre: Array | None) -> Array:
-        """Return what an island may add that the coarsest level has hit only a few times, or only on a surrogate."""
+        """Return what an island may add that the coarsest level has hit only a few times, or that others have shown."""
         coarsest = self.levels[0]
         terms = coarsest.terms(centre)
         error = search.fringe_share(len(terms)) * search.standing_out(abs(terms - np.median(terms, axis=0)))
-        if self.foreseen is None:
-            return error
+        if self.earlier_samples:
+            error += self._beyond_range(goal_values(self.earlier_samples), centre)
+        if self.foreseen is not None:
+            error += self._beyond_range(self.foreseen, centre)
+        return error
+
+    def _beyond_range(self, others: Array, centre: Array | None) -> Array:
+        """Return an upper limit for the mean of what the goals at other random points add to the coarsest's range."""
+        coarsest = self.levels[0]
         values = coarsest.values[:, 0]
-        nearest = np.clip(self.foreseen, values.min(axis=0), values.max(axis=0))
-        beyond = self.foreseen - nearest if centre is None else (self.foreseen - centre) ** 2 - (nearest - centre) ** 2
+        nearest = np.clip(others, values.min(axis=0), values.max(axis=0))
+        beyond = others - nearest if centre is None else (others - centre) ** 2 - (nearest - centre) ** 2
         seen = np.zeros(coarsest.goal_count)
-        return error + search.excess_limit(abs(np.nan_to_num(beyond)), seen, unseen_share(len(terms), RISK))
+        return search.excess_limit(abs(np.nan_to_num(beyond)), seen, unseen_share(len(values), RISK))
 
     def _bias(self, power: int = 1) -> Array:
         """Return E[e^power]^(1 / power) for the finest level's error estimates e, or infinity before it has any."""

@@ -52,6 +52,12 @@ def test_a_patch_in_a_solver_with_levels():
     assert_right(result, 1.1)
 
 
+def test_sampling_does_not_forget_a_spike_that_the_search_has_hit():
+    centre = ndtr(stratified_scores(0, 1, 1)).item()
+    result = mlsc.collocate(lambda y: 1e4 * (abs(y[0] - centre) < 5e-5), stats.uniform(), tolerance=0.5)
+    assert_right(result, 1)
+
+
 @pytest.mark.parametrize("seed", [0, 3, 8, 9])
 def test_seeded_islands(seed):
     run = islands.run(seed, "auto")
