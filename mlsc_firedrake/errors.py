@@ -16,6 +16,14 @@ NOT_DEFINITE = (
     "the operator is not positive definite here, though it is at the centre of the distribution: "
     "does a coefficient turn negative? Narrow the distribution, or take the exponential"
 )
+NEGATIVE_DIFFUSIVITY = (
+    "the operator is not positive definite here: a diffusivity, conductivity or stiffness turns negative near {where}. "
+    "Check its sign against the other terms, narrow the distribution, or take the exponential"
+)
+UNSTABLE = (
+    "the equilibrium is unstable, as a straight column is past buckling, and no stable one was found. "
+    "A small side load, or an initial_guess() near a stable branch, says which way it goes"
+)
 TIME_LIMIT = "the time limit was reached; raise max_seconds, or run again on the same store"
 
 MAX_REASON_LENGTH = 400  # characters of another library's message that are passed on
@@ -87,7 +95,7 @@ class SampleError(RuntimeError):
 
 
 class NotDefinite(SampleError):
-    """An operator that is positive definite at the centre of the distribution is not so at this sample."""
+    """The state is not a physical one: a coefficient has turned negative, or the equilibrium is unstable."""
 
 
 class StoreError(OSError):
@@ -166,17 +174,17 @@ def is_own_bug(error: Exception) -> bool:
     """Tell whether this package's code raised an error that it did not mean to, by itself or through NumPy or SciPy.
 
     Arithmetic that breaks down is no bug, and neither is what Firedrake, PETSc or the user's code raises.
+    What UFL refuses of an estimator is one, since the user's own forms have passed by then.
     """
     if isinstance(error, (InputError, SampleError, StoreError, StopRun, ArithmeticError, MemoryError)):
         return False
     if type(error).__name__ == "LinAlgError" or _is_from_petsc(error):  # by name, since NumPy is slow to import
         return False
-    raiser = ""
-    for frame, _ in traceback.walk_tb(error.__traceback__):
-        module = frame.f_globals.get("__name__", "")
-        if not module.startswith(("numpy", "scipy")):
-            raiser = module
-    return raiser.startswith(__package__)
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
+    modules = ["", *(module for module in modules if not module.startswith(("numpy", "scipy")))]
+    if modules[-1].startswith("ufl"):
+        return any(module.startswith(f"{__package__}.estimators") for module in modules)
+    return modules[-1].startswith(__package__)
 
 
 def _is_from_petsc(error: BaseException) -> bool:

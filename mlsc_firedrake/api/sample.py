@@ -88,7 +88,7 @@ def solve_sample(
     plain = partial(result_of, _solve_plainly)
     with process_settings(job.pool.group.comm):
         return with_best_solver(
-            problem, settings.spatial.road, adaptive, plain, lambda _: try_plainly(job, problem, point.y)
+            problem, settings.spatial, adaptive, plain, lambda _: try_plainly(job, problem, point.y)
         )
 
 

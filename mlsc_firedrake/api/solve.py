@@ -128,4 +128,4 @@ def _solve(job: Job, problem: Problem) -> Result:
     plain = partial(solve_plainly, job, problem)
     trial = partial(try_plainly, job, problem)
     with process_settings(job.pool.group.comm):
-        return with_store(job, partial(with_best_solver, problem, job.settings.spatial.road, adaptive, plain, trial))
+        return with_store(job, partial(with_best_solver, problem, job.settings.spatial, adaptive, plain, trial))

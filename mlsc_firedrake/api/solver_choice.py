@@ -11,6 +11,7 @@ from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.errors import InputError, NotAdaptable, NotDefinite, StopRun, StoreError, is_own_bug, reason_of
 from mlsc_firedrake.plain.equations import options_of
 from mlsc_firedrake.problem import Problem
+from mlsc_firedrake.settings import Spatial
 
 T = TypeVar("T")
 Solve = Callable[[list[str]], T]  # is given the notes on the choice
@@ -19,13 +20,13 @@ UNUSED = "took the adaptive solver, whose own methods stand in for solver_parame
 
 
 def with_best_solver(
-    problem: Problem, choice: str, adaptive: Solve[T], plain: Solve[T], try_plainly: Callable[[Array | None], object]
+    problem: Problem, settings: Spatial, adaptive: Solve[T], plain: Solve[T], try_plainly: Callable[[Array | None], object]
 ) -> T:
     """Call one of the two solvers. ``try_plainly`` solves a sample at which the adaptive one has failed."""
-    if choice == "adaptive":
-        return adaptive([])
-    if choice == "plain":
+    if settings.road == "plain":
         return plain([])
+    if settings.road == "adaptive" or settings.estimator != Spatial.estimator:  # the plain solver has no estimator
+        return adaptive([])
     try:
         _refuse_users_solver(problem)
         return adaptive([UNUSED] if options_of(problem) else [])

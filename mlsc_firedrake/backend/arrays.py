@@ -66,6 +66,20 @@ def cell_nodes(space: Space, *, halos: bool = False) -> Array:
     return nodes if halos else nodes[: cell_count(space.mesh())]
 
 
+def layered_cell_nodes(space: Space) -> Array:
+    """Return the nodes of each owned cell, and on an extruded mesh those of one layer after the other."""
+    nodes = cell_nodes(space)
+    mesh = space.mesh().unique()
+    if not mesh.extruded or mesh.variable_layers or mesh.extruded_periodic:
+        return nodes
+    return np.vstack([nodes + layer * space.offset for layer in range(mesh.layers - 1)])
+
+
+def marked_cells(mesh: Mesh, marker: int | str) -> Array:
+    """Return the mask of the owned cells that bear a marker."""
+    return np.isin(np.arange(cell_count(mesh)), mesh.cell_subset(marker).indices)
+
+
 def node_count(space: Space, *, halos: bool = False) -> int:
     """Count this rank's nodes of a space with one part."""
     return int(space.node_set.total_size if halos else space.node_set.size)

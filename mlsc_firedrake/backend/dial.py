@@ -38,6 +38,10 @@ class Dial(fd.Constant):
         """Change the numbers, which does not count as reading them."""
         self._numbers.data[:] = values
 
+    def peek(self) -> Any:
+        """Return the numbers, for a use that leaves no copy of them in a form."""
+        return self._numbers.data_ro.reshape(self.ufl_shape)
+
     def __repr__(self) -> str:
         """Leave out the values: UFL orders factors by this text, and each new order is a new kernel."""
         return self.label

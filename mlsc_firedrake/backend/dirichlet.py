@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -78,6 +79,17 @@ def keep_next_jacobian(solver: fd.NonlinearVariationalSolver) -> None:
     """Assemble the Jacobian once more and then keep it with its preconditioner, as a linear solver can."""
     solver._problem._constant_jacobian = True
     solver._ctx._jacobian_assembled = False
+
+
+@contextmanager
+def last_jacobian(solver: fd.NonlinearVariationalSolver) -> Iterator[None]:
+    """Solve with the Jacobian and the preconditioner of the last solve."""
+    was_constant = solver._problem._constant_jacobian
+    solver._problem._constant_jacobian = True
+    try:
+        yield
+    finally:
+        solver._problem._constant_jacobian = was_constant
 
 
 def boundary_part(bc: fd.DirichletBC) -> tuple[int, ...]:

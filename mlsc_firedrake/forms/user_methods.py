@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import traceback
 from pathlib import Path
 from typing import Any
@@ -62,6 +63,11 @@ def described(error: Exception, problem: Problem, method: str) -> str:
     reason = reason_of(error)
     if "Multiple domains" in reason:
         reason = f"{type(error).__name__}: {FOREIGN_MESH}"
+    numpy_function = re.search(r"no callable (\w+) method", reason)
+    if numpy_function:
+        name = numpy_function[1]
+        ufl_name = "ln" if name == "log" else name.replace("arc", "a")
+        reason = f"{type(error).__name__}: NumPy's {name} cannot take a symbol such as y[0]; use Firedrake's {ufl_name}"
     return f"{place} raised {reason}"
 
 

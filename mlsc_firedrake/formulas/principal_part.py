@@ -18,11 +18,20 @@ def principal_part(residual: ufl.Form, u: fd.Function, gradient: Expr) -> ufl.Fo
     A is what multiplies the gradients of both the trial and the test function in the Jacobian. So for
     k inner(grad(u), grad(v)) the integrand is k |G|². Each integral keeps its subdomain.
     """
-    jacobian = expand_derivatives(fd.derivative(ufl.Form(residual.integrals_by_type("cell")), u))
+    return part_of_order(cell_derivative(residual, u), 1, gradient, gradient)
+
+
+def cell_derivative(residual: ufl.Form, by: fd.Function) -> ufl.Form:
+    """Return the expanded derivative of the integrals over the cells."""
+    return expand_derivatives(fd.derivative(ufl.Form(residual.integrals_by_type("cell")), by))
+
+
+def part_of_order(bilinear: ufl.Form, order: int, test: Expr, trial: Expr) -> ufl.Form:
+    """Return the 0-form in which the arguments' derivatives of this order have these values, and the others are 0."""
     values: dict[Expr, Expr] = {}
-    for argument in jacobian.arguments():
-        first = c.Grad(argument)
-        second = c.Grad(first)
-        values |= {argument: ufl.zero(argument.ufl_shape), first: gradient, second: ufl.zero(second.ufl_shape)}
-    integrals = ufl.replace(jacobian, values).integrals()
+    for argument in bilinear.arguments():
+        derivatives = [argument, c.Grad(argument), c.Grad(c.Grad(argument))]
+        values |= {derivative: ufl.zero(derivative.ufl_shape) for derivative in derivatives}
+        values[derivatives[order]] = trial if argument.number() else test
+    integrals = ufl.replace(bilinear, values).integrals()
     return ufl.Form([integral for integral in integrals if not nodes_of_type([integral.integrand()], c.Argument)])

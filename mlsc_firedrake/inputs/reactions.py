@@ -16,6 +16,7 @@ from mlsc_firedrake.errors import InputError
 from mlsc_firedrake.forms.builder import current_draft
 from mlsc_firedrake.forms.known import Lifting
 from mlsc_firedrake.formulas.expressions import split_symbols
+from mlsc_firedrake.solvers.diffusivity import equation_signs
 
 POINT_VALUES = ("Lagrange", "Q", "S", "Crouzeix-Raviart", "EnrichedElement", "TensorProductElement")
 UNKNOWN = "reaction() takes the unknown u, or a part or a component of it, such as split(u)[0]"
@@ -25,7 +26,8 @@ def reaction(u: Expr, direction: Any, markers: int | str | Sequence[int]) -> ufl
     """Return what a support puts in along a direction: a force, or for a scalar a flux. It belongs in a ``goal``.
 
     It is F(u; w) for a test function w that is ``direction`` on that support and zero on the others. That converges
-    twice as fast as an integral of the stress.
+    twice as fast as an integral of the stress. F has the sign that makes its stiffness or conductivity positive,
+    whichever way the residual is written.
 
     Args:
         u: The unknown, or a part or a component of it.
@@ -53,12 +55,14 @@ def reaction(u: Expr, direction: Any, markers: int | str | Sequence[int]) -> ufl
     weights = _weights(u, draft.u, direction)
     space = draft.u.function_space()
     lifting = Lifting(space)
+    signs = np.ones(lifting.ufl_shape)
     if not hasattr(space.mesh().unique(), "mlsc_probe"):
         bcs = [bc for bc in draft.conditions() if isinstance(bc, fd.DirichletBC)]
         _fill(lifting, list(weights), bcs, markers)
+        signs = equation_signs(draft, bcs).reshape(lifting.ufl_shape)
     test = np.zeros(lifting.ufl_shape, dtype=object)
     for index, weight in weights.items():
-        test[index] = weight * lifting[index]
+        test[index] = (-weight if signs[index] < 0 else weight) * lifting[index]
     (v,) = draft.residual.arguments()
     return ufl.replace(draft.residual, {v: _tensor(test)})
 

@@ -13,9 +13,11 @@ from mlsc_firedrake.errors import StopRun
 from mlsc_firedrake.forms.builder import FormBuilder
 from mlsc_firedrake.forms.forms import Forms
 from mlsc_firedrake.forms.validation import finite
+from mlsc_firedrake.solvers.diffusivity import DiffusivityCheck, signs_of
 
 from .equations import FiredrakeSolver
 from .meshes import prolong
+from .stopping import SMALL_RESIDUAL
 
 
 class PlainSolver:
@@ -24,6 +26,7 @@ class PlainSolver:
     def __init__(self, builder: FormBuilder, forms: Forms) -> None:
         self.builder = builder
         self.forms = forms
+        self.signs = signs_of(builder, lambda: forms)
 
     @classmethod
     def first(cls, builder: FormBuilder, forms: Forms) -> PlainSolver:
@@ -40,7 +43,11 @@ class PlainSolver:
 
     @cached_property
     def equations(self) -> FiredrakeSolver:
-        return FiredrakeSolver(self.builder.problem, self.forms)
+        return FiredrakeSolver(self.builder.problem, self.forms, self.signs)
+
+    @cached_property
+    def diffusivity(self) -> DiffusivityCheck:
+        return DiffusivityCheck(self.builder, self.forms, self.signs, is_fixed=True)
 
     @property
     def iterates(self) -> bool:
@@ -50,7 +57,8 @@ class PlainSolver:
     def solve(self, y: Array, coarser: fd.Function | None = None) -> Array:
         """Return the goal's integrals at y."""
         self.builder.y.set(y)
-        return finite(self.values(coarser), "the goal")
+        with self.diffusivity.checking(y):
+            return finite(self.values(coarser), "the goal")
 
     def values(self, coarser: fd.Function | None) -> Array:
         """Solve, from a ``coarser`` solution if that works, and assemble the goal."""
@@ -63,16 +71,15 @@ class PlainSolver:
         return np.array(list(map(fd.assemble, self.forms.goals)), dtype=float)
 
     def _solve_from(self, coarser: fd.Function) -> bool:
-        """Solve to the residual that a solve from the user's guess would stop at. Tell whether that has worked."""
+        """Tell whether a solve from there has worked. A small residual is one beside that of the user's guess."""
         forms = self.forms
         snes = self.equations.snes
-        atol = snes.atol
         try:
             forms.set_initial_guess()
             for bc in forms.bcs:
                 bc.apply(forms.u)
             first_residual = np.nan_to_num(euclidean_norm(self.equations.residual()), posinf=0)
-            snes.atol = max(atol, snes.rtol * first_residual)
+            snes.atol = SMALL_RESIDUAL * first_residual
             prolong(coarser, forms.u)
             self.equations.solve()
         except StopRun:
@@ -80,5 +87,5 @@ class PlainSolver:
         except Exception:  # Firedrake has many ways to say that it cannot prolong in a space
             return False
         finally:
-            snes.atol = atol
+            snes.atol = 0
         return True

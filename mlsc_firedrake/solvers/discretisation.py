@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+from functools import cached_property, partial
+
 import firedrake as fd
 import numpy as np
+from firedrake.petsc import PETSc
 
 from mlsc_firedrake.analysis.traits import EquationTraits
 from mlsc_firedrake.assembly.operators import Operators
 from mlsc_firedrake.backend.vectors import assign, flat
 from mlsc_firedrake.core.numerics import Array, on_any_rank, over_ranks
-from mlsc_firedrake.errors import SampleError
+from mlsc_firedrake.errors import UNSTABLE, NotDefinite, SampleError
 from mlsc_firedrake.forms.validation import not_finite
 from mlsc_firedrake.meshes.geometry import Geometry
 from mlsc_firedrake.meshes.nested import NestedMesh
 
+from .diffusivity import DiffusivityCheck, signs_of
 from .jacobian import OF_SAMPLE, OF_TYPICAL, JacobianSolver
 from .linear.direct import SINGULAR
 from .newton import RTOL, Newton
+from .stability import Energy
 
 MAX_RESIDUAL = 1e-6  # a direct solve that leaves more than this share of the load calls for iterative refinement
 REFINEMENT_RTOL = 1e-9  # its last step, relative to the solution
@@ -53,6 +58,20 @@ class Discretisation:
         if self.jacobian.motions and self.traits.dependence.moves:
             self.jacobian.motions.update()
         self.jacobian.reset()
+
+    @cached_property
+    def diffusivity(self) -> DiffusivityCheck:
+        traits = self.traits
+        forms = self.operators.forms
+        has_random_field = any(getattr(datum, "depends_on_y", False) for datum in self.operators.stand_ins.data)
+        is_fixed = not (traits.dependence.moves or has_random_field)
+        return DiffusivityCheck(traits.builder, forms, traits.equation.sign * self.signs, is_fixed=is_fixed)
+
+    @property
+    def signs(self) -> Array:
+        """The sign of each equation, as the user wrote it."""
+        builder = self.traits.builder
+        return signs_of(builder, partial(builder.forms, self.operators.mesh, self.degree, builder.parameters.typical()))
 
     def assume(self, *, is_definite: bool) -> None:
         """Change what is taken for granted of the Jacobian, here and on the meshes that follow."""
@@ -126,10 +145,26 @@ class Discretisation:
         self.operators.forms.set_initial_guess()
         start = flat(self.u)
         u = newton.by_loading(start)
-        if u is None:
-            self.is_on_path = jacobian.is_definite = jacobian.is_lagged = False
-            u = newton.by_line_search(start)
-            jacobian.is_factored = False
+        if u is not None:
+            return u
+        self.is_on_path = jacobian.is_definite = jacobian.is_lagged = False
+        u = self._stable_state(newton, start) if self.traits.equation.is_definite else newton.by_line_search(start)
+        jacobian.is_factored = False
+        return u
+
+    def _stable_state(self, newton: Newton, start: Array) -> Array:
+        """Descend the energy. Where that fails, as it does from a zero Jacobian, a line search may still succeed."""
+        jacobian = self.jacobian
+
+        def matrix_at(u: Array) -> PETSc.Mat:
+            assign(self.u, u)
+            return jacobian.matrix()
+
+        energy = Energy(jacobian.residual_at, matrix_at, jacobian.unknowns, 1, self.comm)
+        u = energy.descend(start, np.where(jacobian.free, start, newton.boundary_values))
+        u = newton.by_line_search(start if u is None else u)
+        if not energy.is_stable(matrix_at(u)):
+            raise NotDefinite(UNSTABLE)
         return u
 
     def solve_dual(self, weights: Array) -> fd.Cofunction:

@@ -125,6 +125,13 @@ class JacobianSolver:
         except SampleError:
             del self._solvers[self.is_definite, OF_TYPICAL]
 
+    @cached_property
+    def soft_mode(self) -> Array:
+        """The typical sample's response to a random load, of norm 1. The modes that may buckle prevail in it."""
+        assert self.slot == OF_TYPICAL
+        response = self.solve(np.random.default_rng(self.comm.rank).standard_normal(len(self.free)))
+        return response / self.norm(response)
+
     @property
     def has_typical_factor(self) -> bool:
         return (self.is_definite, OF_TYPICAL) in self._solvers

@@ -25,6 +25,7 @@ MAX_RATE = 0.6  # if a step is followed by one of more than this share of it, th
 FAST_RATE = 0.2  # while steps shrink by this share, the factorisation is kept
 MIN_LOAD_STEP = 2.0**-12
 MAX_STEPS = 50
+DISTURBANCE = 1e-4  # relative to u: far above where chords stop, and under the error of their start
 LINE_SEARCHES = ("bt", "nleqerr", "basic")  # tried in turn
 
 
@@ -76,11 +77,19 @@ class Newton:
         return u
 
     def by_chords(self, start: Array, rtol: float) -> Array | None:
-        """Iterate with the factor at hand, which is another sample's. An unstable state repels this iteration."""
+        """Iterate with the factor at hand, which is another sample's. An unstable state repels this iteration.
+
+        For that, the start is disturbed: a symmetric one, such as a straight column, would stay symmetric.
+        """
         jacobian = self.jacobian
         with suppress(SampleError), np.errstate(all="ignore"):
             residual, gap = self._lifted_residual(start, self.boundary_values)
             u = start - gap - jacobian.solve(residual)
+            if jacobian.is_definite:
+                size = jacobian.norm(u)
+                if not size:
+                    return None
+                u += DISTURBANCE * size * jacobian.soft_mode
             return chord_method(lambda u: jacobian.solve(jacobian.residual_at(u)), u, jacobian.norm, rtol)
         return None
 

@@ -19,10 +19,12 @@ from mlsc_firedrake.errors import InputError, SampleError
 from mlsc_firedrake.forms.goals import Goals
 from mlsc_firedrake.meshes.nested import NestedMesh
 
+from .diffusivity import signs_of
 from .discretisation import Discretisation
 from .linear.free_motions import find_free_motions
 from .linear.scaling import fields_of, is_symmetric
 from .linear.schur import has_real_part
+from .stability import energy_sign
 
 STATE_SIZES = (1e-2, 1e4, 1e13, 1e-14)  # of u, at which a Jacobian is looked at, since its units are unknown
 MAX_IMBALANCE = 1e-9  # the net load on a free motion that round-off explains
@@ -52,17 +54,25 @@ def first_discretisation(
         return first
     first.update(y)
     motions, may_be_definite, is_negative = _structure_of(first)
+    sign = _energy_sign(first) if may_be_definite else 0
+    if sign:
+        is_negative = sign < 0
     if is_negative or motions is not None:
         first = Discretisation(
             traits.with_equation(sign=-1 if is_negative else 1, free_motions=motions), mesh, degree, y
         )
     is_guessed = may_guess and traits.equation.is_linear and _is_too_large_to_refine(first)
-    first.assume(is_definite=may_be_definite and (is_guessed or _is_definite_at_centre(first)))
+    first.assume(is_definite=may_be_definite and bool(sign or is_guessed or _is_definite_at_centre(first)))
     if motions is not None:
         _refuse_imbalance(first, y)
         for point in parameters.tails(0):
             _refuse_imbalance(first, point.y)
     return first
+
+
+def _energy_sign(discretisation: Discretisation) -> int:
+    traits = discretisation.traits
+    return energy_sign(traits.builder.problem, discretisation.signs, is_linear=traits.equation.is_linear)
 
 
 def _structure_of(discretisation: Discretisation) -> Structure:
@@ -104,6 +114,8 @@ def stays_definite(discretisation: Discretisation) -> bool:
 
     If not, the first mesh misled, as it does when it cannot carry a Helmholtz problem's waves.
     """
+    if _energy_sign(discretisation):
+        return True
     traits = discretisation.traits
     mesh = discretisation.mesh
     if not _is_too_large_to_refine(discretisation):
@@ -149,9 +161,9 @@ def _refuse_imbalance(discretisation: Discretisation, y: Array) -> None:
                     return
                 if len(net_loads) > 2 or discretisation.space.dim() > BALANCE_DOFS:
                     raise InputError(
-                        "the equations fix u only up to a constant or a rigid motion, and the data do not balance, so "
-                        f"the system is singular and has no solution at y = {np.round(y, 6).tolist()}; let the net "
-                        "source, flux or force be zero, or add a boundary condition"
+                        "is a boundary condition missing? The equations fix u only up to a constant or a rigid motion, "
+                        "and the data do not balance, so the system is singular and has no solution at "
+                        f"y = {np.round(y, 6).tolist()}; add one, or let the net source, flux or force be zero"
                     )
             finer = discretisation.mesh.refine_uniformly()
             discretisation = Discretisation(discretisation.traits, finer, discretisation.degree, y)

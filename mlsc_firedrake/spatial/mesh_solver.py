@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -171,17 +171,25 @@ class AdaptiveSolver:
         return self.borrowed(self.values()) if self.borrowed else self.estimate()
 
     def _begin_at(self, y: Array, rtol: float, *, truncated: bool = False) -> None:
+        self._move_to(y, truncated=truncated)
+        self.begin(rtol)
+
+    def _move_to(self, y: Array, *, truncated: bool = False) -> None:
         discretisation = self.discretisation.at(y, truncated=truncated)
         if discretisation is not self.discretisation:
             self.adopt(discretisation)
         self.solved_at = y
-        self.begin(rtol)
 
     def value(self, y: Array, *, truncated: bool = False) -> Array | None:
         """Solve with no estimate. Return None if anything is amiss, which ``solve`` will then name."""
         with suppress(SampleError):
-            self._begin_at(y, BARE_RTOL, truncated=truncated)
-            values = self.values()
+            self._move_to(y, truncated=truncated)
+            equation = self.traits.equation
+            # Such a sample costs less than a search of its coefficients, and its factor shows most of them.
+            is_cheap = equation.is_linear and equation.is_definite and self.plan is None
+            with nullcontext() if is_cheap else self.discretisation.diffusivity.checking(y):
+                self.begin(BARE_RTOL)
+                values = self.values()
             if np.isfinite(values).all():
                 return values
         return None
@@ -195,8 +203,10 @@ class AdaptiveSolver:
     def solve(self, y: Array, *, look_finer: bool = True) -> AdaptiveStep:
         """Solve and estimate. Without ``look_finer``, what only a finer mesh could show is left out of the error."""
         try:
-            self._begin_at(y, self.rtol if self.quantity.corrects_solver else EXACT)
-            estimate = self._estimate_or_borrow()
+            self._move_to(y)
+            with self.discretisation.diffusivity.checking(y):
+                self.begin(self.rtol if self.quantity.corrects_solver else EXACT)
+                estimate = self._estimate_or_borrow()
         except SampleError as error:
             if isinstance(error, NotDefinite) and self.traits.equation.is_definite and not self._stays_definite:
                 traits = self.traits.with_equation(is_definite=False, locks=False)
