@@ -20,7 +20,11 @@ UNUSED = "took the adaptive solver, whose own methods stand in for solver_parame
 
 
 def with_best_solver(
-    problem: Problem, settings: Spatial, adaptive: Solve[T], plain: Solve[T], try_plainly: Callable[[Array | None], object]
+    problem: Problem,
+    settings: Spatial,
+    adaptive: Solve[T],
+    plain: Solve[T],
+    try_plainly: Callable[[Array | None], object],
 ) -> T:
     """Call one of the two solvers. ``try_plainly`` solves a sample at which the adaptive one has failed."""
     if settings.road == "plain":

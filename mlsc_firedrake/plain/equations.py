@@ -15,12 +15,12 @@ from mlsc_firedrake.backend.dirichlet import last_jacobian
 from mlsc_firedrake.backend.snes_monitor import SnesMonitor
 from mlsc_firedrake.backend.types import Expr
 from mlsc_firedrake.backend.vectors import assign, flat
+from mlsc_firedrake.core.numerics import Array, ratio
 from mlsc_firedrake.errors import UNSTABLE, InputError, NotDefinite, SampleError, reason_of
 from mlsc_firedrake.forms.forms import Forms
 from mlsc_firedrake.forms.members import defines
 from mlsc_firedrake.forms.user_methods import ask
 from mlsc_firedrake.problem import Problem, Transient
-from mlsc_firedrake.core.numerics import Array, ratio
 from mlsc_firedrake.solvers.stability import energy_sign
 
 from .stability import Stability, can_check
@@ -125,10 +125,9 @@ class FiredrakeSolver:
             return
         left = norms[-1] / norms[0]
         is_exact = self.is_linear and self.snes.ksp.type == "preonly" and self.snes.ksp.pc.type in FACTORISATIONS
-        if is_exact:
-            has_settled = left <= MAX_RESIDUAL or self._factor_has_settled()
-        else:
-            has_settled = self._refine(left)
+        if is_exact and left <= MAX_RESIDUAL:
+            return
+        has_settled = self._factor_has_settled() if is_exact else self._refine(left)
         if not has_settled:
             raise SampleError(
                 f"the linear solver left {100 * left:.2g}% of the residual: the system is singular, "

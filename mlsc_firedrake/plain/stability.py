@@ -9,6 +9,7 @@ from firedrake.petsc import PETSc
 from mlsc_firedrake.backend.vectors import assign, flat
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.forms.forms import Forms
+from mlsc_firedrake.solvers.coefficients import free_dofs
 from mlsc_firedrake.solvers.linear.scaling import fields_of, is_symmetric
 from mlsc_firedrake.solvers.linear.schur import has_real_part
 from mlsc_firedrake.solvers.stability import Energy
@@ -27,11 +28,7 @@ class Stability:
     def __init__(self, forms: Forms, sign: int) -> None:
         self.forms = forms
         space = forms.u.function_space()
-        free = fd.Function(space)
-        assign(free, np.ones_like(flat(free)))
-        for bc in forms.bcs:
-            bc.zero(free)
-        is_free = flat(free) > 0
+        is_free = free_dofs(forms)
         self._fields = fields_of(space, is_free, by_component=True)
         self._is_large = space.dim() > MAX_DOFS[space[0].mesh().topological_dimension]
         self._energy = Energy(self._residual_at, self._matrix_at, is_free, sign, space.comm)

@@ -1,4 +1,4 @@
-"""When an iteration stops: once its steps are small in every field. A residual's size depends on units and penalties."""
+"""An iteration stops once its steps are small in every field. A residual's size depends on units and penalties."""
 
 from __future__ import annotations
 

@@ -23,6 +23,7 @@ from mlsc_firedrake.backend.elements import NODAL
 from mlsc_firedrake.backend.types import Expr, Mesh
 from mlsc_firedrake.backend.vectors import assign, flat
 from mlsc_firedrake.core.numerics import Array, largest
+from mlsc_firedrake.forms.forms import Forms
 from mlsc_firedrake.forms.known import Auxiliary
 from mlsc_firedrake.formulas.expressions import CELL_SIZES, integrands, nodes_of_type, terminals, uses_cell_size
 from mlsc_firedrake.formulas.intervals import Interval, Ranges
@@ -136,7 +137,7 @@ class Equations:
         return coefficients
 
     def leading(self, component: int) -> list[Coefficient]:
-        """Return a plate's bending stiffness, or else a diffusivity, or else the resistance of a mixed method's flux."""
+        """Return a plate's bending stiffness, or else a diffusivity, or else a mixed method's resistance to flow."""
         if not self.is_readable:
             return []
         orders = [2, 1] if self._bends else [1]
@@ -180,7 +181,7 @@ def nodal_values(function: fd.Function) -> tuple[Array, Array, Array]:
             values[:] = read(part).ravel()
         elif family in POINT_FAMILIES and space.block_size == space.value_size:
             values = read(part, halos=True).reshape(-1, space.value_size)[layered_cell_nodes(space)]
-        parts.append([values.min(axis=1).T, values.mean(axis=1).T, values.max(axis=1).T])
+        parts.append([np.fmin.reduce(values, axis=1).T, values.mean(axis=1).T, np.fmax.reduce(values, axis=1).T])
     low, mean, high = np.concatenate(parts, axis=1).reshape(3, *function.ufl_shape, count)
     return low, mean, high
 
@@ -190,6 +191,15 @@ def hull(comm: Any, low: Array, high: Array) -> Interval:
     lowest = np.fmin.reduce(comm.allgather(np.fmin.reduce(low, axis=-1, initial=np.nan)))
     highest = np.fmax.reduce(comm.allgather(np.fmax.reduce(high, axis=-1, initial=np.nan)))
     return Interval(np.asarray(lowest), np.asarray(highest))
+
+
+def free_dofs(forms: Forms) -> Array:
+    """Return the mask of the dofs that no Dirichlet condition holds."""
+    free = fd.Function(forms.u.function_space())
+    assign(free, np.ones_like(flat(free)))
+    for bc in forms.bcs:
+        bc.zero(free)
+    return flat(free) > 0
 
 
 def boundary_range(u: fd.Function, bcs: list[fd.DirichletBC]) -> Interval:

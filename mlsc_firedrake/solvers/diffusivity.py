@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -12,6 +12,7 @@ import firedrake as fd
 import numpy as np
 
 from mlsc_firedrake.backend.types import Expr
+from mlsc_firedrake.backend.vectors import assign, flat
 from mlsc_firedrake.core.numerics import Array, on_any_rank
 from mlsc_firedrake.distributions.parameters import Parameters
 from mlsc_firedrake.errors import NEGATIVE_DIFFUSIVITY, NotDefinite, SampleError
@@ -20,7 +21,7 @@ from mlsc_firedrake.forms.forms import Forms
 from mlsc_firedrake.formulas.intervals import Interval
 from mlsc_firedrake.formulas.pointwise import NotAFormula
 
-from .coefficients import Coefficient, Equations, boundary_range, cell_corners, cells_of, extreme, hull, nodal_values
+from .coefficients import Coefficient, Equations, boundary_range, cell_corners, cells_of, extreme, free_dofs, hull, nodal_values
 
 ROUND_OFF = 1e-12  # of a coefficient's largest size
 UNDERSHOOT = 0.05  # the same for what a discrete u makes of it: beside a front, k = u dips under zero
@@ -141,7 +142,7 @@ class DiffusivityCheck:
         self.is_fixed = is_fixed
         equations = Equations(forms.residual, forms.u)
         self._open: list[tuple[Coefficient, Array, Interval | None]] = []  # with their cells and safe boxes of y
-        for component in np.flatnonzero(signs):
+        for component in np.flatnonzero(signs).tolist():
             coefficients = equations.leading(component)
             for coefficient in coefficients:
                 with suppress(NotAFormula):
@@ -196,10 +197,24 @@ class DiffusivityCheck:
             raise
         for coefficient, cells in of_u:
             low, mean, high = nodal_values(self.u)
-            self._search(coefficient, cells, y, hull(self.comm, low, high), mean[..., cells])
+            held_low, _, held_high = self._held_values()
+            states = [mean, *(np.where(np.isnan(held), mean, held) for held in (held_low, held_high))]
+            self._search(coefficient, cells, y, hull(self.comm, low, high), states)
 
-    def _search(self, coefficient: Coefficient, cells: Array, y: Array, any_u: Any, own_u: Any = None) -> None:
-        """Look for a place where it is negative for ``any_u`` in a range, or clearly so for each cell's ``own_u``."""
+    @cached_property
+    def _is_free(self) -> Array:
+        return free_dofs(self.forms)
+
+    def _held_values(self) -> tuple[Array, Array, Array]:
+        """Return each cell's Dirichlet values. A discrete u may leap to them, so that no cell's mean comes near."""
+        held = fd.Function(self.u.function_space())
+        assign(held, np.where(self._is_free, np.nan, flat(self.u)))
+        return nodal_values(held)
+
+    def _search(
+        self, coefficient: Coefficient, cells: Array, y: Array, any_u: Any, states: Sequence[Array] = ()
+    ) -> None:
+        """Look for a place where it is negative for ``any_u`` in a range, or clearly so in a cell's own ``states``."""
         data = {function: nodal_values(function) for function in coefficient.functions if function is not self.u}
 
         def signed(cells: Array, place: Any, state: Any, which: int = 1) -> Interval:
@@ -211,8 +226,8 @@ class DiffusivityCheck:
         values = _on(cells, signed(cells, middles, any_u).high)
         size = abs(extreme(self.comm, values))
         is_negative = values < -ROUND_OFF * size
-        if own_u is not None:
-            is_negative |= _on(cells, signed(cells, middles, own_u).high) < -UNDERSHOOT * size
+        for state in states:
+            is_negative |= _on(cells, signed(cells, middles, state[..., cells]).high) < -UNDERSHOOT * size
         if len(data) == 1 and not (coefficient.holds_position or next(iter(data)).ufl_shape):
             for end in (0, 2):  # a lone Function does take its least and its largest value
                 is_negative |= _on(cells, signed(cells, middles, any_u, end).high) < -ROUND_OFF * size

@@ -19,7 +19,6 @@ from mlsc_firedrake.errors import InputError, SampleError
 from mlsc_firedrake.forms.goals import Goals
 from mlsc_firedrake.meshes.nested import NestedMesh
 
-from .diffusivity import signs_of
 from .discretisation import Discretisation
 from .linear.free_motions import find_free_motions
 from .linear.scaling import fields_of, is_symmetric

@@ -1,7 +1,5 @@
 """A state must be stable, its coefficients must keep their sign, and the solver's own error must not show."""
 
-
-
 import math
 
 import chaospy as cp
@@ -10,7 +8,7 @@ import irksome
 import numpy as np
 import pytest
 from firedrake import Constant, DirichletBC, conditional, cos, div, ds, dx, grad, inner, sin
-from helpers import Loaded, assert_right, position, spatial, variant
+from helpers import Loaded, position, spatial, variant
 from scipy import integrate, optimize
 
 import mlsc_firedrake as mlsc
@@ -89,7 +87,8 @@ def convected(diffusivity, **members):
         convected(lambda u, y: (y[0] - 1.4) * (1 + u**2)),
         convected(lambda u, y: conditional(abs(position(u)[0] - 0.41) < 1e-3, -0.01, y[0])),
         convected(
-            lambda u, y: y[0] * (1 - u), boundary_conditions=lambda s, V, y: [DirichletBC(V, 0, 1), DirichletBC(V, 1.6, 2)]
+            lambda u, y: y[0] * (1 - u),
+            boundary_conditions=lambda s, V, y: [DirichletBC(V, 0, 1), DirichletBC(V, 1.6, 2)],
         ),
     ],
     ids=["y", "nonlinear", "x", "u"],
