@@ -21,7 +21,17 @@ from mlsc_firedrake.forms.forms import Forms
 from mlsc_firedrake.formulas.intervals import Interval
 from mlsc_firedrake.formulas.pointwise import NotAFormula
 
-from .coefficients import Coefficient, Equations, boundary_range, cell_corners, cells_of, extreme, free_dofs, hull, nodal_values
+from .coefficients import (
+    Coefficient,
+    Equations,
+    boundary_range,
+    cell_corners,
+    cells_of,
+    extreme,
+    free_dofs,
+    hull,
+    nodal_values,
+)
 
 ROUND_OFF = 1e-12  # of a coefficient's largest size
 UNDERSHOOT = 0.05  # the same for what a discrete u makes of it: beside a front, k = u dips under zero
