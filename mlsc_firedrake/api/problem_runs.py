@@ -134,4 +134,6 @@ def _install(
 
 def _described(job: Job, sampler: AdaptiveSampler | PlainSampler, notes: list[str], facts: dict[str, Any]) -> Job:
     layout = job.pool.everywhere(partial(sampler.layout, job.parameters.typical()))
-    return replace(job, layout=layout, notes=job.notes + notes, facts=facts, is_code=sampler.goals.is_derived)
+    goals = sampler.goals
+    derived = goals.derived if goals.is_derived else None
+    return replace(job, layout=layout, notes=job.notes + notes, facts=facts, is_code=goals.is_derived, derived=derived)

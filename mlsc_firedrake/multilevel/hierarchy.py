@@ -301,6 +301,7 @@ class Hierarchy:
             own_mesh=resolution > self.chosen[request.accuracy],
             limit=self.limit if falls_short else "",
             seconds=sum(answer.seconds for answer in answers),
+            integrals=answers[0].value if self.derived else None,
         )
 
 

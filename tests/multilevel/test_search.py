@@ -81,6 +81,21 @@ def test_a_band_in_a_derived_goal():
     assert_right(mlsc.solve(problem, tolerance=0.015), 0.025)
 
 
+@pytest.mark.parametrize("method", ["auto", "plain", "mlqmc"])
+def test_a_narrow_band_in_a_derived_goal_is_found_without_solves(method, tmp_path):
+    """The band fills 0.1% of the input space, which the few solves miss. The second run has only stored samples."""
+    problem = variant(
+        Loaded,
+        distribution=stats.uniform(),
+        load=lambda self, u, y: 12 * y[0],
+        derived_goals=lambda self, mean, y: 1000.0 * (0.2135 < mean < 0.2145),
+    )
+    for _ in range(2):
+        result = mlsc.solve(problem, tolerance=0.1, unchecked=0.5, max_points=280, method=method, store=tmp_path)
+        assert not result.converged and abs(result.mean - 1) <= result.error_estimate
+    assert result.solves == 0
+
+
 @pytest.mark.parametrize("method", ["auto", "mlqmc"])
 @pytest.mark.parametrize("unchecked", [0.5, 0.1, 0.005])
 def test_the_share_that_is_asked_for_is_reached(unchecked, method):
