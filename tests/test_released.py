@@ -74,11 +74,27 @@ def test_a_run_in_a_store_of_format_2_loses_no_sample(program, tmp_path):
 
 
 @pytest.mark.parametrize("stores", ["third"])
-@pytest.mark.parametrize("kind", ["auto", "transient", "eigen", "levels", "function", "plain"])
-def test_a_run_in_a_store_of_the_third_release_uses_its_samples(program, tmp_path, kind):
+@pytest.mark.parametrize("kind", ["auto", "transient", "eigen", "plain"])
+def test_a_problem_in_a_store_of_the_third_release_loses_no_sample(program, tmp_path, kind):
+    """Its samples may have missed a feature of the data, so they are kept but not used."""
+    stored = mlsc.load(tmp_path / kind)
+    old = {path: path.read_bytes() for path in (tmp_path / kind / "samples").iterdir()}
+    result, exact = program["run"](kind)
+    assert result.converged and result.solves > 0
+    assert leaves(plain(result.mean)) == pytest.approx(
+        leaves(plain(exact)), abs=min(leaves(plain(stored.tolerance)).values())
+    )
+    assert all(path.read_bytes().startswith(content) for path, content in old.items())
+
+
+@pytest.mark.parametrize("stores", ["third"])
+@pytest.mark.parametrize("kind", ["levels", "function"])
+def test_a_function_in_a_store_of_the_third_release_uses_its_samples(program, tmp_path, kind):
     stored = mlsc.load(tmp_path / kind)
     if not stored.provenance["versions"]["python"].startswith("{}.{}.".format(*sys.version_info)):
         pytest.skip("a digest of code holds for one release of Python")
     result, _ = program["run"](kind)
-    assert result.converged and result.solves == 0
-    assert leaves(plain(result.mean)) == pytest.approx(leaves(plain(stored.mean)), rel=1e-12)
+    shutil.rmtree(tmp_path / kind)
+    fresh, _ = program["run"](kind)
+    assert result.converged and result.solves == fresh.solves - stored.solves  # what the check has gained since
+    assert result.mean == pytest.approx(fresh.mean, rel=1e-12)

@@ -18,7 +18,8 @@ from mlsc_firedrake.distributions.parameters import Parameters
 from mlsc_firedrake.errors import InputError
 from mlsc_firedrake.execution.function_sampler import FunctionSampler
 from mlsc_firedrake.execution.pool import Pool
-from mlsc_firedrake.multilevel.hierarchy import SHARED_ERROR_NOTE, Resolutions
+from mlsc_firedrake.multilevel.differences import positions_of
+from mlsc_firedrake.multilevel.hierarchy import Resolutions
 from mlsc_firedrake.multilevel.target import Target, Tolerance, check_request, make_target, probability_target
 from mlsc_firedrake.result import Result
 from mlsc_firedrake.settings import Settings, adjusted
@@ -26,7 +27,7 @@ from mlsc_firedrake.settings import Settings, adjusted
 from .job import Directory, make_job
 from .running import run, with_store
 
-COST_GROWTH = 4.0  # of the cost from level to level, if none is given
+COST_GROWTH = 4.0  # of the cost with each doubling of the resolution, if none is given
 UNDER_MPI = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
 RAN_OUT = "the levels ran out; add finer ones, or loosen the tolerance"
 
@@ -61,7 +62,8 @@ def collocate(
         distribution: That of y: from chaospy or SciPy, or a list or dict of those and of numbers.
         levels: Any objects, the coarsest first. The function is then called as ``f(y, level)``, and the answer is
             the limit of ever finer ones.
-        costs: The relative cost of a call on each level; by default, each costs four times the one before.
+        costs: The relative cost of a call on each level; by default, each costs four times the one before, or
+            for levels that are sizes, four times as much with each doubling.
         above: Asks for the probability that f exceeds this threshold, as in ``solve_probability``.
         below: The same for staying under it.
         parameter_names: For tables and plots. The other arguments are those of ``solve``.
@@ -94,8 +96,8 @@ def collocate(
         pool.use(sampler)
         described = replace(job, layout=sampler.layout, exact=not levels, is_function=True)
         if levels:
-            resolutions = Resolutions(sampler.names, costs, RAN_OUT)
-            described = replace(described, bare=True, notes=[SHARED_ERROR_NOTE], resolutions=resolutions)
+            resolutions = Resolutions(sampler.names, costs, RAN_OUT, positions=positions_of(levels))
+            described = replace(described, bare=True, resolutions=resolutions)
         return run(described, lambda: sampler.fingerprint)
 
     if store is None and pool.size == 1:  # nothing is to be saved, so Ctrl-C may act at once
@@ -128,7 +130,7 @@ def _checked_costs(levels: list[Any] | None, costs: Sequence[float] | None) -> l
             raise InputError("costs are those of levels; give levels=[...] too")
         return []
     if costs is None:
-        return [COST_GROWTH ** min(level, 200) for level in range(len(levels))]
+        return [COST_GROWTH ** min(position, 200) for position in positions_of(levels).tolist()]
     costs = _listed(costs, "costs")
     if len(costs) != len(levels) or not all(isinstance(cost, Real) and 0 < float(cost) < math.inf for cost in costs):
         raise InputError(f"costs must be {len(levels)} positive numbers, one for each level")

@@ -19,7 +19,7 @@ from mlsc_firedrake.errors import StopReason
 from mlsc_firedrake.forms.known import truncations
 from mlsc_firedrake.forms.members import near_misses
 from mlsc_firedrake.forms.user_methods import checked_parameters
-from mlsc_firedrake.multilevel.hierarchy import SHARED_ERROR_NOTE, Resolutions
+from mlsc_firedrake.multilevel.hierarchy import Resolutions
 from mlsc_firedrake.multilevel.target import Target
 from mlsc_firedrake.plain.sampler import PlainSampler
 from mlsc_firedrake.problem import Problem
@@ -91,7 +91,7 @@ def solve_plainly(job: Job, problem: Problem, notes: list[str]) -> Result:
     sampler, fingerprint = _install(job, problem, plain_sampler)
     on_truncations, facts = truncations(sampler.forms.known_functions())
     facts |= sampler.builder.facts | {"degree": sampler.degree, "road": "plain"}
-    job = _described(job, sampler, [*notes, *sampler.notes, *on_truncations, SHARED_ERROR_NOTE], facts)
+    job = _described(job, sampler, [*notes, *sampler.notes, *on_truncations], facts)
     levels = job.pool.everywhere(partial(resolutions, sampler, job.settings.limits.max_dofs))
     return run(replace(job, bare=True, resolutions=levels), fingerprint)
 
@@ -135,5 +135,5 @@ def _install(
 def _described(job: Job, sampler: AdaptiveSampler | PlainSampler, notes: list[str], facts: dict[str, Any]) -> Job:
     layout = job.pool.everywhere(partial(sampler.layout, job.parameters.typical()))
     goals = sampler.goals
-    derived = goals.derived if goals.is_derived else None
+    derived = goals.derived if goals.has_users_function else None
     return replace(job, layout=layout, notes=job.notes + notes, facts=facts, is_code=goals.is_derived, derived=derived)

@@ -15,7 +15,7 @@ from mlsc_firedrake.core.disk import locked
 from mlsc_firedrake.core.fingerprints import Fingerprint
 from mlsc_firedrake.core.log import log
 from mlsc_firedrake.core.opened_files import watching_files
-from mlsc_firedrake.errors import Interrupted, Signalled, StopReason, StopRun, StoreError
+from mlsc_firedrake.errors import Interrupted, StopReason, StopRun, StoreError
 from mlsc_firedrake.execution.sample_cache import SampleCache
 from mlsc_firedrake.execution.store import Store
 from mlsc_firedrake.multilevel.hierarchy import PILOT_POINTS, Hierarchy
@@ -121,8 +121,8 @@ def _control(job: Job, store: Store | None, rows: Rows | None) -> Result:
         outcome, stop = control(task, settings.budget, watch)
     if not stop and hierarchy and not hierarchy.shows_rate():
         stop = StopRun(hierarchy.shortfall())
-    if stop and isinstance(pool.halt.reason, Signalled):  # a hierarchy takes any stop for the end of its levels
-        stop = pool.halt.reason
+    if hierarchy:
+        outcome = replace(outcome, notes=[*outcome.notes, hierarchy.note()])
     _tell(outcome.notes)
     result = make_result(job, cache, hierarchy, outcome, stop.reason if stop else StopReason.CONVERGED, rows)
     return replace(result, stop_reason=str(stop)) if stop else result

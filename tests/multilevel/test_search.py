@@ -54,7 +54,9 @@ def test_a_patch_in_a_solver_with_levels():
 
 def test_sampling_does_not_forget_a_spike_that_the_search_has_hit():
     centre = ndtr(stratified_scores(0, 1, 1)).item()
-    result = mlsc.collocate(lambda y: 1e4 * (abs(y[0] - centre) < 5e-5), stats.uniform(), tolerance=0.5, max_points=4000)
+    result = mlsc.collocate(
+        lambda y: 1e4 * (abs(y[0] - centre) < 5e-5), stats.uniform(), tolerance=0.5, max_points=4000
+    )
     assert not result.converged and abs(result.mean - 1) <= result.error_estimate
 
 
