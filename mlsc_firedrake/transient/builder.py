@@ -1,6 +1,6 @@
-"""A transient's forms, as those of one Runge-Kutta stage: Dt(u) becomes ``shift`` u + ``offset`` + ``initial`` u(0).
+"""A transient's forms, as those of one Runge-Kutta stage.
 
-So the initial value is data in a form, like any other, and a sudden start is taken weakly.
+The initial value is data in a form, like any other, and a sudden start is taken weakly.
 """
 
 from __future__ import annotations
@@ -30,10 +30,14 @@ from mlsc_firedrake.formulas.expressions import (
     in_terms_of,
     integrands,
     is_time_derivative,
+    nodes,
     rewritten,
 )
+from mlsc_firedrake.formulas.in_unknown import rough_nodes
 from mlsc_firedrake.problem import Transient
 
+from .nonlinear.storage import SECOND_DERIVATIVE, Dials, Rates
+from .nonlinear.sweeps import Sweeps, features_of
 from .readings import Readings, When
 from .scheme import Instant
 from .timeline import Timeline
@@ -44,10 +48,21 @@ SNAPSHOTS = 12  # times at which data are searched for narrow features
 
 @dataclass(frozen=True, kw_only=True)
 class StageForms(Forms):
-    """The ``goals`` are terms, from which the ``readings`` make the entries of the layout."""
+    """The ``goals`` are terms, from which the ``readings`` make the entries of the layout.
 
-    offset: Auxiliary
+    The ``features`` are the residual's formulas of u that a step might jump over.
+    """
+
+    rates: Rates
     readings: Readings
+    features: list[Expr]
+
+    def has_linear_equations(self) -> bool:
+        """A source that u switches on has no derivative to show it."""
+        return super().has_linear_equations() and not rough_nodes(integrands(self.residual.integrals()), self.u)
+
+    def sweeps(self) -> Sweeps:
+        return Sweeps(self.features, self.u, self.readings.times[-1])
 
 
 class TransientFormBuilder(FormBuilder):
@@ -58,16 +73,9 @@ class TransientFormBuilder(FormBuilder):
         super().__init__(*args)
         self.times = _checked_times(self.problem)
         self.facts["times"] = self.times.tolist()
-        end = self.times.max()
-        self.t = Dial(end / 3, "t")
+        self._dials = Dials(self.times.max())
+        self.t = self._dials.t
         self._inner_t = Dial(0.0, "s")
-        self._weights = Dial([16 / end, 0.0, 0.0], "weights")  # the shift, the initial value's, and a lasting zero
-
-    def hold(self, forms: StageForms, instant: Instant) -> None:
-        """Make the forms those of this stage."""
-        self.t.set(instant.time)
-        self._weights.set((instant.shift, instant.initial, 0.0))
-        assign(forms.offset, instant.offset)
 
     def timeline(self, forms: Forms, *, varying: bool = False) -> Timeline:
         """Return the timeline of the data. With ``varying``, any Constant may hold a copy of y."""
@@ -120,10 +128,11 @@ class TransientFormBuilder(FormBuilder):
         u = draft.u
         self.t.was_read = False
         start = self._initial_value(u)
-        offset = Auxiliary(u.function_space())
-        draft.rate = self._weights[0] * u + offset + self._weights[1] * start
+        self._rates = rates = Rates(u, start, self._dials)
+        self._features: list[Expr] = []
+        offset = rates.offset
         draft.residual = residual = self._residual(draft)
-        if offset not in residual.coefficients():
+        if {offset, *rates.past}.isdisjoint(residual.coefficients()):
             raise InputError("residual() has no time derivative; write it as Dt(u), with `from irksome import Dt`")
         goals, layout = self._goals(draft)
         conditions = draft.conditions()
@@ -150,8 +159,9 @@ class TransientFormBuilder(FormBuilder):
             conditions,
             start,
             self._bounds(u),
-            offset=offset,
+            rates=rates,
             readings=readings,
+            features=self._features,
         )
 
     def _terms(self, goal: ufl.Form, u: fd.Function, start: Expr, offset: Auxiliary) -> dict[When, ufl.Form]:
@@ -164,7 +174,7 @@ class TransientFormBuilder(FormBuilder):
         if not now.empty() and self.times.min() == 0:
             if offset in now.coefficients():
                 raise InputError("a goal with Dt(u), or a reaction, has no value at t = 0; leave 0 out of times")
-            zero = self._weights[2]
+            zero = self._dials.weights[2]
             terms[When.START] = ufl.replace(now, {u: start + zero * u, self.t: zero})
         return terms
 
@@ -172,18 +182,13 @@ class TransientFormBuilder(FormBuilder):
         form = in_terms_of(draft.u, form)
         if not has_time_derivative(form):
             return form
-
-        def as_rate(node: Expr) -> Expr:
-            if not is_time_derivative(node):
-                return node
-            if node.ufl_operands[0] is not draft.u:
-                raise InputError(
-                    "the forms hold a second derivative in time; make the velocity a second unknown w, "
-                    "with the equation Dt(u) - w"
-                )
-            return draft.rate
-
-        return rewritten(self._differentiated(form, draft.u), as_rate)
+        if draft.residual is None:
+            self._features = features_of(form, draft.u)
+        form = self._differentiated(self._rates.with_stored_amounts(form), draft.u)
+        derivatives = filter(is_time_derivative, nodes(integrands(form.integrals())))
+        if any(node.ufl_operands[0] is not draft.u for node in derivatives):
+            raise InputError(SECOND_DERIVATIVE)
+        return self._rates.with_capacities(form)
 
     def _initial_value(self, u: fd.Function) -> Expr:
         given = ask(self.problem, "initial_value", u.function_space(), self.y)

@@ -10,7 +10,7 @@ from mlsc_firedrake.backend.vectors import assign, flat
 from mlsc_firedrake.core.numerics import Array, over_ranks
 
 from .readings import When
-from .scheme import GAMMA, JUST_BEFORE, STARTING, Instant
+from .scheme import GAMMA, JUST_BEFORE, STARTING, Instant, Past
 from .stages import StageSolver
 
 
@@ -32,11 +32,14 @@ class Interval(NamedTuple):
         """Return the state so far through the step, with its mean rate. The first step is taken at its end."""
         before, after = self.u
         time = min(self.start + share * self.size, JUST_BEFORE * self.end)
+        end = Past(1 / self.size, JUST_BEFORE * self.end, after)
         if self.start == 0:
-            return Instant(time, shift, after / self.size - shift * after, -1 / self.size), after
+            past: tuple[Past, ...] = (Past(-shift, time, after), end)
+            return Instant(time, shift, after / self.size - shift * after, -1 / self.size, past), after
         change = after - before
         u = before + share * change
-        return Instant(time, shift, change / self.size - shift * u), u
+        past = (Past(-shift, time, u), end, Past(-1 / self.size, JUST_BEFORE * self.start, before))
+        return Instant(time, shift, change / self.size - shift * u, 0.0, past), u
 
 
 class Dual:
@@ -56,7 +59,11 @@ class Dual:
         self._slope = np.zeros(len(stages.operators.free))  # of the later readings, by the present state
 
     def step_back(self, interval: Interval) -> None:
-        """Apply the adjoint of the starting scheme, with the Jacobian frozen in the step's middle."""
+        """Apply the adjoint of the starting scheme, with the Jacobian frozen in the step's middle.
+
+        A stored amount H(u) passes from step to step as H'(u) times the change of u. There H' may jump, so the Jacobian
+        is frozen at the step's end, where the next step has read it.
+        """
         stages = self.stages
         operators = stages.operators
         is_read = stages.readings.is_read
@@ -64,24 +71,30 @@ class Dual:
         row = self._table[stages.readings.times == interval.end].sum(axis=0)
         now = row * is_read[When.NOW]
         self._running += row * is_read[When.RUNNING]
+        frozen = 1 if stages.stores else 0.5
         at_end = self._sources(interval, 1, now)
-        throughout = size * self._sources(interval, 0.5, self._running)
+        throughout = size * self._sources(interval, frozen, self._running)
 
-        stages.hold(*interval.at(0.5, interval.shift))
+        stages.hold(*interval.at(frozen, interval.shift))
         inverse = STARTING.inverse / size
         later = self._slope
         by_offset = np.zeros((len(inverse), len(later)))
         sources = STARTING.implicit[-1, :, None, None] * throughout
         sources[-1] += at_end
         sources[-1, 0] += later
-        self.z = 0 * later
+        duals = np.zeros_like(by_offset)
         for i in reversed(range(len(inverse))):
             of_u, of_offset = sources[i]
-            z = stages.jacobian.solve(of_u + inverse[:, i] @ by_offset, transpose=True)
-            assign(operators.z, z)
-            by_offset[i] = of_offset - flat(operators.adjoint(stages.forms.offset))
-            self.z += z
-        self._slope = -inverse.sum(axis=1) @ by_offset * operators.free
+            duals[i] = stages.jacobian.solve(of_u + inverse[:, i] @ by_offset, transpose=True)
+            assign(operators.z, duals[i])
+            by_offset[i] = of_offset - flat(operators.adjoint(stages.forms.rates.offset))
+        self.z = duals.sum(axis=0)
+        on_start = -inverse.sum(axis=1)  # the weight of the step's start in each stage's offset
+        if stages.stores:
+            of_terms = on_start[-1] * now + size * (on_start @ STARTING.implicit[-1]) * self._running
+            self._slope = self._by_stored_start(interval, on_start @ duals, of_terms) * operators.free
+        else:
+            self._slope = on_start @ by_offset * operators.free
 
         comm = stages.jacobian.comm
         carried = over_ranks(comm, later @ interval.errors[1] - self._slope @ interval.errors[0])
@@ -91,10 +104,19 @@ class Dual:
         if interval.start == 0:
             self.weights += self._table[0] * is_read[When.START]
 
+    def _by_stored_start(self, interval: Interval, z: Array, weights: Array) -> Array:
+        """Return the derivative of these terms less F(u; z) by the offset, with H linearised at the step's start."""
+        operators = self.stages.operators
+        offset = self.stages.forms.rates.offset
+        instant, u = interval.at(1, interval.shift)
+        self.stages.hold(instant._replace(past=instant.past[::-1]), u)
+        assign(operators.z, z)
+        return flat(operators.goal_derivative(weights, offset)) - flat(operators.adjoint(offset))
+
     def _sources(self, interval: Interval, share: float, weights: Array) -> Array:
         """Return the derivatives of these terms by u, and by the offset."""
         stages = self.stages
         if not weights.any():
             return np.zeros((2, len(self._slope)))
         stages.hold(*interval.at(share, interval.shift))
-        return np.array([flat(stages.operators.goal_derivative(weights, by)) for by in (None, stages.forms.offset)])
+        return np.array([flat(stages.operators.goal_derivative(weights, by)) for by in (None, stages.forms.rates.offset)])

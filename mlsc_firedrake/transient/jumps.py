@@ -15,7 +15,7 @@ from mlsc_firedrake.backend.types import Space
 from mlsc_firedrake.core.numerics import Array, over_ranks, ratio
 
 from .march import Stride
-from .scheme import GAMMA, JUST_BEFORE, Instant, Stepper
+from .scheme import GAMMA, JUST_BEFORE, Instant, Past, Stepper
 
 MAX_RESOLVED = 0.3  # the root of a tenth: steps follow a solution if their jumps, in squares, stay below this share
 MIN_MOTION = 1e-7  # of a field, relative to its level
@@ -36,28 +36,34 @@ class Jumps:
 
     def add(self, stride: Stride) -> None:
         before, middle, after, _, size = stride
-        assert after.rate is not None
+        assert after.rate is not None and after.last_stage
+        time = JUST_BEFORE * after.time
 
-        def residual(vector: Array, initial: float) -> Array:
-            instant = Instant(JUST_BEFORE * after.time, 0.0, vector / size, initial / size)
-            return self.stepper.residual(instant, after.u)
+        def mass_times(vector: Array, initial: float = 0.0, *past: Past) -> Array:
+            """Multiply ``vector`` + ``initial`` u(0) by the mass operator. Of the ``past``, take what it stores."""
+            past = (Past(0.0, time, after.u), *(state._replace(weight=state.weight / size) for state in past))
+            instant = Instant(time, 0.0, vector / size, initial / size, past)
+            return size * (self.stepper.residual(instant, after.u) - at_rest)
 
-        def mass_times(vector: Array, initial: float = 0.0) -> Array:
-            """Multiply ``vector`` + ``initial`` u(0) by the mass operator."""
-            return size * (residual(vector, initial) - at_rest)
+        def stored(weights: list[float], initial: float, rest: Array | float = 0.0) -> Array:
+            """Do so for a weighted sum of the stride's states, from the last one back."""
+            past = [Past(w, JUST_BEFORE * s.time, s.u) for w, s in zip(weights, (after, middle, before), strict=False)]
+            return mass_times(sum(state.weight * state.u for state in past) + rest, initial, *past)
 
-        at_rest = residual(0 * after.u, 0)
-        extrapolated = 4 * middle.u - 3 * after.u + size * after.rate
-        if before.time == 0:
-            jump = mass_times(-extrapolated, 1)
-            self._motion = MIN_MOTION * self._norms(mass_times(after.u))
+        at_rest = self.stepper.residual(Instant(time, 0.0, 0 * after.u), after.u)
+        is_first = before.time == 0
+        weights = [3.0, -4.0, float(not is_first)]
+        if self.stepper.stores:
+            jump = stored(weights, is_first) - size * (self.stepper.residual(after.last_stage, after.u) - at_rest)
         else:
-            jump = mass_times(before.u - extrapolated)
+            jump = stored(weights, is_first, -size * after.rate)
+        if is_first:
+            self._motion = MIN_MOTION * self._norms(stored([1.0], 0))
         if self.solve:
             for _ in range(FILTERS):
                 jump -= mass_times(self.solve(jump) * 2 / (GAMMA * size))
         self._jumps.append(self._norms(jump))
-        self._motion = np.maximum(self._norms(mass_times(after.u, -1)), self._motion)
+        self._motion = np.maximum(self._norms(stored([1.0], -1)), self._motion)
 
     def shares(self) -> Array:
         """For each stride, return its jump over the furthest that the field has moved from its initial value."""

@@ -11,12 +11,13 @@ from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.errors import SampleError
 from mlsc_firedrake.forms.builder import FormBuilder
 from mlsc_firedrake.forms.forms import Forms
-from mlsc_firedrake.plain.equations import FiredrakeSolver
+from mlsc_firedrake.plain.equations import FiredrakeSolver, options_of
 from mlsc_firedrake.plain.mesh_solver import PlainSolver
 
 from .builder import StageForms, TransientFormBuilder
 from .jumps import MAX_RESOLVED, Jumps
 from .march import March, persistently
+from .nonlinear.damping import FLAT_SLOPE, MAX_BISECTIONS
 from .readings import When
 from .scheme import Instant, StepTooLong
 from .timeline import Steps
@@ -58,8 +59,15 @@ class PlainTransientSolver(PlainSolver):
         return 2 * len(self.steps) * 2**level
 
     def values(self, coarser: fd.Function | None) -> Array:
-        steps = self.timeline.fitted(self.steps).halved(self.halvings)
-        return persistently(lambda steps: self._march(steps).entries(), steps)
+        steps = self.timeline.fitted(self.steps)
+        if self.halvings and self.stages.forms.features:  # else all levels would cross a feature by the same steps
+            steps = persistently(self._steps_made, steps)
+        return persistently(lambda steps: self._march(steps).entries(), steps.halved(self.halvings))
+
+    def _steps_made(self, steps: Steps) -> Steps:
+        march = self._march(steps)
+        march.entries()
+        return march.steps
 
     def _march(self, steps: Steps) -> March:
         return March(self.stages, steps, self.stages.begin())
@@ -77,11 +85,16 @@ class PlainStageSolver:
     """A constant matrix is assembled and factored only when the step changes."""
 
     def __init__(self, builder: TransientFormBuilder, forms: StageForms, equations: FiredrakeSolver) -> None:
-        self.builder = builder
         self.forms = forms
         self.readings = forms.readings
         self.equations = equations
+        self.stores = bool(forms.rates.past)
+        self._sweeps = forms.sweeps()
         self._is_constant = equations.is_linear and not builder.jacobian_moves(forms)
+        if self.stores and not equations.is_linear and "snes_linesearch_type" not in options_of(builder.problem):
+            search = equations.snes.getLineSearch()
+            search.setType("bisection")
+            search.setTolerances(rtol=FLAT_SLOPE, atol=0, ltol=0.5**MAX_BISECTIONS, max_its=MAX_BISECTIONS)
 
     def begin(self) -> Array:
         self._shift = 0.0
@@ -89,7 +102,7 @@ class PlainStageSolver:
         return flat(self.forms.u)
 
     def _hold(self, instant: Instant, u: Array) -> None:
-        self.builder.hold(self.forms, instant)
+        self.forms.rates.hold(instant)
         assign(self.forms.u, u)
 
     def solve(self, instant: Instant, guess: Array, before: Array) -> Array:
@@ -102,6 +115,9 @@ class PlainStageSolver:
             raise StepTooLong(error.cause) from error
         self._shift = instant.shift
         return flat(self.forms.u)
+
+    def check_sweep(self, states: list[Array], size: float) -> None:
+        self._sweeps.check(states, size)
 
     def terms(self, when: When) -> Array:
         pairs = zip(self.forms.goals, self.readings.is_read[when], strict=True)

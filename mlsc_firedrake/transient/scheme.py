@@ -3,6 +3,7 @@
 A step starts from the rate at the end of the last, by the implicit part of Kennedy and Carpenter's ARK4(3)6L[2]SA
 (2003). Its stages are of second order, which keeps pressures and moving boundary values accurate. At the start and
 after a switch there is no such rate, and Hairer and Wanner's SDIRK (1996, table 6.5) makes the step.
+It also makes all steps of a stored amount H(u), whose rates it writes with the states of that step alone.
 """
 
 from __future__ import annotations
@@ -45,17 +46,30 @@ GOING_ON = Tableau(
 )
 
 
+class Past(NamedTuple):
+    """An earlier state, with its weight in a rate."""
+
+    weight: float
+    time: float
+    u: Array
+
+
 class Instant(NamedTuple):
-    """Dt(u) is ``shift`` u + ``offset`` + ``initial`` u(0)."""
+    """Dt(u) is ``shift`` u + ``offset`` + ``initial`` u(0).
+
+    For a stored amount H(u), the offset's part from the ``past`` is taken state by state, and the rest is linearised
+    about the first of them.
+    """
 
     time: float
     shift: float
     offset: Array
     initial: float = 0.0
+    past: tuple[Past, ...] = ()
 
 
 class State(NamedTuple):
-    """The last three have an entry for each of the goal's terms.
+    """``integrands``, ``integrals`` and ``values`` have an entry for each of the goal's terms.
 
     At time 0, ``u`` is only near to the initial value. So the ``rate`` is first known after two steps.
     """
@@ -66,6 +80,7 @@ class State(NamedTuple):
     integrands: Array
     integrals: Array
     values: Array
+    last_stage: Instant | None = None
 
 
 class StepTooLong(Exception):
@@ -76,6 +91,10 @@ class Stepper(Protocol):
     """The stationary problem of a stage, on flat arrays."""
 
     readings: Readings
+    stores: bool  # the forms hold an amount that is not linear in u
+
+    def check_sweep(self, states: list[Array], size: float) -> None:
+        """Raise ``StepTooLong`` if the equations have a feature between the states of a step."""
 
     def solve(self, instant: Instant, guess: Array, before: Array) -> Array:
         """Solve for a stage, or raise ``StepTooLong``. ``before`` is u at the step's start."""
@@ -93,7 +112,7 @@ def step(stepper: Stepper, state: State, end: float, size: float, *, after_switc
     With the tableau (e, A) and the rate r at its start, the stages U have the rates A⁻¹ (U - u - size e r) / size.
     """
     is_first = state.time == 0
-    if after_switch or state.rate is None:
+    if after_switch or state.rate is None or stepper.stores:
         tableau = STARTING
         rate = 0 * state.u
     else:
@@ -105,19 +124,27 @@ def step(stepper: Stepper, state: State, end: float, size: float, *, after_switc
     u = state.u
     last_node = 0.0
     integrands = []
+    times = [JUST_BEFORE * state.time]
+    states = [u]
     for i, weights in enumerate(tableau.inverse / size):
         node = tableau.nodes[i]
         time = min(state.time + size * node, JUST_BEFORE * end)
         offset = weights.dot(changes)
-        instant = Instant(time, shift, offset, -weights.sum() if is_first else 0.0)
+        past: tuple[Past, ...] = ()
+        if stepper.stores:
+            past = tuple(map(Past, [0.0 if is_first else -weights.sum(), *weights], times, states))
+        instant = Instant(time, shift, offset, -weights.sum() if is_first else 0.0, past)
         u = stepper.solve(instant, u + size * (node - last_node) * rate, state.u)
         last_node = node
+        times.append(time)
+        states.append(u)
         changes[i] += u
         stage_rate = shift * u + offset
         if tableau is GOING_ON:
             rate = stage_rate
         integrands.append(stepper.terms(When.RUNNING))
+    stepper.check_sweep(states, size)
     mean = tableau.explicit[-1] * state.integrands + tableau.implicit[-1].dot(integrands)
     integrals = state.integrals + size * mean
     values = stepper.terms(When.NOW) if reads else 0 * integrals
-    return State(end, u, None if is_first else stage_rate, integrands[-1], integrals, values)
+    return State(end, u, None if is_first else stage_rate, integrands[-1], integrals, values, instant)

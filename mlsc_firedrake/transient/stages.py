@@ -15,6 +15,7 @@ from mlsc_firedrake.solvers.discretisation import Discretisation
 from mlsc_firedrake.solvers.newton import newton_iterates
 
 from .builder import StageForms, TransientFormBuilder
+from .nonlinear.damping import damped_newton
 from .readings import When
 from .scheme import Instant, StepTooLong
 
@@ -40,6 +41,8 @@ class StageSolver:
         self.forms = forms
         self.builder = builder
         self.readings = forms.readings
+        self.stores = bool(forms.rates.past)
+        self._sweeps = forms.sweeps()
         self._terms = {when: np.flatnonzero(is_read).tolist() for when, is_read in self.readings.is_read.items()}
         self._boundary_moves = builder.boundary_moves(forms)
 
@@ -54,12 +57,15 @@ class StageSolver:
         return flat(self.operators.u)
 
     def hold(self, instant: Instant, u: Array) -> None:
-        self.builder.hold(self.forms, instant)
+        self.forms.rates.hold(instant)
         assign(self.operators.u, u)
 
     def residual(self, instant: Instant, u: Array) -> Array:
         self.hold(instant, u)
         return flat(self.operators.residual()) * self.operators.free
+
+    def check_sweep(self, states: list[Array], size: float) -> None:
+        self._sweeps.check(states, size)
 
     def terms(self, when: When) -> Array:
         values = np.zeros(self.readings.term_count)
@@ -82,14 +88,17 @@ class StageSolver:
 
     def solve(self, instant: Instant, guess: Array, before: Array) -> Array:
         operators = self.operators
-        self.builder.hold(self.forms, instant)
+        self.forms.rates.hold(instant)
         if self._boundary_moves:
             self._boundary_values = operators.boundary_values()
         u = np.where(operators.free, guess, self._boundary_values)
         try:
             with self.factor_for(instant.shift):
-                step = self.jacobian.solve(self.jacobian.residual_at(u))
-                u = u - step if self.is_constant else self._iterate(u, step, before)
+                if self.stores and not self.is_constant:
+                    u = damped_newton(self.jacobian, u, before, self.rtol)
+                else:
+                    step = self.jacobian.solve(self.jacobian.residual_at(u))
+                    u = u - step if self.is_constant else self._iterate(u, step, before)
         except SampleError as error:
             raise StepTooLong(error.cause) from error
         assign(operators.u, u)

@@ -24,13 +24,15 @@ class StepEstimator(DecayEstimator):
         cells = self.cells
         forms = self.operators.forms
         assert isinstance(forms, StageForms)
-        rate = cells.gather(forms.offset)
+        earlier = {function: cells.gather(function) for function in (forms.rates.offset, *forms.rates.past)}
         residual = cells.gather(self.operators.residual())
         cells.scatter(self.lowered, forms.u)
-        cells.scatter({i: part - on_cells(self.details[i][0], part) for i, part in rate.items()}, forms.offset)
+        for function, parts in earlier.items():
+            cells.scatter({i: part - on_cells(self.details[i][0], part) for i, part in parts.items()}, function)
         self.lowered_residual = difference(cells.gather(self.operators.residual()), residual)
         cells.scatter(self.u, forms.u)
-        cells.scatter(rate, forms.offset)
+        for function, parts in earlier.items():
+            cells.scatter(parts, function)
 
 
 class SpatialError:
