@@ -16,7 +16,6 @@ from ufl.algorithms import expand_derivatives
 from mlsc_firedrake.backend import dirichlet, patches
 from mlsc_firedrake.backend.dial import Dial
 from mlsc_firedrake.backend.types import Expr
-from mlsc_firedrake.backend.vectors import assign
 from mlsc_firedrake.core.layout import Layout
 from mlsc_firedrake.core.numerics import Array, on_any_rank
 from mlsc_firedrake.errors import InputError
@@ -39,7 +38,6 @@ from mlsc_firedrake.problem import Transient
 from .nonlinear.storage import SECOND_DERIVATIVE, Dials, Rates
 from .nonlinear.sweeps import Sweeps, features_of
 from .readings import Readings, When
-from .scheme import Instant
 from .timeline import Timeline
 
 RUNNING = "mlsc_over_time"  # in the metadata of an integral

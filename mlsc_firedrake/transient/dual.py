@@ -57,6 +57,7 @@ class Dual:
         self._table = stages.readings.weights(of_entries)
         self._running = np.zeros(stages.readings.term_count)
         self._slope = np.zeros(len(stages.operators.free))  # of the later readings, by the present state
+        self._carried = 0.0  # what the present state's error changes in them
 
     def step_back(self, interval: Interval) -> None:
         """Apply the adjoint of the starting scheme, with the Jacobian frozen in the step's middle.
@@ -90,28 +91,41 @@ class Dual:
             by_offset[i] = of_offset - flat(operators.adjoint(stages.forms.rates.offset))
         self.z = duals.sum(axis=0)
         on_start = -inverse.sum(axis=1)  # the weight of the step's start in each stage's offset
+        comm = stages.jacobian.comm
+        carried_on = self._carried
         if stages.stores:
             of_terms = on_start[-1] * now + size * (on_start @ STARTING.implicit[-1]) * self._running
-            self._slope = self._by_stored_start(interval, on_start @ duals, of_terms) * operators.free
+            self._pass_storage(interval, on_start @ duals, of_terms)
         else:
             self._slope = on_start @ by_offset * operators.free
-
-        comm = stages.jacobian.comm
-        carried = over_ranks(comm, later @ interval.errors[1] - self._slope @ interval.errors[0])
-        self.shares.append(carried + (now + self._running) @ interval.gained)
+            self._carried = over_ranks(comm, self._slope @ interval.errors[0])
+        self.shares.append(carried_on - self._carried + (now + self._running) @ interval.gained)
         self.gross += over_ranks(comm, (np.abs(at_end[0]) + np.abs(throughout[0])) @ np.abs(interval.u[1]))
         self.weights = now + size * self._running
         if interval.start == 0:
             self.weights += self._table[0] * is_read[When.START]
 
-    def _by_stored_start(self, interval: Interval, z: Array, weights: Array) -> Array:
-        """Return the derivative of these terms less F(u; z) by the offset, with H linearised at the step's start."""
-        operators = self.stages.operators
-        offset = self.stages.forms.rates.offset
-        instant, u = interval.at(1, interval.shift)
-        self.stages.hold(instant._replace(past=instant.past[::-1]), u)
+    def _pass_storage(self, interval: Interval, z: Array, weights: Array) -> None:
+        """Find how these terms less F(u; z) change with what is stored at the step's start.
+
+        The error there counts by the difference of H itself, which H' would overstate beside a latent heat.
+        """
+        stages = self.stages
+        operators = stages.operators
+        offset = stages.forms.rates.offset
+        before, after = interval.u
+        time = JUST_BEFORE * interval.start
+
+        def lagrangian(error: Array) -> float:
+            past = Past(-1.0, time, before), Past(1.0, time, before + error)
+            residual = stages.residual(Instant(JUST_BEFORE * interval.end, 0.0, error, 0.0, past), after)
+            terms = sum(weights[n] * operators.goal(n) for n in np.flatnonzero(weights).tolist())
+            return terms - over_ranks(stages.jacobian.comm, z @ residual)
+
+        self._carried = lagrangian(interval.errors[0]) - lagrangian(0 * before)
         assign(operators.z, z)
-        return flat(operators.goal_derivative(weights, offset)) - flat(operators.adjoint(offset))
+        slope = flat(operators.goal_derivative(weights, offset)) - flat(operators.adjoint(offset))
+        self._slope = slope * operators.free
 
     def _sources(self, interval: Interval, share: float, weights: Array) -> Array:
         """Return the derivatives of these terms by u, and by the offset."""
@@ -119,4 +133,6 @@ class Dual:
         if not weights.any():
             return np.zeros((2, len(self._slope)))
         stages.hold(*interval.at(share, interval.shift))
-        return np.array([flat(stages.operators.goal_derivative(weights, by)) for by in (None, stages.forms.rates.offset)])
+        return np.array(
+            [flat(stages.operators.goal_derivative(weights, by)) for by in (None, stages.forms.rates.offset)]
+        )

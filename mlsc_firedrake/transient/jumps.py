@@ -48,7 +48,7 @@ class Jumps:
         def stored(weights: list[float], initial: float, rest: Array | float = 0.0) -> Array:
             """Do so for a weighted sum of the stride's states, from the last one back."""
             past = [Past(w, JUST_BEFORE * s.time, s.u) for w, s in zip(weights, (after, middle, before), strict=False)]
-            return mass_times(sum(state.weight * state.u for state in past) + rest, initial, *past)
+            return mass_times(np.dot(weights, [state.u for state in past]) + rest, initial, *past)
 
         at_rest = self.stepper.residual(Instant(time, 0.0, 0 * after.u), after.u)
         is_first = before.time == 0

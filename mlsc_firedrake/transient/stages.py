@@ -7,10 +7,12 @@ from contextlib import contextmanager
 from itertools import islice
 
 import numpy as np
+from ufl.classes import Condition
 
 from mlsc_firedrake.backend.vectors import assign, flat
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.errors import SampleError
+from mlsc_firedrake.formulas.expressions import holds, integrands, nodes_of_type
 from mlsc_firedrake.solvers.discretisation import Discretisation
 from mlsc_firedrake.solvers.newton import newton_iterates
 
@@ -42,6 +44,7 @@ class StageSolver:
         self.builder = builder
         self.readings = forms.readings
         self.stores = bool(forms.rates.past)
+        self._switches = holds(nodes_of_type(integrands(forms.residual.integrals()), Condition), forms.u)
         self._sweeps = forms.sweeps()
         self._terms = {when: np.flatnonzero(is_read).tolist() for when, is_read in self.readings.is_read.items()}
         self._boundary_moves = builder.boundary_moves(forms)
@@ -54,7 +57,8 @@ class StageSolver:
         self._boundary_values = self.operators.boundary_values()
         if needs_start or not self.is_constant:
             self.forms.set_initial_guess()
-        return flat(self.operators.u)
+        self._start = flat(self.operators.u)
+        return self._start
 
     def hold(self, instant: Instant, u: Array) -> None:
         self.forms.rates.hold(instant)
@@ -106,7 +110,11 @@ class StageSolver:
 
     @np.errstate(all="ignore")
     def _iterate(self, u: Array, step: Array, before: Array) -> Array:
-        """Stop Newton's method once what is left is small beside the change since the step's start."""
+        """Stop Newton's method once what is left is small beside the change since the step's start.
+
+        Where a source jumps in u, a stage may have no solution, and the iteration cycles about the jump. That will do
+        once the step is so short that the cycle is small beside the change since time 0.
+        """
         norm = self.jacobian.norm
         level = norm(u)
         factorings = 0
@@ -123,4 +131,6 @@ class StageSolver:
             factorings += not is_fast
             if factorings > MAX_FACTORINGS or not left < np.inf:
                 break
+        if self._switches and iterate.size <= self.rtol * norm(iterate.u - self._start):
+            return iterate.u - iterate.step / 2
         raise SampleError("Newton's method did not converge")

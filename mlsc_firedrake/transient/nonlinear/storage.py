@@ -164,7 +164,9 @@ class Rates:
         first = self.past[0]
         zero = dials.weights[2]
         start = self.start
-        if not ufl.domain.extract_domains(start):  # a gradient needs a mesh, and UFL would evaluate a function of a plain zero
+        if not ufl.domain.extract_domains(
+            start
+        ):  # a gradient needs a mesh, and UFL would evaluate a function of a plain zero
             start = start + zero * first
         rate = dials.weights[0] * amount + dials.weights[1] * at(start, zero)
         rest = self.offset

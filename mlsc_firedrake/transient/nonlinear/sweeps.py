@@ -14,9 +14,15 @@ from ufl.algorithms import expand_derivatives
 from mlsc_firedrake.backend.types import Expr
 from mlsc_firedrake.backend.vectors import dof_count
 from mlsc_firedrake.core.numerics import Array, on_any_rank
-from mlsc_firedrake.formulas.expressions import holds, integrands, is_time_derivative, nodes_of_type, rewritten, terminals
+from mlsc_firedrake.formulas.expressions import (
+    holds,
+    integrands,
+    is_time_derivative,
+    nodes_of_type,
+    rewritten,
+    terminals,
+)
 from mlsc_firedrake.formulas.in_unknown import (
-    COMPARISONS,
     dependents,
     is_plainly_monotone,
     only_component,
