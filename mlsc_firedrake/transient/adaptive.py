@@ -31,7 +31,7 @@ from mlsc_firedrake.spatial.refinement import combined_indicators
 from .builder import TransientFormBuilder
 from .estimator import GROSS_ROUND_OFF, TransientEstimate, TransientEstimator
 from .march import March, persistently
-from .scheme import GAMMA, Instant
+from .scheme import GAMMA, Instant, StepTooLong
 from .stages import StageSolver
 from .timeline import Steps, Timeline
 
@@ -179,12 +179,20 @@ class AdaptiveTransientSolver(AdaptiveSolver):
         size = self.last_plan.steps.times[1] / 2
         shift = 1 / (GAMMA * size)
         zeros = np.zeros(len(self.operators.free))
-        stages.hold(Instant(size, shift, zeros, -shift), zeros)
+        instant = Instant(size, shift, zeros, -shift)
+        nearby = None
+        if stages.stores:  # the stationary solver's Newton method is not damped
+            start = stages.begin(MIN_NEWTON_RTOL, needs_start=True)
+            with suppress(StepTooLong):
+                nearby = stages.solve(instant, start, start)
+        stages.hold(instant, zeros)
         terms = Goals(stages.builder, Layout(None, ((len(stages.forms.goals),),)))
         terms.is_derived = False
         stationary = AdaptiveSolver(self.discretisation, replace(self.quantity, goals=terms))
         stationary.audit_mesh = self.audit_mesh
+        stationary.nearby = nearby
         solved = stationary.solve(step.y, look_finer=False)
+        stationary.nearby = None
         return stages.readings.spread(stationary.mismatch(solved))
 
 

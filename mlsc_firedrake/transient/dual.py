@@ -96,6 +96,8 @@ class Dual:
         if stages.stores:
             of_terms = on_start[-1] * now + size * (on_start @ STARTING.implicit[-1]) * self._running
             self._pass_storage(interval, on_start @ duals, of_terms)
+            # A large capacity magnifies the round-off of u.
+            self.gross += over_ranks(comm, np.abs(on_start) @ np.abs(by_offset) @ np.abs(interval.u[1]))
         else:
             self._slope = on_start @ by_offset * operators.free
             self._carried = over_ranks(comm, self._slope @ interval.errors[0])
