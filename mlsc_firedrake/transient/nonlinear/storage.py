@@ -142,7 +142,9 @@ class Rates:
     def _missed(self, threshold: Threshold) -> Expr:
         """Return Dt(χ (u - b)) - χ Dt(u), in the threshold's component. The root b is that of the present stage."""
         component, root, indicator = threshold
-        rate = ufl.replace(component, {self.u: self.of_u})
+        # Without a past both terms leave out the offset, so that the derivative by it is still the capacity.
+        of_u = ufl.replace(self.of_u, {self.offset: ufl.min_value(self.dials.past_count, 1) * self.offset})
+        rate = ufl.replace(component, {self.u: of_u})
         missed = self._rate_of(indicator * (component - root), at_present_time=True) - indicator * rate
         if not self.u.ufl_shape:
             return missed
