@@ -15,6 +15,7 @@ from mlsc_firedrake.core.numerics import on_any_rank
 from mlsc_firedrake.errors import InputError
 from mlsc_firedrake.forms.builder import current_draft
 from mlsc_firedrake.forms.known import Lifting
+from mlsc_firedrake.formulas.balances import balancing_place
 from mlsc_firedrake.formulas.expressions import split_symbols
 from mlsc_firedrake.solvers.diffusivity import equation_signs
 
@@ -52,7 +53,8 @@ def reaction(u: Expr, direction: Any, markers: int | str | Sequence[int]) -> ufl
     draft = current_draft.get()
     if draft is None or draft.residual is None:
         raise InputError("reaction() belongs in a problem's goal(), since it needs the residual and the supports")
-    weights = _weights(u, draft.u, direction)
+    given = _weights(u, draft.u, direction)
+    weights = {balancing_place(draft.residual, draft.u, place): weight for place, weight in given.items()}
     space = draft.u.function_space()
     lifting = Lifting(space)
     signs = np.ones(lifting.ufl_shape)
