@@ -14,6 +14,7 @@ from mlsc_firedrake.core.numerics import Array, largest, on_any_rank
 from mlsc_firedrake.forms.forms import Forms
 from mlsc_firedrake.forms.quadrature import degree_cap, even_points, ordinary_rule
 from mlsc_firedrake.formulas.expressions import holds, integrands, nodes
+from mlsc_firedrake.formulas.hidden import Formula
 from mlsc_firedrake.formulas.pointwise import NotAFormula, Pointwise
 from mlsc_firedrake.formulas.stiffness import generic_stiffness
 from mlsc_firedrake.meshes.data_scan import (
@@ -71,16 +72,18 @@ class Scanner:
         return any(self._resolve(self.first_mesh, self._moving, point.y) is not self.first_mesh for point in trials)
 
     def has_rough_coefficient(self) -> bool:
-        """Tell whether the principal part holds a narrow formula, a switch, or data that were probed."""
+        """Tell whether the principal part holds a switch, a formula that is nearly one, or data that were probed."""
         forms = self.forms
-        rough = {formula for _, formula in self.data}
-        rough.update(function for n, function in enumerate(forms.functions()) if self.traits.data.probed[n])
-        if not (rough or self.traits.rules.has_jumps):
+        probed = {function for n, function in enumerate(forms.functions()) if self.traits.data.probed[n]}
+        formulas = {formula for _, formula in self.data}
+        if not (probed or formulas or self.traits.rules.has_jumps):
             return False
-        coefficient = generic_stiffness(forms.residual, forms.u)
-        return any(
-            node in rough or isinstance(node, c.Condition) for node in nodes(integrands(coefficient.integrals()))
-        )
+        coefficient = list(nodes(integrands(generic_stiffness(forms.residual, forms.u).integrals())))
+        if any(node in probed or isinstance(node, c.Condition) for node in coefficient):
+            return True
+        y = self.builder.parameters.typical()
+        region = self._region(self.first_mesh, y)
+        return any(region.is_steep(Formula(node, {self.builder.y: y})) for node in coefficient if node in formulas)
 
     def resolve(self, mesh: NestedMesh, y: Array) -> NestedMesh:
         """Refine until quadrature sees every feature at y. Return the same mesh if it already does."""

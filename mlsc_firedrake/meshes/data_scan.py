@@ -157,6 +157,17 @@ class Region:
             break
         return result
 
+    def is_steep(self, formula: Formula) -> bool:
+        """Tell whether a formula may make half of its whole change in a quarter of a cell's width."""
+        pieces = self.inside
+        bounds = formula.range(*pieces.boxes())
+        ends = self.comm.allgather((bounds.low.min(initial=np.inf), bounds.high.max(initial=-np.inf)))
+        change = max(high for _, high in ends) - min(low for low, _ in ends)
+        for _ in range(2 * pieces.dimension):
+            pieces = pieces[bounds.width >= change / 2].halved()
+            bounds = formula.range(*pieces.boxes())
+        return on_any_rank(self.comm, np.any(bounds.width >= change / 2) and change > 0)
+
     def too_narrow(self, marked: Array, cells: int) -> InputError:
         """Say where the data have a feature that so many cells still miss."""
         centres = self.inside[marked[self.inside.cells]].points(np.zeros((1, self.inside.dimension)))
