@@ -15,7 +15,7 @@ from mlsc_firedrake.backend.dial import Dial
 from mlsc_firedrake.backend.dirichlet import boundary_value
 from mlsc_firedrake.backend.types import Datum, Expr
 from mlsc_firedrake.core.layout import Layout
-from mlsc_firedrake.formulas.expressions import integrands, terminals
+from mlsc_firedrake.formulas.expressions import holds, integrands, nodes_of_type, terminals
 
 from .known import Auxiliary, KnownFunction, Lifting
 
@@ -50,9 +50,11 @@ class Forms:
         return self.bcs == self.conditions and self.is_linear(self.residual)
 
     def is_linear(self, form: ufl.Form) -> bool:
-        """Tell whether a form is affine in u."""
+        """Tell whether a form is affine in u. A term that u switches on has no derivative to show it."""
         if self.u not in form.coefficients():
             return True
+        if holds(nodes_of_type(integrands(form.integrals()), ufl.classes.Condition), self.u):
+            return False
         derivative = expand_derivatives(fd.derivative(form, self.u))
         return self.u not in derivative.coefficients()
 

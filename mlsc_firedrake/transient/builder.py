@@ -32,7 +32,6 @@ from mlsc_firedrake.formulas.expressions import (
     nodes,
     rewritten,
 )
-from mlsc_firedrake.formulas.in_unknown import rough_nodes
 from mlsc_firedrake.problem import Transient
 
 from .nonlinear.storage import SECOND_DERIVATIVE, Dials, Rates
@@ -55,17 +54,12 @@ class StageForms(Forms):
     readings: Readings
     features: list[Expr]
 
-    def has_linear_equations(self) -> bool:
-        """A source that u switches on has no derivative to show it."""
-        return super().has_linear_equations() and not rough_nodes(integrands(self.residual.integrals()), self.u)
-
     def sweeps(self) -> Sweeps:
         return Sweeps(self.features, self.u, self.readings.times[-1])
 
 
 class TransientFormBuilder(FormBuilder):
     problem_type = Transient
-    method_names = ("residual", "goal", "boundary_conditions", "deformation", "initial_value")
 
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)

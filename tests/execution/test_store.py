@@ -90,7 +90,9 @@ def test_a_resumed_run_reads_its_shared_meshes(tmp_path, monkeypatch, name, tole
         shutil.rmtree(tmp_path / "samples", ignore_errors=True)
         steps.clear()
         result = mlsc.solve(CASES[name].problem(), tolerance=tolerance, store=tmp_path)
-        return (result.mean, result.error_estimate, result.solves), [kind.__name__ for kind in steps].count("step_towards")
+        return (result.mean, result.error_estimate, result.solves), [kind.__name__ for kind in steps].count(
+            "step_towards"
+        )
 
     first, taken = run()
     assert taken > 0

@@ -89,3 +89,18 @@ def test_the_time_above_a_limit_that_the_first_steps_pass_over():
     t = np.linspace(0, 4, 400_001)
     sample = mlsc.solve_sample(Pulse(), [1.0], tolerance=0.01)
     assert sample.converged and sample.value == pytest.approx(4 * np.mean(t * np.exp(-t) > 0.36), abs=0.01)
+
+
+@pytest.mark.parametrize("method", ["auto", "plain"])
+def test_a_source_that_the_solution_switches_on(method):
+    """The load doubles where u > 0.1, from x = a to 1 - a. A unit of it at x adds x (1 - x) / 2 to the goal."""
+
+    def load(self, u, y):
+        return y[0] * conditional(u > 0.1, 2, 1)
+
+    def exact(y):
+        a = (1 - np.sqrt(1 - 0.6 / y)) / 3  # from u(a) = y (1 - a) a - y a^2 / 2
+        return y * (1 / 6 - a**2 / 2 + a**3 / 3)
+
+    result = mlsc.solve(variant(Loaded, load=load), relative_tolerance=5e-3, method=method)
+    assert_right(result, mean_of(exact))
