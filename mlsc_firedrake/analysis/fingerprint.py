@@ -17,6 +17,7 @@ from mlsc_firedrake.backend.types import Datum, Expr, Mesh
 from mlsc_firedrake.core.fingerprints import Fingerprint, code_fingerprint
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.forms.known import Auxiliary, KnownFunction
+from mlsc_firedrake.forms.members import base_of, members_of
 from mlsc_firedrake.settings import Spatial
 
 from .problem_analysis import ProblemAnalysis
@@ -66,9 +67,10 @@ def _sections(analysis: ProblemAnalysis) -> Iterator[tuple[str, Iterable[Any]]]:
                 yield FORMS, _values(datum)
     yield FORMS, [*traits.data.scan, *map(np.array, builder.facts.values())]
     # What one mesh and two points show of copied data is not all of it. So then the code counts, and all that it uses.
-    names = list(builder.method_names) if holds_copies else []
-    if goals.has_users_function:
-        names.append("derived_goals")
+    names = ["derived_goals"] if goals.has_users_function else []
+    if holds_copies:
+        base = base_of(builder.problem)
+        names = [name for name in members_of(builder.problem) if callable(getattr(base, name)) and name != "mesh"]
     yield "the problem's code or variables", code_fingerprint(builder.problem, names)
 
 

@@ -26,7 +26,6 @@ MAX_COUNT = 200  # of eigenvalues
 class EigenFormBuilder(FormBuilder):
     problem: Eigenproblem
     problem_type = Eigenproblem
-    method_names = ("stiffness", "mass", "boundary_conditions", "deformation")
 
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)

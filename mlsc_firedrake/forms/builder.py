@@ -41,7 +41,6 @@ class Draft:
     conditions: Callable[[], list[fd.DirichletBC | fd.EquationBC]]
     residual: ufl.Form | None = None
     random_fields: dict[Any, Any] = field(default_factory=dict)
-    rate: Expr | None = None  # what stands for Dt(u)
 
 
 current_draft: ContextVar[Draft | None] = ContextVar("current_draft", default=None)
@@ -55,7 +54,6 @@ class FormBuilder:
     """
 
     problem_type: type[Problem] = Problem
-    method_names: tuple[str, ...] = ("residual", "goal", "boundary_conditions", "deformation", "initial_guess")
     min_dofs = 0  # that a mesh must have
 
     def __init__(self, problem: Problem, parameters: Parameters, first: Mesh, goal_space: GoalSpace = NUMBERS) -> None:

@@ -214,7 +214,7 @@ class AdaptiveSolver:
                 return self.solve(y, look_finer=look_finer)
             # For a shared mesh, y is not that of the sample that asked for it.
             raise type(error)(error.cause, tuple(y.tolist())) from error.__cause__
-        step = self.step(estimate)
+        step = self.as_step(estimate)
         if not (look_finer and self.operators.has_unsettled_data):
             return step
         self._finer = self._finer or self.on(self.mesh.refine_uniformly(), y)
@@ -225,7 +225,7 @@ class AdaptiveSolver:
     def _stays_definite(self) -> bool:
         return stays_definite(self.discretisation)
 
-    def step(self, estimate: Estimate) -> AdaptiveStep:
+    def as_step(self, estimate: Estimate) -> AdaptiveStep:
         """Record the sample that has just been solved."""
         space = self.operators.space
         linear_solver = self.discretisation.jacobian.linear_solver

@@ -172,7 +172,7 @@ class SharedMeshes:
             if value is not None and np.all(np.abs(value - better) <= MAX_LOW_DEGREE_ERROR * sizes):
                 error_of_better = np.maximum(first.reliability, 1) * first.estimate.error
                 solver.borrowed = BorrowedEstimator(len(mesh.roots), value, better, error_of_better)
-                step = replace(solver.step(solver.borrowed(value)), is_borrowed=True)
+                step = replace(solver.as_step(solver.borrowed(value)), is_borrowed=True)
                 self._latest = {step: solver}
                 self.solver(step)
                 return [step]

@@ -170,8 +170,8 @@ class AdaptiveTransientSolver(AdaptiveSolver):
     def _estimate_with(self, steps: Steps) -> TransientEstimate:
         return self.estimator(self._march(steps, counts_jumps=not self.traits.equation.is_definite))
 
-    def step(self, estimate: Estimate) -> AdaptiveStep:
-        return replace(super().step(estimate), plan=self.last_plan, solution=None)
+    def as_step(self, estimate: Estimate) -> AdaptiveStep:
+        return replace(super().as_step(estimate), plan=self.last_plan, solution=None)
 
     def mismatch(self, step: AdaptiveStep) -> Array:
         """Audit one stage from the initial value, as the stationary problem that it is."""
