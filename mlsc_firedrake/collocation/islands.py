@@ -28,6 +28,7 @@ class Hits(NamedTuple):
     points: list[Point]
     sizes: Array
     error: Array
+    has_lone_hit: bool = False  # whether that error is mostly the allowance for a peak beside one
 
 
 class IslandSearch:
@@ -45,15 +46,18 @@ class IslandSearch:
         self.opposites: dict[int, tuple[Point, Sample]] = {}  # by the row of the point that they are opposite to
         self.foreseen: Array | None = None  # the averages of r^power over dense pairs, by a surrogate of the integrals
 
-    def search(self, level: int, pairs: int, leeway: float, solved: list[Sample], tolerance: Array) -> None:
-        """Solve at the points that so many ordinary pairs leave to visit. The check has ``solved`` these samples."""
+    def search(
+        self, level: int, pairs: int, leeway: float, solved: list[Sample], tolerance: Array, growth: int
+    ) -> None:
+        """Solve at ``growth`` times the points that so many pairs leave to visit, beside the ``solved`` samples."""
         if level != self.level:
             self.level = level
             self.points = []
             self.samples = []
             self.opposites = {}
         seed = self.tails.seed
-        scores = search.stratified_scores(seed, self.task.parameters.dimension, self._count(pairs, solved))
+        count = max(growth * self._count(pairs, solved), len(self.points))
+        scores = search.stratified_scores(seed, self.task.parameters.dimension, count)
         points, samples = self._solve(f"search {seed}", np.arange(len(scores)), scores, leeway)
         self.points = points
         self.samples = samples
@@ -66,13 +70,13 @@ class IslandSearch:
             self._foresee(solved + samples)
 
     def _count(self, pairs: int, solved: list[Sample]) -> int:
-        """Return how many points to search at, which is never fewer than before."""
+        """Return how many points to search at, at first."""
         telescope = self.telescope
         spent = sum(telescope.points_on(k) * telescope.work(k) for k in range(telescope.finest + 1))
         spent += sum(sample.work for sample in solved)
         typical = next(sample for sample in solved if not sample.has_failed)
         count = min(search.points_to_find(self.task) - pairs, search.affordable(self.task, typical, spent))
-        return max(int(count), len(self.points))
+        return int(count)
 
     def _solve(self, name: str, rows: Array, scores: Array, leeway: float) -> tuple[list[Point], list[Sample]]:
         points = self.task.parameters.at_scores((f"{name} {row}" for row in rows), scores, leeway)
@@ -109,7 +113,7 @@ class IslandSearch:
         excess = search.excess_limit(sizes**power, ordinary.max(axis=0), unseen)
         every_size = np.vstack([sizes, ordinary ** (1 / power)])
         peak = search.fringe_share(len(every_size)) * search.standing_out(every_size) ** power
-        return Hits(self.points, sizes, np.maximum(error, excess + peak))
+        return Hits(self.points, sizes, np.maximum(error, excess + peak), bool(np.any(peak > excess)))
 
     def _sizes(self) -> Array:
         """Return the size of the residual at each point, or of its sum with that at the opposite one."""

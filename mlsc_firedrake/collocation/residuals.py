@@ -30,6 +30,7 @@ from mlsc_firedrake.multilevel.telescope import Telescope
 from .islands import IslandSearch
 
 MIN_PAIRS = 8  # of ordinary points in a check
+SEARCH_GROWTHS = (1, 2, 4, 8)  # more points tell whether a lone hit is the fringe of a peak, or of a regular tail
 MIN_CHEAP_PAIRS = 16  # the same if they are cheap: on a shared mesh, and with no estimate or no PDE
 CHEAP_SHARE = 0.5  # of a node's work, below which a sample of the check is cheap
 EARLY_CHECK_POINTS = 64  # a grid of so many points has cost about as much as the smallest check
@@ -62,6 +63,7 @@ class Check(NamedTuple):
     worst: list[Point]  # where the residual is largest
     least_sure: Point  # the point in the tails with the largest sum of residual and spatial error
     visits: int  # the ordinary pairs and the points of the search, each of which may hit an island
+    has_lone_hit: bool
 
 
 class Checker:
@@ -85,8 +87,12 @@ class Checker:
         check = self._judge(draw)
         if any(check.error > tolerance):
             return check
-        self.islands.search(draw.level, draw.pairs, draw.points[0].leeway, draw.samples, tolerance)
-        return self._judge(draw)
+        for growth in SEARCH_GROWTHS:
+            self.islands.search(draw.level, draw.pairs, draw.points[0].leeway, draw.samples, tolerance, growth)
+            check = self._judge(draw)
+            if all(check.error <= tolerance) or not check.has_lone_hit:
+                break
+        return check
 
     def recheck(self) -> Check | None:
         """Judge the present interpolant by the points that were last drawn, if any were. This solves nothing."""
@@ -153,7 +159,7 @@ class Checker:
         worst = [visited[row] for row in _first_largest(sizes)]
         doubts = (estimates + abs(in_tails)) / (error + np.sqrt(TINY))
         least_sure = points[count + _first_largest(doubts.max(axis=1)).item()]
-        return Check(level, draw, error, l2, worst, least_sure, pairs + len(hits.points))
+        return Check(level, draw, error, l2, worst, least_sure, pairs + len(hits.points), hits.has_lone_hit)
 
     def bulk_samples(self) -> list[Sample]:
         """Return the samples of the ordinary pairs and of the search, but for those that have failed."""
