@@ -35,6 +35,7 @@ REFINEMENT_RTOL = 1e-3  # of the solves after the first, which need only correct
 MAX_REFINEMENTS = 50
 SOLVED = 1e-6  # the share of the residual under which a further solve may fail
 LAST_STEP = 1e-3  # the same for the size of Newton's last step
+NEWTON_STEPS = 50  # PETSc's default
 RESTARTS = 4  # of an iteration that is slow but has met the user's tolerance
 MIN_KSP_RTOL = 1e-12  # stands in for an absolute tolerance
 UNKNOWN_TYPE = 86  # PETSc's error code
@@ -59,7 +60,10 @@ class FiredrakeSolver:
             snes_type = "ksponly"
         snes_defaults: dict[str, Any] = {"snes_type": snes_type}
         if forms.bounds:
+            space = forms.u.function_space()
+            nodes_across = space.dim() ** (1 / space[0].mesh().topological_dimension)
             snes_defaults["snes_vi_zero_tolerance"] = 0.0
+            snes_defaults["snes_max_it"] = NEWTON_STEPS + int(nodes_across)  # contact spreads by one node a step
         null_pivots = NULL_PIVOTS if options.get("pc_type", "lu") == "lu" else {}
 
         class SolverWithDefaults(fd.NonlinearVariationalSolver):
