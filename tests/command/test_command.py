@@ -33,7 +33,7 @@ def test_progress_goes_to_stderr_and_the_answer_first_to_stdout(tmp_path):
     figures, verdict, *_, levels = done.stdout.split("\n\n")
     assert figures.startswith("mean ")
     assert verdict.startswith("converged")
-    assert levels.splitlines()[1].split()[:3] == ["level", "spatial", "tol."]
+    assert levels.splitlines()[1].split()[:3] == ["level", "discretisation", "tol."]
 
 
 def test_a_file_from_windows_under_an_awkward_path(tmp_path):

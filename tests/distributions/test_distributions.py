@@ -55,7 +55,7 @@ def test_scipys_discrete_distributions_of_the_new_style(tmp_path):
 def assert_mean_and_saved_surrogate(distribution, f, exact, tmp_path):
     result = mlsc.collocate(f, distribution, relative_tolerance=1e-5)
     assert_right(result, exact)
-    assert result.solves < 600
+    assert result.solves < 600 + 277  # the search for islands takes the latter
     result.save(tmp_path)
     assert np.array_equal(mlsc.load(tmp_path).sample(9), result.sample(9))
 
