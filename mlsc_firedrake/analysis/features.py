@@ -22,6 +22,7 @@ from mlsc_firedrake.meshes.data_scan import (
     MAX_MISSED,
     MIN_VARIATION,
     RANDOM_TRIALS,
+    SNAPSHOTS,
     Region,
     Use,
     narrow_data,
@@ -36,6 +37,7 @@ from .traits import EquationTraits
 
 MAX_ADDED_CELLS = 50_000  # a feature that needs more is refused
 MAX_PROBE_ROUNDS = 12
+MAX_SNAPSHOTS = 1000
 
 
 class Scanner:
@@ -52,7 +54,9 @@ class Scanner:
         self.first_mesh = start.mesh
         y = self.builder.parameters.typical()
         geometry.move(y)
+        self._snapshots = SNAPSHOTS
         self.data = self._narrow_data(forms)
+        self._follow_paths(start.mesh, y)
         self._all_move = traits.dependence.moves or traits.dependence.rebuilds
         self._moving = self.data
         if not self._all_move:
@@ -61,7 +65,21 @@ class Scanner:
             self.first_mesh = self._resolve_functions(self._resolve_formulas(start.mesh, fixed, y), y)
 
     def _narrow_data(self, forms: Forms) -> list[tuple[Use, Expr]]:
-        return narrow_data(self.builder, forms, uses_of(forms, self.degree, lambda _: degree_cap(self.degree)))
+        uses = uses_of(forms, self.degree, lambda _: degree_cap(self.degree))
+        return narrow_data(self.builder, forms, uses, self._snapshots)
+
+    def _follow_paths(self, mesh: NestedMesh, y: Array) -> None:
+        """Take more snapshots for as long as they show a travelling feature in places that the earlier ones missed."""
+        while self.data and self._snapshots < MAX_SNAPSHOTS:
+            uses = uses_of(self.forms, self.degree, lambda _: degree_cap(self.degree))
+            denser = narrow_data(self.builder, self.forms, uses, 2 * self._snapshots)
+            if len(denser) == len(self.data):  # nothing depends on the time
+                return
+            seeing = self._resolve_formulas(mesh, self.data, y)
+            if seeing is mesh or self._resolve_formulas(seeing, denser, y) is seeing:
+                return
+            self._snapshots *= 2
+            self.data = denser
 
     def has_moving_features(self) -> bool:
         """Tell whether the first mesh misses a feature at one of a few points."""

@@ -108,8 +108,8 @@ class FormBuilder:
         guess = ask(self.problem, "initial_guess", u.function_space(), self.y)
         return Forms(u, draft.residual, goals, layout, conditions, guess, self._bounds(u))
 
-    def snapshots(self, formulas: list[Expr], forms: Forms) -> list[Expr]:
-        """Return formulas of the position and y alone that show what these data look like."""
+    def snapshots(self, formulas: list[Expr], forms: Forms, count: int) -> list[Expr]:
+        """Return formulas of the position and y alone that show what these data look like, at so many times."""
         return formulas
 
     def call(self, method: str, *args: Any) -> Any:

@@ -34,6 +34,7 @@ MAX_UNSEEN = 1e-3  # and that no point at all may see
 MIN_VARIATION = 1e-10  # of the data, relative to their level, that counts as a feature
 MARKED_SHARE = 0.1  # cells that hide so much of what the worst one does are refined with it
 RANDOM_TRIALS = 3  # points at which a feature that depends on y is looked for, beside the centre and the tails
+SNAPSHOTS = 12  # times at which a transient's data are looked at first
 ALGEBRAIC = (c.Division, c.Power, c.Ln)  # they may have a pole, which shows from afar
 SIMPLICES = {1: ufl.interval, 2: ufl.triangle, 3: ufl.tetrahedron}
 
@@ -72,12 +73,14 @@ def position_trial() -> Pointwise:
     return Pointwise(np.full((3, 1), 0.37))
 
 
-def narrow_data(builder: FormBuilder, forms: Forms, uses: dict[Use, list[Expr]]) -> list[tuple[Use, Expr]]:
+def narrow_data(
+    builder: FormBuilder, forms: Forms, uses: dict[Use, list[Expr]], snapshots: int = SNAPSHOTS
+) -> list[tuple[Use, Expr]]:
     """List the formulas of the position and y that could be narrow, each with its use."""
     data = []
     for use, expressions in uses.items():
         formulas = narrow_formulas(expressions, lambda node: isinstance(node, c.SpatialCoordinate), position_trial())
-        data += [(use, formula) for formula in builder.snapshots(formulas, forms)]
+        data += [(use, formula) for formula in builder.snapshots(formulas, forms, snapshots)]
     return data
 
 

@@ -40,7 +40,6 @@ from .readings import Readings, When
 from .timeline import Timeline
 
 RUNNING = "mlsc_over_time"  # in the metadata of an integral
-SNAPSHOTS = 12  # times at which data are searched for narrow features
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,13 +78,13 @@ class TransientFormBuilder(FormBuilder):
     def jacobian_moves(self, forms: Forms) -> bool:
         return holds(integrands(expand_derivatives(forms.jacobian()).integrals()), self.t)
 
-    def snapshots(self, formulas: list[Expr], forms: Forms) -> list[Expr]:
+    def snapshots(self, formulas: list[Expr], forms: Forms, count: int) -> list[Expr]:
         moving = [formula for formula in formulas if holds([formula], self.t)]
         if not moving:
             return formulas
         still = [formula for formula in formulas if not holds([formula], self.t)]
         ends = self.timeline(forms).first_steps().times
-        times = np.interp(np.linspace(0.5, len(ends) - 1, SNAPSHOTS), np.arange(len(ends)), ends)
+        times = np.interp(np.linspace(0.5, len(ends) - 1, count), np.arange(len(ends)), ends)
         return still + [ufl.replace(formula, {self.t: fd.Constant(time)}) for formula in moving for time in times]
 
     def running(self, form: ufl.Form, draft: Draft) -> ufl.Form:

@@ -103,3 +103,24 @@ def test_a_flash_between_the_times_of_the_scan(pulse):
             return u * dx
 
     assert_right(mlsc.solve(Flashed(), tolerance=0.01), 2.0)
+
+
+def test_a_narrow_source_is_seen_all_along_its_path():
+    class Welded(mlsc.Transient):
+        """An insulated bar gains the torch's heat, which is y in all."""
+
+        distribution = cp.Uniform(1, 3)
+        times = 1.0
+
+        def mesh(self, comm):
+            return fd.UnitIntervalMesh(2, comm=comm)
+
+        def residual(self, u, v, y, t):
+            torch = exp(-(((position(u)[0] - 0.1 - 0.8 * t) / 2e-3) ** 2)) / (2e-3 * np.sqrt(np.pi))
+            return (Dt(u) * v + inner(grad(u), grad(v)) - y[0] * torch * v) * dx
+
+        def goal(self, u, y, t):
+            return u * dx
+
+    sample = mlsc.solve_sample(Welded(), [2.0], tolerance=0.01)
+    assert sample.converged and sample.value == pytest.approx(2.0, abs=0.01)
