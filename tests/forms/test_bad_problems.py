@@ -74,13 +74,13 @@ def patchy(u, y):
         (
             String,
             {"residual": lambda self, u, v, y: poisson(u, v, 1.95 - y[0], 1)},
-            "coefficient turn negative",
+            "stiffness turns negative near x =",
             lambda y: y[0] > 1.95,
         ),
         (
             Plate,
             {"residual": lambda self, u, v, y: poisson(u, v, patchy(u, y), 1)},
-            "coefficient turn negative",
+            "stiffness turns negative near x =",
             lambda y: y[0] > 1.83,
         ),
         (String, {"residual": lambda self, u, v, y: poisson(u, v, 1, sqrt(1.95 - y[0]))}, "NaN", lambda y: y[0] > 1.95),
