@@ -64,15 +64,14 @@ class Scanner:
             fixed = [(use, formula) for use, formula in self.data if not holds([formula], self.builder.y)]
             self.first_mesh = self._resolve_functions(self._resolve_formulas(start.mesh, fixed, y), y)
 
-    def _narrow_data(self, forms: Forms) -> list[tuple[Use, Expr]]:
+    def _narrow_data(self, forms: Forms, density: int = 1) -> list[tuple[Use, Expr]]:
         uses = uses_of(forms, self.degree, lambda _: degree_cap(self.degree))
-        return narrow_data(self.builder, forms, uses, self._snapshots)
+        return narrow_data(self.builder, forms, uses, density * self._snapshots)
 
     def _follow_paths(self, mesh: NestedMesh, y: Array) -> None:
         """Take more snapshots for as long as they show a travelling feature in places that the earlier ones missed."""
         while self.data and self._snapshots < MAX_SNAPSHOTS:
-            uses = uses_of(self.forms, self.degree, lambda _: degree_cap(self.degree))
-            denser = narrow_data(self.builder, self.forms, uses, 2 * self._snapshots)
+            denser = self._narrow_data(self.forms, density=2)
             if len(denser) == len(self.data):  # nothing depends on the time
                 return
             seeing = self._resolve_formulas(mesh, self.data, y)

@@ -24,13 +24,13 @@ from mlsc_firedrake.backend.dial import Dial
 from mlsc_firedrake.backend.types import Expr
 from mlsc_firedrake.core.layout import Layout
 from mlsc_firedrake.formulas.expressions import holds, nodes, nodes_of_type, rewritten, terminals
+from mlsc_firedrake.formulas.in_unknown import COMPARISONS
 
 from .forms import Forms
 from .known import Lifting
 
 WIDTH = 1 / 30  # ε over the mean of |g|: a narrower one costs cells and steps, and a wider one sees less
 MIN_BASE = 1e-100  # of a root, which keeps its derivative finite
-COMPARISONS = (c.LT, c.LE, c.GT, c.GE)
 EXTREMES = (c.MinValue, c.MaxValue)
 PARTIAL = (c.Ln, c.Division, c.Power, c.Acos, c.Asin)  # they are not defined for every operand
 
