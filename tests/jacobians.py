@@ -6,8 +6,8 @@ import firedrake as fd
 from firedrake import avg, div, dot, dS, ds, dx, grad, inner, jump
 
 from mlsc_firedrake.assembly.matrices import matrix_assembler
-from mlsc_firedrake.backend.kernels import Assembly
-from mlsc_firedrake.backend.parloops import form_inputs
+from mlsc_firedrake.backend.loop_trees import form_inputs
+from mlsc_firedrake.kernels.assembly import Assembly
 
 
 def subdomains(mesh, x, c):

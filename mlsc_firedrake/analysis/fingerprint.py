@@ -10,9 +10,10 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from mlsc_firedrake.backend import dirichlet, dmplex, parloops
+from mlsc_firedrake.backend import dirichlet, dmplex
 from mlsc_firedrake.backend.arrays import cell_nodes, read, read_parts
 from mlsc_firedrake.backend.dial import Dial
+from mlsc_firedrake.backend.loop_trees import form_inputs
 from mlsc_firedrake.backend.types import Datum, Expr, Mesh
 from mlsc_firedrake.core.fingerprints import Fingerprint, code_fingerprint
 from mlsc_firedrake.core.numerics import Array
@@ -59,7 +60,7 @@ def _sections(analysis: ProblemAnalysis) -> Iterator[tuple[str, Iterable[Any]]]:
         for form in all_forms:
             subsets = [integral.subdomain_data() for integral in form.integrals()]
             yield FORMS, [form.signature(), [subset and subset.indices.tolist() for subset in subsets]]
-            for datum in parloops.form_inputs(form):
+            for datum in form_inputs(form):
                 if datum is forms.u or isinstance(datum, Dial):
                     yield FORMS, [datum is forms.u]
                     continue

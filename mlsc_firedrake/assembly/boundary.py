@@ -12,6 +12,7 @@ from mlsc_firedrake.backend import dirichlet
 from mlsc_firedrake.backend.arrays import modify, overwrite
 from mlsc_firedrake.backend.types import Space
 from mlsc_firedrake.core.numerics import Array
+from mlsc_firedrake.kernels.interpolation import interpolator
 
 
 class Boundary:
@@ -38,7 +39,7 @@ class Boundary:
 
     @cached_property
     def _data(self) -> list[Callable[[], Array | float]]:
-        return list(map(dirichlet.boundary_data, self.bcs))
+        return [dirichlet.boundary_data(bc, interpolator) for bc in self.bcs]
 
 
 def _columns(function: fd.Function, bc: fd.DirichletBC) -> Array:

@@ -12,11 +12,12 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from mlsc_firedrake.backend import parloops
 from mlsc_firedrake.backend.arrays import cell_count, dof_numbers, petsc_entries, read, read_parts
-from mlsc_firedrake.backend.kernels import Assembly, Derive
-from mlsc_firedrake.backend.pattern import Pattern
+from mlsc_firedrake.backend.entities import empty_matrix
 from mlsc_firedrake.core.numerics import Array
+from mlsc_firedrake.formulas.numbers import with_constants
+from mlsc_firedrake.kernels.assembly import Assembly, Derive
+from mlsc_firedrake.kernels.pattern import Pattern
 
 from .tensor_representation import by_reference_matrices
 
@@ -38,7 +39,7 @@ def matrix_assembler(assembly: Assembly, derive: Derive, free: fd.Function) -> A
     if cells * width**2 <= MAX_PAIRS:
         couplings = assembly.couplings(derive, lambda: by_reference_matrices(derive()), space)
     if couplings is None:
-        return _by_firedrake(derive(), free, owned)
+        return _by_firedrake(with_constants(derive()), free, owned)
 
     pairs = zip(free.subfunctions, space, strict=True)
     masks = [read(mask, halos=True).reshape(-1, part.block_size) > 0 for mask, part in pairs]
@@ -47,7 +48,7 @@ def matrix_assembler(assembly: Assembly, derive: Derive, free: fd.Function) -> A
     has_free_dof = np.concatenate([mask.any(axis=1) for mask in masks])
     pattern = Pattern(couplings, dofs_at_node, has_free_dof, block)
     places = [pattern.places(coupling, PETSc.IntType) for coupling in couplings]
-    fill, values = assembly.summing(derive, space, places, pattern.spare + len(pattern.columns), block)
+    fill, values = assembly.summing(derive, places, pattern.spare + len(pattern.columns))
     values = values[pattern.spare :]
     pointers = pattern.pointers.astype(PETSc.IntType, copy=False)
     columns = pattern.columns.astype(PETSc.IntType, copy=False)
@@ -83,7 +84,7 @@ def matrix_assembler(assembly: Assembly, derive: Derive, free: fd.Function) -> A
 def _by_firedrake(form: fd.Form, free: fd.Function, owned: Array) -> Assembler:
     """Serve a large matrix, or a form without element matrices, such as one with an interpolation inside."""
     fixed = owned[petsc_entries(free) == 0]
-    matrix = fd.assemble(form, mat_type="aij") if form.base_form_operators() else parloops.empty_matrix(form)
+    matrix = fd.assemble(form, mat_type="aij") if form.base_form_operators() else empty_matrix(form)
     matrix.petscmat.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
 
     def assemble() -> PETSc.Mat:

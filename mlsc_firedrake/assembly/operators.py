@@ -11,15 +11,16 @@ import numpy as np
 import ufl
 
 from mlsc_firedrake.analysis.traits import EquationTraits
-from mlsc_firedrake.backend import parloops
 from mlsc_firedrake.backend.arrays import cell_count, read, read_parts
 from mlsc_firedrake.backend.elements import CellView
-from mlsc_firedrake.backend.kernels import Assembly
+from mlsc_firedrake.backend.loop_trees import form_inputs
 from mlsc_firedrake.backend.types import Space, Vector
 from mlsc_firedrake.backend.vectors import assign, flat
 from mlsc_firedrake.core.numerics import Array, total
 from mlsc_firedrake.forms import quadrature
-from mlsc_firedrake.formulas.expressions import at_zero, with_constants, with_scaled_sizes
+from mlsc_firedrake.formulas.expressions import at_zero, with_scaled_sizes
+from mlsc_firedrake.formulas.numbers import with_constants
+from mlsc_firedrake.kernels.assembly import Assembly
 from mlsc_firedrake.meshes.geometry import Geometry
 
 from .boundary import Boundary
@@ -88,7 +89,7 @@ class Operators:
 
     def assembly(self, form: ufl.Form) -> Assembly:
         """Return the assemblers of this form and of those derived from it."""
-        inputs = parloops.form_inputs(form)
+        inputs = form_inputs(form)
         for_check = self.stand_ins.for_check
         checks = [for_check[function] for function in form.coefficients() if function in for_check]
         roles = tuple((datum is self.u, getattr(datum, "support", None) is None) for datum in inputs)

@@ -14,7 +14,6 @@ import ufl
 
 from mlsc_firedrake.core.numerics import Array
 
-from .parloops import interpolator
 from .types import Expr, Space
 
 
@@ -46,7 +45,7 @@ def boundary_value(bc: fd.DirichletBC) -> Expr:
     return ufl.as_ufl(value)
 
 
-def boundary_data(bc: fd.DirichletBC) -> Callable[[], Array | float]:
+def boundary_data(bc: fd.DirichletBC, interpolator: Callable[..., Callable[[], object]]) -> Callable[[], Array | float]:
     """Return a function that gives a ``DirichletBC``'s present values, at all nodes of its space or as one number."""
     value = bc._function_arg
     if isinstance(value, ufl.classes.Zero):

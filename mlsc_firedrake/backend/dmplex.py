@@ -16,7 +16,7 @@ from mlsc_firedrake.core.numerics import Array
 
 from .arrays import cell_count, cell_nodes, overwrite, read
 from .elements import cell_values
-from .parloops import IS_SUPPORTED
+from .release import IS_SUPPORTED
 from .types import Comm, Mesh
 
 if IS_SUPPORTED:

@@ -12,8 +12,8 @@ from finat.element_factory import create_element
 
 from mlsc_firedrake.core.numerics import Array
 
-from .parloops import entries_of
 from .types import Element, Space, Vector
+from .vectors import entries_of
 
 Parts = dict[int, Array]  # by part of a mixed space, shape (cells, nodes, components)
 PULL_BACK_TOLERANCE = 1e-10  # a Newton step of this length in the reference cell leaves round-off

@@ -10,7 +10,7 @@ from typing import Any
 import firedrake as fd
 from firedrake.petsc import PETSc
 
-from .parloops import IS_SUPPORTED
+from .release import IS_SUPPORTED
 from .types import Comm, Mesh
 
 if IS_SUPPORTED:
@@ -27,7 +27,7 @@ def reading_gmsh(reader: Callable[[str, Comm], PETSc.DMPlex | None]) -> Iterator
     def read(original: Callable[..., PETSc.DMPlex], name: str, comm: Comm) -> PETSc.DMPlex:
         return reader(name, comm) or original(name, comm)
 
-    with _replacing(_meshes, "_from_gmsh", read):
+    with replacing(_meshes, "_from_gmsh", read):
         yield
 
 
@@ -38,7 +38,7 @@ def rewriting_boundary_values(rewrite: Callable[[Any], Any]) -> Iterator[None]:
     def initialise(original: Callable[..., None], bc: fd.DirichletBC, V: Any, g: Any, *args: Any, **kw: Any) -> None:
         original(bc, V, rewrite(g), *args, **kw)
 
-    with _replacing(fd.DirichletBC, "__init__", initialise):
+    with replacing(fd.DirichletBC, "__init__", initialise):
         yield
 
 
@@ -49,7 +49,7 @@ def shaping_meshes(shape: Callable[[Mesh], Mesh]) -> Iterator[None]:
     def make(original: Callable[..., Mesh], *args: Any, **kwargs: Any) -> Mesh:
         return shape(original(*args, **kwargs))
 
-    with _replacing(_meshes, "make_mesh_from_mesh_topology", make):
+    with replacing(_meshes, "make_mesh_from_mesh_topology", make):
         yield
 
 
@@ -64,12 +64,12 @@ def remembering_compiler() -> Iterator[None]:
             _compilers[exe] = original(exe, comm)
         return _compilers[exe]
 
-    with _replacing(compilation if IS_SUPPORTED else None, "sniff_compiler", sniff):
+    with replacing(compilation if IS_SUPPORTED else None, "sniff_compiler", sniff):
         yield
 
 
 @contextmanager
-def _replacing(holder: Any, name: str, replacement: Callable[..., Any]) -> Iterator[None]:
+def replacing(holder: Any, name: str, replacement: Callable[..., Any]) -> Iterator[None]:
     """Route a function's calls to the replacement, with the original first. Another release may not have it."""
     original = getattr(holder, name, None)
     with ExitStack() as stack:

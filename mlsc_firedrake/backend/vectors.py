@@ -2,17 +2,38 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from mlsc_firedrake.core.numerics import Array
 
-from .parloops import entries_of
+from .release import IS_SUPPORTED
 from .types import Space, Vector
+
+if IS_SUPPORTED:
+    from pyop2 import op2
 
 
 def dof_count(space: Space) -> int:
     """Count the entries that a space with one part has in a flat array."""
     return space.dof_dset.size * space.block_size
+
+
+def entries_of(vector: Vector) -> tuple[Array, Callable[[], None]] | None:
+    """Return a vector's own flat array and what to call after a change, or None if it has several parts or ranks.
+
+    They are kept on the vector: on a small mesh, asking Firedrake for them costs more than a kernel.
+    """
+    try:
+        return vars(vector)["_mlsc_entries"]
+    except KeyError:
+        dat = vector.dat
+        entries = None
+        if IS_SUPPORTED and type(dat) is op2.Dat and dat.comm.size == 1:
+            entries = dat._data.reshape(-1), dat.increment_dat_version
+        vars(vector)["_mlsc_entries"] = entries
+        return entries
 
 
 def flat(vector: Vector) -> Array:

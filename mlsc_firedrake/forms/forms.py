@@ -10,12 +10,12 @@ import firedrake as fd
 import ufl
 from ufl.algorithms import expand_derivatives
 
-from mlsc_firedrake.backend import parloops
 from mlsc_firedrake.backend.dial import Dial
 from mlsc_firedrake.backend.dirichlet import boundary_value
 from mlsc_firedrake.backend.types import Datum, Expr
 from mlsc_firedrake.core.layout import Layout
 from mlsc_firedrake.formulas.expressions import holds, integrands, nodes_of_type, terminals
+from mlsc_firedrake.kernels.interpolation import interpolator
 
 from .known import Auxiliary, KnownFunction, Lifting
 
@@ -66,16 +66,12 @@ class Forms:
 
     @cached_property
     def _interpolate_guess(self) -> Callable[[], object]:
-        u = self.u
-        guess = self.guess
         try:
-            u.interpolate(guess)
+            interpolate = interpolator(self.guess, self.u)
+            interpolate()
         except NotImplementedError:  # the element's degrees of freedom cannot be evaluated
-            return partial(u.project, guess)
-        is_formula = isinstance(guess, ufl.classes.Expr) and not isinstance(guess, fd.Function)
-        if is_formula and parloops.IS_SUPPORTED and len(u.subfunctions) == 1:
-            return parloops.interpolator(guess, u)
-        return partial(u.interpolate, guess)
+            return partial(self.u.project, self.guess)
+        return interpolate
 
     def integrals(self) -> list[ufl.Integral]:
         return [integral for form in self.all_forms() for integral in form.integrals()]

@@ -15,7 +15,8 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
-from mlsc_firedrake.backend import dmplex, parloops
+from mlsc_firedrake.backend import dmplex
+from mlsc_firedrake.backend.entities import ranks_of
 from mlsc_firedrake.backend.types import Comm, Mesh
 from mlsc_firedrake.core.numerics import Array, on_any_rank
 from mlsc_firedrake.errors import InputError, SampleError
@@ -127,7 +128,7 @@ def refusing_wide_data(comm: Comm) -> Iterator[None]:
         nonlocal is_refused
         code = frame.f_code
         calls_method = event == "call" and code.co_varnames[:1] == ("self",) and code.co_name[:2] != "__"
-        if calls_method and parloops.ranks_of(frame.f_locals.get("self")) > comm.size:
+        if calls_method and ranks_of(frame.f_locals.get("self")) > comm.size:
             is_refused = True
             raise InputError(WIDE_DATA)
 

@@ -117,24 +117,6 @@ def at_zero(form: ufl.Form, u: fd.Function) -> ufl.Form:
     return ufl.replace(ufl.algorithms.expand_derivatives(form), zeros)
 
 
-def with_constants(form: ufl.Form) -> ufl.Form:
-    """Turn literal numbers into Constants, so that forms which differ in them alone share their kernels."""
-    literals: dict[fd.Constant, Expr] = {}
-
-    def lifted(node: Expr) -> Expr:
-        if isinstance(node, c.Power):  # an exponent stays a number
-            base, exponent = node.ufl_operands
-            if isinstance(exponent, fd.Constant) and exponent in literals:
-                return c.Power(base, literals[exponent])
-        if isinstance(node, c.FloatValue):
-            constant = fd.Constant(float(node))
-            literals[constant] = node
-            return constant
-        return node
-
-    return rewritten(form, lifted)
-
-
 def _cell_sizes(form: ufl.Form) -> list[Expr]:
     return [leaf for leaf in terminals(integrands(form.integrals_by_type("cell"))) if type(leaf) in CELL_SIZES]
 

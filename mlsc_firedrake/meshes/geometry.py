@@ -8,13 +8,13 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 
-from mlsc_firedrake.backend import parloops
 from mlsc_firedrake.backend.arrays import node_count, read
 from mlsc_firedrake.backend.elements import cell_values, function_cell_nodes
 from mlsc_firedrake.backend.types import Space
 from mlsc_firedrake.core.numerics import Array, on_any_rank
 from mlsc_firedrake.errors import INVERTED, SampleError
 from mlsc_firedrake.forms.builder import FormBuilder
+from mlsc_firedrake.kernels.interpolation import interpolator
 
 from .nested import NestedMesh
 
@@ -31,7 +31,7 @@ class Geometry:
         self._y = builder.y
         if self.deformation is not None:
             self.position = fd.Function(fd.VectorFunctionSpace(self.nominal, "Lagrange", degree))
-            self._interpolate = parloops.interpolator(self.deformation, self.position)
+            self._interpolate = interpolator(self.deformation, self.position)
             self._interpolate()
             self.mesh = mesh.oriented(fd.Mesh(self.position))
             self.mesh.mlsc_nominal = self.nominal  # where mlsc.at looks for its points
@@ -62,7 +62,7 @@ class Geometry:
     def _gap(self) -> tuple[fd.Function, Callable[[], object]]:
         """What the cells miss of the deformation, and the function that brings it up to date."""
         gap = fd.Function(fd.VectorFunctionSpace(self.nominal, "Lagrange", 4))
-        return gap, parloops.interpolator(self.deformation - self.position, gap)
+        return gap, interpolator(self.deformation - self.position, gap)
 
     @cached_property
     def _stretch(self) -> Callable[[], Array] | None:
@@ -75,7 +75,7 @@ class Geometry:
             nodes = function_cell_nodes(self.position)
             return lambda: before * _signed_volumes(cell_values(self.position, nodes))
         stretch = fd.Function(fd.FunctionSpace(nominal, "DG", self.degree))
-        measure = parloops.interpolator(fd.det(fd.grad(self.position)), stretch)
+        measure = interpolator(fd.det(fd.grad(self.position)), stretch)
 
         def values() -> Array:
             measure()

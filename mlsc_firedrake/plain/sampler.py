@@ -27,7 +27,7 @@ from mlsc_firedrake.forms.goals import Goals
 from mlsc_firedrake.forms.members import members_of
 from mlsc_firedrake.forms.user_methods import ask_space
 from mlsc_firedrake.forms.validation import refusing_wide_data
-from mlsc_firedrake.formulas.expressions import with_constants
+from mlsc_firedrake.formulas.numbers import with_constants
 from mlsc_firedrake.meshes.data_scan import RANDOM_TRIALS
 from mlsc_firedrake.meshes.given import given_mesh
 from mlsc_firedrake.problem import Problem

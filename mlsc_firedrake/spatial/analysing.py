@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from mlsc_firedrake.analysis.problem_analysis import ProblemAnalysis, analyse
 from mlsc_firedrake.analysis.start import choose_start, nested_mesh
-from mlsc_firedrake.backend.parloops import require_supported_firedrake
+from mlsc_firedrake.backend.release import require_supported_firedrake
 from mlsc_firedrake.backend.types import Comm
 from mlsc_firedrake.core.goal_space import NUMBERS, GoalSpace
 from mlsc_firedrake.distributions.parameters import Parameters

@@ -10,10 +10,10 @@ from jacobians import FORMS, relative_difference
 
 from mlsc_firedrake.assembly import tensor_representation
 from mlsc_firedrake.assembly.tensor_representation import by_reference_matrices
-from mlsc_firedrake.backend import pattern
-from mlsc_firedrake.backend.kernels import Assembly
 from mlsc_firedrake.backend.vectors import flat
 from mlsc_firedrake.formulas.expressions import at_zero
+from mlsc_firedrake.kernels import pattern
+from mlsc_firedrake.kernels.assembly import Assembly
 
 pytestmark = pytest.mark.fast
 

@@ -8,7 +8,7 @@ import pytest
 from helpers import Loaded, assert_right, position
 
 import mlsc_firedrake as mlsc
-from mlsc_firedrake.backend import parloops
+from mlsc_firedrake.kernels import assembly
 
 BOX = [(0, 2), (-1, 0), (5, 6)]
 COVARIANCES = {
@@ -88,13 +88,13 @@ def test_a_mean_over_many_terms_and_the_variance_left_out():
 
 def test_the_compiled_forms_do_not_grow_with_the_terms(monkeypatch):
     sizes = []
-    compile_kernels = parloops.compile_kernels
+    compile_integrals = assembly.compile_integrals
 
     def measuring(form, *arguments, **options):
         sizes.append(len(str(form)))
-        return compile_kernels(form, *arguments, **options)
+        return compile_integrals(form, *arguments, **options)
 
-    monkeypatch.setattr(parloops, "compile_kernels", measuring)
+    monkeypatch.setattr(assembly, "compile_integrals", measuring)
     largest = []
     for terms in (10, 300):
         sizes.clear()
