@@ -9,7 +9,7 @@ import numpy as np
 
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.errors import InputError, NotAdaptable, NotDefinite, StopRun, StoreError, is_own_bug, reason_of
-from mlsc_firedrake.plain.equations import options_of
+from mlsc_firedrake.plain.systems import options_of
 from mlsc_firedrake.problem import Problem
 from mlsc_firedrake.settings import Spatial
 

@@ -29,8 +29,6 @@ class Boundary:
 
     def impose(self, function: fd.Function) -> None:
         """Give a Function the present boundary values. Where conditions overlap the last one holds, as in Firedrake."""
-        if not self.has_data:
-            return
         for bc, data in zip(self.bcs, self._data, strict=True):
             values = data()
             if not isinstance(values, float):

@@ -108,7 +108,8 @@ class Operators:
     def boundary_values(self) -> Array:
         """Return the Dirichlet values, with zero at the free dofs, and leave them in u."""
         assign(self.u, np.zeros(len(self.free)))
-        self.boundary.impose(self.u)
+        if self.boundary.has_data:
+            self.boundary.impose(self.u)
         return flat(self.u)
 
     def goals(self) -> Array:

@@ -1,4 +1,4 @@
-"""The plain solver for eigenvalues: the user's own elements, and matrices that Firedrake assembles."""
+"""The plain solver for eigenvalues: the user's own elements, on uniform refinements."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ class PlainEigenSolver(PlainSolver):
     def __init__(self, builder: EigenFormBuilder, forms: Forms) -> None:
         super().__init__(builder, forms)
         u = forms.u
-        self.bilinear_forms = [fd.derivative(part, u) for part in builder.parts(forms)]
+        self.matrices = list(map(self.assembler.derivative, builder.parts(forms)))
         assign(u, np.full_like(flat(u), np.inf))
         for bc in forms.bcs:
             bc.apply(u)
@@ -32,7 +32,7 @@ class PlainEigenSolver(PlainSolver):
 
     def values(self, coarser: fd.Function | None) -> Array:
         self.builder.eigenvalue.set(-1)
-        stiffness, mass = (fd.assemble(form, bcs=self.forms.bcs, mat_type="aij") for form in self.bilinear_forms)
-        modes = self.pencil.lowest(stiffness.petscmat, mass.petscmat, self.builder.count)
+        stiffness, mass = (assemble() for assemble in self.matrices)
+        modes = self.pencil.lowest(stiffness, mass, self.builder.count)
         assign(self.forms.u, modes.vectors[0])
         return modes.values

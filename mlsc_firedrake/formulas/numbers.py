@@ -31,7 +31,7 @@ def with_constants(formula: Formula) -> Formula:
 
     Equal subexpressions share their entries, and so stay equal. Numbers that are equal by chance do not.
     """
-    if not isinstance(formula, (ufl.Form, Expr)):  # such as a sum with a Cofunction
+    if not isinstance(formula, (ufl.Form, c.Expr)):  # such as a sum with a Cofunction
         return formula
     expressions = integrands(formula.integrals()) if isinstance(formula, ufl.Form) else [formula]
     entries: dict[tuple[Expr, int], int] = {}

@@ -1,36 +1,36 @@
-"""The user's equations on one mesh, as a script would hand them to Firedrake."""
+"""The user's equations on one mesh, solved until the solver's own error is negligible."""
 
 from __future__ import annotations
 
-from contextlib import nullcontext
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-import petsctools
+import ufl
 from firedrake.petsc import PETSc
 
 from mlsc_firedrake.backend.arrays import euclidean_norm, petsc_entries
-from mlsc_firedrake.backend.dirichlet import last_jacobian
 from mlsc_firedrake.backend.snes_monitor import SnesMonitor
 from mlsc_firedrake.backend.types import Expr
 from mlsc_firedrake.backend.vectors import assign, flat
 from mlsc_firedrake.core.numerics import Array, ratio
-from mlsc_firedrake.errors import UNSTABLE, InputError, NotDefinite, SampleError, reason_of
-from mlsc_firedrake.forms.forms import Forms
-from mlsc_firedrake.forms.members import defines
-from mlsc_firedrake.forms.user_methods import ask
+from mlsc_firedrake.errors import UNSTABLE, NotDefinite, SampleError
+from mlsc_firedrake.kernels.interpolation import interpolator
 from mlsc_firedrake.problem import Problem, Transient
+from mlsc_firedrake.solvers.linear.scaling import fields_of
 from mlsc_firedrake.solvers.stability import energy_sign
 
+from .assemblers import FiredrakeAssembler
 from .stability import Stability, can_check
 from .stopping import SMALL_RESIDUAL, Reason, Steps
+from .systems import Bounds, options_of, system_for
 
 MAX_RESIDUAL = 0.5  # of a linear problem's first one. A factorisation that leaves more is in doubt
 MAX_CHANGE = 0.01  # of u, in a second solve. A stiff system keeps much of its residual although u is right
 BACKWARD_ERROR = 1e-12  # that a factorisation may leave
-NULL_PIVOTS = {"mat_mumps_icntl_24": 1}  # a free constant, which round-off hid on the user's mesh, may show on another
-FACTORISATIONS = ("lu", "cholesky")
 REFINEMENT_RTOL = 1e-3  # of the solves after the first, which need only correct it
 MAX_REFINEMENTS = 50
 SOLVED = 1e-6  # the share of the residual under which a further solve may fail
@@ -38,52 +38,26 @@ LAST_STEP = 1e-3  # the same for the size of Newton's last step
 NEWTON_STEPS = 50  # PETSc's default
 RESTARTS = 4  # of an iteration that is slow but has met the user's tolerance
 MIN_KSP_RTOL = 1e-12  # stands in for an absolute tolerance
-UNKNOWN_TYPE = 86  # PETSc's error code
+LINE_SEARCHES = ("bt", "nleqerr")  # tried in turn where full steps diverge
 
 
-def options_of(problem: Problem) -> dict[str, Any]:
-    """Return the user's ``solver_parameters`` as a flat dict."""
-    return petsctools.flatten_parameters(dict(problem.solver_parameters or {}))
+class Equations:
+    """Solves for the u of an assembler's forms. ``signs`` are those of the equations' leading coefficients."""
 
-
-class FiredrakeSolver:
-    """Where the user chose no kind of SNES, a linear problem is solved as ``solve(a == L)`` would solve it."""
-
-    def __init__(self, problem: Problem, forms: Forms, signs: Array) -> None:
-        self.forms = forms
+    def __init__(self, problem: Problem, assembler: FiredrakeAssembler, signs: Array) -> None:
+        self.assembler = assembler
+        self.forms = forms = assembler.forms
         self.is_linear = forms.has_linear_equations() and not forms.bounds
         options = options_of(problem)
-        like = fd.NonlinearVariationalSolver
-        snes_type = "vinewtonrsls" if forms.bounds else "newtonls"
-        if self.is_linear:
-            like = fd.LinearVariationalSolver
-            snes_type = "ksponly"
-        snes_defaults: dict[str, Any] = {"snes_type": snes_type}
+        defaults: dict[str, Any] = {"snes_type": "ksponly" if self.is_linear else "newtonls"}
         if forms.bounds:
             space = forms.u.function_space()
             nodes_across = space.dim() ** (1 / space[0].mesh().topological_dimension)
-            snes_defaults["snes_vi_zero_tolerance"] = 0.0
-            snes_defaults["snes_max_it"] = NEWTON_STEPS + int(nodes_across)  # contact spreads by one node a step
-        null_pivots = NULL_PIVOTS if options.get("pc_type", "lu") == "lu" else {}
-
-        class SolverWithDefaults(fd.NonlinearVariationalSolver):
-            """Ours are defaults and not options, since Firedrake solves for a Real space only if it gets none."""
-
-            DEFAULT_KSP_PARAMETERS = like.DEFAULT_KSP_PARAMETERS | null_pivots
-            DEFAULT_SNES_PARAMETERS = fd.NonlinearVariationalSolver.DEFAULT_SNES_PARAMETERS | snes_defaults
-
-        keywords = {}
-        for name in ("nullspace", "near_nullspace"):
-            if defines(problem, name):
-                keywords[name] = ask(problem, name, forms.u.function_space())
-        if problem.appctx is not None:
-            keywords["appctx"] = dict(problem.appctx)
-        try:
-            equations = fd.NonlinearVariationalProblem(forms.residual, forms.u, bcs=forms.conditions)
-            self.solver = SolverWithDefaults(equations, solver_parameters=options, **keywords)
-        except PETSc.Error as error:
-            raise _unusable_options(error) from error
-        self.snes = self.solver.snes
+            defaults["snes_type"] = "vinewtonrsls"
+            defaults["snes_vi_zero_tolerance"] = 0.0
+            defaults["snes_max_it"] = NEWTON_STEPS + int(nodes_across)  # contact spreads by one node a step
+        self.system = system_for(problem, assembler, defaults)
+        self.snes = self.system.snes
         self._monitor = SnesMonitor(self.snes)
         self._steps = Steps(forms.u.function_space())
         self.snes.atol = 0
@@ -92,31 +66,50 @@ class FiredrakeSolver:
         if "ksp_atol" in options:  # in other units it may be met at once
             self.snes.ksp.setTolerances(rtol=max(self.snes.ksp.rtol, MIN_KSP_RTOL), atol=0)
         sign = energy_sign(problem, signs, is_linear=forms.has_linear_equations())
-        self._stability = Stability(forms, sign) if sign and can_check(forms) else None
-        self._may_descend = not (isinstance(problem, Transient) or forms.bounds)  # in time, a shorter step is the cure
-
-    def residual(self) -> fd.Cofunction:
-        return fd.assemble(self.forms.residual, bcs=self.forms.bcs)
+        self._stability = Stability(assembler, sign) if sign and can_check(forms) else None
+        is_stationary = not isinstance(problem, Transient)  # in time, a shorter step is the cure for all
+        self._may_descend = is_stationary and not forms.bounds
+        self._may_search = is_stationary and not self.is_linear and not any(key.startswith("snes_") for key in options)
 
     def solve(self) -> None:
         """Solve from where u is, for a state that is stable."""
-        if self._stability is None:
-            self._converge()
-            return
+        stability = self._stability
         start = flat(self.forms.u)
         try:
             self._converge()
         except SampleError:
-            if not (self._may_descend and self._stability.descend(start)):
+            if self._descend(start):
+                self._converge()
+            elif not self._search_lines(start):
                 raise
         else:
-            if self._stability.holds(self.snes, self._last_bounds):
+            if stability is None or stability.holds(self.system, self._last_bounds):
                 return
-            if not (self._may_descend and self._stability.descend(start)):
+            if not self._descend(start):
                 raise NotDefinite(UNSTABLE)
-        self._converge()
-        if not self._stability.holds(self.snes, self._last_bounds):
+            self._converge()
+        if stability and not stability.holds(self.system, self._last_bounds):
             raise NotDefinite(UNSTABLE)
+
+    def _descend(self, start: Array) -> bool:
+        return bool(self._stability and self._may_descend and self._stability.descend(start))
+
+    def _search_lines(self, start: Array) -> bool:
+        """Start again with damped steps, unless the user has chosen the method. Tell whether that has converged."""
+        if not self._may_search:
+            return False
+        search = self.snes.getLineSearch()
+        usual = search.getType()
+        try:
+            for kind in LINE_SEARCHES:
+                search.setType(kind)
+                assign(self.forms.u, start)
+                with suppress(SampleError):
+                    self._converge()
+                    return True
+            return False
+        finally:
+            search.setType(usual)
 
     def _converge(self) -> None:
         """Solve until the solver's own error is negligible, since all levels may share it."""
@@ -128,7 +121,7 @@ class FiredrakeSolver:
         if not norms or not norms[0]:
             return
         left = norms[-1] / norms[0]
-        is_exact = self.is_linear and self.snes.ksp.type == "preonly" and self.snes.ksp.pc.type in FACTORISATIONS
+        is_exact = self.is_linear and self.snes.ksp.type == "preonly" and self.system.is_factored
         if is_exact and left <= MAX_RESIDUAL:
             return
         has_settled = self._factor_has_settled() if is_exact else self._refine(left)
@@ -165,7 +158,7 @@ class FiredrakeSolver:
         rtol = ksp.rtol
         ksp.rtol = max(rtol, REFINEMENT_RTOL)
         try:
-            with last_jacobian(self.solver) if self.is_linear else nullcontext():
+            with self.system.last_jacobian() if self.is_linear else nullcontext():
                 for _ in range(MAX_REFINEMENTS):
                     if steps.has_settled(petsc_entries(u)):
                         return True
@@ -197,46 +190,54 @@ class FiredrakeSolver:
         """Compare each field's residual with the size of its terms, which signs at random keep from cancelling."""
         u = self.forms.u
         values = flat(u)
-        residual = self.residual()
+        residual = self.assembler.residual()
         assign(u, values * np.random.default_rng(0).choice([0, 2], len(values)))
-        terms = self.residual()
+        terms = self.assembler.residual()
         assign(u, values)
-        pairs = zip(residual.subfunctions, terms.subfunctions, strict=True)
-        return all(euclidean_norm(left) <= BACKWARD_ERROR * euclidean_norm(whole) for left, whole in pairs)
+        space = u.function_space()
+        fields = fields_of(space, np.ones(len(values), dtype=bool))
+        left, whole = (u.comm.allreduce(np.bincount(fields, own**2, len(space))) for own in (residual, terms))
+        return bool(np.all(left <= BACKWARD_ERROR**2 * whole))
 
     def _run(self) -> list[float]:
-        """Run Firedrake's solver, and return the norms of the residuals on the way."""
+        """Run PETSc's solver, and return the norms of the residuals on the way."""
         self._last_bounds = self._bounds()
-        try:
-            with self._monitor as norms:
-                self.solver.solve(bounds=self._last_bounds)
-        except fd.ConvergenceError as error:
+        with self._monitor as norms:
+            self.system.solve(self._last_bounds)
+        if self.snes.reason < 0:
             raise SampleError(
-                f"Firedrake's solver did not converge ({_reasons(self.snes)}); if a solution exists here, "
+                f"PETSc's solver did not converge ({_reasons(self.snes)}); if a solution exists here, "
                 "give initial_guess() or other solver_parameters"
-            ) from error
-        except PETSc.Error as error:
-            if error.ierr == UNKNOWN_TYPE:
-                raise _unusable_options(error) from error
-            raise
+            )
         return norms
 
-    def _bounds(self) -> tuple[fd.Function, fd.Function] | None:
+    def _bounds(self) -> Bounds:
         if not self.forms.bounds:
             return None
-        lower, upper = self.forms.bounds
-        return self._bound(lower, PETSc.NINFINITY), self._bound(upper, PETSc.INFINITY)
+        lower, upper = self._bound_updates
+        return lower(), upper()
 
-    def _bound(self, expression: Expr | None, default: float) -> fd.Function:
-        bound = fd.Function(self.forms.u.function_space())
-        expression = fd.as_ufl(default if expression is None else expression)
-        if expression.ufl_shape or expression.ufl_domains():
-            return bound.interpolate(expression)
-        return bound.assign(expression)
+    @cached_property
+    def _bound_updates(self) -> list[Callable[[], fd.Function]]:
+        pairs = zip(self.forms.bounds or (), (PETSc.NINFINITY, PETSc.INFINITY), strict=True)
+        return [_bound_update(self.forms.u, default if bound is None else bound) for bound, default in pairs]
 
 
-def _unusable_options(error: PETSc.Error) -> InputError:
-    return InputError(f"solver_parameters cannot be used: {reason_of(error)}")
+def _bound_update(u: fd.Function, expression: Expr | float) -> Callable[[], fd.Function]:
+    """Return a function that gives a bound's present values. A scalar bounds every component."""
+    bound = fd.Function(u.function_space())
+    if isinstance(expression, (int, float)):
+        bound.assign(expression)
+        return lambda: bound
+    if u.ufl_shape and getattr(expression, "ufl_shape", None) == ():
+        expression = expression * ufl.as_tensor(np.ones(u.ufl_shape))
+    interpolate = interpolator(expression, bound)
+
+    def update() -> fd.Function:
+        interpolate()
+        return bound
+
+    return update
 
 
 def _reasons(snes: PETSc.SNES) -> str:

@@ -7,15 +7,15 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 
-from mlsc_firedrake.backend.arrays import euclidean_norm
-from mlsc_firedrake.core.numerics import Array
+from mlsc_firedrake.core.numerics import Array, over_ranks
 from mlsc_firedrake.errors import StopRun
 from mlsc_firedrake.forms.builder import FormBuilder
 from mlsc_firedrake.forms.forms import Forms
 from mlsc_firedrake.forms.validation import finite
 from mlsc_firedrake.solvers.diffusivity import DiffusivityCheck, signs_of
 
-from .equations import FiredrakeSolver
+from .assemblers import assembler_for
+from .equations import Equations
 from .meshes import prolong
 from .stopping import SMALL_RESIDUAL
 
@@ -27,6 +27,7 @@ class PlainSolver:
         self.builder = builder
         self.forms = forms
         self.signs = signs_of(builder, lambda: forms)
+        self.assembler = assembler_for(builder, forms)
 
     @classmethod
     def first(cls, builder: FormBuilder, forms: Forms) -> PlainSolver:
@@ -42,8 +43,8 @@ class PlainSolver:
         return 1
 
     @cached_property
-    def equations(self) -> FiredrakeSolver:
-        return FiredrakeSolver(self.builder.problem, self.forms, self.signs)
+    def equations(self) -> Equations:
+        return Equations(self.builder.problem, self.assembler, self.signs)
 
     @cached_property
     def diffusivity(self) -> DiffusivityCheck:
@@ -68,7 +69,7 @@ class PlainSolver:
             else:
                 self.forms.u.zero()
             self.equations.solve()
-        return np.array(list(map(fd.assemble, self.forms.goals)), dtype=float)
+        return np.array(list(map(self.assembler.goal, range(len(self.forms.goals)))))
 
     def _solve_from(self, coarser: fd.Function) -> bool:
         """Tell whether a solve from there has worked. A small residual is one beside that of the user's guess."""
@@ -76,9 +77,9 @@ class PlainSolver:
         snes = self.equations.snes
         try:
             forms.set_initial_guess()
-            for bc in forms.bcs:
-                bc.apply(forms.u)
-            first_residual = np.nan_to_num(euclidean_norm(self.equations.residual()), posinf=0)
+            self.assembler.impose_conditions()
+            residual = self.assembler.residual()
+            first_residual = np.nan_to_num(np.sqrt(over_ranks(forms.u.comm, residual @ residual)), posinf=0)
             snes.atol = SMALL_RESIDUAL * first_residual
             prolong(coarser, forms.u)
             self.equations.solve()

@@ -35,8 +35,8 @@ from mlsc_firedrake.settings import Spatial
 
 from . import meshes
 from .data import LevelData
-from .equations import options_of
 from .mesh_solver import PlainSolver
+from .systems import options_of
 
 ALGORITHM = 2  # raise it when a change makes stored samples wrong
 LEVELS_BELOW = 2  # under the user's own mesh, if a hierarchy has them: as many as an estimate needs

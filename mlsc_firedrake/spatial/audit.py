@@ -22,6 +22,7 @@ from mlsc_firedrake.core.numerics import Array, ratio
 from mlsc_firedrake.errors import InputError
 from mlsc_firedrake.forms.forms import Forms
 from mlsc_firedrake.forms.quadrature import degree_cap, even_points, with_default_degree
+from mlsc_firedrake.formulas.numbers import with_constants
 from mlsc_firedrake.meshes.prolongation import Prolongation, can_prolong, snapshot
 from mlsc_firedrake.meshes.sampling import DataSampler, corners_of, sample_cells
 from mlsc_firedrake.solvers.discretisation import Discretisation
@@ -58,7 +59,8 @@ class AuditMesh:
                 return None
         stand_ins = StandIns(forms, domain, degree, DataSampler(probe, remembers=False), probed)
         stand_ins.fill(y)
-        return stand_ins.forms.mapped(partial(with_default_degree, degree=degree_cap(degree) + 2))
+        forms = stand_ins.forms.mapped(partial(with_default_degree, degree=degree_cap(degree) + 2))
+        return forms.mapped(with_constants)
 
     def _domain(self, discretisation: Discretisation) -> Mesh:
         degree = discretisation.operators.geometry.degree
@@ -66,7 +68,9 @@ class AuditMesh:
         deformation = discretisation.traits.builder.deformation(nominal, discretisation.operators.y)
         if deformation is None:
             return nominal
-        position = fd.Function(fd.VectorFunctionSpace(nominal, "Lagrange", degree)).interpolate(deformation)
+        position = fd.Function(fd.VectorFunctionSpace(nominal, "Lagrange", degree)).interpolate(
+            with_constants(deformation)
+        )
         domain = self.mesh.oriented(fd.Mesh(position))
         domain.mlsc_nominal = nominal
         return domain

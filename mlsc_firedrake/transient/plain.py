@@ -1,18 +1,18 @@
-"""The plain solver for a transient: Firedrake solves each stage, and a level halves the steps along with the cells."""
+"""The plain solver for a transient. A level halves the steps along with the cells."""
 
 from __future__ import annotations
 
 import firedrake as fd
 import numpy as np
 
-from mlsc_firedrake.backend import dirichlet
 from mlsc_firedrake.backend.vectors import assign, flat
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.errors import SampleError
 from mlsc_firedrake.forms.builder import FormBuilder
 from mlsc_firedrake.forms.forms import Forms
-from mlsc_firedrake.plain.equations import FiredrakeSolver, options_of
+from mlsc_firedrake.plain.equations import Equations
 from mlsc_firedrake.plain.mesh_solver import PlainSolver
+from mlsc_firedrake.plain.systems import options_of
 
 from .builder import StageForms, TransientFormBuilder
 from .jumps import MAX_RESOLVED, Jumps
@@ -84,7 +84,7 @@ class PlainTransientSolver(PlainSolver):
 class PlainStageSolver:
     """A constant matrix is assembled and factored only when the step changes."""
 
-    def __init__(self, builder: TransientFormBuilder, forms: StageForms, equations: FiredrakeSolver) -> None:
+    def __init__(self, builder: TransientFormBuilder, forms: StageForms, equations: Equations) -> None:
         self.forms = forms
         self.readings = forms.readings
         self.equations = equations
@@ -108,7 +108,7 @@ class PlainStageSolver:
     def solve(self, instant: Instant, guess: Array, before: Array) -> Array:
         self._hold(instant, 0 * guess if self.equations.is_linear else guess)
         if self._is_constant and instant.shift != self._shift:
-            dirichlet.keep_next_jacobian(self.equations.solver)
+            self.equations.system.keep_next_jacobian()
         try:
             self.equations.solve()
         except SampleError as error:
@@ -120,9 +120,9 @@ class PlainStageSolver:
         self._sweeps.check(states, size)
 
     def terms(self, when: When) -> Array:
-        pairs = zip(self.forms.goals, self.readings.is_read[when], strict=True)
-        return np.array([fd.assemble(goal) if is_read else 0.0 for goal, is_read in pairs])
+        goal = self.equations.assembler.goal
+        return np.array([goal(n) if is_read else 0.0 for n, is_read in enumerate(self.readings.is_read[when])])
 
     def residual(self, instant: Instant, u: Array) -> Array:
         self._hold(instant, u)
-        return flat(self.equations.residual())
+        return self.equations.assembler.residual()
