@@ -30,7 +30,7 @@ def remember(result: Result, sampler: AdaptiveSampler) -> None:
     """Keep the meshes of the latest run alone, without their matrices, and no longer than its result lives."""
     forget()
     if sampler.loop.comm.size == 1:
-        _latest[result] = sampler.shared_meshes.used()
+        _latest[result] = sampler.of_integrals.shared_meshes.used() or sampler.shared_meshes.used()
 
 
 def forget() -> None:

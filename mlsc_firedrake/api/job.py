@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from mlsc_firedrake.core.layout import Layout
-from mlsc_firedrake.core.numerics import Array
+from mlsc_firedrake.core.samples import Derived
 from mlsc_firedrake.distributions.parameters import Parameters
 from mlsc_firedrake.execution.pool import Pool, group_communicator
 from mlsc_firedrake.multilevel.hierarchy import Resolutions
@@ -35,11 +35,12 @@ class Job:
     notes: list[str] = field(default_factory=list)
     # The rest is known once there is a sampler.
     layout: Layout = field(default_factory=Layout)
-    exact: bool = False  # this and the next four are as in a Task
+    exact: bool = False  # this and the next three are as in a Task
     bare: bool = False
     is_code: bool = True
     is_function: bool = False
-    derived: Callable[[Array, Array], Array] | None = None
+    derived: Derived | None = None  # if the user has such a function
+    integrals: int = 0
     resolutions: Resolutions | None = None  # of a solver that has no error estimate of its own
     facts: dict[str, Any] = field(default_factory=dict)  # for the result's provenance
 

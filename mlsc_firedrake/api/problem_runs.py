@@ -135,5 +135,7 @@ def _install(
 def _described(job: Job, sampler: AdaptiveSampler | PlainSampler, notes: list[str], facts: dict[str, Any]) -> Job:
     layout = job.pool.everywhere(partial(sampler.layout, job.parameters.typical()))
     goals = sampler.goals
-    derived = goals.derived if goals.has_users_function else None
-    return replace(job, layout=layout, notes=job.notes + notes, facts=facts, is_code=goals.is_derived, derived=derived)
+    job = replace(job, layout=layout, notes=job.notes + notes, facts=facts, is_code=goals.is_derived)
+    if goals.has_users_function:
+        return replace(job, derived=goals, integrals=goals.of_integrals.layout.size)
+    return job

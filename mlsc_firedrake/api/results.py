@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
+import copy
 import platform
 import sys
 import time
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from importlib import metadata
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from mlsc_firedrake.core.layout import Figure
 from mlsc_firedrake.core.numerics import Array, ratio
-from mlsc_firedrake.core.samples import Sample, goal_values
+from mlsc_firedrake.core.samples import Derived, Sample, goal_values
+from mlsc_firedrake.core.used_samples import UsedSamples
 from mlsc_firedrake.distributions.joint import independent_inputs
 from mlsc_firedrake.distributions.parameters import Parameters
-from mlsc_firedrake.errors import StopReason
+from mlsc_firedrake.errors import SampleError, StopReason
 from mlsc_firedrake.execution.sample_cache import SampleCache
 from mlsc_firedrake.multilevel.hierarchy import Hierarchy
 from mlsc_firedrake.multilevel.strategy import Outcome, variance_error
@@ -90,8 +93,34 @@ def make_result(
         _store_failure=cache.store_failure,
         _expansion=expansion,
         _values=outcome.draws,
-        _samples=SampleTable.of_run((hierarchy or cache).used, outcome.accuracies, bool(rows)),
+        _samples=SampleTable.of_run(_with_goals((hierarchy or cache).used, job), outcome.accuracies, bool(rows)),
     )
+
+
+def _with_goals(used: UsedSamples, job: Job) -> UsedSamples:
+    """Return the samples with the user's goals in place of any bare integrals."""
+    derived = job.derived
+    if not (derived and any(accuracy.of_integrals for accuracy in used.samples)):
+        return used
+    goals = copy.copy(used)
+    goals.samples = dict(used.samples)
+    for accuracy, by_label in used.samples.items():
+        if accuracy.of_integrals:
+            pairs = zip(by_label.values(), chain(*used.y(accuracy)), strict=True)
+            samples = [_derived_sample(derived, sample, y) for sample, y in pairs]
+            goals.samples[accuracy] = dict(zip(by_label, samples, strict=True))
+    return goals
+
+
+def _derived_sample(derived: Derived, sample: Sample, y: Array) -> Sample:
+    if sample.has_failed:
+        return sample
+    try:
+        value = derived.derived(sample.value, y)
+        slopes = derived.slopes(sample.value, sample.error_estimate, y)
+    except SampleError as error:
+        return Sample.failure(error)
+    return replace(sample, value=value, error_estimate=abs(slopes[:, : len(sample.value)]) @ sample.error_estimate)
 
 
 def _provenance(job: Job, cache: SampleCache, hierarchy: Hierarchy | None, outcome: Outcome) -> dict[str, Any]:

@@ -12,12 +12,15 @@ from mlsc_firedrake.collocation.balanced import DORFLER_SHARE, BalancedStrategy
 from mlsc_firedrake.core.log import log
 from mlsc_firedrake.core.numerics import Array, ratio
 from mlsc_firedrake.core.samples import BARE_WORK, Accuracy
+from mlsc_firedrake.multilevel.pilot import pilot_points, run_pilot
 from mlsc_firedrake.multilevel.strategy import Outcome, Stalled, Strategy, Task
 from mlsc_firedrake.sampling.strategy import SamplingStrategy
 from mlsc_firedrake.sampling.streams import SCRAMBLINGS, Sobol
 from mlsc_firedrake.settings import Balanced, QuasiMonteCarlo
 from mlsc_firedrake.sparse_grids.expansion import Expansion
 from mlsc_firedrake.sparse_grids.indices import order
+
+from .through_integrals import ThroughIntegrals, has_kink
 
 MIN_ADVANTAGE = 2.0  # the factor of work that sampling must promise to save, since a grid yields the better surrogate
 EARLY_EXIT_WORK = 2000  # a grid may be left before it has spent what sampling would, once it has spent this much
@@ -39,7 +42,8 @@ class AutomaticStrategy(Strategy):
     def run(self) -> None:
         grids = self.grids
         try:
-            grids.run()
+            if not self._through_integrals():
+                grids.run()
         except Stalled as stall:
             if not self.may_sample:
                 raise Stalled(
@@ -52,6 +56,23 @@ class AutomaticStrategy(Strategy):
             sampling.surrogate = grids.telescope.interpolant()
             sampling.earlier_samples = grids.checker.bulk_samples()
             sampling.finish(grids.pilot)
+
+    def _through_integrals(self) -> bool:
+        """Answer derived goals that have a kink from a surrogate of their integrals. Tell whether that was done."""
+        task = self.task
+        if not task.derived or task.target.control != "mean":
+            return False
+        self.grids.telescope.include_centre()
+        pilot = run_pilot(task, pilot_points(task, self.seed))
+        if not has_kink(task.derived, pilot, task.integrals):
+            return False
+        self.chosen = ThroughIntegrals(task, self.grids.settings, pilot)
+        try:
+            self.chosen.run()
+        except Stalled as stall:
+            log.info(f"{stall}; going on with the derived goals themselves")
+            self.chosen = self.grids
+        return self.chosen is not self.grids
 
     def outcome(self) -> Outcome | None:
         return self.chosen.outcome() or self.grids.outcome()

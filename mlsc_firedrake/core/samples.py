@@ -49,12 +49,14 @@ class Accuracy(NamedTuple):
 
     A ``bare`` sample is solved on that mesh and no more: it has no error estimate, and costs a third.
     A solver that cannot aim at a tolerance is asked for one of its own ``resolution``s instead, by name.
+    A sample ``of_integrals`` leaves ``derived_goals`` out, so its value and its tolerance are those of the integrals.
     """
 
     tolerance: tuple[float, ...]
     slack: float = 1.0
     bare: bool = False
     resolution: str = ""
+    of_integrals: bool = False
 
 
 class Request(NamedTuple):
@@ -132,6 +134,10 @@ class Derived(Protocol):
 
     def slopes(self, integrals: Array, errors: Array, y: Array, for_any_y: bool = False) -> Array:
         """Return how much each goal changes with each value, within the values' ``errors``."""
+
+    @property
+    def of_integrals(self) -> Derived:
+        """The same without the user's function."""
 
 
 Evaluate = Callable[[Sequence[Request]], list[Sample]]  # answers a batch of requests, in their order

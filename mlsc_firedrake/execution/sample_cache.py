@@ -140,7 +140,9 @@ def _serves(sample: Sample, accuracy: Accuracy, wanted: Accuracy) -> bool:
     """Tell whether a sample that was computed for one ``accuracy`` would come out the same for the ``wanted`` one."""
     if accuracy == wanted:
         return True
-    if accuracy.bare != wanted.bare or min(accuracy.tolerance, default=0) <= 0:
+    if (accuracy.bare, accuracy.of_integrals) != (wanted.bare, wanted.of_integrals):
+        return False
+    if min(accuracy.tolerance, default=0) <= 0:
         return False
     multiples = np.divide(wanted.tolerance, accuracy.tolerance)
     multiple = multiples[0]

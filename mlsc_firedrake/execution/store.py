@@ -128,6 +128,8 @@ def _to_entry(point: Point, accuracy: Accuracy, sample: Sample, max_dofs: int | 
     }
     if accuracy.resolution:
         entry["resolution"] = accuracy.resolution
+    if accuracy.of_integrals:
+        entry["of_integrals"] = True
     if sample.steps > 1:
         entry["steps"] = sample.steps
     if sample.integrals is not None:
@@ -156,6 +158,7 @@ def _from_entry(entry: dict[str, Any]) -> Record:
         slack=entry["slack"],
         bare=entry.get("bare", False),
         resolution=entry.get("resolution", ""),
+        of_integrals=entry.get("of_integrals", False),
     )
     return Record(entry["point"], entry["y"], accuracy, sample)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 from collections.abc import Iterable
 from contextlib import suppress
@@ -72,6 +73,16 @@ class Goals:
         self.switches.calibrate(forms)
 
     @cached_property
+    def of_integrals(self) -> Goals:
+        """The same goals without the user's function. Their figures are the integrals that it is given."""
+        goals = copy.copy(self)
+        goals.has_users_function = False
+        goals.is_derived = self._asked != self.integral_layout
+        goals.layout = self._asked
+        goals.has_layout = True
+        return goals
+
+    @cached_property
     def membership(self) -> Array:
         """The matrix of shape (entries, groups) that is 1 where the entry is in the group."""
         return np.array([weights[0] != 0 for weights in self.duals], dtype=float).T
@@ -113,10 +124,13 @@ class Goals:
         They are secants across the error, since a root at zero or a threshold has no useful derivative.
         With ``for_any_y``, an integral that has no effect nearby gets the slope of its nearest effect.
         """
+        if not self.is_derived:
+            return np.eye(len(integrals))
         centre = self.derived(integrals, y)
         errors = errors.copy()
         accompanied = np.flatnonzero(np.isin(self._asked.goal_of_entry, self.switches.followed))
-        errors[accompanied] += errors[self._asked.size :]
+        if len(errors) > self._asked.size:  # else the companions' errors are in them already
+            errors[accompanied] += errors[self._asked.size :]
 
         def steepest(entry: int, lengths: Iterable[float]) -> Array:
             secants = [0 * centre]

@@ -184,6 +184,7 @@ def _check_rule(dimension: int, degree: int) -> CheckRule:
     return CheckRule(PointSet(points), weights, ref_el=FIAT.ufc_simplex(dimension))
 
 
+@cache
 def check_points(dimension: int, degree: int) -> tuple[Array, Array]:
     """Return a collapsed product of Gauss-Lobatto-Jacobi rules whose end points are moved in by ``INSET``."""
     count = (degree + 4) // 2

@@ -12,6 +12,7 @@ from scipy import special
 from ufl import classes as c
 
 from mlsc_firedrake.backend.arrays import read
+from mlsc_firedrake.backend.dial import Dial
 from mlsc_firedrake.backend.types import Expr
 
 FUNCTIONS: dict[type, Callable[..., Any]] = {
@@ -62,7 +63,8 @@ class Pointwise:
             case c.SpatialCoordinate():
                 return self.x[component]
             case fd.Constant():
-                return read(node).reshape(node.ufl_shape)[component]
+                values = node.peek() if isinstance(node, Dial) else read(node)
+                return values.reshape(node.ufl_shape)[component]
             case c.ScalarValue() | c.Zero() | c.Identity():
                 return np.float64(node.evaluate((), {}, component, {}))
             case c.Indexed():

@@ -246,11 +246,15 @@ class Hierarchy:
         A derived goal takes the largest slopes that any y may have. An integral that has no effect at the pilot points
         may have one elsewhere.
         """
-        if self.derived:
+        derived = self._derived(accuracy)
+        if derived:
             pairs = zip(self.pilot_points, self._pilot_values[-1], strict=True)
-            slopes = [self.derived.slopes(values, errors[-1], point.y, for_any_y=True) for point, values in pairs]
+            slopes = [derived.slopes(values, errors[-1], point.y, for_any_y=True) for point, values in pairs]
             errors = errors @ np.abs(slopes).max(axis=0).T
         return np.all(accuracy.slack * errors <= accuracy.tolerance, axis=1)
+
+    def _derived(self, accuracy: Accuracy) -> Derived | None:
+        return self.derived.of_integrals if self.derived and accuracy.of_integrals else self.derived
 
     def _call(self, point: Point, resolution: int, may_fail: bool = False) -> Request:
         """Return the request for one call of the solver."""
@@ -285,10 +289,11 @@ class Hierarchy:
             work = work + self.costs[neighbour]
         own_error = np.maximum(answers[0].error_estimate, self._own_error(resolution))
         estimate = np.maximum(abs(signed_error), typical) + own_error
-        if self.derived:
+        derived = self._derived(request.accuracy)
+        if derived:
             y = request.point.y
-            slopes = self.derived.slopes(value, estimate, y, for_any_y=False)
-            value = self.derived.derived(value, y)
+            slopes = derived.slopes(value, estimate, y, for_any_y=False)
+            value = derived.derived(value, y)
             signed_error = slopes @ signed_error
             estimate = abs(slopes) @ estimate
         falls_short = resolution + 1 == len(self.costs) and any(estimate > request.accuracy.tolerance)

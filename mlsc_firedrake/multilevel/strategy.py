@@ -37,6 +37,7 @@ class Task:
     is_code: bool = True  # the goal is a function of the user's, and not just an integral
     is_function: bool = False  # a sample is a call of the user's, whose cost cannot be counted
     derived: Callable[[Array, Array], Array] | None = None  # makes the goals of a sample's integrals and its y
+    integrals: int = 0  # how many of them that takes
     unchecked: float | None = None  # the share of the input space that the user lets the check leave unvisited
     is_audited: bool = False  # the samples come by short cuts, which plain Firedrake must confirm
     after_round: Callable[[], None] = lambda: None  # to be called when there is a new answer

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 import firedrake as fd
 import numpy as np
+import ufl
 
 from mlsc_firedrake.core.numerics import Array, over_ranks
 from mlsc_firedrake.errors import StopRun
@@ -27,7 +29,7 @@ class PlainSolver:
         self.builder = builder
         self.forms = forms
         self.signs = signs_of(builder, lambda: forms)
-        self.assembler = assembler_for(builder, forms)
+        self.assembler = assembler_for(builder, _coercive(forms, self.signs) if forms.bounds else forms)
 
     @classmethod
     def first(cls, builder: FormBuilder, forms: Forms) -> PlainSolver:
@@ -44,7 +46,7 @@ class PlainSolver:
 
     @cached_property
     def equations(self) -> Equations:
-        return Equations(self.builder.problem, self.assembler, self.signs)
+        return Equations(self.builder.problem, self.assembler, abs(self.signs) if self.forms.bounds else self.signs)
 
     @cached_property
     def diffusivity(self) -> DiffusivityCheck:
@@ -90,3 +92,13 @@ class PlainSolver:
         finally:
             snes.atol = 0
         return True
+
+
+def _coercive(forms: Forms, signs: Array) -> Forms:
+    """Turn round the equations that were written as f v - a(u, v), since the sign says which way a bound may push."""
+    if signs.min() >= 0:
+        return forms
+    (v,) = forms.residual.arguments()
+    factors = np.where(signs < 0, -1, 1).reshape(v.ufl_shape).tolist()
+    turned = ufl.elem_mult(ufl.as_tensor(factors), v) if v.ufl_shape else -v
+    return replace(forms, residual=ufl.replace(forms.residual, {v: turned}))

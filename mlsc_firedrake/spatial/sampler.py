@@ -42,6 +42,10 @@ class AdaptiveSampler:
         self.goals = analysis.quantity.goals
         self.loop = Loop(analysis, max_dofs)
         self.shared_meshes = SharedMeshes(analysis, self.loop, solver_type)
+        self.of_integrals = self  # the sampler that leaves ``derived_goals`` out
+        if self.goals.has_users_function:
+            quantity = replace(analysis.quantity, goals=self.goals.of_integrals)
+            self.of_integrals = AdaptiveSampler(replace(analysis, quantity=quantity), solver_type, max_dofs)
 
     def fingerprint(self) -> Fingerprint:
         return fingerprint(self.analysis)
@@ -55,10 +59,14 @@ class AdaptiveSampler:
 
     def keep_meshes_in(self, folder: Path, fingerprint: str, *, writes: bool) -> None:
         self.shared_meshes.cache = MeshCache(folder, fingerprint, writes)
+        self.of_integrals.shared_meshes.cache = self.shared_meshes.cache
 
     def prepare(self, accuracy: Accuracy, checkpoint: Checkpoint) -> None:
         if self.settings.keep_meshes:
-            self._start(accuracy, checkpoint)
+            self._for(accuracy)._start(accuracy, checkpoint)
+
+    def _for(self, accuracy: Accuracy) -> AdaptiveSampler:
+        return self.of_integrals if accuracy.of_integrals else self
 
     def _start(self, accuracy: Accuracy, checkpoint: Checkpoint) -> tuple[AdaptiveSolver, AdaptiveStep | None]:
         """Return the solver that a sample starts with, and the level's shared mesh if there is one."""
@@ -68,6 +76,9 @@ class AdaptiveSampler:
         return self.shared_meshes.solver(shared), shared
 
     def __call__(self, request: Request, checkpoint: Checkpoint) -> Sample:
+        return self._for(request.accuracy)._solve(request, checkpoint)
+
+    def _solve(self, request: Request, checkpoint: Checkpoint) -> Sample:
         solver, shared = self._start(request.accuracy, checkpoint)
         started = time.perf_counter()  # the shared mesh's time is no part of this sample's
         if request.accuracy.bare or (shared and self._needs_no_estimate(request.point, solver)):

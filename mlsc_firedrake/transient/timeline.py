@@ -104,12 +104,15 @@ class Timeline:
             values = Pointwise(self.places[..., None], {self.t: times})(formula) + 0 * times
         return np.nan_to_num(np.atleast_2d(values), posinf=0, neginf=0)
 
-    def _scan_times(self, formula: Expr) -> Array:
-        """Return even times, and more wherever the formula's range shows a pulse between those."""
+    def _scan_times(self, formula: Expr, *, only_changes: bool = False) -> Array:
+        """Return even times, and more wherever the formula's range shows a pulse between those.
+
+        With ``only_changes``, they are few wherever it is constant.
+        """
         places = self.places.T if depends_on_position([formula]) else self.places.T[:1]
         positions = nodes_of_type([formula], c.SpatialCoordinate)
         formulas = [Formula(formula, dict.fromkeys(positions, place), self.t) for place in places]
-        return np.unique(np.concatenate([_scan_times(each, self.end) for each in formulas]))
+        return np.unique(np.concatenate([_scan_times(each, self.end, only_changes) for each in formulas]))
 
     def first_steps(self) -> Steps:
         steps = self._between_knots()
@@ -136,7 +139,7 @@ class Timeline:
         """Find the switches. Inner orderings come first, so the kink of |t - a| is known before |t - a| < w."""
         switches = np.zeros(0)
         for ordering in self.orderings:
-            times = np.union1d(self._scan_times(c.GT(ordering, c.Zero())), switches)
+            times = np.union1d(self._scan_times(c.GT(ordering, c.Zero()), only_changes=True), switches)
             signs = np.sign(self._values(ordering, times)[0])
             changes = np.flatnonzero(np.diff(signs))
             low = times[changes]
@@ -185,19 +188,26 @@ class Timeline:
             steps = steps.halved(marked)
 
 
-def _scan_times(formula: Formula, end: float) -> Array:
+def _scan_times(formula: Formula, end: float, only_changes: bool) -> Array:
     xi = np.linspace(0, 1, PIECE_TIMES + 1)[:, None]
     ends = np.linspace(0, end, SCAN_TIMES // PIECE_TIMES + 1)[None]
     times: list[Array] = []
-    negligible = 0.0
+    negligible = None
     while len(ends) and sum(map(len, times)) < ZOOM * SCAN_TIMES:
         corners = np.stack([ends[:, :-1].ravel(), ends[:, 1:].ravel()], axis=1)
         pieces = Pieces(corners[..., None], np.arange(len(corners)))
+        if only_changes:
+            times.append(corners.ravel())
+            pieces = pieces[~(formula.range(corners[:, :1], corners[:, 1:]).width == 0)]
+            corners = pieces.corners[..., 0]
+            if not len(corners):
+                break
         points = pieces.points(xi)
         values = formula.values(points)
-        if not times:
+        if negligible is None:
             level = np.median(values[:, 0])
-            negligible = end * (MAX_HIDDEN * np.abs(values - level).mean() + MIN_VARIATION * abs(level))
+            variation = pieces.volumes @ np.abs(values - level).mean(axis=1)
+            negligible = MAX_HIDDEN * variation + MIN_VARIATION * abs(level) * end
         times.append(points.ravel())
         shown = search(formula, pieces, foreseen(values), negligible, end).shown
         hides = (shown > negligible / len(shown)) & (pieces.volumes > MIN_WIDTH * end)
