@@ -15,6 +15,7 @@ from mlsc_firedrake.forms.quadrature import DEGREE
 from mlsc_firedrake.forms.user_methods import ask_space
 from mlsc_firedrake.forms.validation import refusing_wide_data
 from mlsc_firedrake.meshes.first import nest
+from mlsc_firedrake.meshes.fitting import fitted
 from mlsc_firedrake.meshes.given import Domain
 from mlsc_firedrake.meshes.nested import NestedMesh
 from mlsc_firedrake.problem import Problem
@@ -54,6 +55,8 @@ def choose_start(
         with refusing_wide_data(mesh.comm):
             mesh = coarsened_first_mesh(builder, mesh, start.degree)
         start = _with_degrees(builder, mesh, settings, estimator)
+    if not estimator.is_published:
+        mesh = fitted(builder, mesh, start.degree)
     while builder.min_dofs and ask_space(builder.problem, mesh.mesh, start.degree).dim() < builder.min_dofs:
         mesh = mesh.refine_uniformly()
     return replace(start, mesh=mesh)

@@ -13,10 +13,13 @@ from firedrake.mg.utils import get_level
 
 from mlsc_firedrake.backend import dmplex
 from mlsc_firedrake.backend.arrays import cell_count, overwrite, read
+from mlsc_firedrake.backend.release import IS_SUPPORTED
 from mlsc_firedrake.backend.types import Mesh
 from mlsc_firedrake.core.numerics import Array, on_any_rank
 from mlsc_firedrake.errors import INVERTED, InputError, SampleError
 from mlsc_firedrake.forms.builder import FormBuilder
+from mlsc_firedrake.meshes.first import nest
+from mlsc_firedrake.meshes.fitting import fitted
 from mlsc_firedrake.meshes.given import Domain, is_periodic, oriented
 
 
@@ -30,6 +33,15 @@ def coarsest(mesh: Mesh) -> tuple[Mesh, int]:
     if np.allclose(_moments(remade), _moments(mesh), rtol=1e-10, atol=0):
         return hierarchy[0], steps
     return mesh, 0
+
+
+def fitted_to_data(builder: FormBuilder, mesh: Mesh, degree: int) -> Mesh:
+    """Return a mesh of intervals with a vertex at each fixed jump of the data. Any other is returned as it is."""
+    if not IS_SUPPORTED or mesh.geometric_dimension > 1 or is_periodic(mesh):
+        return mesh
+    nested = nest(Domain.of(mesh))
+    with_vertices = fitted(builder, nested, degree)
+    return mesh if with_vertices is nested else with_vertices.mesh
 
 
 def _moments(mesh: Mesh) -> list[float]:

@@ -71,6 +71,8 @@ class PlainSampler:
             self.degree = settings.degree or users_degree(builder, self.base)
             space = ask_space(problem, self.base, self.degree)
         self.has_submesh = any(part.mesh() is not self.base for part in space)
+        if not (users_refinements or self.has_submesh):
+            self.base = meshes.fitted_to_data(builder, self.base, self.degree)
         has_multigrid = any(str(value) in ("mg", "fas") for value in self.options.values())
         self.first_refinements = max(users_refinements - LEVELS_BELOW, int(has_multigrid)) + settings.first_refinements
         while space.dim() * 2 ** (self.dimension * self.first_refinements) < 2 * builder.min_dofs:
