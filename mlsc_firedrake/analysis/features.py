@@ -17,6 +17,7 @@ from mlsc_firedrake.formulas.expressions import holds, integrands, nodes
 from mlsc_firedrake.formulas.hidden import Formula
 from mlsc_firedrake.formulas.pointwise import NotAFormula, Pointwise
 from mlsc_firedrake.formulas.stiffness import generic_stiffness
+from mlsc_firedrake.meshes import fitting
 from mlsc_firedrake.meshes.data_scan import (
     MARKED_SHARE,
     MAX_MISSED,
@@ -58,6 +59,9 @@ class Scanner:
         self.data = self._narrow_data(forms)
         self._follow_paths(start.mesh, y)
         self._all_move = traits.dependence.moves or traits.dependence.rebuilds
+        # A field's samples must all be bisections of one mesh.
+        self._fits = fitting.is_line(start.mesh) and self.deformation is None and not self.builder.goal_space.is_field
+        self._conditions = fitting.conditions_of(forms, self.builder.y) if self._fits else []
         self._moving = self.data
         if not self._all_move:
             self._moving = [(use, formula) for use, formula in self.data if holds([formula], self.builder.y)]
@@ -86,7 +90,8 @@ class Scanner:
             return False
         parameters = self.builder.parameters
         trials = [parameters.centre, *parameters.random(0, 0, 0, RANDOM_TRIALS), *parameters.tails(0)]
-        return any(self._resolve(self.first_mesh, self._moving, point.y) is not self.first_mesh for point in trials)
+        first = self.first_mesh
+        return any(self._resolve(first, self._moving, self._conditions, point.y) is not first for point in trials)
 
     def has_rough_coefficient(self) -> bool:
         """Tell whether the principal part holds a switch, a formula that is nearly one, or data that were probed."""
@@ -103,14 +108,20 @@ class Scanner:
         return any(region.is_steep(Formula(node, {self.builder.y: y})) for node in coefficient if node in formulas)
 
     def resolve(self, mesh: NestedMesh, y: Array) -> NestedMesh:
-        """Refine until quadrature sees every feature at y. Return the same mesh if it already does."""
-        data = self._moving
-        if self.traits.dependence.rebuilds:
-            domain = self.traits.domains.geometry(self.first_mesh, self.degree, y).mesh
-            data = self._narrow_data(self.builder.forms(domain, self.degree, y))
-        return self._resolve(mesh, data, y)
+        """Refine until quadrature sees every feature at y, and in 1D until a vertex lies at each jump.
 
-    def _resolve(self, mesh: NestedMesh, data: list[tuple[Use, Expr]], y: Array) -> NestedMesh:
+        Return the same mesh if it already does.
+        """
+        if not self.traits.dependence.rebuilds:
+            return self._resolve(mesh, self._moving, self._conditions, y)
+        domain = self.traits.domains.geometry(self.first_mesh, self.degree, y).mesh
+        forms = self.builder.forms(domain, self.degree, y)
+        return self._resolve(mesh, self._narrow_data(forms), fitting.conditions_of(forms, self.builder.y), y)
+
+    def _resolve(self, mesh: NestedMesh, data: list[tuple[Use, Expr]], conditions: list[Expr], y: Array) -> NestedMesh:
+        if self._fits:
+            probe = self.traits.sampler.probe if self._all_move and any(self.traits.data.probed) else None
+            mesh = fitting.with_vertices(mesh, fitting.jumps_of(mesh, conditions, probe, {self.builder.y: y}))
         mesh = self._resolve_formulas(mesh, data, y)
         return self._resolve_functions(mesh, y) if self._all_move else mesh
 

@@ -34,6 +34,7 @@ from .running import run
 
 WARY = "an independent check disagreed with the first samples, so all were solved again with fewer short cuts"
 PLAIN_SOLVE_WORK = 2000  # Python's overhead on a solve, in dofs
+PLAIN_SET_UP_WORK = 20_000  # the same on building the forms and their solver anew
 
 AnySampler = TypeVar("AnySampler", AdaptiveSampler, PlainSampler)
 # Is given the adaptive sampler and the run, which it calls, so that a field can add its own steps.
@@ -110,7 +111,8 @@ def resolutions(sampler: PlainSampler, max_dofs: int | None) -> Resolutions:
     """Describe the plain solver's levels."""
     sizes = sampler.sizes(max_dofs)
     names = list(map(str, range(len(sizes))))
-    costs = [(dofs + PLAIN_SOLVE_WORK) * sampler.first.time_steps(level) for level, dofs in enumerate(sizes)]
+    set_up = PLAIN_SET_UP_WORK * sampler.rebuilds
+    costs = [(dofs + PLAIN_SOLVE_WORK) * sampler.first.time_steps(level) + set_up for level, dofs in enumerate(sizes)]
     next_size = sizes[-1] * 2**sampler.dimension
     beyond = f"max_dofs = {max_dofs:,}; raise that" if max_dofs else "the memory holds; use a coarser first mesh"
     limit = f"the next level needs about {next_size:,} dofs, more than {beyond}, or loosen the tolerance"

@@ -55,6 +55,8 @@ class CutCells:
                 bounds = coefficient.ranges()
                 smallest = np.minimum(abs(bounds.low), abs(bounds.high))
                 cells = np.flatnonzero(bounds.width > (MIN_CONTRAST - 1) * smallest)
+                if not len(cells):
+                    continue
                 batches = np.array_split(cells, 1 + len(cells) * len(coefficient.check_rule.xi) // BATCH_POINTS)
                 cuts = [_cut(coefficient, batch) for batch in batches]
                 self.cuts[i] = Cut(*map(np.concatenate, zip(*cuts, strict=True)))

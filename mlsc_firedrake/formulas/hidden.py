@@ -17,7 +17,7 @@ from ufl import classes as c
 from ufl.algorithms import expand_derivatives
 
 from mlsc_firedrake.backend.types import Expr
-from mlsc_firedrake.core.numerics import Array
+from mlsc_firedrake.core.numerics import Array, spanned_volumes
 
 from .expressions import is_rough, nodes
 from .intervals import Interval, Ranges
@@ -118,8 +118,7 @@ class Pieces:
 
     @cached_property
     def volumes(self) -> Array:
-        edges = self.corners[:, 1:] - self.corners[:, :1]
-        return np.sqrt(np.abs(np.linalg.det(edges @ edges.mT)))
+        return spanned_volumes(self.corners)
 
     def points(self, xi: Array) -> Array:
         """Return where these reference points lie in each piece."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from mlsc_firedrake.backend.elements import cell_values, reference_points, tabulated
 from mlsc_firedrake.backend.types import Mesh
-from mlsc_firedrake.core.numerics import Array, on_any_rank
+from mlsc_firedrake.core.numerics import Array, on_any_rank, spanned_volumes
 from mlsc_firedrake.forms.quadrature import even_points
 
 from .probe import Probe
@@ -29,12 +29,6 @@ def positions(mesh: Mesh, xi: Array) -> Array:
 
 def corners_of(mesh: Mesh) -> Array:
     return positions(mesh, reference_corners(mesh))
-
-
-def spanned_volumes(corners: Array) -> Array:
-    """Return the volume that the edges from each cell's first corner span."""
-    edges = corners[:, 1:] - corners[:, :1]
-    return np.sqrt(np.abs(np.linalg.det(edges @ edges.mT)))
 
 
 def sample_cells(

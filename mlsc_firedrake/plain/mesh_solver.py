@@ -25,6 +25,8 @@ from .stopping import SMALL_RESIDUAL
 class PlainSolver:
     """This class is for stationary problems. Another kind overrides ``values``, and what else it needs."""
 
+    min_dofs = 0  # of level 0
+
     def __init__(self, builder: FormBuilder, forms: Forms) -> None:
         self.builder = builder
         self.forms = forms

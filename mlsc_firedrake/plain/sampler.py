@@ -75,7 +75,8 @@ class PlainSampler:
             self.base = meshes.fitted_to_data(builder, self.base, self.degree)
         has_multigrid = any(str(value) in ("mg", "fas") for value in self.options.values())
         self.first_refinements = max(users_refinements - LEVELS_BELOW, int(has_multigrid)) + settings.first_refinements
-        while space.dim() * 2 ** (self.dimension * self.first_refinements) < 2 * builder.min_dofs:
+        min_dofs = max(2 * builder.min_dofs, solver_type.min_dofs)
+        while space.dim() * 2 ** (self.dimension * self.first_refinements) < min_dofs:
             self.first_refinements += 1
         self._hierarchies: dict[int, fd.HierarchyBase] = {}
         self._solvers: dict[int, PlainSolver] = {}

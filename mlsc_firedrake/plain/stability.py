@@ -64,7 +64,7 @@ class Stability:
         elif self._last_stable == (matrix.handle, matrix.stateGet()):
             return True
         held = bounds is not None and (u <= flat(bounds[0])) | (u >= flat(bounds[1]))
-        if is_symmetric(matrix, self._fields) and not self._energy.is_stable(matrix, held):
+        if not self._energy.is_stable(matrix, held) and is_symmetric(matrix, self._fields):
             return False
         self._last_stable = matrix.handle, matrix.stateGet()
         return True

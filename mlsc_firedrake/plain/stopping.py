@@ -7,7 +7,7 @@ from firedrake.petsc import PETSc
 
 from mlsc_firedrake.backend.types import Space
 from mlsc_firedrake.backend.vectors import dof_count
-from mlsc_firedrake.core.numerics import Array, largest, ratio
+from mlsc_firedrake.core.numerics import Array, ratio
 
 RTOL = 1e-8  # of the error that is left, relative to each field
 MIN_RATE = 0.01  # that is trusted of the next step, however fast the last one has shrunk
@@ -27,19 +27,21 @@ class Steps:
         self.comm = space.comm
         # A Real part lies on the first rank alone.
         counts = [0 if part.ufl_element().family() == "Real" and self.comm.rank else dof_count(part) for part in space]
-        self._ends = np.cumsum(counts)[:-1]
+        ends = np.cumsum([0, *counts]).tolist()
+        self._parts = list(map(slice, ends, ends[1:]))
         self.first_residual = 0.0
         self.begin(np.zeros(0))
 
     def begin(self, u: Array) -> None:
         self._u = u
-        self._steps = self._peaks = np.zeros(len(self._ends) + 1)
+        self._steps = self._peaks = np.zeros(len(self._parts))
         self._stalls = 0
         self.least = np.inf  # the last relative step of the field that has come furthest
         self.has_small_residual = False
 
     def _sizes(self, values: Array) -> Array:
-        return np.array([max(largest(self.comm, part), 0) for part in np.split(np.abs(values), self._ends)])
+        sizes = np.array([np.abs(values[part]).max(initial=0) for part in self._parts])
+        return sizes if self.comm.size == 1 else np.max(self.comm.allgather(sizes), axis=0)
 
     def has_settled(self, u: Array) -> bool:
         """Take the next iterate. Steps that shrink at the rate q leave q / (1 - q) times the last one."""
@@ -47,7 +49,7 @@ class Steps:
         sizes = self._sizes(u)
         self._peaks = np.maximum(self._peaks, sizes)
         relative = ratio(steps, np.maximum(sizes, VANISHING * self._peaks))
-        rates = np.clip(ratio(steps, self._steps), MIN_RATE, 1 - MIN_RATE)
+        rates = ratio(steps, self._steps).clip(MIN_RATE, 1 - MIN_RATE)
         is_settled = relative * rates / (1 - rates) <= RTOL
         self.least = relative[sizes > 0].min(initial=np.inf)
         is_stalled = np.all(is_settled | (rates > SLOW_RATE)) and self.least < STALLED_STEP

@@ -17,7 +17,7 @@ from mlsc_firedrake.errors import InputError, reason_of
 from mlsc_firedrake.forms.members import defines
 from mlsc_firedrake.forms.user_methods import ask
 from mlsc_firedrake.problem import Problem
-from mlsc_firedrake.solvers.linear.scaling import as_vec, fields_of
+from mlsc_firedrake.solvers.linear.scaling import as_vec
 
 from .assemblers import FiredrakeAssembler, KernelAssembler
 from .factor import NULL_PIVOTS, ScaledFactor
@@ -70,7 +70,7 @@ class FiredrakeSystem(System):
         forms = assembler.lifted
         options = options_of(problem)
         like = fd.LinearVariationalSolver if defaults["snes_type"] == "ksponly" else fd.NonlinearVariationalSolver
-        null_pivots = NULL_PIVOTS if options.get("pc_type", "lu") == "lu" else {}
+        null_pivots = {f"mat_mumps_icntl_{NULL_PIVOTS}": 1} if options.get("pc_type", "lu") == "lu" else {}
 
         class SolverWithDefaults(fd.NonlinearVariationalSolver):
             """Ours are defaults and not options, since Firedrake solves for a Real space only if it gets none."""
@@ -138,8 +138,7 @@ class DirectSystem(System):
         self.snes.setJacobian(form_jacobian, matrix)
         self.snes.ksp.setType("preonly")
         self.snes.ksp.pc.setType("python")
-        fields = fields_of(assembler.space, assembler.free > 0)
-        self.snes.ksp.pc.setPythonContext(ScaledFactor(fields, assembler.space.mesh().unique().topological_dimension))
+        self.snes.ksp.pc.setPythonContext(ScaledFactor(assembler.space, assembler.free > 0))
         options = {"snes_linesearch_type": "basic"} | defaults
         petsctools.OptionsManager(options, "mlsc_plain_").set_from_options(self.snes)
 

@@ -109,7 +109,7 @@ class AdaptiveSampler:
         if value is None:
             return None
         dofs = solver.operators.space.dim()
-        work = BARE_WORK * (dofs + SOLVE_WORK) * solver.time_steps
+        work = BARE_WORK * (dofs + SOLVE_WORK) * solver.time_steps + MESH_DOFS * solver.traits.dependence.rebuilds
         return Sample(value, 0 * value, 0 * value, dofs, work, steps=solver.time_steps)
 
     def run(self, point: Point, accuracy: Accuracy, checkpoint: Checkpoint, deadline: float = math.inf) -> AdaptiveRun:
@@ -145,7 +145,8 @@ class AdaptiveSampler:
     def _sample(self, run: AdaptiveRun, start: AdaptiveStep | AdaptiveSolver, accuracy: Accuracy) -> Sample:
         last = run.steps[-1]
         solving = sum((step.dofs + SOLVE_WORK) * step.time_steps for step in run.steps)
-        meshing = MESH_DOFS * (len(run.steps) - 1)
+        is_set_up_anew = run.steps[0].mesh is not start.mesh or last.traits.dependence.rebuilds
+        meshing = MESH_DOFS * (len(run.steps) - 1 + is_set_up_anew)
         return Sample(
             value=last.figures.value,
             signed_error=last.figures.signed_error,

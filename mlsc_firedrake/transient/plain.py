@@ -31,6 +31,7 @@ class PlainTransientSolver(PlainSolver):
     steps: Steps
     halvings = 0
     iterates = False
+    min_dofs = 100  # a step on so many costs hardly more than on a few, and spares levels that would halve the steps
 
     def __init__(self, builder: FormBuilder, forms: Forms) -> None:
         super().__init__(builder, forms)
