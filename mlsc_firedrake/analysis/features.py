@@ -26,6 +26,7 @@ from mlsc_firedrake.meshes.data_scan import (
     SNAPSHOTS,
     Region,
     Use,
+    at_y,
     narrow_data,
     uses_of,
 )
@@ -130,6 +131,8 @@ class Scanner:
         return Region(mesh.corners(), self.reference, mesh.comm, None if is_straight else partial(self._place, mesh, y))
 
     def _place(self, mesh: NestedMesh, y: Array, x: Array, cells: Array) -> Array:
+        if not len(x):
+            return x
         if mesh.curving:
             x = mesh.curving.positions(x, mesh.roots[cells])
         if self.deformation is not None:
@@ -143,7 +146,7 @@ class Scanner:
         check_degree = (self.traits.rules.check_degree(self.degree, mesh.dimension) or 0) + 2
         while data:
             region = self._region(mesh, y)
-            marked = region.blind_cells(data, {self.builder.y: y}, check_degree)
+            marked = region.blind_cells(at_y(data, self.builder.y, y), check_degree)
             if not on_any_rank(mesh.comm, marked.any()):
                 break
             if mesh.cell_count() > max_cells:

@@ -18,7 +18,7 @@ from mlsc_firedrake.forms.validation import markers_of
 from mlsc_firedrake.formulas.expressions import has_jump, uses_cell_size
 from mlsc_firedrake.meshes.nested import NestedMesh
 from mlsc_firedrake.meshes.probe import Probe
-from mlsc_firedrake.meshes.sampling import DataSampler
+from mlsc_firedrake.meshes.sampling import PROBE_POINTS, DataSampler
 from mlsc_firedrake.settings import Spatial
 
 from .data import Data, analyse_data
@@ -30,6 +30,10 @@ from .start import Start, limit_degrees
 from .traits import Domains, Equation, EquationTraits
 
 EXTRA_DOMAIN_DEGREES = 2  # for estimators that have no part for the error of the geometry
+PROBED = (
+    "data in Functions have no formula to bound, so they were probed at {:,} points; "
+    "a feature under 1/{:,.0f} of the domain's width may be missed"
+)
 Resolver = Callable[[NestedMesh, Array], NestedMesh]  # gives that mesh, or a finer one if it misses a feature at y
 
 
@@ -79,6 +83,8 @@ def analyse(
     dependence = analyse_dependence(builder, geometry, forms, start.degree, copies_y=copies_y)
     probe = Probe(builder, mesh.mesh)
     data = analyse_data(probe, mesh, geometry, forms, start.degree, same_for_all_y=not dependence.rebuilds)
+    if any(data.probed):
+        notes.append(PROBED.format(PROBE_POINTS, round(PROBE_POINTS ** (1 / mesh.dimension), -1)))
     if wary:
         dependence = Dependence(dependence.moves, rebuilds=True, changes_literals=True)
         data = Data([False] * len(data.probed), unsettled=True, scan=data.scan)

@@ -283,6 +283,8 @@ class BalancedStrategy(Strategy):
         stochastic_l2 = stochastic
         if check:
             outcome.constants = self.tails.statement(check.visits)
+            if self.checker.compared:
+                outcome.constants["compared"] = self.checker.compared + 1
             if self.norm == "mean":
                 stochastic_l2 = check.l2
         outcome.surrogate_error = l2_budget.spatial_error + stochastic_l2

@@ -38,6 +38,7 @@ MAX_WORK_SHARE = 0.7  # of the grid's work on the same level; beyond that, a sma
 MIN_GROWTH = 1.4  # of the number of pairs, so that few looks are taken at them
 TAIL_LEEWAY = 10.0  # a point in the tails stands for a tenth of the input space at most, so it may err ten times more
 FINE_POINTS = 2  # ordinary points at which the levels are compared, beside one in the tails
+FINE_WORK = 50_000  # that more of those may take, in dofs
 FORESEEN_FACTOR = 2.0  # two levels may differ at a point by so many times their estimated spatial error
 NEGLIGIBLE_SHARE = 0.5  # and by this share of the tolerance
 TIE = 1e-6  # values that differ by less than this share may swap places on another processor
@@ -77,6 +78,7 @@ class Checker:
         self.power = 1 if self.task.target.norm == "mean" else 2
         self._level = 0  # the next check is on this level or a finer one
         self._pairs = 0  # and has at least so many ordinary pairs
+        self.compared = 0  # the ordinary points at which a finer level has confirmed the check's
         self._last_draw: Draw | None = None
         self.islands = IslandSearch(telescope, tails, self._residuals, self.power)
 
@@ -193,12 +195,14 @@ class Checker:
         If not, the check's level is blind to something, as a mesh outside a thin layer is to its width.
         """
         finest = self.telescope.finest
+        self.compared = 0
         if check.level == finest:
             return True
         # The same y on both levels, but with less leeway on the finest, and so under other labels.
         far = check.least_sure
-        coarse_points = [*check.draw.points[: 2 * FINE_POINTS : 2], far]
-        points = self.parameters.random(self.tails.seed, 0, 0, FINE_POINTS)
+        self.compared = count = self._fine_points(check.draw.pairs)
+        coarse_points = [*check.draw.points[: 2 * count : 2], far]
+        points = self.parameters.random(self.tails.seed, 0, 0, count)
         points.append(far._replace(label=f"{far.label} fine", leeway=TAIL_LEEWAY))
         samples = self._attempt(finest, points)
         gaps = abs(self._residuals(finest, points, samples) - self._residuals_at(check.level, coarse_points))
@@ -207,6 +211,11 @@ class Checker:
             sample.has_failed or all(gap <= point.leeway * allowed + sample.error_estimate)
             for point, sample, gap in zip(points, samples, gaps, strict=True)
         )
+
+    def _fine_points(self, pairs: int) -> int:
+        """Return at how many ordinary points the levels are compared: at one of each pair, if that is cheap."""
+        cheap = 0 if self.task.is_function else FINE_WORK / self.telescope.work(self.telescope.finest)
+        return int(np.clip(cheap, FINE_POINTS, pairs))
 
     def is_mesh_noise(self, check: Check, goal: int) -> bool:
         """Tell whether the residual could be the mesh's doing, on a level that every index has left for a finer one."""

@@ -123,7 +123,7 @@ class Pieces:
     def points(self, xi: Array) -> Array:
         """Return where these reference points lie in each piece."""
         points = _affine(self.corners, xi)
-        return self.place(points, self.cells) if self.place and len(points) else points
+        return self.place(points, self.cells) if self.place else points
 
     def boxes(self) -> tuple[Array, Array]:
         """Return the corners of a box around each piece, with room for how far it bends."""

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -84,6 +84,11 @@ def narrow_data(
     return data
 
 
+def at_y(data: list[tuple[Use, Expr]], symbol: Expr, y: Array) -> list[tuple[Use, Formula]]:
+    """Return the data as functions of the position alone."""
+    return [(use, Formula(expression, {symbol: y})) for use, expression in data]
+
+
 class Region:
     """The cells of a mesh as simplices. ``reference`` has the reference vertices, in the order of ``corners``."""
 
@@ -113,17 +118,17 @@ class Region:
     def pieces(self, use: Use) -> Pieces:
         return self.boundary if use.on_boundary else self.inside
 
-    def blind_cells(self, data: list[tuple[Use, Expr]], given: dict[Expr, Any], check_degree: int) -> Array:
+    def blind_cells(self, data: list[tuple[Use, Formula]], check_degree: int) -> Array:
         """Return the mask of the cells that hide too much of a formula, from its own points or from the check rule."""
         marked = np.zeros(self.cell_count, dtype=bool)
         poles: set[Expr] = set()
-        for use, expression in data:
+        for use, formula in data:
             pieces = self.pieces(use)
-            if not pieces.dimension or (poles and not poles.isdisjoint(nodes([expression]))):
+            if not pieces.dimension or (poles and not poles.isdisjoint(nodes([formula.expression]))):
                 continue
-            hidden = self._hidden(Formula(expression, given), use, check_degree)
+            hidden = self._hidden(formula, use, check_degree)
             if hidden is None:
-                poles.add(expression)
+                poles.add(formula.expression)
                 continue
             worst = largest(self.comm, hidden)
             if worst > 0:

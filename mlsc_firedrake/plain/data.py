@@ -15,7 +15,7 @@ from mlsc_firedrake.formulas.expressions import holds, integrands, nodes, nodes_
 from mlsc_firedrake.formulas.hidden import Formula, Pieces, is_formula
 from mlsc_firedrake.formulas.pointwise import Pointwise
 from mlsc_firedrake.formulas.stiffness import generic_stiffness
-from mlsc_firedrake.meshes.data_scan import Region, Use, narrow_data, uses_of
+from mlsc_firedrake.meshes.data_scan import Region, Use, at_y, narrow_data, uses_of
 from mlsc_firedrake.meshes.sampling import corners_of, reference_corners
 
 BATCH_POINTS = 200_000  # bounds the memory
@@ -53,7 +53,7 @@ class LevelData:
     def blind_cells(self, y: Array) -> Array:
         """Return the mask of the cells that miss a feature at y."""
         check_degree = JUMP_CHECK_DEGREES[self.mesh.topological_dimension]
-        return self.region().blind_cells(self.data, {self.builder.y: y}, check_degree)
+        return self.region().blind_cells(at_y(self.data, self.builder.y, y), check_degree)
 
     def varies(self) -> bool:
         return holds((formula for _, formula in self.jumps + self.coefficients), self.builder.y)

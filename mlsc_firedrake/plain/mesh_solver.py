@@ -8,12 +8,15 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl.algorithms import expand_derivatives
 
 from mlsc_firedrake.core.numerics import Array, over_ranks
 from mlsc_firedrake.errors import StopRun
 from mlsc_firedrake.forms.builder import FormBuilder
 from mlsc_firedrake.forms.forms import Forms
+from mlsc_firedrake.forms.quadrature import polynomial_degree, users_rule_degree
 from mlsc_firedrake.forms.validation import finite
+from mlsc_firedrake.solvers.bands import BandScan, scan_of
 from mlsc_firedrake.solvers.diffusivity import DiffusivityCheck, signs_of
 
 from .assemblers import assembler_for
@@ -53,6 +56,18 @@ class PlainSolver:
     @cached_property
     def diffusivity(self) -> DiffusivityCheck:
         return DiffusivityCheck(self.builder, self.forms, self.signs, is_fixed=True)
+
+    @cached_property
+    def _band_scan(self) -> BandScan | None:
+        if not self.iterates:
+            return None
+        integrals = expand_derivatives(self.forms.residual).integrals_by_type("cell")
+        rules = [users_rule_degree(integral, polynomial_degree(integral.integrand())) for integral in integrals]
+        return scan_of(self.forms, int(max(map(np.max, rules), default=0)))
+
+    def band_error(self) -> float:
+        """Return the share that quadrature gets wrong of a narrow band of the present u, in which a term acts."""
+        return min(over_ranks(self.forms.u.comm, self._band_scan.shares().sum()), 1) if self._band_scan else 0.0
 
     @property
     def iterates(self) -> bool:

@@ -171,7 +171,7 @@ class PlainSampler:
         level = int(request.accuracy.resolution)
         value, u = self.solve(request.point.y, level)
         self.builder.y.set(request.point.y)
-        error = self._data_error(level) * np.abs(value)
+        error = max(self._data_error(level), self._solvers[level].band_error()) * np.abs(value)
         dofs = u.function_space().dim()
         return Sample(value, 0 * value, error, dofs, dofs, seconds=time.perf_counter() - started)
 

@@ -17,6 +17,7 @@ STALLED_STEP = 1e-4  # relative: the best field's steps must be under this by th
 VANISHING = 1e-3  # of a field's largest size so far: its scale if it goes to zero
 SMALL_RESIDUAL = 1e-8  # of the first one, as in PETSc. It is never enough by itself
 DIVERGENCE = 1e4  # of the residual, as in PETSc
+SAME_RESIDUAL = 1e-3  # of its change in one step: what two steps change in a cycle
 Reason = PETSc.SNES.ConvergedReason
 
 
@@ -36,6 +37,7 @@ class Steps:
         self._u = u
         self._steps = self._peaks = np.zeros(len(self._parts))
         self._stalls = 0
+        self._residuals: list[float] = []
         self.least = np.inf  # the last relative step of the field that has come furthest
         self.has_small_residual = False
 
@@ -73,4 +75,12 @@ class Steps:
             return int(Reason.CONVERGED_SNORM_RELATIVE)
         if residual > DIVERGENCE * self.first_residual and not self.has_small_residual:
             return int(Reason.DIVERGED_DTOL)
-        return int(Reason.ITERATING)
+        self._residuals.append(residual)
+        return int(Reason.DIVERGED_LOCAL_MIN if self._cycles() else Reason.ITERATING)
+
+    def _cycles(self) -> bool:
+        """Tell whether the iterates go to and fro between two states, as an active set may."""
+        if self.has_small_residual or len(self._residuals) < 6:
+            return False
+        before, last, present = self._residuals[-3:]
+        return abs(present - before) < SAME_RESIDUAL * abs(present - last)

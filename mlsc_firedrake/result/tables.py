@@ -84,15 +84,18 @@ def answer_rows(entry: Entry) -> dict[str, str]:
 
 
 def limits_of_the_check(result: Figures) -> str:
-    """Say in two lines how closely the check at random points has looked, if there was such a check."""
+    """Say how closely the check at random points has looked, if there was such a check."""
     if "unchecked" not in result._constants:
         return ""
     constants = result._constants
     where = f"{_percentage(constants['unchecked'])} of the input space"
     if constants.get("unchecked_tail", 1) < constants["unchecked"]:
         where += f", or {_percentage(constants['unchecked_tail'])} at extreme inputs"
+    compared = ""
+    if "compared" in constants:
+        compared = f"That was on a coarse level, which the finest has confirmed at {constants['compared']} inputs.\n"
     return (
-        f"Random inputs were searched for any jump or spike of the goal that fills {where}.\n"
+        f"Random inputs were searched for any jump or spike of the goal that fills {where}.\n{compared}"
         "To search for smaller ones, at the cost of more solves, give a smaller share as unchecked= (--unchecked)."
     )
 

@@ -150,6 +150,7 @@ class DiffusivityCheck:
         self.mesh = forms.u.function_space()[0].mesh()
         self.signs = signs
         self.is_fixed = is_fixed
+        self._of_u: list[tuple[Coefficient, Array]] = []  # those that the present sample's u may turn round
         equations = Equations(forms.residual, forms.u)
         self._open: list[tuple[Coefficient, Array, Interval | None]] = []  # with their cells and safe boxes of y
         for component in np.flatnonzero(signs).tolist():
@@ -168,11 +169,8 @@ class DiffusivityCheck:
         if self._has_sign(coefficient, anywhere, place, functions):
             return anywhere, True
         if self.is_fixed:
-            boxes = _boxes(_pieces(self.builder, coefficient, cell_corners(self.mesh)))
-            place = hull(self.comm, boxes.low, boxes.high)
-            for function in [function for function in functions if function is not self.u]:
-                low, _, high = nodal_values(function)
-                functions[function] = hull(self.comm, low, high)
+            place, data = self._extent(coefficient)
+            functions |= data
         for score in BOX_SCORES if coefficient.holds_dial("y") else BOX_SCORES[:1]:
             box = _parameter_box(self.builder.parameters, score)
             if self._has_sign(coefficient, box, place, functions):
@@ -197,6 +195,9 @@ class DiffusivityCheck:
                 of_u.append((coefficient, cells))
             else:
                 self._search(coefficient, cells, y, None)
+        self._y = y
+        self._of_u = of_u
+        self._sound: Interval | None = None
         try:
             yield
         except SampleError:
@@ -205,11 +206,48 @@ class DiffusivityCheck:
                 for state in (known.low, known.high):
                     self._search(coefficient, cells, y, np.asarray(state))
             raise
+        finally:
+            self._of_u = []
         for coefficient, cells in of_u:
-            low, mean, high = nodal_values(self.u)
-            held_low, _, held_high = self._held_values()
-            states = [mean, *(np.where(np.isnan(held), mean, held) for held in (held_low, held_high))]
-            self._search(coefficient, cells, y, hull(self.comm, low, high), states)
+            self._search_state(coefficient, cells)
+
+    def passing(self) -> None:
+        """Look at a state on the way, as after a step in time, unless its range has proved sound."""
+        if not self._of_u:
+            return
+        low, _, high = nodal_values(self.u)
+        reach = hull(self.comm, low, high)
+        sound = self._sound
+        if sound is not None and np.all((sound.low <= reach.low) & (reach.high <= sound.high)):
+            return
+        # A wider range than this state's spares the look at the next few.
+        wider = Interval(reach.low - reach.width / 8, reach.high + reach.width / 2)
+        for state in (wider, reach):
+            if all(self._is_sound(coefficient, state) for coefficient, _ in self._of_u):
+                self._sound = state
+                return
+        for coefficient, cells in self._of_u:
+            self._search_state(coefficient, cells)
+
+    def _is_sound(self, coefficient: Coefficient, state: Interval) -> bool:
+        place, functions = self._extent(coefficient)
+        return self._has_sign(coefficient, Interval(self._y, self._y), place, functions | {self.u: state})
+
+    def _extent(self, coefficient: Coefficient) -> tuple[Interval, dict[Expr, Any]]:
+        """Return the range of the position with the time, and that of each Function but u."""
+        boxes = _boxes(_pieces(self.builder, coefficient, cell_corners(self.mesh)))
+        functions = {}
+        for function in coefficient.functions:
+            if function is not self.u:
+                low, _, high = nodal_values(function)
+                functions[function] = hull(self.comm, low, high)
+        return hull(self.comm, boxes.low, boxes.high), functions
+
+    def _search_state(self, coefficient: Coefficient, cells: Array) -> None:
+        low, mean, high = nodal_values(self.u)
+        held_low, _, held_high = self._held_values()
+        states = [mean, *(np.where(np.isnan(held), mean, held) for held in (held_low, held_high))]
+        self._search(coefficient, cells, self._y, hull(self.comm, low, high), states)
 
     @cached_property
     def _is_free(self) -> Array:

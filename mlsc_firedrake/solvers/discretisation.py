@@ -13,10 +13,12 @@ from mlsc_firedrake.assembly.operators import Operators
 from mlsc_firedrake.backend.vectors import assign, flat
 from mlsc_firedrake.core.numerics import Array, on_any_rank, over_ranks
 from mlsc_firedrake.errors import UNSTABLE, NotDefinite, SampleError
+from mlsc_firedrake.forms.quadrature import degree_cap
 from mlsc_firedrake.forms.validation import not_finite
 from mlsc_firedrake.meshes.geometry import Geometry
 from mlsc_firedrake.meshes.nested import NestedMesh
 
+from .bands import BandScan, scan_of
 from .diffusivity import DiffusivityCheck, signs_of
 from .jacobian import OF_SAMPLE, OF_TYPICAL, JacobianSolver
 from .linear.direct import SINGULAR
@@ -66,6 +68,10 @@ class Discretisation:
         has_random_field = any(getattr(datum, "depends_on_y", False) for datum in self.operators.stand_ins.data)
         is_fixed = not (traits.dependence.moves or has_random_field)
         return DiffusivityCheck(traits.builder, forms, traits.equation.sign * self.signs, is_fixed=is_fixed)
+
+    @cached_property
+    def band_scan(self) -> BandScan | None:
+        return None if self.traits.equation.is_linear else scan_of(self.operators.forms, degree_cap(self.degree))
 
     @property
     def signs(self) -> Array:

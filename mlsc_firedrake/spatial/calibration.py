@@ -36,6 +36,8 @@ MAX_PROVING_STEPS = 10  # that are made for it
 MIN_TARGET = 1e-11  # no step that is made to calibrate aims below this share of the value
 PEAK = 30.0  # an indicator stands out if it is so many times the mean
 SINGULAR_ERROR_PER_GAIN = 2.5  # at a singularity like r^(1/8), the error over what the top degree gained
+STRONG_ROUGHNESS = (0.41, 0.46)  # of cells at r^(1/4), and where the exponent goes to 0
+STRONGEST = 2.5  # the factor on that error in this limit, in which the estimate stays a tenth of it
 UNGRADED_REST = 0.8  # without grading, a step leaves this much of a singularity's error for each unit that it removes
 
 
@@ -148,7 +150,9 @@ def unproven_reliability(step: AdaptiveStep) -> Array:
     """
     indicators = step.estimate.indicators
     means = step.mesh.comm.allreduce(indicators.sum(axis=1, keepdims=True)) / step.mesh.cell_count()
-    undiscounted = SINGULAR_ERROR_PER_GAIN / (step.estimate.roughness + MIN_DISCOUNT)
+    roughness = step.estimate.roughness
+    strength = np.interp(roughness, STRONG_ROUGHNESS, (1, STRONGEST))
+    undiscounted = strength * SINGULAR_ERROR_PER_GAIN / (roughness + MIN_DISCOUNT)
     return 1 + _share(step, (indicators > PEAK * means) * undiscounted)
 
 

@@ -20,7 +20,7 @@ from mlsc_firedrake.estimators.borrowed import BorrowedEstimator
 from mlsc_firedrake.estimators.degrees import DegreeEstimator
 from mlsc_firedrake.estimators.estimate import Estimate, Part
 from mlsc_firedrake.estimators.figures import of_figures
-from mlsc_firedrake.estimators.unsettled import with_unsettled_data
+from mlsc_firedrake.estimators.unsettled import with_bands, with_unsettled_data
 from mlsc_firedrake.forms.forms import Forms
 from mlsc_firedrake.meshes.nested import NestedMesh
 from mlsc_firedrake.meshes.prolongation import Prolongation, Snapshot, can_prolong, snapshot
@@ -165,7 +165,9 @@ class AdaptiveSolver:
 
     def estimate(self) -> Estimate:
         """Return them with their errors."""
-        return self.estimator()
+        estimate = self.estimator()
+        scan = self.discretisation.band_scan
+        return with_bands(estimate, scan.shares(), self.mesh) if scan else estimate
 
     def _estimate_or_borrow(self) -> Estimate:
         return self.borrowed(self.values()) if self.borrowed else self.estimate()

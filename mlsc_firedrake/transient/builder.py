@@ -53,8 +53,8 @@ class StageForms(Forms):
     readings: Readings
     features: list[Expr]
 
-    def sweeps(self) -> Sweeps:
-        return Sweeps(self.features, self.u, self.readings.times[-1])
+    def sweeps(self, t: Expr) -> Sweeps:
+        return Sweeps(self.features, self.u, t, self.readings.times[-1])
 
 
 class TransientFormBuilder(FormBuilder):

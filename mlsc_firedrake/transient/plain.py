@@ -13,6 +13,7 @@ from mlsc_firedrake.forms.forms import Forms
 from mlsc_firedrake.plain.equations import Equations
 from mlsc_firedrake.plain.mesh_solver import PlainSolver
 from mlsc_firedrake.plain.systems import options_of
+from mlsc_firedrake.solvers.diffusivity import DiffusivityCheck
 
 from .builder import StageForms, TransientFormBuilder
 from .jumps import MAX_RESOLVED, Jumps
@@ -36,7 +37,7 @@ class PlainTransientSolver(PlainSolver):
     def __init__(self, builder: FormBuilder, forms: Forms) -> None:
         super().__init__(builder, forms)
         assert isinstance(builder, TransientFormBuilder) and isinstance(forms, StageForms)
-        self.stages = PlainStageSolver(builder, forms, self.equations)
+        self.stages = PlainStageSolver(builder, forms, self.equations, self.diffusivity)
         self.timeline = builder.timeline(forms, varying=True)
 
     @classmethod
@@ -85,12 +86,15 @@ class PlainTransientSolver(PlainSolver):
 class PlainStageSolver:
     """A constant matrix is assembled and factored only when the step changes."""
 
-    def __init__(self, builder: TransientFormBuilder, forms: StageForms, equations: Equations) -> None:
+    def __init__(
+        self, builder: TransientFormBuilder, forms: StageForms, equations: Equations, diffusivity: DiffusivityCheck
+    ) -> None:
+        self.diffusivity = diffusivity
         self.forms = forms
         self.readings = forms.readings
         self.equations = equations
         self.stores = bool(forms.rates.past)
-        self._sweeps = forms.sweeps()
+        self._sweeps = forms.sweeps(builder.t)
         self._is_constant = equations.is_linear and not builder.jacobian_moves(forms)
         if self.stores and not equations.is_linear and "snes_linesearch_type" not in options_of(builder.problem):
             search = equations.snes.getLineSearch()
@@ -117,8 +121,9 @@ class PlainStageSolver:
         self._shift = instant.shift
         return flat(self.forms.u)
 
-    def check_sweep(self, states: list[Array], size: float) -> None:
-        self._sweeps.check(states, size)
+    def check_sweep(self, states: list[Array], times: list[float]) -> None:
+        self._sweeps.check(states, times)
+        self.diffusivity.passing()
 
     def terms(self, when: When) -> Array:
         goal = self.equations.assembler.goal

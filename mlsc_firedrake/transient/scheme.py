@@ -93,8 +93,8 @@ class Stepper(Protocol):
     readings: Readings
     stores: bool  # the forms hold an amount that is not linear in u
 
-    def check_sweep(self, states: list[Array], size: float) -> None:
-        """Raise ``StepTooLong`` if the equations have a feature between the states of a step."""
+    def check_sweep(self, states: list[Array], times: list[float]) -> None:
+        """Raise ``StepTooLong`` if the equations have a feature between the states of a step. The last is in u."""
 
     def solve(self, instant: Instant, guess: Array, before: Array) -> Array:
         """Solve for a stage, or raise ``StepTooLong``. ``before`` is u at the step's start."""
@@ -143,7 +143,7 @@ def step(stepper: Stepper, state: State, end: float, size: float, *, after_switc
         if tableau is GOING_ON:
             rate = stage_rate
         integrands.append(stepper.terms(When.RUNNING))
-    stepper.check_sweep(states, size)
+    stepper.check_sweep(states, times)
     mean = tableau.explicit[-1] * state.integrands + tableau.implicit[-1].dot(integrands)
     integrals = state.integrals + size * mean
     values = stepper.terms(When.NOW) if reads else 0 * integrals

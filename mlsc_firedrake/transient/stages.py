@@ -35,6 +35,7 @@ class StageSolver:
     def __init__(self, discretisation: Discretisation, *, is_constant: bool) -> None:
         self.discretisation = discretisation
         self.operators = discretisation.operators
+        self.diffusivity = discretisation.diffusivity
         self.jacobian = discretisation.jacobian
         self.is_constant = is_constant
         forms = self.operators.forms
@@ -45,7 +46,7 @@ class StageSolver:
         self.readings = forms.readings
         self.stores = bool(forms.rates.past)
         self._switches = holds(nodes_of_type(integrands(forms.residual.integrals()), Condition), forms.u)
-        self._sweeps = forms.sweeps()
+        self._sweeps = forms.sweeps(builder.t)
         self._terms = {when: np.flatnonzero(is_read).tolist() for when, is_read in self.readings.is_read.items()}
         self._boundary_moves = builder.boundary_moves(forms)
 
@@ -68,8 +69,9 @@ class StageSolver:
         self.hold(instant, u)
         return flat(self.operators.residual()) * self.operators.free
 
-    def check_sweep(self, states: list[Array], size: float) -> None:
-        self._sweeps.check(states, size)
+    def check_sweep(self, states: list[Array], times: list[float]) -> None:
+        self._sweeps.check(states, times)
+        self.diffusivity.passing()
 
     def terms(self, when: When) -> Array:
         values = np.zeros(self.readings.term_count)

@@ -1,6 +1,7 @@
 """Narrow features in u, such as a peak of the capacity or a band in which a source burns.
 
-Between two stages they leave no trace in any estimate. So each formula is bounded on the range that a node sweeps.
+Between two stages they leave no trace in any estimate. So each formula is bounded on the way that the state at each
+point takes through a step.
 """
 
 from __future__ import annotations
@@ -12,12 +13,14 @@ from ufl import classes as c
 from ufl.algorithms import expand_derivatives
 
 from mlsc_firedrake.backend.types import Expr
-from mlsc_firedrake.backend.vectors import dof_count
+from mlsc_firedrake.backend.vectors import assign
 from mlsc_firedrake.core.numerics import Array, on_any_rank
+from mlsc_firedrake.forms.quadrature import ordinary_rule
 from mlsc_firedrake.formulas.expressions import (
     holds,
     integrands,
     is_time_derivative,
+    nodes,
     nodes_of_type,
     rewritten,
     terminals,
@@ -29,8 +32,9 @@ from mlsc_firedrake.formulas.in_unknown import (
     rough_nodes,
     thresholds,
 )
-from mlsc_firedrake.formulas.intervals import Interval, Ranges
+from mlsc_firedrake.formulas.intervals import Ranges
 from mlsc_firedrake.formulas.pointwise import NotAFormula
+from mlsc_firedrake.solvers.bands import Band, States, bands_of, has_states
 
 from ..scheme import StepTooLong
 from .storage import TRUE
@@ -43,7 +47,7 @@ MAX_ROUNDS = 10
 
 
 def features_of(residual: ufl.Form, u: fd.Function) -> list[Expr]:
-    """List the largest formulas of one component of u that may have a narrow feature, from the user's own residual.
+    """List the formulas of u that may have a narrow feature, from the user's own residual.
 
     What is conserved needs no look: the operand of a ``Dt``, and the steps of a capacity.
     """
@@ -55,7 +59,10 @@ def features_of(residual: ufl.Form, u: fd.Function) -> list[Expr]:
         residual, lambda node: ufl.replace(node.ufl_operands[0], {u: other}) if is_time_derivative(node) else node
     )
     capacities = [f for f in _formulas(moving, u) if not _has_only_steps(f, u)]
-    return list(dict.fromkeys(_formulas(at_rest, u) + capacities))
+    of_one_component = _formulas(at_rest, u) + capacities
+    known = set(nodes([*of_one_component, *_formulas(moving, u)]))
+    others = [band for form in (at_rest, moving) for band in bands_of(form, u) if band not in known]
+    return list(dict.fromkeys(of_one_component + others)) if has_states(u) else []
 
 
 def _formulas(form: ufl.Form, u: fd.Function) -> list[Expr]:
@@ -98,70 +105,57 @@ def _has_only_steps(formula: Expr, u: fd.Function) -> bool:
 
 
 class Sweeps:
-    """Looks at these ``features`` after each step, in a march up to the time ``end``."""
+    """Looks at these ``features`` after each step, in a march of ``t`` up to the time ``end``."""
 
-    def __init__(self, features: list[Expr], u: fd.Function, end: float) -> None:
+    def __init__(self, features: list[Expr], u: fd.Function, t: Expr, end: float) -> None:
         self.u = u
         self.min_step = MIN_STEP * end
-        self._entries = {formula: _entries_of(only_component(formula, u), u) for formula in features}
+        self.bands = [Band(formula, symbol=t, u=u) for formula in features]
+        if features:
+            self._states = States(u)
+            degree = max(int(np.max(part.ufl_element().degree())) for part in u.function_space())
+            self._xi, _ = ordinary_rule(self._states.mesh.ufl_cell(), 2 * degree)
 
-    @np.errstate(all="ignore")
-    def check(self, states: list[Array], size: float) -> None:
+    def check(self, states: list[Array], times: list[float]) -> None:
         """Raise ``StepTooLong`` if a formula takes values between these states that lie far beyond those at them."""
-        if size < self.min_step:
+        if not self.bands or times[-1] - times[0] < self.min_step:
             return
-        for formula, entries in self._entries.items():
-            path = np.array([state[entries] for state in states])
-            seen = self._range(formula, path).low
-            low = seen.min(axis=0)
-            high = seen.max(axis=0)
+        path = np.stack(list(map(self._rows, states, times)), axis=1)
+        for band in self.bands:
+            seen = band.values(path)
+            low = seen.min(axis=1)
+            high = seen.max(axis=1)
             allowed = MAX_MISSED * (high - low) + MIN_HEIGHT * np.maximum(high, -low)
-            is_missed = self._passes(formula, path, 1, high + allowed) or self._passes(formula, path, -1, allowed - low)
+            ends = path[:, 0], path[:, -1]
+            is_missed = _passes(band, *ends, 1, high + allowed) or _passes(band, *ends, -1, allowed - low)
             if on_any_rank(self.u.comm, is_missed):
                 raise StepTooLong("u has crossed a narrow feature of the equations")
 
-    def _passes(self, formula: Expr, path: Array, sign: int, limit: Array) -> bool:
-        """Tell whether ``sign`` times the formula passes the limit, at any node on its path.
-
-        A bound may be too wide, so only a value counts. The search goes on in the piece with the highest bound.
-        """
-        ends = np.array([path.min(axis=0), path.max(axis=0)])
-        for _ in range(MAX_ROUNDS):
-            bounds = self._range(formula, Interval(ends[:-1], ends[1:]))
-            highest = bounds.high if sign > 0 else -bounds.low
-            nodes = np.flatnonzero(highest.max(axis=0) > limit)
-            if not nodes.size:
-                break
-            best = highest.argmax(axis=0)[nodes]
-            ends = np.linspace(ends[best, nodes], ends[best + 1, nodes], PIECES + 1)
-            limit = limit[nodes]
-            if np.any(sign * self._range(formula, ends).low > limit):
-                return True
-        return False
-
-    def _range(self, formula: Expr, values: Array | Interval) -> Interval:
-        return Ranges(None, {self.u: _EveryComponent(values)}).of(formula)
+    def _rows(self, state: Array, time: float) -> Array:
+        """Return a row for each point, and leave this state in u."""
+        assign(self.u, state)
+        rows = self._states.at(self._xi)
+        rows = rows.reshape(-1, rows.shape[-1])
+        return np.column_stack([rows, np.full(len(rows), time)])
 
 
-class _EveryComponent:
-    """Stands for u in a formula that holds a single component of it."""
+@np.errstate(all="ignore")
+def _passes(band: Band, first: Array, last: Array, sign: int, limit: Array) -> bool:
+    """Tell whether ``sign`` times the formula passes the limit, on any line from a first row to a last one.
 
-    def __init__(self, values: Array | Interval) -> None:
-        self.values = values
-
-    def __getitem__(self, component: tuple[int, ...]) -> Array | Interval:
-        return self.values
-
-
-def _entries_of(component: Expr, u: fd.Function) -> slice:
-    """Return where a flat array holds this component's values at the nodes."""
-    place = int(np.ravel_multi_index(tuple(map(int, component.ufl_operands[1])), u.ufl_shape)) if u.ufl_shape else 0
-    start = 0
-    for part in u.function_space():
-        end = start + dof_count(part)
-        if place < part.value_size:
-            has_values = part.block_size == part.value_size
-            return slice(start + place, end, part.block_size) if has_values else slice(0)
-        place -= part.value_size
-        start = end
-    raise AssertionError
+    A bound may be too wide, so only a value counts. The search goes on in the piece with the highest bound.
+    """
+    ends = np.array([first, last])
+    for _ in range(MAX_ROUNDS):
+        corners = (corner(ends[:-1], ends[1:]).reshape(-1, ends.shape[-1]) for corner in (np.minimum, np.maximum))
+        bounds = band.range(*corners)
+        highest = (bounds.high if sign > 0 else -bounds.low).reshape(len(ends) - 1, -1)
+        lines = np.flatnonzero(highest.max(axis=0) > limit)
+        if not lines.size:
+            break
+        best = highest.argmax(axis=0)[lines]
+        ends = np.linspace(ends[best, lines], ends[best + 1, lines], PIECES + 1)
+        limit = limit[lines]
+        if np.any(sign * band.values(ends) > limit):
+            return True
+    return False
