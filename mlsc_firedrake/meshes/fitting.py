@@ -122,12 +122,12 @@ def _probed_jumps(probe: Probe, cells: Array, y: Array) -> Array:
     probe.forms_near(cells[..., None], y)
     scan = cells[0, 0] + np.ptp(cells) * (np.arange(SCAN_POINTS) + 0.5) / SCAN_POINTS
     (changes,) = steps(scan[None])
-    padded = np.pad(changes, ((1, 1), (0, 0)))
-    beside = np.minimum(padded[:-2], padded[2:])
-    (found,) = np.nonzero(np.any(changes > np.maximum(STANDING_OUT * beside, MIN_JUMP), axis=1)[1:-1])
+    padded = np.pad(changes, ((2, 2), (0, 0)))
+    beside = np.minimum(np.maximum(padded[:-4], padded[1:-3]), np.maximum(padded[3:-1], padded[4:]))
+    (found,) = np.nonzero(np.any(changes > np.maximum(STANDING_OUT * beside, MIN_JUMP), axis=1)[2:-2])
     if not 0 < len(found) <= MAX_JUMPS:
         return np.zeros(0)
-    intervals = np.column_stack([scan[found + 1], scan[found + 2]])
+    intervals = np.column_stack([scan[found + 2], scan[found + 3]])
     rows = np.arange(len(intervals))
     for _ in range(PROBE_ROUNDS):
         ends = _sections(intervals)
