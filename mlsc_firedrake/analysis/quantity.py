@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from mlsc_firedrake.backend.elements import detail_matrix, elements, wider_details
+from mlsc_firedrake.backend.elements import detail_matrix, elements, reference_element, wider_details
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.errors import InputError, NotAdaptable
 from mlsc_firedrake.forms.goals import Goals
@@ -60,4 +60,9 @@ def detail_matrices(problem: Problem, first: NestedMesh, degree: int) -> list[li
         raise NotAdaptable(
             "function_space() does not use its degree argument in every part, which the estimator varies"
         )
+    for element in elements(space):
+        if any(functional.get_point_dict() is None for functional in reference_element(element).dual_basis()):
+            raise NotAdaptable(
+                f"{element.family()} elements cannot be interpolated cell by cell, as the estimator must"
+            )
     return [[detail_matrix(element, lower), *wider_details(element, wider_steps)] for element, lower in pairs]

@@ -158,6 +158,8 @@ class BalancedStrategy(Strategy):
             checker.move_up()
         elif check.error[goal] < SATURATION * causes[goal]:  # the surpluses explain the residual
             self._improve(budget, aim=0)
+        elif checker.has_cheap_way_up(check, goal):
+            checker.move_up()
         else:
             self._explore(check.level, checker.suspects(check, goal))
 

@@ -41,6 +41,7 @@ FINE_POINTS = 2  # ordinary points at which the levels are compared, beside one 
 FINE_WORK = 50_000  # that more of those may take, in dofs
 FORESEEN_FACTOR = 2.0  # two levels may differ at a point by so many times their estimated spatial error
 NEGLIGIBLE_SHARE = 0.5  # and by this share of the tolerance
+CHEAP_STEP = 2.0  # a level with up to so many times the work of the last is tried before the grid explores
 TIE = 1e-6  # values that differ by less than this share may swap places on another processor
 SUSPECT_SHARE = 0.3  # a parameter is a suspect if it causes this share of the worst residual
 
@@ -220,10 +221,18 @@ class Checker:
     def is_mesh_noise(self, check: Check, goal: int) -> bool:
         """Tell whether the residual could be the mesh's doing, on a level that every index has left for a finer one."""
         terms, *finer_levels = self.telescope.terms[check.level :]
-        if not finer_levels or len(finer_levels[0]) < len(terms):
+        return bool(finer_levels) and len(finer_levels[0]) >= len(terms) and self._is_foreseen(check, goal)
+
+    def has_cheap_way_up(self, check: Check, goal: int) -> bool:
+        """Tell whether the ordinary pairs may show the mesh's noise alone, and the next level costs little more."""
+        telescope = self.telescope
+        level = check.level
+        if level == telescope.finest or check.visits > check.draw.pairs:
             return False
-        estimates = self.telescope.error_estimates(check.level)
-        return check.l2[goal] <= FORESEEN_FACTOR * estimates[:, goal].max()
+        return telescope.work(level + 1) <= CHEAP_STEP * telescope.work(level) and self._is_foreseen(check, goal)
+
+    def _is_foreseen(self, check: Check, goal: int) -> bool:
+        return check.l2[goal] <= FORESEEN_FACTOR * self.telescope.error_estimates(check.level)[:, goal].max()
 
     def move_up(self) -> None:
         """Make the next check on a finer level, starting again from few points."""

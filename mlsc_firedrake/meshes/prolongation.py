@@ -61,6 +61,7 @@ class Prolongation:
         exact = np.round(local * PLACEMENT_GRID) / PLACEMENT_GRID
         placements, self.placement_of = unique_rows(exact.reshape(count, -1))
         self.placements = placements.reshape(-1, corner_count, fine.dimension)
+        self._tables: dict[tuple[Element, Element], Array] = {}
 
     def __call__(self, source: Snapshot, target: fd.Function) -> fd.Function:
         """Interpolate a snapshot from the coarse mesh into ``target``, and return that."""
@@ -74,8 +75,10 @@ class Prolongation:
     def _interpolate(self, source: Element, values: Array, target: fd.Function) -> None:
         """Evaluate the polynomial on each parent at the nodes of its children."""
         nodes = function_cell_nodes(target)
-        corner_weights = tabulated(self.element, reference_points(target.ufl_element()))
-        tables = tabulated_on_cells(source, corner_weights @ self.placements)
-        for n, table in enumerate(tables):
+        pair = source, target.ufl_element()
+        if pair not in self._tables:
+            corner_weights = tabulated(self.element, reference_points(target.ufl_element()))
+            self._tables[pair] = tabulated_on_cells(source, corner_weights @ self.placements)
+        for n, table in enumerate(self._tables[pair]):
             cells = np.flatnonzero(self.placement_of == n)
             set_cell_values(target, table @ values[self.parents[cells]], nodes[cells])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -21,7 +22,7 @@ from mlsc_firedrake.solvers.diffusivity import DiffusivityCheck, signs_of
 
 from .assemblers import assembler_for
 from .equations import Equations
-from .meshes import prolong
+from .meshes import prolongation_to
 from .stopping import SMALL_RESIDUAL
 
 
@@ -90,6 +91,10 @@ class PlainSolver:
             self.equations.solve()
         return np.array(list(map(self.assembler.goal, range(len(self.forms.goals)))))
 
+    @cached_property
+    def _prolong(self) -> Callable[[fd.Function], object]:
+        return prolongation_to(self.forms.u)
+
     def _solve_from(self, coarser: fd.Function) -> bool:
         """Tell whether a solve from there has worked. A small residual is one beside that of the user's guess."""
         forms = self.forms
@@ -100,7 +105,7 @@ class PlainSolver:
             residual = self.assembler.residual()
             first_residual = np.nan_to_num(np.sqrt(over_ranks(forms.u.comm, residual @ residual)), posinf=0)
             snes.atol = SMALL_RESIDUAL * first_residual
-            prolong(coarser, forms.u)
+            self._prolong(coarser)
             self.equations.solve()
         except StopRun:
             raise

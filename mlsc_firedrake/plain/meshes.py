@@ -5,6 +5,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 
 import firedrake as fd
@@ -21,6 +23,8 @@ from mlsc_firedrake.forms.builder import FormBuilder
 from mlsc_firedrake.meshes.first import nest
 from mlsc_firedrake.meshes.fitting import fitted
 from mlsc_firedrake.meshes.given import Domain, is_periodic, oriented
+from mlsc_firedrake.meshes.nested import PlexMesh
+from mlsc_firedrake.meshes.prolongation import Prolongation, can_prolong, snapshot
 
 
 def coarsest(mesh: Mesh) -> tuple[Mesh, int]:
@@ -123,8 +127,21 @@ def _like(hierarchy: fd.HierarchyBase, meshes: list[Mesh]) -> fd.HierarchyBase:
     return fd.HierarchyBase(meshes, hierarchy.coarse_to_fine_cells, hierarchy.fine_to_coarse_cells, nested=True)
 
 
-def prolong(coarse: fd.Function, fine: fd.Function) -> None:
-    """Prolong from a Function on the same cells as the level below, in another hierarchy."""
+def prolongation_to(fine: fd.Function) -> Callable[[fd.Function], object]:
+    """Return a function that prolongs into this Function from one on the same cells as the level below."""
+    space = fine.function_space()
+    mesh = space[0].mesh()
+    is_nested = not (mesh.extruded or hasattr(mesh, "mlsc_nominal") or is_periodic(mesh))
+    if not (is_nested and can_prolong(space) and mesh.coordinates.ufl_element().degree() == 1):
+        return partial(_by_firedrake, fine=fine)
+    hierarchy, level = get_level(mesh)
+    nested = PlexMesh(mesh)
+    nested.parents = hierarchy.fine_to_coarse_cells[level][: cell_count(mesh), 0]
+    prolongation = Prolongation(PlexMesh(hierarchy[level - 1]), nested)
+    return lambda coarse: prolongation(snapshot(coarse), fine)
+
+
+def _by_firedrake(coarse: fd.Function, fine: fd.Function) -> None:
     for source, target in zip(coarse.subfunctions, fine.subfunctions, strict=True):
         hierarchy, level = get_level(target.function_space().mesh())
         fd.prolong(_on_same_cells(source, hierarchy[level - 1]), target)
