@@ -78,9 +78,8 @@ class States:
             size = np.prod(self.u.ufl_shape, dtype=int)
             return np.zeros((*xi.shape[:2], (1 + size) * self.mesh.geometric_dimension + size))
         x, tangents = self._evaluated(self.mesh.coordinates, xi, cells)
-        inverse = (
-            np.linalg.pinv(tangents) if tangents.shape[-1] > 1 else tangents.mT / np.sum(tangents**2, -2)[..., None]
-        )
+        is_square = tangents.shape[-1] == tangents.shape[-2]
+        inverse = np.linalg.inv(tangents) if is_square else np.linalg.solve(tangents.mT @ tangents, tangents.mT)
         values = []
         gradients = []
         for part in self.u.subfunctions:

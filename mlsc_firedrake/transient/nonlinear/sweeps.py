@@ -6,6 +6,11 @@ point takes through a step.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import cached_property, partial
+from operator import itemgetter
+from typing import Any
+
 import firedrake as fd
 import numpy as np
 import ufl
@@ -13,7 +18,7 @@ from ufl import classes as c
 from ufl.algorithms import expand_derivatives
 
 from mlsc_firedrake.backend.types import Expr
-from mlsc_firedrake.backend.vectors import assign
+from mlsc_firedrake.backend.vectors import assign, dof_count
 from mlsc_firedrake.core.numerics import Array, on_any_rank
 from mlsc_firedrake.forms.quadrature import ordinary_rule
 from mlsc_firedrake.formulas.expressions import (
@@ -34,7 +39,7 @@ from mlsc_firedrake.formulas.in_unknown import (
 )
 from mlsc_firedrake.formulas.intervals import Ranges
 from mlsc_firedrake.formulas.pointwise import NotAFormula
-from mlsc_firedrake.solvers.bands import Band, States, bands_of, has_states
+from mlsc_firedrake.solvers.bands import Band, States, bands_of
 
 from ..scheme import StepTooLong
 from .storage import TRUE
@@ -43,6 +48,7 @@ MIN_STEP = 1e-7  # of the whole time: what u crosses faster than this is a jump,
 MAX_MISSED = 0.25  # of what the stages have seen a formula vary by; the estimate takes care of the rest
 MIN_HEIGHT = 1e-2  # of a feature, relative to the formula's level
 PIECES = 8  # into which a range is cut, in each round of the search for a formula's extreme
+BEAM = 4  # pieces that are cut in one round, for each line
 MAX_ROUNDS = 10
 
 
@@ -62,7 +68,7 @@ def features_of(residual: ufl.Form, u: fd.Function) -> list[Expr]:
     of_one_component = _formulas(at_rest, u) + capacities
     known = set(nodes([*of_one_component, *_formulas(moving, u)]))
     others = [band for form in (at_rest, moving) for band in bands_of(form, u) if band not in known]
-    return list(dict.fromkeys(of_one_component + others)) if has_states(u) else []
+    return list(dict.fromkeys(of_one_component + others))
 
 
 def _formulas(form: ufl.Form, u: fd.Function) -> list[Expr]:
@@ -110,18 +116,21 @@ class Sweeps:
     def __init__(self, features: list[Expr], u: fd.Function, t: Expr, end: float) -> None:
         self.u = u
         self.min_step = MIN_STEP * end
-        self.bands = [Band(formula, symbol=t, u=u) for formula in features]
-        if features:
-            self._states = States(u)
-            degree = max(int(np.max(part.ufl_element().degree())) for part in u.function_space())
-            self._xi, _ = ordinary_rule(self._states.mesh.ufl_cell(), 2 * degree)
+        self.bands: list[tuple[Band, Callable[[Array], Array]]] = []  # each with what makes its rows of a state
+        for formula in features:
+            component = only_component(formula, u) if _is_scalar_formula(formula, u) else None
+            if component is None:
+                self.bands.append((Band(formula, symbol=t, u=u), self._at_points))
+            else:
+                self.bands.append((_OfComponent(formula, symbol=t, u=u), itemgetter((_entries_of(component, u), None))))
 
     def check(self, states: list[Array], times: list[float]) -> None:
         """Raise ``StepTooLong`` if a formula takes values between these states that lie far beyond those at them."""
-        if not self.bands or times[-1] - times[0] < self.min_step:
+        if times[-1] - times[0] < self.min_step:
             return
-        path = np.stack(list(map(self._rows, states, times)), axis=1)
-        for band in self.bands:
+        for band, rows_of in self.bands:
+            path = np.stack(list(map(rows_of, states)), axis=1)
+            path = np.dstack([path, np.broadcast_to(times, path.shape[:2])])
             seen = band.values(path)
             low = seen.min(axis=1)
             high = seen.max(axis=1)
@@ -131,31 +140,59 @@ class Sweeps:
             if on_any_rank(self.u.comm, is_missed):
                 raise StepTooLong("u has crossed a narrow feature of the equations")
 
-    def _rows(self, state: Array, time: float) -> Array:
-        """Return a row for each point, and leave this state in u."""
+    @cached_property
+    def _states(self) -> Callable[[], Array]:
+        states = States(self.u)
+        degree = max(int(np.max(part.ufl_element().degree())) for part in self.u.function_space())
+        xi, _ = ordinary_rule(states.mesh.ufl_cell(), 2 * degree)
+        return partial(states.at, xi)
+
+    def _at_points(self, state: Array) -> Array:
+        """Return a row for each point of a rule, and leave this state in u."""
         assign(self.u, state)
-        rows = self._states.at(self._xi)
-        rows = rows.reshape(-1, rows.shape[-1])
-        return np.column_stack([rows, np.full(len(rows), time)])
+        rows = self._states()
+        return rows.reshape(-1, rows.shape[-1])
+
+
+class _OfComponent(Band):
+    """A formula that holds a single component of u. A row has that component's value at a node, and the time."""
+
+    def _arguments(self, x: Any) -> tuple[Any, dict[Expr, Any]]:
+        return None, {self.u: dict.fromkeys(np.ndindex(self.u.ufl_shape), x[0]), self.symbol: x[-1]}
+
+
+def _entries_of(component: Expr, u: fd.Function) -> slice:
+    """Return where a flat array holds this component's values at the nodes."""
+    place = int(np.ravel_multi_index(tuple(map(int, component.ufl_operands[1])), u.ufl_shape)) if u.ufl_shape else 0
+    start = 0
+    for part in u.function_space():
+        end = start + dof_count(part)
+        if place < part.value_size:
+            has_values = part.block_size == part.value_size
+            return slice(start + place, end, part.block_size) if has_values else slice(0)
+        place -= part.value_size
+        start = end
+    raise AssertionError
 
 
 @np.errstate(all="ignore")
 def _passes(band: Band, first: Array, last: Array, sign: int, limit: Array) -> bool:
     """Tell whether ``sign`` times the formula passes the limit, on any line from a first row to a last one.
 
-    A bound may be too wide, so only a value counts. The search goes on in the piece with the highest bound.
+    A bound may be too wide, so only a value counts. The search goes on in the pieces whose bounds are highest.
     """
-    ends = np.array([first, last])
+    max_pieces = BEAM * len(limit)
     for _ in range(MAX_ROUNDS):
-        corners = (corner(ends[:-1], ends[1:]).reshape(-1, ends.shape[-1]) for corner in (np.minimum, np.maximum))
-        bounds = band.range(*corners)
-        highest = (bounds.high if sign > 0 else -bounds.low).reshape(len(ends) - 1, -1)
-        lines = np.flatnonzero(highest.max(axis=0) > limit)
-        if not lines.size:
+        bounds = band.range(np.minimum(first, last), np.maximum(first, last))
+        excess = (bounds.high if sign > 0 else -bounds.low) - limit
+        chosen = np.flatnonzero(excess > 0)
+        if not chosen.size:
             break
-        best = highest.argmax(axis=0)[lines]
-        ends = np.linspace(ends[best, lines], ends[best + 1, lines], PIECES + 1)
-        limit = limit[lines]
-        if np.any(sign * band.values(ends) > limit):
+        chosen = chosen[np.argsort(-excess[chosen], kind="stable")[:max_pieces]]
+        ends = np.linspace(first[chosen], last[chosen], PIECES + 1)
+        if np.any(sign * band.values(ends) > limit[chosen]):
             return True
+        first = np.concatenate(ends[:-1])
+        last = np.concatenate(ends[1:])
+        limit = np.tile(limit[chosen], PIECES)
     return False
