@@ -138,3 +138,42 @@ class Rubber(Sheet):
 
     def goal(self, u: Any, y: Any) -> Any:
         return -u[2] * fd.ds(6)
+
+
+class Flow3D(Cavity):
+    """The potential flow a exp(x) (cos y, -sin y, 0) solves Navier-Stokes at any viscosity. The goal is its square."""
+
+    distribution = {"amplitude": cp.Uniform(1, 2), "viscosity": cp.Uniform(0.1, 0.2)}
+    mean = 7 * (math.e**2 - 1) / 6
+
+    def mesh(self, comm: Any) -> Any:
+        return fd.UnitCubeMesh(8, 8, 8, comm=comm)
+
+    def residual(self, w: Any, test: Any, y: Any) -> Any:
+        (u, p), (v, q) = fd.split(w), fd.split(test)
+        return (y[1] * inner(grad(u), grad(v)) + inner(grad(u) * u, v) - p * div(v) + q * div(u)) * dx
+
+    def boundary_conditions(self, V: Any, y: Any) -> list[Any]:
+        along, across, _ = fd.SpatialCoordinate(V.mesh())
+        velocity = y[0] * fd.exp(along) * fd.as_vector([cos(across), -fd.sin(across), 0])
+        return [fd.DirichletBC(V.sub(0), velocity, "on_boundary")]
+
+    def goal(self, w: Any, y: Any) -> Any:
+        return (w[0] ** 2 + w[1] ** 2 + w[2] ** 2) * dx
+
+
+class Channel(Flow3D):
+    """Flow enters a square channel with a parabolic profile, and leaves it freely. The goal is the inlet's pressure."""
+
+    mean = 0.0
+
+    def mesh(self, comm: Any) -> Any:
+        return fd.BoxMesh(14, 6, 6, 2, 1, 1, comm=comm)
+
+    def boundary_conditions(self, V: Any, y: Any) -> list[Any]:
+        _, across, up = fd.SpatialCoordinate(V.mesh())
+        inflow = fd.as_vector([16 * y[0] * across * (1 - across) * up * (1 - up), 0, 0])
+        return [fd.DirichletBC(V.sub(0), inflow, 1), fd.DirichletBC(V.sub(0), 0, (3, 4, 5, 6))]
+
+    def goal(self, w: Any, y: Any) -> Any:
+        return w[3] * fd.ds(1)

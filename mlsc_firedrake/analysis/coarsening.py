@@ -1,4 +1,4 @@
-"""A fine first mesh of triangles only tells the domain, which a far coarser one can tell as well."""
+"""A fine first mesh of straight simplices only tells the domain, which a far coarser one can tell as well."""
 
 from __future__ import annotations
 
@@ -9,15 +9,16 @@ from mlsc_firedrake.formulas.expressions import depends_on_position, nodes_of_ty
 from mlsc_firedrake.meshes.nested import BisectedMesh, NestedMesh
 
 TARGET_CELLS = 128
-MIN_GAIN = 3  # by which the number of cells must fall
+MIN_GAIN = {2: 3, 3: 8}  # by which the number of cells must fall; in 3D a box mesh loses its good shapes
 KINKS = (c.Condition, c.Abs, c.MinValue, c.MaxValue)
 
 
 def coarsened_first_mesh(builder: FormBuilder, mesh: NestedMesh, degree: int) -> NestedMesh:
     """Coarsen the mesh, unless it may tell where data jump, or what they are in a cell."""
-    if not isinstance(mesh, BisectedMesh) or not mesh.dimension == mesh.simplices.vertices.shape[1] == 2:
+    if not isinstance(mesh, BisectedMesh) or not 1 < mesh.dimension == mesh.simplices.vertices.shape[1]:
         return mesh
-    if mesh.curving or mesh.cell_count() < MIN_GAIN * TARGET_CELLS:
+    min_gain = MIN_GAIN[mesh.dimension]
+    if mesh.curving or mesh.cell_count() < min_gain * TARGET_CELLS:
         return mesh
     y = builder.parameters.typical()
     if builder.deformation(mesh.mesh, y) is not None:
@@ -31,4 +32,4 @@ def coarsened_first_mesh(builder: FormBuilder, mesh: NestedMesh, degree: int) ->
     if any(integral.subdomain_data() for integral in forms.integrals()):
         return mesh
     coarse = mesh.coarsened(TARGET_CELLS)
-    return coarse if MIN_GAIN * coarse.cell_count() <= mesh.cell_count() else mesh
+    return coarse if min_gain * coarse.cell_count() <= mesh.cell_count() else mesh

@@ -14,7 +14,7 @@ from mlsc_firedrake.backend import arrays, dmplex
 from mlsc_firedrake.backend.elements import cell_values, set_cell_values
 from mlsc_firedrake.backend.types import Comm, Mesh
 from mlsc_firedrake.core.numerics import Array, unique_rows
-from mlsc_firedrake.forest.coarsening import coarsened
+from mlsc_firedrake.forest.coarsening import coarsened, faces_of
 from mlsc_firedrake.forest.simplices import Simplices
 
 from .curving import Curving
@@ -156,11 +156,11 @@ class BisectedMesh(NestedMesh):
         return len(self.simplices.cells)
 
     def coarsened(self, most: int) -> BisectedMesh:
-        """Coarsen a first mesh towards ``most`` triangles, with the same boundary, interfaces and marked facets."""
+        """Coarsen a first mesh towards ``most`` cells, with the same boundary, interfaces and marked facets."""
         fine = self.simplices
-        cells, origins, lines = coarsened(fine.vertices, fine.cells, self._lines_to_keep(), most)
-        label_of = {frozenset(ends): label for *ends, label in lines.tolist()}
-        facets = [label_of.get(frozenset(ends), -1) for ends in _sides(cells).tolist()]
+        cells, origins, kept = coarsened(fine.vertices, fine.cells, self._facets_to_keep(), most)
+        label_of = {frozenset(vertices): label for *vertices, label in kept.tolist()}
+        facets = [label_of.get(frozenset(vertices), -1) for vertices in faces_of(cells).tolist()]
         used, cells = np.unique(cells, return_inverse=True)
         simplices = Simplices.first(fine.vertices[used], cells, np.reshape(facets, cells.shape))
         cell_markers = {marker: is_marked[origins] for marker, is_marked in self.markers.cells.items()}
@@ -169,23 +169,24 @@ class BisectedMesh(NestedMesh):
         coarse.hierarchy = self.hierarchy
         return coarse
 
-    def _lines_to_keep(self) -> Array:
-        """Return a row (vertex, vertex, label) for each edge that is on the boundary, on an interface, or marked.
+    def _facets_to_keep(self) -> Array:
+        """Return the vertices and then a label for each facet that is on the boundary, on an interface, or marked.
 
-        Edges with the same markers all get the label of the first of them, so that they may be joined.
+        Facets with the same markers all get the label of the first of them, so that they may be joined.
         """
-        sides = self.simplices.facets.ravel()  # three for each cell
+        corners = self.dimension + 1
+        sides = self.simplices.facets.ravel()  # one for each corner of each cell
         labels, first, counts = np.unique(sides, return_index=True, return_counts=True)
         last = np.argsort(sides, kind="stable")[counts.cumsum() - 1]
-        _, materials = unique_rows(np.column_stack([0 * self.roots, *self.markers.cells.values()]))
-        is_interface = materials[first // 3] != materials[last // 3]
+        _, materials = unique_rows(np.column_stack([0 * self.simplices.depth, *self.markers.cells.values()]))
+        is_interface = materials[first // corners] != materials[last // corners]
         by_marker = [np.isin(labels, members) for members in self.markers.facets.values()]
         marks = np.column_stack([0 * labels, *by_marker])
-        is_line = (counts == 1) | is_interface | marks.any(axis=1)
-        _, examples, kinds = np.unique(marks[is_line], axis=0, return_index=True, return_inverse=True)
-        kind_labels = labels[is_line][examples]
-        ends = _sides(self.simplices.cells)[first[is_line]]
-        return np.column_stack([ends, kind_labels[kinds]])
+        is_kept = (counts == 1) | is_interface | marks.any(axis=1)
+        _, examples, kinds = np.unique(marks[is_kept], axis=0, return_index=True, return_inverse=True)
+        kind_labels = labels[is_kept][examples]
+        vertices = faces_of(self.simplices.cells)[first[is_kept]]
+        return np.column_stack([vertices, kind_labels[kinds]])
 
     def refine(self, counts: Array, grading: Array | None = None) -> BisectedMesh:
         simplices, parents = self.simplices.bisect(counts, grading)
@@ -200,11 +201,6 @@ class BisectedMesh(NestedMesh):
         fine.curving = self.curving
         fine.normals = self.normals
         return fine
-
-
-def _sides(triangles: Array) -> Array:
-    """Return the vertices of the side opposite each vertex in turn."""
-    return triangles[:, [[1, 2], [2, 0], [0, 1]]].reshape(-1, 2)
 
 
 class PlexMesh(NestedMesh):

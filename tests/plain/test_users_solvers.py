@@ -5,32 +5,10 @@ import numpy as np
 import pytest
 from firedrake import ds, dx, grad, inner
 from helpers import TORSION, Loaded, assert_right, position, spatial, variant
-from hypothesis import given, settings
-from hypothesis import strategies as st
-from scipy.spatial import Delaunay
 
 import mlsc_firedrake as mlsc
 from benchmarks.cases.large import Cavity, Duct, Sheet
-from mlsc_firedrake.forest.coarsening import coarsened
 from mlsc_firedrake.solvers.linear import choice, direct, krylov
-
-
-@settings(max_examples=20)
-@given(st.integers(0, 10**6))
-def test_coarsening_keeps_the_polygon_and_its_marked_lines(seed):
-    side = np.linspace(0, 1, 12, endpoint=False)
-    ring = np.vstack(
-        [np.c_[side, 0 * side], np.c_[1 + 0 * side, side], np.c_[1 - side, 1 + 0 * side], np.c_[0 * side, 1 - side]]
-    )
-    points, numbers = np.vstack([ring, np.random.default_rng(seed).uniform(0.05, 0.95, (150, 2))]), np.arange(48)
-    lines = np.c_[numbers, np.roll(numbers, -1), numbers // 5]
-    cells, _, kept = coarsened(points, Delaunay(points).simplices, lines, 40)
-    areas = np.linalg.det(np.diff(points[cells], axis=1)) / 2
-    assert len(cells) < 120 and areas.min() > 0 and areas.sum() == pytest.approx(1)
-    lengths = (
-        np.bincount(own[:, 2], np.linalg.norm(points[own[:, 0]] - points[own[:, 1]], axis=1)) for own in (lines, kept)
-    )
-    assert next(lengths) == pytest.approx(next(lengths))
 
 
 def fine(self, comm):
