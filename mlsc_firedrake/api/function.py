@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
+import operator
 import os
 import sys
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from contextlib import closing, nullcontext
 from dataclasses import replace
 from functools import partial
 from numbers import Real
@@ -18,13 +19,14 @@ from mlsc_firedrake.distributions.parameters import Parameters
 from mlsc_firedrake.errors import InputError
 from mlsc_firedrake.execution.function_sampler import FunctionSampler
 from mlsc_firedrake.execution.pool import Pool
+from mlsc_firedrake.execution.workers import WorkerPool, Workers, checked_workers, mapped_once
 from mlsc_firedrake.multilevel.differences import positions_of
 from mlsc_firedrake.multilevel.hierarchy import Resolutions
 from mlsc_firedrake.multilevel.target import Target, Tolerance, check_request, make_target, probability_target
 from mlsc_firedrake.result import Result
 from mlsc_firedrake.settings import Settings, adjusted
 
-from .job import Directory, make_job
+from .job import Directory, Job, make_job
 from .running import run, with_store
 
 COST_GROWTH = 4.0  # of the cost with each doubling of the resolution, if none is given
@@ -48,6 +50,7 @@ def collocate(
     store: Directory = None,
     comm: Any = None,
     ranks_per_sample: int = 1,
+    workers: Workers = 1,
     max_seconds: float | None = None,
     max_points: int | None = None,
     seed: int | None = None,
@@ -66,6 +69,8 @@ def collocate(
             for levels that are sizes, four times as much with each doubling.
         above: Asks for the probability that f exceeds this threshold, as in ``solve_probability``.
         below: The same for staying under it.
+        workers: How many processes make calls side by side, or -1 for all cores; or a callable like ``map``, such
+            as an executor's. It changes no figure.
         parameter_names: For tables and plots. The other arguments are those of ``solve``.
 
     Example:
@@ -80,16 +85,29 @@ def collocate(
     settings = adjusted(method, max_seconds=max_seconds, max_points=max_points, seed=seed, unchecked=unchecked)
     levels = None if levels is None else _listed(levels, "levels")
     costs = _checked_costs(levels, costs)
+    workers = checked_workers(workers)
     if comm is None and (levels or store is not None or ranks_per_sample != 1):
         comm = _world()
     name = getattr(f, "__name__", type(f).__name__)
     make_parameters = partial(Parameters, distribution, parameter_names)
     job = make_job(name, make_parameters, target, settings, store, comm, ranks_per_sample)
+    if workers == 1:
+        return _collocate(f, job, levels, costs, operator.call)
+    if job.pool.size > 1:
+        raise InputError("the ranks of an MPI job already share the calls; leave out workers=, or run without mpiexec")
+    with closing(WorkerPool(workers, job.pool.halt.time_limit)) as pool:
+        make_first = partial(mapped_once, workers) if callable(workers) else operator.call
+        return _collocate(f, replace(job, pool=pool), levels, costs, make_first)
+
+
+def _collocate(
+    f: Callable[..., Any], job: Job, levels: list[Any] | None, costs: list[float], make_first: Callable[..., Any]
+) -> Result:
     pool = job.pool
 
     def first_call() -> FunctionSampler:
         with _watching(pool):
-            return FunctionSampler(f, job.parameters, levels, is_stored=store is not None)
+            return FunctionSampler(f, job.parameters, levels, job.store is not None, make_first)
 
     def work() -> Result:
         sampler = pool.everywhere(first_call)
@@ -100,7 +118,7 @@ def collocate(
             described = replace(described, bare=True, resolutions=resolutions)
         return run(described, lambda: sampler.fingerprint)
 
-    if store is None and pool.size == 1:  # nothing is to be saved, so Ctrl-C may act at once
+    if job.store is None and pool.size == 1:  # nothing is to be saved, so Ctrl-C may act at once
         return work()
     return with_store(job, work)
 

@@ -91,6 +91,7 @@ def locked(directory: Path) -> Iterator[None]:
             import fcntl  # Windows has none
 
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            stack.callback(fcntl.flock, lock, fcntl.LOCK_UN)  # a process that was forked meanwhile keeps the file open
         except BlockingIOError:
             raise StoreError(f"another job is using {directory}; wait for it, or choose another directory") from None
         except (OSError, ImportError) as error:

@@ -12,7 +12,7 @@ import sys
 import sysconfig
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -31,13 +31,12 @@ class OpenedFiles:
     A file that changed after the run began is the model's own scratch work, and no input.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, start: float) -> None:
+        self.start = start
         self.digests: dict[str, str] = {}
         self.ports: set[int] = set()
-        self.is_in_user_code = False
+        self.user_calls: list[None] = []  # one entry for each that is under way, in any thread
         self._seen: set[str] = set()
-        self._start = time.time()
-        time.sleep(CLOCK_TICK)
 
     def add(self, name: str) -> None:
         """Note a file that was read, if it is an input. Compiled Python code stands for its source."""
@@ -48,35 +47,51 @@ class OpenedFiles:
         if path.endswith(".pyc"):
             with suppress(ValueError):
                 self.add(importlib.util.source_from_cache(path))
-        elif _may_be_input(path) and os.path.getctime(path) <= self._start:
+        elif _may_be_input(path) and os.path.getctime(path) <= self.start:
             self.digests[path] = file_digest(path)
 
 
 _active: list[OpenedFiles] = []  # one for each run in progress, the innermost last
 
 
+def watching_files() -> AbstractContextManager[None]:
+    """Note the files that are read inside ``user_code`` blocks, for a run that begins now."""
+    start = time.time()
+    time.sleep(CLOCK_TICK)
+    return watching_since(start)
+
+
+def watching_start() -> float | None:
+    """Return when the present run began, or None if it watches no files."""
+    return _active[-1].start if _active else None
+
+
 @contextmanager
-def watching_files() -> Iterator[None]:
-    """Note the files that are read inside ``user_code`` blocks."""
+def watching_since(start: float | None) -> Iterator[None]:
+    """Do the same for a run that began then, perhaps in another process. Threads that serve one run share a watcher."""
+    if start is None:
+        yield
+        return
     _install_hook()
-    _active.append(OpenedFiles())
+    watcher = next((other for other in _active if other.start == start), None) or OpenedFiles(start)
+    _active.append(watcher)
     try:
         yield
     finally:
-        _active.pop()
+        _active.remove(watcher)
 
 
 @contextmanager
 def user_code() -> Iterator[None]:
     """Mark a call of the user's code. The kernels and caches that the run reads between such calls do not count."""
-    watchers = [watcher for watcher in _active if not watcher.is_in_user_code]
+    watchers = list(_active)
     for watcher in watchers:
-        watcher.is_in_user_code = True
+        watcher.user_calls.append(None)
     try:
         yield
     finally:
         for watcher in watchers:
-            watcher.is_in_user_code = False
+            watcher.user_calls.pop()
 
 
 def files_read() -> dict[str, str]:
@@ -130,8 +145,8 @@ def _hook(event: str, arguments: tuple[Any, ...]) -> None:
     """Note a file that the user's code opens to read, or a port that it connects to."""
     if event not in ("open", "socket.connect"):
         return
-    for watcher in _active:
-        if not watcher.is_in_user_code:
+    for watcher in set(_active):
+        if not watcher.user_calls:
             continue
         if event == "open":
             path, _, flags = arguments

@@ -57,6 +57,16 @@ class Named(np.ndarray):
     def __array_wrap__(self, array: Array, context: Any = None, return_scalar: bool = False) -> Any:
         return array[()] if return_scalar else np.asarray(array)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Keep the names on the way to another process."""
+        return Named.of, (np.asarray(self), self.places)
+
+    @classmethod
+    def of(cls, values: Array, places: Mapping[str, int | slice]) -> Named:
+        named = values.copy().view(cls)
+        named.places = places
+        return named
+
 
 class Parameters:
     """The input space. Its length is the number of the user's parameters y.
@@ -107,11 +117,7 @@ class Parameters:
 
     def for_user(self, y: Array) -> Array:
         """Return a copy of y to hand to the user's function."""
-        if not self.keys:
-            return y.copy()
-        named = y.copy().view(Named)
-        named.places = self.keys
-        return named
+        return Named.of(y, self.keys) if self.keys else y.copy()
 
     def coordinates(self, scores: Array) -> Array:
         """Map normal scores to coordinates. Both have shape (count, dimension)."""
