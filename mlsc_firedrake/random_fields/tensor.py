@@ -26,14 +26,19 @@ class TensorModes(Modes):
 
     def table(self, points: Array, count: int | None = None) -> Array:
         """Return the values of the first ``count`` modes, or of all, with shape (points, modes)."""
-        coefficients = self.coefficients[:count].T
-        table = np.empty((len(points), coefficients.shape[1]))
-        for block in _blocks(len(points), len(coefficients)):
-            products, *others = self._factors(points[block])
+        coefficients = self.coefficients[:count]
+        table = np.empty((len(points), len(coefficients)))
+        for block in _blocks(len(points), coefficients.shape[1]):
+            *others, last = self._factors(points[block])
+            products = np.ones((len(last), 1))
             for factor in others:
-                outer = products[:, :, None] * factor[:, None]
-                products = outer.reshape(len(outer), -1)
-            table[block] = products @ coefficients
+                products = (products[:, :, None] * factor[:, None]).reshape(len(last), -1)
+            if len(coefficients) < products.shape[1]:  # then the products of all axes would be the largest array
+                by_product = coefficients.reshape(len(coefficients), products.shape[1], -1).swapaxes(0, 1)
+                sums = (products @ by_product.reshape(len(by_product), -1)).reshape(len(last), len(coefficients), -1)
+                table[block] = np.einsum("pma,pa->pm", sums, last)
+            else:
+                table[block] = (products[:, :, None] * last[:, None]).reshape(len(last), -1) @ coefficients.T
         return table
 
     @property

@@ -6,6 +6,7 @@ It depends on nothing but the problem and the accuracy, so all ranks arrive at t
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -17,13 +18,14 @@ from mlsc_firedrake.analysis.problem_analysis import ProblemAnalysis
 from mlsc_firedrake.analysis.start import has_degree
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.core.samples import COARSE_SLACK, Accuracy, Checkpoint
+from mlsc_firedrake.errors import SampleError
 from mlsc_firedrake.estimators.borrowed import BorrowedEstimator
 from mlsc_firedrake.estimators.estimate import Part
 from mlsc_firedrake.solvers.linear.schur import has_real_part
 
 from .calibration import in_hindsight, is_asymptotic, is_proven, unproven_reliability
 from .limits import CannotRefine
-from .loop import AIM, Loop, Solved
+from .loop import AIM, TIME_SHARE, Loop, Solved
 from .mesh_cache import MeshCache
 from .mesh_solver import AdaptiveSolver, AdaptiveStep
 from .refinement import takes_short_steps
@@ -33,6 +35,7 @@ OPENING_STEPS = 2  # the first is made whatever the tolerance, and the others fr
 CHEAP_DOFS = 5_000
 NEAR_MISS = 1.25  # an expensive mesh that misses its aim by no more than this is not made again
 MAX_LOW_DEGREE_ERROR = 0.1  # a low degree is of no use if it errs by more than this share, as it does where it locks
+TRIAL_POINTS = 3  # at which a coarse mesh must be fine enough too, before only its time steps are refined
 MAX_QUADRATURE_SHARE = 0.1  # of the first estimate, that may be due to reduced rules
 
 
@@ -49,6 +52,8 @@ class SharedMeshes:
         self._by_accuracy: dict[Accuracy, AdaptiveStep] = {}
         self._successors: dict[tuple[AdaptiveStep, bytes], AdaptiveStep | None] = {}
         self._solvers: dict[AdaptiveStep, AdaptiveSolver] = {}
+        self._errors_in_space: dict[AdaptiveStep, Array] = {}  # the largest at the trial points
+        self._begun: Solved | None = None  # the first solve, if it was made before the opening
         self._latest: dict[AdaptiveStep, AdaptiveSolver] = {}  # the last step's, in case its mesh will be shared
 
     @cached_property
@@ -56,8 +61,10 @@ class SharedMeshes:
         """The solver on the first mesh."""
         first = self.solver_type.first(self.analysis)
         if first.discretisation.jacobian.motions and not first.quantity.is_field:
-            solver, step = self.loop.begin(first, self.parameters.typical())
+            solver, step = self.loop.begin(first, self.parameters.representative)
             solver.refuse_free_goals(step)
+            if first.quantity.goals.has_layout:  # or another solve follows, which scales the goals' switches
+                self._begun = solver, step
         return first
 
     def used(self) -> list[AdaptiveStep]:
@@ -110,7 +117,10 @@ class SharedMeshes:
             return bool(np.all(step.error_estimate <= allowed))
 
         chain = list(self.opening)
-        last = next(filter(will_do, chain), chain[-1])
+        last = next(filter(will_do, chain), None)
+        if last is None:
+            last = next((step for step in chain[:-1] if self._lacks_only_time_steps(step, wanted)), chain[-1])
+            del chain[chain.index(last) + 1 :]
         while not will_do(last):
             target = np.maximum(last.error_estimate / REDUCTION, 0 if takes_short_steps(last) else AIM * wanted)
             key = last, target.tobytes()
@@ -122,6 +132,23 @@ class SharedMeshes:
             last = successor
             chain.append(last)
         return last
+
+    def _lacks_only_time_steps(self, step: AdaptiveStep, wanted: Array) -> bool:
+        """Tell whether a mesh of the opening is fine enough in space: in hindsight, and also at random points."""
+        allowed = (1 - TIME_SHARE) * AIM * wanted
+        if step.is_borrowed or np.any(step.figures.in_space().error > allowed):
+            return False
+        last = self.opening[-1].estimate
+        if np.any(step.estimate.distance(last) > step.estimate.in_space().error):
+            return False
+        if step not in self._errors_in_space:
+            solver = step.solver(step.y)
+            self._errors_in_space[step] = np.array(math.inf)
+            with suppress(SampleError):
+                trials = [solver.solve(point.y) for point in self.parameters.random(0, 0, 0, TRIAL_POINTS)]
+                errors = [replace(trial, reliability=step.reliability).figures.in_space().error for trial in trials]
+                self._errors_in_space[step] = np.max(errors, axis=0)
+        return bool(np.all(self._errors_in_space[step] <= allowed))
 
     def _open(self, checkpoint: Checkpoint) -> list[AdaptiveStep]:
         """Solve on the first mesh and, unless that is large, on as many more as calibrate it."""
@@ -147,7 +174,7 @@ class SharedMeshes:
         """Solve on the first mesh, which also shows whether reduced quadrature will do."""
         first = self.first
         y = self.parameters.representative
-        solver, step = self.loop.begin(first, y)
+        solver, step = self._begun or self.loop.begin(first, y)
         estimate = step.estimate
         if not first.traits.rules.reduced or np.all(estimate.of(Part.DATA) <= MAX_QUADRATURE_SHARE * estimate.error):
             return solver, step
@@ -173,7 +200,7 @@ class SharedMeshes:
                 error_of_better = np.maximum(first.reliability, 1) * first.estimate.error
                 solver.borrowed = BorrowedEstimator(len(mesh.roots), value, better, error_of_better)
                 step = replace(solver.as_step(solver.borrowed(value)), is_borrowed=True)
-                self._latest = {step: solver}
+                self._latest[step] = solver
                 self.solver(step)
                 return [step]
         return []
