@@ -43,6 +43,18 @@ def rewriting_boundary_values(rewrite: Callable[[Any], Any]) -> Iterator[None]:
 
 
 @contextmanager
+def compiling_boundary_values(equivalent: Callable[[Any], Any]) -> Iterator[None]:
+    """Let each new ``DirichletBC`` interpolate an equivalent of its value, but still report the value as written."""
+
+    def initialise(original: Callable[..., None], bc: fd.DirichletBC, V: Any, g: Any, *args: Any, **kw: Any) -> None:
+        original(bc, V, equivalent(g), *args, **kw)
+        bc._original_arg = g
+
+    with replacing(fd.DirichletBC, "__init__", initialise):
+        yield
+
+
+@contextmanager
 def shaping_meshes(shape: Callable[[Mesh], Mesh]) -> Iterator[None]:
     """Let ``Mesh(...)`` return what ``shape`` makes of the straight mesh of a DMPlex."""
 

@@ -11,7 +11,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from mlsc_firedrake.backend import arrays, dirichlet, dmplex
+from mlsc_firedrake.backend import arrays, dirichlet, dmplex, patches
 from mlsc_firedrake.backend.types import Expr, Mesh
 from mlsc_firedrake.core.goal_space import NUMBERS, GoalSpace
 from mlsc_firedrake.core.layout import Layout
@@ -19,6 +19,7 @@ from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.distributions.parameters import Parameters
 from mlsc_firedrake.errors import InputError
 from mlsc_firedrake.formulas.expressions import has_time_derivative, in_terms_of, integrands, terminals
+from mlsc_firedrake.formulas.numbers import with_constants
 from mlsc_firedrake.problem import Problem
 
 from .forms import Forms
@@ -172,7 +173,8 @@ class FormBuilder:
         return self.switches.accompanied(forms, layout, draft.u)
 
     def _conditions(self, u: fd.Function) -> list[fd.DirichletBC | fd.EquationBC]:
-        bcs = self.call("boundary_conditions", u.function_space()) or []
+        with patches.compiling_boundary_values(with_constants):
+            bcs = self.call("boundary_conditions", u.function_space()) or []
         if not isinstance(bcs, (list, tuple)):
             bcs = [bcs]
         if not all(isinstance(bc, (fd.DirichletBC, fd.EquationBC)) for bc in bcs):

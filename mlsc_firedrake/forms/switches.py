@@ -25,6 +25,7 @@ from mlsc_firedrake.backend.types import Expr
 from mlsc_firedrake.core.layout import Layout
 from mlsc_firedrake.formulas.expressions import holds, nodes, nodes_of_type, rewritten, terminals
 from mlsc_firedrake.formulas.in_unknown import COMPARISONS
+from mlsc_firedrake.formulas.numbers import with_constants
 
 from .forms import Forms
 from .known import Lifting
@@ -67,7 +68,7 @@ class Switches:
             for quotient in set(nodes_of_type([integral.integrand()], c.Division)):
                 gap, width = quotient.ufl_operands
                 if any(width is own for own in self._widths):
-                    size = fd.assemble(ufl.Form([integral.reconstruct(abs(gap))]))
+                    size = fd.assemble(with_constants(ufl.Form([integral.reconstruct(abs(gap))])))
                     volume = fd.assemble(ufl.Form([integral.reconstruct(fd.Constant(1))]))
                     width.set(WIDTH * size / volume if size > 0 else 1.0)
 
