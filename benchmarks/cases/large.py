@@ -163,7 +163,7 @@ class Flow3D(Cavity):
 
 
 class Channel(Flow3D):
-    """Flow enters a square channel with a parabolic profile, and leaves it freely. The goal is the inlet's pressure."""
+    """Flow enters a square channel with a parabolic profile, and leaves it freely. The goal is its square."""
 
     mean = 0.0
 
@@ -174,6 +174,3 @@ class Channel(Flow3D):
         _, across, up = fd.SpatialCoordinate(V.mesh())
         inflow = fd.as_vector([16 * y[0] * across * (1 - across) * up * (1 - up), 0, 0])
         return [fd.DirichletBC(V.sub(0), inflow, 1), fd.DirichletBC(V.sub(0), 0, (3, 4, 5, 6))]
-
-    def goal(self, w: Any, y: Any) -> Any:
-        return w[3] * fd.ds(1)

@@ -23,6 +23,7 @@ from mlsc_firedrake.solvers.newton import NotConverged
 from mlsc_firedrake.spatial.mesh_solver import AdaptiveSolver, AdaptiveStep
 
 from .builder import EigenFormBuilder, refuse_boundary_values
+from .nearby import NearbyModes
 from .pencil import Modes, Pencil, TooFewModes
 
 SPARE_MODES = 1  # beyond those asked for, which a finer mesh might show to be lower
@@ -64,6 +65,7 @@ class AdaptiveEigenSolver(AdaptiveSolver):
         self.builder = self.traits.builder
         unknowns = discretisation.jacobian.unknowns
         self.pencil = Pencil(unknowns, discretisation.comm)
+        self.nearby_modes: NearbyModes | None = None
         parts = self.builder.parts(self.operators.forms)
         self._assemblers = [self.operators.jacobian_assembler(unknowns, part) for part in parts]
 
@@ -74,10 +76,20 @@ class AdaptiveEigenSolver(AdaptiveSolver):
 
     def _find_modes(self, spare: int) -> None:
         stiffness, mass = self._matrices()
+        count = self.builder.count
+        modes = self.nearby_modes and self.nearby_modes.lowest(stiffness, mass, count, spare, self.rtol)
         try:
-            self.modes = self.pencil.lowest(stiffness, mass, self.builder.count, spare)
+            self.modes = modes or self.pencil.lowest(stiffness, mass, count, spare)
         except TooFewModes as error:  # a finer mesh may have them
             raise NotConverged(error.cause) from None
+
+    def keep_typical(self, shared: AdaptiveStep) -> None:
+        """Let samples start from the modes and the factor of the shared mesh's own sample."""
+        self.start_from(shared)
+        if self.nearby_modes or self.traits.dependence.rebuilds:
+            return
+        if np.array_equal(self.solved_at, shared.y) or self.value(shared.y) is not None:
+            self.nearby_modes = NearbyModes.of(self.pencil, self.builder.count)
 
     def refuse_free_goals(self, step: AdaptiveStep) -> None:
         """Refuse nothing, since no eigenvalue depends on what is pinned."""

@@ -7,6 +7,8 @@ start and without the modes found, until that brings nothing lower. A Rayleigh-R
 from __future__ import annotations
 
 import inspect
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -55,8 +57,8 @@ class Pencil:
         self.free = free
         self.comm = comm
         first = sum(comm.allgather(len(free))[: comm.rank])
-        self._local = slice(first, first + len(free))
-        self._is_free = self._whole(free)
+        self.local = slice(first, first + len(free))
+        self._is_free = self.whole(free)
         self._solvers: dict[str, PETSc.KSP] = {}
         self._shifted: PETSc.Mat | None = None
         arrays = np.zeros((2, len(free)))  # of two vectors, which PETSc is slow to lend
@@ -67,47 +69,56 @@ class Pencil:
         """Find the lowest ``count`` modes. Up to ``spare`` more follow, which may miss a copy."""
         self.stiffness = stiffness
         self.mass = mass
-        self._random = np.random.default_rng(0)
         self._weights = finite(self._row_sizes(mass), "the mass")
         if np.count_nonzero(self._weights) < 2 * (count + max(spare, 1)) + 2:
             raise TooFewModes(f"the mesh has too few dofs with mass for {count} eigenvalues")
         self._refuse_asymmetry()
-        self._diagonal = np.abs(self._whole(stiffness.getDiagonal().array_r)) * self._is_free
+        self._diagonal = np.abs(self.diagonal(stiffness))
         scale = self._diagonal @ (self._weights > 0) / self._weights.sum()
         shift = NEAR_SHIFT * scale
         package = "petsc" if stiffness.getInfo()["nz_used"] < CHOLMOD_ENTRIES else "cholmod"
         is_factored = self.comm.size == 1 and self._factor(package, shift) == 0
-        if not is_factored and self._factor("mumps", shift):
+        self.is_definite = is_factored or not self._factor("mumps", shift)
+        if not self.is_definite:
             # It is a saddle point, or has eigenvalues below zero. Sylvester's law of inertia tells which.
-            scale = scale or FAR_SHIFT * np.abs(self._search(1, 0).values).max()
+            scale = scale or FAR_SHIFT * np.abs(self.search(1, 0).values).max()
             fewest = self._factor("mumps", FAR_SHIFT * scale)
             while self._factor("mumps", shift) > fewest:
                 shift = max(SHIFT_GROWTH * shift, NEAR_SHIFT * scale)
-        return self._search(count, spare)
+        return self.search(count, spare)
 
-    def _whole(self, part: Array) -> Array:
+    def whole(self, part: Array) -> Array:
+        """Join the ranks' ``local`` parts of a vector."""
         return part if self.comm.size == 1 else np.concatenate(self.comm.allgather(part))
 
-    def _times(self, matrix: PETSc.Mat, vector: Array) -> Array:
-        self._input[:] = vector[self._local]
+    def times(self, matrix: PETSc.Mat, vector: Array) -> Array:
+        self._input[:] = vector[self.local]
         matrix.mult(*self._vectors)
-        return self._whole(self._output * self.free)
+        return self.whole(self._output * self.free)
 
-    def _solve(self, right: Array) -> Array:
-        self._input[:] = right[self._local]
-        self._inverse.solve(*self._vectors)
-        return self._whole(self._output.copy())
+    def diagonal(self, matrix: PETSc.Mat) -> Array:
+        return self.whole(matrix.getDiagonal().array_r * self.free)
+
+    def keep_factor(self) -> Callable[[Array], Array]:
+        """Return a solve with the present factor, which later samples will leave alone."""
+        self._solvers = {}
+        return partial(self._solve, self._inverse)
+
+    def _solve(self, factor: PETSc.Mat, right: Array) -> Array:
+        self._input[:] = right[self.local]
+        factor.solve(*self._vectors)
+        return self.whole(self._output.copy())
 
     def _row_sizes(self, matrix: PETSc.Mat) -> Array:
         pointers, columns, values = matrix.getValuesCSR()
         rows = csr_array((np.abs(values), columns, pointers), (len(self.free), len(self._is_free)))
-        return self._whole(rows @ self._is_free * self.free)
+        return self.whole(rows @ self._is_free * self.free)
 
     def _refuse_asymmetry(self) -> None:
-        left, right = self._random.standard_normal((2, len(self._is_free))) * self._is_free
+        left, right = np.random.default_rng(1).standard_normal((2, len(self._is_free))) * self._is_free
         for name, matrix in (("stiffness", self.stiffness), ("mass", self.mass)):
-            there = left * self._times(matrix, right)
-            back = right * self._times(matrix, left)
+            there = left * self.times(matrix, right)
+            back = right * self.times(matrix, left)
             if abs(there.sum() - back.sum()) > MAX_ASYMMETRY * np.linalg.norm(there):
                 raise InputError(
                     f"the {name} is not symmetric in u and v, so eigenvalues may be complex and have no order; "
@@ -131,7 +142,7 @@ class Pencil:
     def _factor(self, package: str, shift: float) -> float:
         """Factor K + shift M, and count its negative pivots. Except from MUMPS, the count is 0 or infinity."""
         used_before = self._solvers.pop(package, None)
-        ksp = self._ksp = used_before or PETSc.KSP().create(comm=self.comm)
+        ksp = used_before or PETSc.KSP().create(comm=self.comm)
         ksp.setOperators(self._shift(shift))
         try:
             if used_before:
@@ -155,7 +166,9 @@ class Pencil:
             return np.inf
         return 0
 
-    def _search(self, count: int, spare: int) -> Modes:
+    def search(self, count: int, spare: int) -> Modes:
+        """Find modes as ``lowest`` does, on the matrices and the factor that it has left."""
+        self._random = np.random.default_rng(0)
         values, vectors = self._ritz(self._arnoldi(count, np.zeros((0, len(self._is_free))), RTOL))
         rtol = SPARE_RTOL
         while (count > 1 or spare) and len(values) >= count:
@@ -166,7 +179,7 @@ class Pencil:
             if rtol > RTOL and lowest < last + SPARE_RTOL * abs(last + self.shift):  # too near to tell
                 rtol = RTOL
                 continue
-            is_complete = lowest >= last - SAME_EIGENVALUE * abs(last) - self._noise(vectors).max()
+            is_complete = lowest >= last - SAME_EIGENVALUE * abs(last) - self.round_off(vectors).max()
             values, vectors = self._ritz(np.vstack([vectors, further]))
             if is_complete:
                 break
@@ -174,10 +187,11 @@ class Pencil:
             raise TooFewModes(f"fewer than {count} modes have a positive mass; has mass() the wrong sign?")
         values = values[: count + spare]
         vectors = vectors[: count + spare]
-        noise = self._noise(vectors)
-        return Modes(np.where(np.abs(values) > noise, values, 0.0), vectors[:, self._local], noise)
+        noise = self.round_off(vectors)
+        return Modes(np.where(np.abs(values) > noise, values, 0.0), vectors[:, self.local], noise)
 
-    def _noise(self, vectors: Array) -> Array:
+    def round_off(self, vectors: Array) -> Array:
+        """Return that of these modes' eigenvalues."""
         return ENERGY_ROUND_OFF * vectors**2 @ self._diagonal
 
     def _arnoldi(self, count: int, known: Array, rtol: float) -> Array:
@@ -187,7 +201,7 @@ class Pencil:
         """
         rows = np.flatnonzero(self._weights)
         roots = np.sqrt(self._weights[rows])
-        momenta = np.reshape([self._times(self.mass, mode) for mode in known], known.shape)
+        momenta = np.reshape([self.times(self.mass, mode) for mode in known], known.shape)
         x = np.zeros(len(self._is_free))
 
         def deflated(vector: Array) -> Array:
@@ -195,7 +209,7 @@ class Pencil:
 
         def inverse(weighted: Array) -> Array:
             x[rows] = weighted / roots
-            return deflated(self._solve(self._times(self.mass, deflated(x))))
+            return deflated(self._solve(self._inverse, self.times(self.mass, deflated(x))))
 
         noise = self._random.standard_normal(len(rows))
         start = roots * inverse(noise)[rows]
@@ -217,7 +231,7 @@ class Pencil:
         raise SampleError(f"the eigensolver failed ({failure}); has mass() the wrong sign?") from failure
 
     def _projected(self, matrix: PETSc.Mat, basis: Array) -> Array:
-        return basis @ np.array([self._times(matrix, vector) for vector in basis]).T
+        return basis @ np.array([self.times(matrix, vector) for vector in basis]).T
 
     def _ritz(self, basis: Array) -> tuple[Array, Array]:
         """Return the Ritz pairs in the span of those vectors that have a positive mass."""

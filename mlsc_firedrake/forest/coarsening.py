@@ -14,7 +14,7 @@ from scipy import sparse
 
 from mlsc_firedrake.core.numerics import Array
 
-MIN_QUALITY = {2: 0.35, 3: 0.25}  # that a move must leave, unless it was worse before; a regular simplex has 1
+MIN_QUALITY = {2: 0.35, 3: 0.18}  # that a move must leave, unless it was worse before; a regular simplex has 1
 STRAIGHT_SINE = 1e-12  # a line or a surface that turns by less is straight
 
 
@@ -33,11 +33,11 @@ def coarsened(points: Array, cells: Array, kept: Array, max_cells: int) -> tuple
         if not len(vertices):
             break
         moves = _best_moves(points, cells, fans, _allowed_moves(vertices, cells[fans[vertices].indices], features))
+        moves = _without_lone_corners(cells, fans, moves)
         changed = fans[moves[:, 0]].indices
         is_stuck[vertices] = True
         is_stuck[cells[changed]] = False
-        targets = np.arange(len(points))
-        targets[moves[:, 0]] = moves[:, 1]
+        targets = _targets(moves, len(points))
         cells = targets[cells]
         volumes[changed] = _volumes(points[cells[changed]])
         stays = _is_simplex(cells)
@@ -166,6 +166,28 @@ def _best_moves(points: Array, cells: Array, fans: sparse.csr_array, moves: Arra
     moves = moves[is_good][np.argsort(-after[is_good].astype(np.float32), kind="stable")]
     _, best = np.unique(moves[:, 0], return_index=True)
     return moves[best]
+
+
+def _targets(moves: Array, vertex_count: int) -> Array:
+    """Return where each vertex goes."""
+    targets = np.arange(vertex_count)
+    targets[moves[:, 0]] = moves[:, 1]
+    return targets
+
+
+def _without_lone_corners(cells: Array, fans: sparse.csr_array, moves: Array) -> Array:
+    """Drop the moves that leave a corner to a single cell, in which no free velocity would determine the pressure."""
+    counts = np.diff(fans.indptr)
+    while True:
+        around = fans[moves[:, 0]]
+        before = cells[around.indices]
+        after = _targets(moves, len(counts))[before]
+        gains = np.bincount(after[_is_simplex(after)].ravel(), minlength=len(counts))
+        losses = np.bincount(before.ravel(), minlength=len(counts))
+        is_lone = (counts + gains - losses == 1) & (counts > 1)
+        if not is_lone.any():
+            return moves
+        moves = moves[~np.logical_or.reduceat(is_lone[before].any(axis=1), around.indptr[:-1])]
 
 
 class _Cones:

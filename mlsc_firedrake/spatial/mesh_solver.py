@@ -26,6 +26,7 @@ from mlsc_firedrake.meshes.nested import NestedMesh
 from mlsc_firedrake.meshes.prolongation import Prolongation, Snapshot, can_prolong, snapshot
 from mlsc_firedrake.solvers.discretisation import Discretisation
 from mlsc_firedrake.solvers.linear.direct import EXACT
+from mlsc_firedrake.solvers.linear.schur import has_real_part
 from mlsc_firedrake.solvers.structure import first_discretisation, refuse_free_goals, stays_definite
 
 from .audit import AuditMesh
@@ -146,6 +147,22 @@ class AdaptiveSolver:
             prolong = Prolongation(step.mesh, self.mesh)
             self.nearby = flat(prolong(step.solution, fd.Function(self.operators.space)))
         return self
+
+    def keep_typical(self, shared: AdaptiveStep) -> None:
+        """Let iterations use the typical factor and start from its solution, unless that may lead to another branch."""
+        keeps_forms = not shared.traits.dependence.rebuilds
+        if self.discretisation.jacobian.linear_solver.iterates and shared.traits.equation.is_linear and keeps_forms:
+            y = self.traits.builder.parameters.typical()
+            if not np.array_equal(self.solved_at, y):
+                self.rtol = shared.rtol  # so that what is kept is the same however it came about
+                self.solve(y)
+            self.discretisation.jacobian.linear_solver.keep()
+        self.start_from(shared)
+        if not shared.is_on_path or self.operators.forms.guess is not None:
+            self.nearby = None
+        if self.nearby is not None and keeps_forms and not has_real_part(self.operators.space):
+            self.discretisation.update(shared.y)
+            self.discretisation.jacobian.keep_factor_at(self.nearby)
 
     def aim_in_time(self, step: AdaptiveStep, target: Array) -> None:
         """Let the next solve choose time steps, if it has any, that meet this target for the step's figures."""

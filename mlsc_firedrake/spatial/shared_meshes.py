@@ -21,7 +21,6 @@ from mlsc_firedrake.core.samples import COARSE_SLACK, Accuracy, Checkpoint
 from mlsc_firedrake.errors import SampleError
 from mlsc_firedrake.estimators.borrowed import BorrowedEstimator
 from mlsc_firedrake.estimators.estimate import Part
-from mlsc_firedrake.solvers.linear.schur import has_real_part
 
 from .calibration import in_hindsight, is_asymptotic, is_proven, unproven_reliability
 from .limits import CannotRefine
@@ -79,25 +78,11 @@ class SharedMeshes:
                 solver = first
             else:
                 solver = self._latest.get(shared) or shared.solver(self.parameters.typical())
-            self._keep_typical_sample(solver, shared)
+            solver.keep_typical(shared)
+            if self.analysis.is_wary:
+                solver.nearby = None
             self._solvers[shared] = solver
         return self._solvers[shared]
-
-    def _keep_typical_sample(self, solver: AdaptiveSolver, shared: AdaptiveStep) -> None:
-        """Let iterations use its factor and start from its solution, unless that could lead to another branch."""
-        keeps_forms = not shared.traits.dependence.rebuilds
-        if solver.discretisation.jacobian.linear_solver.iterates and shared.traits.equation.is_linear and keeps_forms:
-            y = self.parameters.typical()
-            if not np.array_equal(solver.solved_at, y):
-                solver.rtol = shared.rtol  # so that what is kept is the same however it came about
-                solver.solve(y)
-            solver.discretisation.jacobian.linear_solver.keep()
-        solver.start_from(shared)
-        if not shared.is_on_path or solver.operators.forms.guess is not None or self.analysis.is_wary:
-            solver.nearby = None
-        if solver.nearby is not None and keeps_forms and not has_real_part(solver.operators.space):
-            solver.discretisation.update(shared.y)
-            solver.discretisation.jacobian.keep_factor_at(solver.nearby)
 
     def for_accuracy(self, accuracy: Accuracy, checkpoint: Checkpoint) -> AdaptiveStep:
         """Return the first mesh of the chain whose estimate is small enough, or the last that can be made."""
