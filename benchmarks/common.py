@@ -5,13 +5,25 @@ import math
 import os
 import subprocess
 import sys
-from collections.abc import Callable, Iterable, Sequence
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import cycle, islice
 from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).resolve().parent.parent
 RESULTS = ROOT / "benchmarks" / "results"
+CACHES = ("PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR", "XDG_CACHE_HOME")
+
+
+@contextmanager
+def checked_out(commit: str) -> Iterator[Path]:
+    """A temporary copy of an earlier commit."""
+    with tempfile.TemporaryDirectory() as folder:
+        files = subprocess.run(["git", "archive", commit], cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout
+        subprocess.run(["tar", "-x", "-C", folder], input=files, check=True)
+        yield Path(folder)
 
 
 def remembered(name: str, compute: Callable[[], Any]) -> Any:
@@ -40,10 +52,15 @@ def sections(*known: Callable[[], str]) -> None:
         print(f"## {name}\n{by_name[name]()}\n", flush=True)
 
 
-def run_json(*arguments: str, ranks: int = 1, checkout: Path = ROOT) -> dict[str, Any]:
-    """Run Python in a process of its own, on one thread. Returns its last line of JSON, and its peak memory."""
+def run_json(*arguments: str, ranks: int = 1, checkout: Path = ROOT, cache: str = "") -> dict[str, Any]:
+    """Run Python in a process of its own, on one thread. Returns its last line of JSON, and its peak memory.
+
+    With a ``cache`` directory, it keeps its compiled kernels there.
+    """
     command = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + [sys.executable, *arguments]
     environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    if cache:
+        environment |= {name: f"{cache}/{name}" for name in CACHES}
     with subprocess.Popen(command, cwd=checkout, env=environment, stdout=subprocess.PIPE, text=True) as process:
         assert process.stdout is not None
         output = process.stdout.read()

@@ -87,6 +87,20 @@ def cavity() -> str:
     return table(beside("1%", large("Cavity", 1e-2), partial(script, "cavity")), Cavity.mean)
 
 
+def flow() -> str:
+    """The cavity's script is the unit of time."""
+    from .cases.large import Channel, Flow3D
+
+    cases = (Flow3D, Channel)
+    peer, *runs = in_turns(partial(script, "cavity"), *(large(case.__name__, 1e-3) for case in cases), turns=3)
+    rows = [
+        [case.__name__, run["seconds"], round(run["megabytes"]), abs(run["mean"] / case.mean - 1)]
+        + [run["seconds"] / peer["seconds"]]
+        for case, run in zip(cases, runs, strict=True)
+    ]
+    return markdown([*HEADING[:-1], f"times the cavity's script, {peer['seconds']:.2g} s"], rows)
+
+
 def locking() -> str:
     """The beam's script is the unit of time."""
     from .cases.large import Rubber, Sheet
@@ -114,4 +128,4 @@ def stokes() -> str:
 
 
 if __name__ == "__main__":
-    sections(beam, cube, darcy, cylinder, cavity, locking, sample, stokes)
+    sections(beam, cube, darcy, cylinder, cavity, flow, locking, sample, stokes)

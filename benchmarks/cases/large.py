@@ -163,12 +163,21 @@ class Flow3D(Cavity):
 
 
 class Channel(Flow3D):
-    """Flow enters a square channel with a parabolic profile, and leaves it freely. The goal is its square."""
+    """Flow enters between two plates with the profile of a sine, and leaves freely. The goal is its square."""
 
     mean = 0.0
 
     def mesh(self, comm: Any) -> Any:
         return fd.BoxMesh(14, 6, 6, 2, 1, 1, comm=comm)
+
+    def boundary_conditions(self, V: Any, y: Any) -> list[Any]:
+        inflow = fd.as_vector([y[0] * fd.sin(pi * fd.SpatialCoordinate(V.mesh())[2]), 0, 0])
+        slip = fd.DirichletBC(V.sub(0).sub(1), 0, (3, 4))
+        return [fd.DirichletBC(V.sub(0), inflow, 1), slip, fd.DirichletBC(V.sub(0), 0, (5, 6))]
+
+
+class SquareChannel(Channel):
+    """The same with four walls, and a parabolic profile that is far from the developed one in the corners."""
 
     def boundary_conditions(self, V: Any, y: Any) -> list[Any]:
         _, across, up = fd.SpatialCoordinate(V.mesh())

@@ -82,12 +82,15 @@ class March:
             try:
                 whole = self._step(coarse, end, size, reads=is_output) if doubled else coarse
                 middle = self._step(before, halfway, size / 2, reads=False)
-                self.state = self._step(middle, end, size / 2, reads=is_output or self.reads_all)
+                after = self._step(middle, end, size / 2, reads=is_output or self.reads_all)
+                times, states = map(list, zip(*middle.path, *after.path[1:], strict=True))
+                self.stepper.check_sweep(states, times)
             except StepTooLong as error:
                 if size < MIN_STEP * pending[0]:
                     raise Stuck.at(before.time, error) from error
                 pending.append(halfway)
                 continue
+            self.state = after
             coarse = whole
             done.append(pending.pop())
             if is_output:

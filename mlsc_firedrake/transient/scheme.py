@@ -81,6 +81,7 @@ class State(NamedTuple):
     integrals: Array
     values: Array
     last_stage: Instant | None = None
+    path: tuple[tuple[float, Array], ...] = ()  # the time and u at each stage of its step
 
 
 class StepTooLong(Exception):
@@ -94,7 +95,7 @@ class Stepper(Protocol):
     stores: bool  # the forms hold an amount that is not linear in u
 
     def check_sweep(self, states: list[Array], times: list[float]) -> None:
-        """Raise ``StepTooLong`` if the equations have a feature between the states of a step. The last is in u."""
+        """Raise ``StepTooLong`` if the equations have a feature between the states of a stride. The last is in u."""
 
     def solve(self, instant: Instant, guess: Array, before: Array) -> Array:
         """Solve for a stage, or raise ``StepTooLong``. ``before`` is u at the step's start."""
@@ -143,8 +144,8 @@ def step(stepper: Stepper, state: State, end: float, size: float, *, after_switc
         if tableau is GOING_ON:
             rate = stage_rate
         integrands.append(stepper.terms(When.RUNNING))
-    stepper.check_sweep(states, times)
     mean = tableau.explicit[-1] * state.integrands + tableau.implicit[-1].dot(integrands)
     integrals = state.integrals + size * mean
     values = stepper.terms(When.NOW) if reads else 0 * integrals
-    return State(end, u, None if is_first else stage_rate, integrands[-1], integrals, values, instant)
+    path = tuple(zip(times, states, strict=True))
+    return State(end, u, None if is_first else stage_rate, integrands[-1], integrals, values, instant, path)

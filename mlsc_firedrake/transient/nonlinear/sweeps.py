@@ -111,7 +111,7 @@ def _has_only_steps(formula: Expr, u: fd.Function) -> bool:
 
 
 class Sweeps:
-    """Looks at these ``features`` after each step, in a march of ``t`` up to the time ``end``."""
+    """Looks at these ``features`` after each stride of two steps, in a march of ``t`` up to the time ``end``."""
 
     def __init__(self, features: list[Expr], u: fd.Function, t: Expr, end: float) -> None:
         self.u = u
@@ -135,8 +135,9 @@ class Sweeps:
             low = seen.min(axis=1)
             high = seen.max(axis=1)
             allowed = MAX_MISSED * (high - low) + MIN_HEIGHT * np.maximum(high, -low)
-            ends = path[:, 0], path[:, -1]
-            is_missed = _passes(band, *ends, 1, high + allowed) or _passes(band, *ends, -1, allowed - low)
+            start, middle, end = path[:, [0, len(states) // 2, -1]].swapaxes(0, 1)
+            limits = np.tile([low - allowed, high + allowed], 2)
+            is_missed = _leaves(band, np.vstack([start, middle]), np.vstack([middle, end]), *limits)
             if on_any_rank(self.u.comm, is_missed):
                 raise StepTooLong("u has crossed a narrow feature of the equations")
 
@@ -176,23 +177,25 @@ def _entries_of(component: Expr, u: fd.Function) -> slice:
 
 
 @np.errstate(all="ignore")
-def _passes(band: Band, first: Array, last: Array, sign: int, limit: Array) -> bool:
-    """Tell whether ``sign`` times the formula passes the limit, on any line from a first row to a last one.
+def _leaves(band: Band, first: Array, last: Array, low: Array, high: Array) -> bool:
+    """Tell whether the formula leaves its range from low to high, on any line from a first row to a last one.
 
-    A bound may be too wide, so only a value counts. The search goes on in the pieces whose bounds are highest.
+    A bound may be too wide, so only a value counts. The search goes on in the pieces whose bounds are furthest out.
     """
-    max_pieces = BEAM * len(limit)
+    max_pieces = BEAM * len(first)
     for _ in range(MAX_ROUNDS):
         bounds = band.range(np.minimum(first, last), np.maximum(first, last))
-        excess = (bounds.high if sign > 0 else -bounds.low) - limit
+        excess = np.maximum(bounds.high - high, low - bounds.low)
         chosen = np.flatnonzero(excess > 0)
         if not chosen.size:
             break
         chosen = chosen[np.argsort(-excess[chosen], kind="stable")[:max_pieces]]
         ends = np.linspace(first[chosen], last[chosen], PIECES + 1)
-        if np.any(sign * band.values(ends) > limit[chosen]):
+        values = band.values(ends)
+        if np.any((values < low[chosen]) | (values > high[chosen])):
             return True
         first = np.concatenate(ends[:-1])
         last = np.concatenate(ends[1:])
-        limit = np.tile(limit[chosen], PIECES)
+        low = np.tile(low[chosen], PIECES)
+        high = np.tile(high[chosen], PIECES)
     return False
