@@ -165,7 +165,7 @@ class Flow3D(Cavity):
 class Channel(Flow3D):
     """Flow enters between two plates with the profile of a sine, and leaves freely. The goal is its square."""
 
-    mean = 0.0
+    mean = 2.2784602  # by plain Firedrake in two dimensions, at degree 4 on graded meshes
 
     def mesh(self, comm: Any) -> Any:
         return fd.BoxMesh(14, 6, 6, 2, 1, 1, comm=comm)
@@ -178,6 +178,8 @@ class Channel(Flow3D):
 
 class SquareChannel(Channel):
     """The same with four walls, and a parabolic profile that is far from the developed one in the corners."""
+
+    mean = math.nan  # not known
 
     def boundary_conditions(self, V: Any, y: Any) -> list[Any]:
         _, across, up = fd.SpatialCoordinate(V.mesh())
