@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
-import tsfc
 import ufl
 from gem.impero_utils import ImperoC
 
@@ -17,6 +16,7 @@ from .release import IS_SUPPORTED
 from .types import Datum, Expr, Space
 
 if IS_SUPPORTED:
+    import tsfc
     from firedrake.formmanipulation import split_form
     from firedrake.tsfc_interface import _real_mangle
     from tsfc.kernel_interface import firedrake_loopy

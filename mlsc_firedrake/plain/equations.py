@@ -140,7 +140,8 @@ class Equations:
                 self._run()
             except SampleError:
                 if self.snes.reason != Reason.DIVERGED_MAX_IT:
-                    if steps.has_small_residual and steps.least < LAST_STEP:  # round-off has foiled one more step
+                    # Round-off may have foiled one more step, or the very first from an exact start.
+                    if steps.has_small_residual and (steps.least < LAST_STEP or self._residual_is_round_off()):
                         return
                     raise
                 goal = goal or self.snes.rtol * steps.first_residual
