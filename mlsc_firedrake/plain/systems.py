@@ -18,6 +18,7 @@ from mlsc_firedrake.forms.members import defines
 from mlsc_firedrake.forms.user_methods import ask
 from mlsc_firedrake.problem import Problem
 from mlsc_firedrake.solvers.linear.scaling import as_vec
+from mlsc_firedrake.solvers.linear.schur import has_real_part, schur_options
 
 from .assemblers import FiredrakeAssembler, KernelAssembler
 from .factor import NULL_PIVOTS, ScaledFactor
@@ -73,12 +74,14 @@ class FiredrakeSystem(System):
         null_pivots = {f"mat_mumps_icntl_{NULL_PIVOTS}": 1} if options.get("pc_type", "lu") == "lu" else {}
 
         class SolverWithDefaults(fd.NonlinearVariationalSolver):
-            """Ours are defaults and not options, since Firedrake solves for a Real space only if it gets none."""
+            """Ours are defaults and not options, so that they give way to any of the user's."""
 
             DEFAULT_KSP_PARAMETERS = like.DEFAULT_KSP_PARAMETERS | null_pivots
             DEFAULT_SNES_PARAMETERS = fd.NonlinearVariationalSolver.DEFAULT_SNES_PARAMETERS | defaults
 
         space = forms.u.function_space()
+        if not options and 0 < sum(map(has_real_part, space)) < len(space):
+            options = schur_options(space)
         keywords = {name: ask(problem, name, space) for name in NULL_SPACES if defines(problem, name)}
         if problem.appctx is not None:
             keywords["appctx"] = dict(problem.appctx)

@@ -94,7 +94,8 @@ def test_a_narrow_band_in_a_derived_goal_is_found_without_solves(method, tmp_pat
     )
     for _ in range(2):
         result = mlsc.solve(problem, tolerance=0.1, unchecked=0.5, max_points=280, method=method, store=tmp_path)
-        assert not result.converged and abs(result.mean - 1) <= result.error_estimate
+        assert abs(result.mean - 1) <= result.error_estimate
+        assert result.converged == (method != "mlqmc")  # which has no surrogate of the integrals to sample
     assert result.solves == 0
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import firedrake as fd
 
 from mlsc_firedrake.backend.elements import elements
@@ -13,7 +15,6 @@ from mlsc_firedrake.errors import SampleError
 from .direct import OPTIONS_PREFIX, LinearSolver, System
 
 OPTIONS = {  # the Real parts are field 1, and all others field 0
-    "snes_type": "ksponly",
     "mat_type": "matfree",
     "ksp_type": "fgmres",
     "ksp_rtol": 1e-11,
@@ -24,6 +25,8 @@ OPTIONS = {  # the Real parts are field 1, and all others field 0
     "fieldsplit_0_pc_python_type": "firedrake.AssembledPC",
     "fieldsplit_0_assembled_pc_type": "lu",
     "fieldsplit_0_assembled_pc_factor_mat_solver_type": "mumps",
+    # That field may float. A pivot of round-off is replaced, which the outer iteration makes up for.
+    "fieldsplit_0_assembled_mat_mumps_cntl_4": 1e-9,  # static pivoting, on the scaled matrix
     "fieldsplit_1_pc_type": "none",
 }
 
@@ -36,6 +39,11 @@ def has_real_part(space: Space) -> bool:
 def _parts(space: Space, *, real: bool) -> str:
     """List for PETSc the parts that are Real, or those that are not."""
     return ",".join(str(n) for n, part in enumerate(space) if has_real_part(part) == real)
+
+
+def schur_options(space: Space) -> dict[str, Any]:
+    """Return the options of Firedrake's linear solver for a space that has Real parts beside others."""
+    return OPTIONS | {f"pc_fieldsplit_{int(real)}_fields": _parts(space, real=real) for real in (False, True)}
 
 
 class Schur(LinearSolver):
@@ -75,7 +83,5 @@ class Schur(LinearSolver):
         if transpose:
             operator = fd.adjoint(operator)
         problem = fd.LinearVariationalProblem(operator, self.right, self.result, bcs=fd.homogenize(forms.bcs))
-        options = dict(OPTIONS)
-        options["pc_fieldsplit_0_fields"] = _parts(space, real=False)
-        options["pc_fieldsplit_1_fields"] = _parts(space, real=True)
+        options = schur_options(space) | {"snes_type": "ksponly"}
         return fd.NonlinearVariationalSolver(problem, solver_parameters=options, options_prefix=OPTIONS_PREFIX)
