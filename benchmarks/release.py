@@ -3,11 +3,8 @@
 Arguments: the commit, the number of turns (default: 30), and words of which the problems' names must have one.
 """
 
-import subprocess
 import sys
-import tempfile
 from functools import partial
-from pathlib import Path
 
 from .common import ROOT, checked_out, in_pairs, markdown, run_json
 

@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from .api.function import collocate
     from .api.sample import solve_sample
     from .api.solve import solve, solve_probability
-    from .inputs.in_time import over_time
+    from .inputs.in_time import maximum_over_time, over_time
+    from .inputs.maxima import maximum
     from .inputs.mesh_file import MeshFile
     from .inputs.points import at
     from .inputs.random_field import KarhunenLoeve
@@ -40,6 +41,8 @@ __all__ = [
     "at",
     "collocate",
     "load",
+    "maximum",
+    "maximum_over_time",
     "over_time",
     "reaction",
     "solve",
@@ -56,6 +59,8 @@ _MODULE_OF = {
     "at": "inputs.points",
     "collocate": "api.function",
     "load": "result",
+    "maximum": "inputs.maxima",
+    "maximum_over_time": "inputs.in_time",
     "over_time": "inputs.in_time",
     "reaction": "inputs.reactions",
     "solve": "api.solve",

@@ -17,7 +17,7 @@ from mlsc_firedrake.backend.loop_trees import form_inputs
 from mlsc_firedrake.backend.types import Datum, Expr, Mesh
 from mlsc_firedrake.core.fingerprints import Fingerprint, code_fingerprint
 from mlsc_firedrake.core.numerics import Array
-from mlsc_firedrake.forms.known import Auxiliary, KnownFunction
+from mlsc_firedrake.forms.known import Auxiliary, KnownFunction, PeakMass
 from mlsc_firedrake.forms.members import base_of, members_of
 from mlsc_firedrake.settings import Spatial
 
@@ -82,7 +82,7 @@ def _positions(mesh: Mesh) -> Array:
 
 
 def _values(datum: Datum) -> list[Any]:
-    if isinstance(datum, KnownFunction):
+    if isinstance(datum, (KnownFunction, PeakMass)):
         return [datum.identity]
     return list(map(np.array, read_parts(datum)))
 

@@ -8,6 +8,7 @@ from functools import cache, partial
 from typing import Any
 
 from mlsc_firedrake.core.numerics import Array
+from mlsc_firedrake.errors import InputError
 from mlsc_firedrake.forms.builder import FormBuilder
 from mlsc_firedrake.forms.checked import checked_forms
 from mlsc_firedrake.forms.degrees import too_low_rule
@@ -60,6 +61,8 @@ def analyse(
     geometry = domains.geometry(mesh, start.degree, y)
     forms, copies_y = checked_forms(builder, geometry.mesh, start.degree, y)
     check_forms(problem, forms)
+    if forms.peak_masses() and not estimator.uses_decay:
+        raise InputError("only the estimator 'decay' follows a maximum; take the method 'auto' or 'plain'")
     notes, facts = truncations(forms.known_functions())
     is_stabilised = uses_cell_size(forms.residual)
     if settings.degree:

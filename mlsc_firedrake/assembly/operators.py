@@ -20,8 +20,9 @@ from mlsc_firedrake.core.numerics import Array, total
 from mlsc_firedrake.forms import quadrature
 from mlsc_firedrake.formulas.expressions import at_zero, with_scaled_sizes
 from mlsc_firedrake.formulas.numbers import with_constants
-from mlsc_firedrake.kernels.assembly import Assembly
+from mlsc_firedrake.kernels.assembly import Assembly, assembled_by
 from mlsc_firedrake.meshes.geometry import Geometry
+from mlsc_firedrake.peaks.peak import Peaks
 
 from .boundary import Boundary
 from .matrices import Assembler, matrix_assembler
@@ -44,6 +45,9 @@ class Operators:
         self._check_degree = traits.rules.check_degree(degree, self.mesh.topological_dimension)
 
         forms = traits.builder.forms(self.mesh, degree, y)
+        known = forms.known_functions()
+        self.point_loads = [f for f in known if f.support is not None and f in forms.residual.coefficients()]
+        self.sensors = [f for f in known if f.support is not None and f not in self.point_loads]
         probed = traits.data.probed_in(forms)
         self.has_unsettled_data = traits.data.unsettled or probed is None
         self.stand_ins = StandIns(
@@ -68,6 +72,8 @@ class Operators:
         self._sum = fd.Cofunction(self.space.dual())
         self.of_residual = self.assembly(forms.residual)
         self.of_goals = list(map(self.assembly, forms.goals))
+        self.peaks = Peaks(forms.goals, partial(assembled_by, self.of_goals))
+        self.serves_any_y = False  # its estimates are to shape a shared mesh
         self.boundary = Boundary(self.space, forms.bcs)
         self.free = flat(self.boundary.free) > 0
 
@@ -117,6 +123,8 @@ class Operators:
         return np.array([self.goal(n) for n in range(len(self.of_goals))])
 
     def goal(self, n: int) -> float:
+        """Return one of them, and leave its maxima where they now lie, for its derivatives too."""
+        self.peaks.locate(n)
         return self.of_goals[n].scalar("value", partial(self._goal_form, n))
 
     def residual(self) -> fd.Cofunction:

@@ -36,6 +36,19 @@ def cells_of(mesh: Mesh, kind: str) -> Array:
     return facets.facet_cell.reshape(-1, sides)[: facets.set.size]
 
 
+def facets_of_owned_cells(mesh: Mesh, kind: str, subdomains: Sequence[int | str]) -> tuple[Array, Array]:
+    """Return each of this rank's cells that has a facet of these subdomains, and that facet's number in it."""
+    sets = [mesh.measure_set(kind, subdomain) for subdomain in subdomains]
+    numbers = [own.indices if isinstance(own, op2.Subset) else np.arange(own.total_size) for own in sets]
+    chosen = np.unique(np.concatenate(numbers))
+    facets = getattr(mesh, f"{kind}s")
+    sides = 2 if kind == "interior_facet" else 1
+    cells = facets.facet_cell.reshape(-1, sides)[chosen].ravel()
+    places = facets.local_facet_dat.data_ro_with_halos.reshape(-1, sides)[chosen].ravel()
+    is_owned = (cells >= 0) & (cells < mesh.cell_set.size)
+    return cells[is_owned], places[is_owned].astype(int)
+
+
 def entity_nodes(space: Space, kind: str) -> Array:
     """Return the nodes of the cells of each owned entity, a row for each. A Real space has one on each side."""
     mesh = space.mesh().unique()

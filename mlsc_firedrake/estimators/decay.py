@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from .consistency import Consistency
 from .cut_cells import CutCells
 from .estimate import Part
 from .estimator import ErrorFunction, Estimator, FunctionalError
+from .rivals import Rivals
 
 DECAY_MARGIN = 3.0
 CORNER_DECAY = 0.11  # at a re-entrant corner of 270 degrees
@@ -64,6 +66,7 @@ class DecayEstimator(Estimator):
         self.consistency = Consistency(self.operators, quantity.shaping_markers)
         may_be_cut = discretisation.traits.has_rough_coefficient and self.operators.mesh.ufl_cell().is_simplex
         self.cut_cells = CutCells(self.operators) if may_be_cut else None
+        self.rivals = Rivals(self.operators) if self.operators.peaks.exist else None
         self._stacked = list(map(np.vstack, self.details))
 
     def decay(self, parts: Parts) -> tuple[Parts, Array]:
@@ -111,7 +114,17 @@ class DecayEstimator(Estimator):
         changes = self.consistency.changes(partial(self.operators.lagrangians, weights))
         if self.cut_cells and Part.DATA in changes:
             changes[Part.DATA] -= self.cut_cells.quadrature_changes(self.u, self.cells.gather(self.operators.z))
+        if self.rivals:
+            changes[Part.PEAK] = self.rivals.excess(weights, self.u_decay.max(axis=0), self._without_top_degree)
         return changes
+
+    @contextmanager
+    def _without_top_degree(self) -> Iterator[None]:
+        self.cells.scatter(self.lowered, self.operators.u)
+        try:
+            yield
+        finally:
+            self.cells.scatter(self.u, self.operators.u)
 
     def terms(self, weights: Array, source: fd.Cofunction | None = None) -> list[Term]:
         """List the terms of the error for the present z. ``source`` is J'(u), if that is at hand."""
@@ -162,6 +175,8 @@ class DecayEstimator(Estimator):
             signed += change
             sizes[part] = MARGINS.get(part, 1) * self._without_chance(change)
         rough += sizes.get(Part.SUPPORT, 0)  # it falls at first order, so the mesh must be graded there
+        if self.rivals:
+            rough += self.rivals.roughness * sizes[Part.PEAK]
         indicators = total(sizes.values())
         parts = {part: self.total(by_cell) for part, by_cell in sizes.items()}
         return FunctionalError(self.total(signed), parts, indicators, ratio(rough, indicators))

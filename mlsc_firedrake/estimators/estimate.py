@@ -21,6 +21,7 @@ class Part(Enum):
     GEOMETRY = "the cells miss some of a curved boundary"
     STABILISATION = "the forms hold terms that shrink with the cells"
     SUPPORT = "a reaction takes in some of a neighbouring support's"
+    PEAK = "a maximum may be higher than the cells show, at its peak or elsewhere"
     TIME = "the steps cannot follow the solution"
     ALGEBRA = "the solver stopped, or round-off set in, or the first mesh's curving is in doubt"
 

@@ -17,7 +17,7 @@ from mlsc_firedrake.core.layout import Layout
 from mlsc_firedrake.formulas.expressions import holds, integrands, nodes_of_type, terminals
 from mlsc_firedrake.kernels.interpolation import interpolator
 
-from .known import Auxiliary, KnownFunction, Lifting
+from .known import Auxiliary, KnownFunction, Lifting, PeakMass
 
 
 @dataclass(frozen=True)
@@ -96,6 +96,9 @@ class Forms:
 
     def liftings(self) -> list[Lifting]:
         return [datum for datum in self._inputs if isinstance(datum, Lifting)]
+
+    def peak_masses(self) -> list[PeakMass]:
+        return [datum for datum in self._inputs if isinstance(datum, PeakMass)]
 
     def functions(self) -> list[fd.Function]:
         """List the user's Functions that vary in space. They come in the same order on any mesh."""

@@ -6,8 +6,16 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import firedrake as fd
+import numpy as np
+import ufl
 
+from mlsc_firedrake.backend.arrays import read
+from mlsc_firedrake.backend.dial import Dial
+from mlsc_firedrake.backend.loop_trees import form_inputs
+from mlsc_firedrake.backend.types import Expr
 from mlsc_firedrake.core.numerics import Array
+
+PEAK_IN_TIME = "mlsc_maximum_over_time"  # in the metadata of an integral
 
 # Takes y, and whether a random field may be truncated. Returns values of shape (cells, points).
 Evaluator = Callable[[Array, bool], Array]
@@ -29,6 +37,7 @@ class KnownFunction(fd.Function):
 
     identity: Any = None  # what a fingerprint must know of it
     support: Array | None = None  # the cells outside which it vanishes, if they are few
+    xi: Array  # and then the reference coordinates of its point in each
     depends_on_y = False
     variance_left_out: float | None = None  # the share of a random field's variance beyond its terms
 
@@ -38,7 +47,7 @@ class KnownFunction(fd.Function):
 
 
 class Auxiliary(fd.Function):
-    """A Function in the space of u that holds none of the user's data."""
+    """A Function that holds none of the user's data."""
 
 
 class Lifting(Auxiliary):
@@ -48,6 +57,30 @@ class Lifting(Auxiliary):
     """
 
     wider: fd.Function | None = None
+
+
+class PeakMass(Auxiliary):
+    """Stands in the form (e m₀ + m₁) / |det J| dx of a ``maximum``, which is the value of e wherever m₀ is put.
+
+    The second component stays zero. The derivative by it shows with which factor the form enters a goal.
+    """
+
+    degree: int
+    measure: ufl.Measure
+    where: Expr | None
+    is_exact: bool  # whether e is a polynomial of that degree on a straight cell
+    has_derivatives: bool
+    normal: Dial | None = None  # that of the peak's facet on the reference cell, if e holds a facet's normal
+
+    @property
+    def identity(self) -> list[Any]:
+        """What a fingerprint must know of it."""
+        identity = [self.measure.integral_type(), self.measure.subdomain_id()]
+        if self.where is not None:
+            form = ufl.conditional(self.where, 1, 0) * fd.dx(domain=self.function_space().mesh())
+            data = [datum for datum in form_inputs(form) if not isinstance(datum, Dial)]
+            identity += [form.signature(), *(np.array(read(datum)) for datum in data)]
+        return identity
 
 
 def truncations(functions: list[KnownFunction]) -> tuple[list[str], dict[str, Any]]:

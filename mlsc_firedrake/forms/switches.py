@@ -28,7 +28,7 @@ from mlsc_firedrake.formulas.in_unknown import COMPARISONS
 from mlsc_firedrake.formulas.numbers import with_constants
 
 from .forms import Forms
-from .known import Lifting
+from .known import PEAK_IN_TIME, Lifting, PeakMass
 
 WIDTH = 1 / 30  # ε over the mean of |g|: a narrower one costs cells and steps, and a wider one sees less
 MIN_BASE = 1e-100  # of a root, which keeps its derivative finite
@@ -74,11 +74,11 @@ class Switches:
 
 
 def _companion(goal: ufl.Form, u: fd.Function, widths: Iterator[Dial]) -> ufl.Form:
-    """Return the companion of one entry, which is empty if that has no switch. A reaction is left to its own dual."""
+    """Return the companion of one entry, which is empty if that has no switch. A reaction or a maximum gets none."""
     integrals = []
     for integral in goal.integrals():
-        is_reaction = any(isinstance(leaf, Lifting) for leaf in terminals([integral.integrand()]))
-        if is_reaction or integral.integral_type().startswith("interior"):
+        is_special = any(isinstance(leaf, (Lifting, PeakMass)) for leaf in terminals([integral.integrand()]))
+        if is_special or PEAK_IN_TIME in integral.metadata() or integral.integral_type().startswith("interior"):
             continue
         if not _switches(integral.integrand(), u):
             continue

@@ -57,8 +57,9 @@ def markers_of(forms: Forms, mesh: Mesh) -> dict[str, set[int]]:
     bcs = [bc for bc in _ordinary_bcs(forms) if bc.function_space().mesh().unique() is mesh]
     used = {"condition": _numbers([bc.sub_domain for bc in bcs])}
     integrals = [integral for integral in forms.integrals() if integral.ufl_domain() is mesh]
+    measures = [mass.measure for mass in forms.peak_masses()]
     for kind in INTEGRAL_TYPES:
-        used[kind] = _numbers([i.subdomain_id() for i in integrals if i.integral_type() == kind])
+        used[kind] = _numbers([i.subdomain_id() for i in integrals + measures if i.integral_type() == kind])
     return used
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import weakref
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import cache
 from typing import Any
 
 import firedrake as fd
@@ -15,12 +14,13 @@ from ufl.algorithms import expand_derivatives
 
 from mlsc_firedrake.backend.arrays import modify
 from mlsc_firedrake.backend.elements import cell_values, function_cell_nodes, pulled_back, tabulated
-from mlsc_firedrake.backend.types import Element, Expr, Mesh
+from mlsc_firedrake.backend.types import Expr, Mesh
 from mlsc_firedrake.core.numerics import Array, largest
 from mlsc_firedrake.errors import InputError
 from mlsc_firedrake.forms.known import CellPoints, Evaluator, KnownFunction
-from mlsc_firedrake.forms.quadrature import ordinary_rule, polynomial_degree
+from mlsc_firedrake.forms.quadrature import polynomial_degree
 from mlsc_firedrake.formulas.expressions import is_time_derivative, rewritten
+from mlsc_firedrake.peaks.polynomials import broken_element, representer
 
 MAX_CURVE_GAP = 1e-2  # of a cell's size, for a point on a curved boundary that the cells miss a little
 MAX_ROUNDING = 1e-6  # of the domain's size, for coordinates that were rounded
@@ -81,41 +81,20 @@ def _plain_numbers(point: Any) -> Array:
 class PointMass(KnownFunction):
     """The polynomial on one reference cell whose integral against any other is that one's value at a point."""
 
-    xi: Array
-
     @classmethod
     def at(cls, mesh: Mesh, point: Array, degree: int) -> PointMass:
-        mass = cls(fd.FunctionSpace(mesh, _element(mesh.ufl_cell(), degree)))
+        mass = cls(fd.FunctionSpace(mesh, broken_element(mesh.ufl_cell(), degree)))
         mass.identity = point
         mass.support, mass.xi = _locate(mesh, point)
         nodes = function_cell_nodes(mass)[mass.support]
-        modify(mass)[nodes] = _representer(mass.ufl_element(), mass.xi)
+        modify(mass)[nodes] = representer(mass.ufl_element(), mass.xi)
         return mass
 
     def evaluator(self, points: CellPoints, *, moves: bool) -> Evaluator:
         """Take the polynomial of the highest degree that the rule integrates exactly."""
-        element = _element(self.ufl_element().cell, min(max(points.degree // 2, 1), 2 * MAX_DEGREE))
-        values = _representer(element, self.xi) @ tabulated(element, points.xi).T
+        element = broken_element(self.ufl_element().cell, min(max(points.degree // 2, 1), 2 * MAX_DEGREE))
+        values = representer(element, self.xi) @ tabulated(element, points.xi).T
         return lambda y, truncated: values
-
-
-@cache
-def _element(cell: ufl.Cell, degree: int) -> Element:
-    if isinstance(cell, ufl.TensorProductCell):
-        return fd.TensorProductElement(*(_element(factor, degree) for factor in cell.sub_cells))
-    return fd.FiniteElement("DG" if cell.is_simplex else "DQ", cell, degree)
-
-
-@cache
-def _inverse_mass(element: Element) -> Array:
-    points, weights = ordinary_rule(element.cell, 2 * int(np.max(element.degree())))
-    table = tabulated(element, points)
-    return np.linalg.inv(table.T @ (weights[:, None] * table))
-
-
-def _representer(element: Element, xi: Array) -> Array:
-    inverse_mass = _inverse_mass(element)
-    return tabulated(element, xi) @ inverse_mass if len(xi) else inverse_mass[:0]
 
 
 def _locate(mesh: Mesh, point: Array) -> tuple[Array, Array]:

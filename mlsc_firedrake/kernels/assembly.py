@@ -128,6 +128,11 @@ class Assembly:
         return self.compiled[name]
 
 
+def assembled_by(assemblies: Sequence[Assembly], n: int, name: str, derive: Derive, space: Space) -> fd.Cofunction:
+    """Assemble a 1-form with one of several assemblies."""
+    return assemblies[n].vector(name, derive, space)
+
+
 def _run(loops: list[Loop], outputs: list[Array]) -> None:
     for output in outputs:
         output.fill(0)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -18,7 +18,8 @@ from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.forms.builder import FormBuilder
 from mlsc_firedrake.forms.forms import Forms
 from mlsc_firedrake.formulas.numbers import with_constants
-from mlsc_firedrake.kernels.assembly import Assembly
+from mlsc_firedrake.kernels.assembly import Assembly, assembled_by
+from mlsc_firedrake.peaks.peak import Peaks
 from mlsc_firedrake.solvers.linear.schur import has_real_part
 
 _compiled: WeakKeyDictionary[FormBuilder, dict[Any, Any]] = WeakKeyDictionary()
@@ -37,7 +38,12 @@ class FiredrakeAssembler:
     def residual(self) -> Array:
         return flat(fd.assemble(self.lifted.residual, bcs=self.forms.bcs))
 
+    @cached_property
+    def peaks(self) -> Peaks:
+        return Peaks.by_firedrake(self.lifted.goals)
+
     def goal(self, n: int) -> float:
+        self.peaks.locate(n)
         return float(fd.assemble(self.lifted.goals[n]))
 
     def derivative(self, form: ufl.Form) -> Assembler:
@@ -61,6 +67,7 @@ class KernelAssembler(FiredrakeAssembler):
         self._compiled = compiled
         self._of_residual = self._assembly(forms.residual)
         self._of_goals = list(map(self._assembly, forms.goals))
+        self.peaks = Peaks(forms.goals, partial(assembled_by, self._of_goals))
 
     def _assembly(self, form: ufl.Form) -> Assembly:
         u = self.forms.u
@@ -74,6 +81,7 @@ class KernelAssembler(FiredrakeAssembler):
         return values
 
     def goal(self, n: int) -> float:
+        self.peaks.locate(n)
         return self._of_goals[n].scalar("value", lambda: self.forms.goals[n])
 
     def derivative(self, form: ufl.Form) -> Assembler:

@@ -30,10 +30,11 @@ from mlsc_firedrake.forms.validation import refusing_wide_data
 from mlsc_firedrake.formulas.numbers import with_constants
 from mlsc_firedrake.meshes.data_scan import RANDOM_TRIALS
 from mlsc_firedrake.meshes.given import given_mesh
+from mlsc_firedrake.peaks.peak import Peaks
 from mlsc_firedrake.problem import Problem
 from mlsc_firedrake.settings import Spatial
 
-from . import meshes
+from . import meshes, peaks
 from .data import LevelData
 from .mesh_solver import PlainSolver
 from .systems import options_of
@@ -120,6 +121,22 @@ class PlainSampler:
         self._data[level] = data, data.relative_error()
         return self._data[level][1]
 
+    def _rivals_error(self, y: Array, level: int) -> float:
+        """Return the share by which a maximum may be too low, after a solve. Stop the run if one is infinite."""
+        if level < 2 or not self._solvers[level].assembler.peaks.exist:
+            return 0.0
+        levels = range(level + 1)[-peaks.LEVELS :]
+        for coarser in levels[:-1]:
+            self.solve(y, coarser)
+        shares = [0.0]
+        for by_level in zip(*(self._solvers[each].assembler.peaks.found() for each in levels), strict=True):
+            peaks.refuse_infinite(by_level)
+            shares.append(peaks.rivals_share(by_level, self._hierarchies[level]))
+        return max(shares)
+
+    def peaks_of(self, level: int) -> Peaks:
+        return self._solvers[level].assembler.peaks
+
     @cached_property
     def first(self) -> PlainSolver:
         y = self.builder.parameters.typical()
@@ -170,8 +187,9 @@ class PlainSampler:
         started = time.perf_counter()
         level = int(request.accuracy.resolution)
         value, u = self.solve(request.point.y, level)
+        of_rivals = self._rivals_error(request.point.y, level)
         self.builder.y.set(request.point.y)
-        error = max(self._data_error(level), self._solvers[level].band_error()) * np.abs(value)
+        error = max(self._data_error(level), self._solvers[level].band_error(), of_rivals) * np.abs(value)
         dofs = u.function_space().dim()
         return Sample(value, 0 * value, error, dofs, dofs, seconds=time.perf_counter() - started)
 
@@ -203,6 +221,7 @@ class PlainSampler:
         mesh = [np.array(read(coordinates)), cell_nodes(coordinates.function_space()), *dmplex.markers(self.base)]
         signatures = [form.signature() for form in forms.all_forms()]
         identities = [function.identity for function in forms.known_functions()]
+        identities += [mass.identity for mass in forms.peak_masses()]
         values = [np.array(part) for datum in forms.data() for part in read_parts(datum)]
         sections: dict[str, list[Any]] = {
             "the solver's settings": ["plain", ALGORITHM, self.first_refinements, self.degree],

@@ -25,6 +25,7 @@ from mlsc_firedrake.forms.quadrature import degree_cap, even_points, with_defaul
 from mlsc_firedrake.formulas.numbers import with_constants
 from mlsc_firedrake.meshes.prolongation import Prolongation, can_prolong, snapshot
 from mlsc_firedrake.meshes.sampling import DataSampler, corners_of, sample_cells
+from mlsc_firedrake.peaks.peak import Peaks
 from mlsc_firedrake.solvers.discretisation import Discretisation
 from mlsc_firedrake.solvers.linear.direct import EXACT
 
@@ -98,7 +99,11 @@ class AuditMesh:
         if quantity.is_field:
             assign(operators.z, discretisation.jacobian.solve(_along_solution(discretisation), transpose=True))
             return np.abs([weighted_residual()])
-        changes = list(map(fd.assemble, forms.goals)) - operators.goals()
+        peaks = Peaks.by_firedrake(forms.goals)
+        changes = -operators.goals()
+        for n, goal in enumerate(forms.goals):
+            peaks.locate(n)
+            changes[n] += fd.assemble(goal)
         gaps = []
         for weights, *_ in quantity.goals.duals:
             discretisation.solve_dual(weights)

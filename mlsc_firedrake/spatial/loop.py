@@ -23,6 +23,7 @@ from .limits import CannotRefine, MeshLimits
 from .locking import begins_to_lock, is_locked
 from .mesh_solver import AdaptiveSolver, AdaptiveStep
 from .refinement import refine
+from .singular import InfiniteGoal, SingularPoints
 
 MAX_STEPS = 120
 AIM = 0.8  # of the tolerance, so that a step that falls a little short still arrives
@@ -45,6 +46,7 @@ class AdaptiveRun:
     steps: list[AdaptiveStep]
     solver: AdaptiveSolver
     limit: str = ""
+    is_infinite: bool = False
 
 
 class Loop:
@@ -54,6 +56,7 @@ class Loop:
         self.resolver = analysis.resolver
         self.comm = self.start.mesh.comm
         self.limits = MeshLimits(self.comm, max_dofs)
+        self.singular_points = SingularPoints(self.limits)
         self.deadline = math.inf
         self._garbage = 0
 
@@ -95,6 +98,8 @@ class Loop:
                     solver, new = self.calibrating_step(earlier, len(steps), PROVING_REDUCTION)
                 else:
                     solver, new = self.step_towards(earlier, len(steps), target, tolerance)
+            except InfiniteGoal as reason:
+                return AdaptiveRun(steps, solver, str(reason), is_infinite=True)
             except CannotRefine as reason:
                 return AdaptiveRun(steps, solver, str(reason) if is_short else "")
             steps[-1] = replace(step, mesh=first_mesh, solution=None)  # the history needs only its figures
@@ -151,10 +156,12 @@ class Loop:
         if last.solution is None and mesh is not last.mesh:  # nothing is handed down from cell to cell
             mesh = mesh.balanced()
         solver = last.solver(last.y, mesh, degree).start_from(last)
+        solver.serves_any_y = last.is_shared
         if time_target is not None:
             solver.aim_in_time(last, time_target)
         solver, new = self._solve(solver, last.y)
         new = replace(new, singular_vertices=vertices, is_shared=last.is_shared, plateau=plateau(earlier, new))
+        self.singular_points.check(last, new)
         return solver, replace(new, reliability=calibrate(self.settings, earlier, new))
 
     def _raises_degree(self, step: AdaptiveStep) -> bool:

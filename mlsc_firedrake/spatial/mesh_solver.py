@@ -13,6 +13,7 @@ import numpy as np
 from mlsc_firedrake.analysis.problem_analysis import ProblemAnalysis
 from mlsc_firedrake.analysis.quantity import Quantity
 from mlsc_firedrake.analysis.traits import EquationTraits
+from mlsc_firedrake.backend.elements import cell_values
 from mlsc_firedrake.backend.vectors import flat
 from mlsc_firedrake.core.numerics import Array, ratio
 from mlsc_firedrake.errors import NotDefinite, SampleError
@@ -24,6 +25,7 @@ from mlsc_firedrake.estimators.unsettled import with_bands, with_unsettled_data
 from mlsc_firedrake.forms.forms import Forms
 from mlsc_firedrake.meshes.nested import NestedMesh
 from mlsc_firedrake.meshes.prolongation import Prolongation, Snapshot, can_prolong, snapshot
+from mlsc_firedrake.peaks.peak import Place
 from mlsc_firedrake.solvers.discretisation import Discretisation
 from mlsc_firedrake.solvers.linear.direct import EXACT
 from mlsc_firedrake.solvers.linear.schur import has_real_part
@@ -60,6 +62,8 @@ class AdaptiveStep:
     rtol: float  # that its linear solver was asked for
     is_iterated: bool  # no factor of its matrix was needed
     time_steps: int
+    rough_peaks: Array  # the points of the straight mesh at which a maximum lies in a rough cell
+    sensors: Array  # and those of the goal's values at points
     singular_vertices: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # as earlier steps suspected
     is_shared: bool = False  # its mesh is to serve other y too
     is_borrowed: bool = False  # its estimate is another step's
@@ -105,6 +109,7 @@ class AdaptiveSolver:
         self.nearby: Array | None = None  # where Newton's method starts
         self.rtol = FIRST_RTOL
         self.solved_at = np.zeros(0)
+        self.serves_any_y = False  # its estimates are to shape a shared mesh
         self.borrowed: BorrowedEstimator | None = None  # stands in for its own estimator
         self.adopt(discretisation)
 
@@ -120,7 +125,9 @@ class AdaptiveSolver:
 
     def on(self, mesh: NestedMesh, y: Array, traits: EquationTraits | None = None) -> AdaptiveSolver:
         """Make a solver like this one on another mesh, or with other traits."""
-        return type(self)(Discretisation(traits or self.traits, mesh, self.degree, y), self.quantity, self.plan)
+        solver = type(self)(Discretisation(traits or self.traits, mesh, self.degree, y), self.quantity, self.plan)
+        solver.serves_any_y = self.serves_any_y
+        return solver
 
     def adopt(self, discretisation: Discretisation) -> None:
         """Work with this discretisation from now on, and drop all that was made for the last."""
@@ -198,6 +205,7 @@ class AdaptiveSolver:
         if discretisation is not self.discretisation:
             self.adopt(discretisation)
         self.solved_at = y
+        self.operators.serves_any_y = self.serves_any_y
 
     def value(self, y: Array, *, truncated: bool = False) -> Array | None:
         """Solve with no estimate. Return None if anything is amiss, which ``solve`` will then name."""
@@ -265,7 +273,22 @@ class AdaptiveSolver:
             rtol=self.rtol,
             is_iterated=linear_solver.iterates and not linear_solver.was_direct,
             time_steps=self.time_steps,
+            rough_peaks=self.positions([peak.place for peak in self.operators.peaks.found() if peak.is_rough]),
+            sensors=self._sensors,
         )
+
+    @cached_property
+    def _sensors(self) -> Array:
+        return self.positions([Place(np.asarray(mass.support), mass.xi) for mass in self.operators.sensors])
+
+    def positions(self, places: list[Place]) -> Array:
+        """Return where these lie in the straight mesh, with a row for each. Only simplices tell."""
+        if not (places and self.mesh.mesh.ufl_cell().is_simplex):
+            return np.zeros((0, 0))
+        cells, xi = map(np.concatenate, zip(*places, strict=True))
+        corners = cell_values(self.mesh.mesh.coordinates)[cells]
+        points = corners[:, 0] + np.einsum("pk,pkx->px", xi, corners[:, 1:] - corners[:, :1])
+        return np.concatenate(self.mesh.comm.allgather(points))
 
     @cached_property
     def audit_mesh(self) -> AuditMesh:

@@ -19,6 +19,7 @@ from mlsc_firedrake.core.fingerprints import Fingerprint
 from mlsc_firedrake.core.layout import Layout
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.core.samples import BARE_WORK, COARSE_SLACK, Accuracy, Checkpoint, Point, Request, Sample
+from mlsc_firedrake.errors import StopRun
 from mlsc_firedrake.solvers.linear.iterative import Iterative
 
 from .loop import MESH_DOFS, AdaptiveRun, Loop
@@ -86,6 +87,8 @@ class AdaptiveSampler:
             if sample:
                 return self._stamped(sample, started)
         run = self.run(request.point, request.accuracy, checkpoint)
+        if run.is_infinite:
+            raise StopRun(run.limit)
         sample = self._stamped(self._sample(run, shared or solver, request.accuracy), started)
         if request.audit:
             return replace(sample, mismatch=run.solver.audit(run.steps[-1]))

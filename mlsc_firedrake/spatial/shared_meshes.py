@@ -18,7 +18,7 @@ from mlsc_firedrake.analysis.problem_analysis import ProblemAnalysis
 from mlsc_firedrake.analysis.start import has_degree
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.core.samples import COARSE_SLACK, Accuracy, Checkpoint
-from mlsc_firedrake.errors import SampleError
+from mlsc_firedrake.errors import SampleError, StopRun
 from mlsc_firedrake.estimators.borrowed import BorrowedEstimator
 from mlsc_firedrake.estimators.estimate import Part
 
@@ -28,6 +28,7 @@ from .loop import AIM, TIME_SHARE, Loop, Solved
 from .mesh_cache import MeshCache
 from .mesh_solver import AdaptiveSolver, AdaptiveStep
 from .refinement import takes_short_steps
+from .singular import InfiniteGoal
 
 REDUCTION = 12.0  # of the estimate, that one step aims at
 OPENING_STEPS = 2  # the first is made whatever the tolerance, and the others from a mesh that is cheap
@@ -59,6 +60,7 @@ class SharedMeshes:
     def first(self) -> AdaptiveSolver:
         """The solver on the first mesh."""
         first = self.solver_type.first(self.analysis)
+        first.serves_any_y = self.analysis.settings.keep_meshes
         if first.discretisation.jacobian.motions and not first.quantity.is_field:
             solver, step = self.loop.begin(first, self.parameters.representative)
             solver.refuse_free_goals(step)
@@ -78,6 +80,7 @@ class SharedMeshes:
                 solver = first
             else:
                 solver = self._latest.get(shared) or shared.solver(self.parameters.typical())
+            solver.serves_any_y = False
             solver.keep_typical(shared)
             if self.analysis.is_wary:
                 solver.nearby = None
@@ -214,6 +217,8 @@ class SharedMeshes:
         earlier = [step for step in chain[-2:] if not step.is_borrowed]
         try:
             solver, step = make_step(earlier, len(chain), *aims)
+        except InfiniteGoal as reason:
+            raise StopRun(str(reason)) from None
         except CannotRefine:
             return None
         step = replace(step, is_on_path=step.is_on_path and chain[-1].is_on_path)

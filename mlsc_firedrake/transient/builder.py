@@ -5,8 +5,9 @@ The initial value is data in a form, like any other, and a sudden start is taken
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -34,12 +35,19 @@ from mlsc_firedrake.formulas.expressions import (
 )
 from mlsc_firedrake.problem import Transient
 
+from .marks import split_by_marks
 from .nonlinear.storage import SECOND_DERIVATIVE, Dials, Rates
 from .nonlinear.sweeps import Sweeps, features_of
-from .readings import Readings, When
+from .readings import PeakTerm, Readings, When
 from .timeline import Timeline
 
-RUNNING = "mlsc_over_time"  # in the metadata of an integral
+
+class Start(NamedTuple):
+    """The unknown, its initial value, and the Function that only its rate holds."""
+
+    u: fd.Function
+    value: Expr
+    offset: Auxiliary
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,12 +95,9 @@ class TransientFormBuilder(FormBuilder):
         times = np.interp(np.linspace(0.5, len(ends) - 1, count), np.arange(len(ends)), ends)
         return still + [ufl.replace(formula, {self.t: fd.Constant(time)}) for formula in moving for time in times]
 
-    def running(self, form: ufl.Form, draft: Draft) -> ufl.Form:
-        """Mark a form for integration over time. Its t is not the goal's own, so it gets another name meanwhile."""
-        if any(RUNNING in integral.metadata() for integral in form.integrals()):
-            raise InputError("over_time() cannot be nested; weigh the integrand by the time that is left instead")
-        inner = ufl.replace(self.standardised(form, draft), {self.t: self._inner_t})
-        return ufl.Form([i.reconstruct(metadata=i.metadata() | {RUNNING: True}) for i in inner.integrals()])
+    def marked(self, form: ufl.Form, draft: Draft, mark: Callable[[ufl.Form], ufl.Form]) -> ufl.Form:
+        """Mark a form that is taken over all earlier times. Its t is not the goal's own, so it gets another name."""
+        return mark(ufl.replace(self.standardised(form, draft), {self.t: self._inner_t}))
 
     def call(self, method: str, *args: Any) -> Any:
         with patches.rewriting_boundary_values(self._boundary_value):
@@ -134,18 +139,12 @@ class TransientFormBuilder(FormBuilder):
             )
         if layout.size * self.times.size > MAX_ENTRIES:
             raise InputError(f"a goal may have {MAX_ENTRIES:,} entries at all times together; ask for fewer times")
-        terms = {
-            (entry, when): term
-            for entry, goal in enumerate(goals)
-            for when, term in self._terms(goal, u, start, offset).items()
-            if not term.empty()
-        }
-        readings = Readings(self.times, layout, list(terms))
+        terms, readings = self._readings(goals, layout, Start(u, start, offset))
         layout = Layout(layout.names, tuple(self.times.shape + shape for shape in layout.shapes))
         return StageForms(
             u,
             residual,
-            list(terms.values()),
+            terms,
             layout,
             conditions,
             start,
@@ -155,19 +154,38 @@ class TransientFormBuilder(FormBuilder):
             features=self._features,
         )
 
-    def _terms(self, goal: ufl.Form, u: fd.Function, start: Expr, offset: Auxiliary) -> dict[When, ufl.Form]:
-        now = ufl.Form([i for i in goal.integrals() if RUNNING not in i.metadata()])
-        running = [i for i in goal.integrals() if RUNNING in i.metadata()]
-        if holds(integrands(running), self.t):
-            raise InputError("over_time() cannot be multiplied by t; for an average, divide in derived_goals()")
-        unmarked = [i.reconstruct(metadata={k: v for k, v in i.metadata().items() if k != RUNNING}) for i in running]
-        terms = {When.NOW: now, When.RUNNING: ufl.replace(ufl.Form(unmarked), {self._inner_t: self.t})}
-        if not now.empty() and self.times.min() == 0:
-            if offset in now.coefficients():
-                raise InputError("a goal with Dt(u), or a reaction, has no value at t = 0; leave 0 out of times")
-            zero = self._dials.weights[2]
-            terms[When.START] = ufl.replace(now, {u: start + zero * u, self.t: zero})
-        return terms
+    def _readings(self, goals: list[ufl.Form], layout: Layout, start: Start) -> tuple[list[ufl.Form], Readings]:
+        """Split each entry of the goal into terms, by when they are read."""
+        terms: list[ufl.Form] = []
+        kinds: list[tuple[int, When]] = []
+        peaks = []
+
+        def column(entry: int, when: When, term: ufl.Form | None) -> int | None:
+            if term is None or term.empty():
+                return None
+            terms.append(term)
+            kinds.append((entry, when))
+            return len(terms) - 1
+
+        for entry, goal in enumerate(goals):
+            now, running, by_peak = split_by_marks(goal, self.t, self._inner_t)
+            column(entry, When.NOW, now)
+            column(entry, When.RUNNING, running)
+            if not now.empty() and self.times.min() == 0:
+                if start.offset in now.coefficients():
+                    raise InputError("a goal with Dt(u), or a reaction, has no value at t = 0; leave 0 out of times")
+                column(entry, When.START, self._at_start(now, start))
+            for term, factor in by_peak:
+                column(entry, When.PEAK, term)
+                peaks.append(PeakTerm(len(terms) - 1, column(entry, When.FIRST, self._at_start(term, start)), factor))
+        return terms, Readings(self.times, layout, kinds, peaks)
+
+    def _at_start(self, form: ufl.Form, start: Start) -> ufl.Form | None:
+        """Return the form of the initial value, or None if it holds a rate."""
+        if start.offset in form.coefficients():
+            return None
+        zero = self._dials.weights[2]
+        return ufl.replace(form, {start.u: start.value + zero * start.u, self.t: zero})
 
     def standardised(self, form: ufl.Form, draft: Draft) -> ufl.Form:
         form = in_terms_of(draft.u, form)

@@ -9,6 +9,7 @@ import numpy as np
 from mlsc_firedrake.backend.vectors import assign, flat
 from mlsc_firedrake.core.numerics import Array, over_ranks
 
+from .peaks_in_time import History
 from .readings import When
 from .scheme import GAMMA, JUST_BEFORE, STARTING, Instant, Past
 from .stages import StageSolver
@@ -49,7 +50,8 @@ class Dual:
     exactly, however rough the dual is.
     """
 
-    def __init__(self, stages: StageSolver, of_entries: Array) -> None:
+    def __init__(self, stages: StageSolver, of_entries: Array, history: History) -> None:
+        self._history = history
         self.stages = stages
         self.of_entries = of_entries
         self.shares: list[float] = []
@@ -70,7 +72,7 @@ class Dual:
         is_read = stages.readings.is_read
         size = interval.size
         row = self._table[stages.readings.times == interval.end].sum(axis=0)
-        now = row * is_read[When.NOW]
+        now = row * is_read[When.NOW] + self._of_peaks(interval.end)
         self._running += row * is_read[When.RUNNING]
         frozen = 1 if stages.stores else 0.5
         at_end = self._sources(interval, 1, now)
@@ -105,7 +107,14 @@ class Dual:
         self.gross += over_ranks(comm, (np.abs(at_end[0]) + np.abs(throughout[0])) @ np.abs(interval.u[1]))
         self.weights = now + size * self._running
         if interval.start == 0:
-            self.weights += self._table[0] * is_read[When.START]
+            self.weights += self._table[0] * is_read[When.START] + self._of_peaks(0.0)
+
+    def _of_peaks(self, time: float) -> Array:
+        """Return the weights of the terms that have their largest value in the step which ends then."""
+        weights = np.zeros(self._table.shape[1])
+        for row, column in self._history.read_at.get(time, ()):
+            weights[column] += self._table[row, column]
+        return weights
 
     def _pass_storage(self, interval: Interval, z: Array, weights: Array) -> None:
         """Find how these terms less F(u; z) change with what is stored at the step's start.
@@ -135,6 +144,8 @@ class Dual:
         if not weights.any():
             return np.zeros((2, len(self._slope)))
         stages.hold(*interval.at(share, interval.shift))
+        for n in np.flatnonzero(weights).tolist():
+            stages.operators.peaks.locate(n)
         return np.array(
             [flat(stages.operators.goal_derivative(weights, by)) for by in (None, stages.forms.rates.offset)]
         )

@@ -49,7 +49,7 @@ class TransientEstimator:
 
     def __call__(self, march: March) -> TransientEstimate:
         stages = self.stages
-        groups = [[Dual(stages, weights) for weights in duals] for duals in self.goals.duals]
+        groups = [[Dual(stages, weights, march.history) for weights in duals] for duals in self.goals.duals]
         in_space = {dual: SpatialError() for group in groups for dual in group}
         with Trajectory() as trajectory:
             steps, jumps, swing = self._forwards(march, trajectory)
@@ -67,7 +67,8 @@ class TransientEstimator:
         halving = np.maximum(np.abs(value - coarse), by_luck)
         lost = np.linalg.norm(jumps)
         damped = lost * swing if lost < MAX_RESOLVED else swing + np.abs(value)
-        in_time = np.maximum(halving + damped - noise, 0)
+        of_peaks = stages.readings.entries(march.history.errors)
+        in_time = np.maximum(halving + damped + of_peaks - noise, 0)
 
         def by_step(error: Array, sizes: Array) -> Array:
             return np.max(membership.T * error, axis=1, keepdims=True) * ratio(sizes, sizes.sum(axis=-1, keepdims=True))
@@ -75,7 +76,9 @@ class TransientEstimator:
         parts = spatial.parts | {Part.TIME: in_time, Part.ALGEBRA: spatial.of(Part.ALGEBRA) + noise}
         whole = replace(spatial, signed_error=spatial.signed_error + value - coarse, parts=parts)
         finite(whole.error, "the error estimate")
-        indicators = by_step(halving, shares) + by_step(damped, jumps**2)
+        indicators = (
+            by_step(halving, shares) + by_step(damped, jumps**2) + by_step(of_peaks, march.history.blame + 0 * jumps)
+        )
         return TransientEstimate(whole, replace(whole, parts={Part.TIME: in_time}, indicators=indicators), march.steps)
 
     def _forwards(self, march: March, trajectory: Trajectory) -> tuple[list[WholeStep], Array, Array]:

@@ -12,6 +12,7 @@ from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.core.samples import between_iterations
 from mlsc_firedrake.errors import SampleError
 
+from .peaks_in_time import History
 from .readings import When
 from .scheme import Instant, State, Stepper, StepTooLong, step
 from .timeline import Steps
@@ -59,6 +60,7 @@ class March:
         stepper.residual(Instant(0.0, 0.0, 0 * start), start)
         self.state = State(0.0, start, None, zeros, zeros, stepper.terms(When.NOW) if reads_all else zeros)
         self.tables = np.tile(stepper.terms(When.START), (2, len(readings.times), 1))  # of the halves, and the wholes
+        self.history = History(readings, stepper.terms(When.FIRST))
 
     def entries(self) -> Array:
         """March by half steps alone, and return the goal."""
@@ -93,9 +95,11 @@ class March:
             self.state = after
             coarse = whole
             done.append(pending.pop())
+            self.history.add([halfway, end], [middle.values, after.values], (coarse if doubled else after).values)
             if is_output:
                 self.tables[:, self._rows[end]] = [state.values + state.integrals for state in (self.state, coarse)]
             yield Stride(before, middle, self.state, coarse, size)
+        self.history.fill(self.tables, self.steps.switches)
         if len(done) > len(self.steps.times):
             self.steps = replace(self.steps, times=np.array(done))
 

@@ -147,5 +147,7 @@ def step(stepper: Stepper, state: State, end: float, size: float, *, after_switc
     mean = tableau.explicit[-1] * state.integrands + tableau.implicit[-1].dot(integrands)
     integrals = state.integrals + size * mean
     values = stepper.terms(When.NOW) if reads else 0 * integrals
+    if stepper.readings.peaks:
+        values += stepper.terms(When.PEAK)
     path = tuple(zip(times, states, strict=True))
     return State(end, u, None if is_first else stage_rate, integrands[-1], integrals, values, instant, path)

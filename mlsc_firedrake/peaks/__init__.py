@@ -1,0 +1,1 @@
+"""Where a goal's ``maximum`` lies: the expression as a polynomial on each cell, and the search among those."""
