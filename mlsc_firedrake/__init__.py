@@ -1,8 +1,8 @@
 """Fully adaptive multilevel stochastic collocation for PDEs with random data, on Firedrake.
 
 Describe the PDE in a subclass of ``Problem``, ``Transient`` or ``Eigenproblem``, and hand an instance to ``solve``,
-``solve_probability`` or ``solve_field``. For a model that is a Python function, call ``collocate``. Each of these
-returns a ``Result``.
+``solve_probability``, ``solve_quantile`` or ``solve_field``. For a model that is a Python function, call
+``collocate``. Each of these returns a ``Result``.
 """
 
 from importlib import import_module
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from .api.field import solve_field
     from .api.function import collocate
     from .api.sample import solve_sample
-    from .api.solve import solve, solve_probability
+    from .api.solve import solve, solve_probability, solve_quantile, solve_superquantile
     from .inputs.in_time import maximum_over_time, over_time
     from .inputs.maxima import maximum
     from .inputs.mesh_file import MeshFile
@@ -48,7 +48,9 @@ __all__ = [
     "solve",
     "solve_field",
     "solve_probability",
+    "solve_quantile",
     "solve_sample",
+    "solve_superquantile",
 ]
 
 # These are imported on first use: Firedrake takes seconds to import, and `load` and `collocate` work without it.
@@ -66,7 +68,9 @@ _MODULE_OF = {
     "solve": "api.solve",
     "solve_field": "api.field",
     "solve_probability": "api.solve",
+    "solve_quantile": "api.solve",
     "solve_sample": "api.sample",
+    "solve_superquantile": "api.solve",
 }
 
 

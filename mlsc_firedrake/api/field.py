@@ -167,6 +167,11 @@ class FieldResult(Result):
         figures = {field.name: getattr(summary, field.name) for field in fields(summary)}
         return cls(**figures | {"mean": mean, "variance": variance}, _summary=summary, _common=common, _field=expansion)
 
+    @property
+    def std(self) -> Any:
+        """The standard deviation, which is exact at the nodes."""
+        return self._common.function(np.sqrt(self._field.variance()), "std")
+
     def surrogate(self, y: ArrayLike) -> Any:
         """Return the interpolant at one point as a Function, or a list of them for an array of shape (N, count)."""
         points, single = self._field.points(y)

@@ -13,6 +13,8 @@ from functools import partial
 from numbers import Real
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from mlsc_firedrake.core.layout import Layout
 from mlsc_firedrake.distributions.joint import Distribution
 from mlsc_firedrake.distributions.parameters import Parameters
@@ -22,7 +24,14 @@ from mlsc_firedrake.execution.pool import Pool
 from mlsc_firedrake.execution.workers import WorkerPool, Workers, checked_workers, mapped_once
 from mlsc_firedrake.multilevel.differences import positions_of
 from mlsc_firedrake.multilevel.hierarchy import Resolutions
-from mlsc_firedrake.multilevel.target import Target, Tolerance, check_request, make_target, probability_target
+from mlsc_firedrake.multilevel.target import (
+    Target,
+    Tolerance,
+    check_request,
+    make_target,
+    probability_target,
+    quantile_target,
+)
 from mlsc_firedrake.result import Result
 from mlsc_firedrake.settings import Settings, adjusted
 
@@ -44,6 +53,8 @@ def collocate(
     relative_tolerance: Tolerance = None,
     above: float | None = None,
     below: float | None = None,
+    quantile: ArrayLike | None = None,
+    superquantile: ArrayLike | None = None,
     control: str = "mean",
     method: str | Settings = "auto",
     parameter_names: Sequence[str] | None = None,
@@ -69,6 +80,8 @@ def collocate(
             for levels that are sizes, four times as much with each doubling.
         above: Asks for the probability that f exceeds this threshold, as in ``solve_probability``.
         below: The same for staying under it.
+        quantile: Asks for the quantile at this probability, or at an array of them, as in ``solve_quantile``.
+        superquantile: The same for the mean of the tail beyond it.
         workers: How many processes make calls side by side, or -1 for all cores; or a callable like ``map``, such
             as an executor's. It changes no figure.
         parameter_names: For tables and plots. The other arguments are those of ``solve``.
@@ -79,7 +92,9 @@ def collocate(
         >>> round(result.mean, 4)
         1.6487
     """
-    target = _target(above, below, tolerance, relative_tolerance, control)
+    target = _target(
+        above, below, {"quantile": quantile, "superquantile": superquantile}, tolerance, relative_tolerance, control
+    )
     if not callable(f):
         raise InputError("collocate takes a function of a NumPy vector first, then the distribution")
     settings = adjusted(method, max_seconds=max_seconds, max_points=max_points, seed=seed, unchecked=unchecked)
@@ -124,14 +139,22 @@ def _collocate(
 
 
 def _target(
-    above: float | None, below: float | None, tolerance: Tolerance, relative: Tolerance, control: str
+    above: float | None,
+    below: float | None,
+    tails: dict[str, ArrayLike | None],
+    tolerance: Tolerance,
+    relative: Tolerance,
+    control: str,
 ) -> Callable[[Layout], Target]:
     check_request(tolerance, relative, control)
-    if above is None and below is None:
-        return lambda layout: make_target(layout, tolerance, relative, control)
-    if control != "mean":
-        raise InputError("the tolerance of a probability refers to that probability; leave out control")
-    return probability_target(above, below, tolerance, relative)
+    targets = [quantile_target(name, given, tolerance, relative) for name, given in tails.items() if given is not None]
+    if above is not None or below is not None:
+        targets.append(probability_target(above, below, tolerance, relative))
+    if len(targets) > 1:
+        raise InputError("ask for one thing at a time: a probability, a quantile or a superquantile")
+    if targets and control != "mean":
+        raise InputError("the tolerance of a probability or a quantile refers to that itself; leave out control")
+    return targets[0] if targets else lambda layout: make_target(layout, tolerance, relative, control)
 
 
 def _listed(given: Any, name: str) -> list[Any]:

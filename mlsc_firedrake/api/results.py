@@ -89,6 +89,7 @@ def make_result(
         history=history,
         provenance=_provenance(job, cache, hierarchy, outcome),
         notes=notes,
+        _quantiles=None if outcome.quantiles is None else figure(outcome.quantiles),
         _stop=reason,
         _store_failure=cache.store_failure,
         _expansion=expansion,
@@ -136,6 +137,8 @@ def _provenance(job: Job, cache: SampleCache, hierarchy: Hierarchy | None, outco
         "ranks_per_sample": job.pool.group.size,
         "versions": versions,
     }
+    if job.target.probabilities is not None:
+        provenance["probabilities"] = job.target.probabilities.tolist()
     if hierarchy:
         provenance["solver_levels"] = [hierarchy.chosen[a] for a in outcome.accuracies if a in hierarchy.chosen]
     if job.parameters.keys:

@@ -1,12 +1,13 @@
-"""``solve`` and ``solve_probability``: statistics of a problem's goal, to a tolerance."""
+"""``solve``, and its kin for probabilities and quantiles: statistics of a problem's goal, to a tolerance."""
 
 from __future__ import annotations
 
 from functools import partial
 
 from mpi4py.MPI import Comm
+from numpy.typing import ArrayLike
 
-from mlsc_firedrake.multilevel.target import Tolerance, check_request, make_target, probability_target
+from mlsc_firedrake.multilevel.target import Tolerance, check_request, make_target, probability_target, quantile_target
 from mlsc_firedrake.problem import Problem
 from mlsc_firedrake.result import Result
 from mlsc_firedrake.settings import Settings, adjusted
@@ -120,6 +121,71 @@ def solve_probability(
         seed=seed,
         unchecked=unchecked,
     )
+    return _solve(job_for(problem, target, settings, store, comm, ranks_per_sample), problem)
+
+
+def solve_quantile(
+    problem: Problem,
+    probability: ArrayLike,
+    *,
+    tolerance: Tolerance = None,
+    relative_tolerance: Tolerance = None,
+    method: str | Settings = "auto",
+    store: Directory = None,
+    comm: Comm | None = None,
+    ranks_per_sample: int = 1,
+    max_seconds: float | None = None,
+    max_dofs: int | None = None,
+    max_points: int | None = None,
+    degree: int | None = None,
+    seed: int | None = None,
+    unchecked: float | None = None,
+) -> Result:
+    """Compute the value that the goal stays under with this probability. It is the result's ``value``.
+
+    Args:
+        problem: As for ``solve``, like all arguments that are not listed here.
+        probability: A number between 0 and 1, or an array of them, whose axes come last in the answer.
+        tolerance: The absolute error of the quantile, in the goal's units.
+        relative_tolerance: The same, relative to the quantile, or to the largest of an array.
+        method: Only its way of solving a sample and its limits count.
+
+    Example:
+        >>> from mlsc_firedrake.problems.radiating_fin import RadiatingFin
+        >>> result = solve_quantile(RadiatingFin(), 0.95, relative_tolerance=0.05)
+        >>> result.converged, result.value["tip temperature"] > result.mean["tip temperature"]
+        (True, True)
+    """
+    target = quantile_target("quantile", probability, tolerance, relative_tolerance)
+    limits = {"max_seconds": max_seconds, "max_dofs": max_dofs, "max_points": max_points}
+    settings = adjusted(method, problem, **limits, degree=degree, seed=seed, unchecked=unchecked)
+    return _solve(job_for(problem, target, settings, store, comm, ranks_per_sample), problem)
+
+
+def solve_superquantile(
+    problem: Problem,
+    probability: ArrayLike,
+    *,
+    tolerance: Tolerance = None,
+    relative_tolerance: Tolerance = None,
+    method: str | Settings = "auto",
+    store: Directory = None,
+    comm: Comm | None = None,
+    ranks_per_sample: int = 1,
+    max_seconds: float | None = None,
+    max_dofs: int | None = None,
+    max_points: int | None = None,
+    degree: int | None = None,
+    seed: int | None = None,
+    unchecked: float | None = None,
+) -> Result:
+    """Compute q + E(goal - q)₊ / (1 - probability) for that quantile q: the mean of the tail beyond it, or CVaR.
+
+    The arguments and the result are those of ``solve_quantile``.
+    """
+    target = quantile_target("superquantile", probability, tolerance, relative_tolerance)
+    limits = {"max_seconds": max_seconds, "max_dofs": max_dofs, "max_points": max_points}
+    settings = adjusted(method, problem, **limits, degree=degree, seed=seed, unchecked=unchecked)
     return _solve(job_for(problem, target, settings, store, comm, ranks_per_sample), problem)
 
 

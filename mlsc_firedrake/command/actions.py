@@ -24,14 +24,18 @@ SAMPLE_FIGURES = ("value", "error_estimate", "dofs", "converged", "stop_reason")
 
 
 def run(options: Namespace) -> tuple[str, bool]:
-    """Compute a mean, a probability or a field. Return the text to print, and whether the run converged."""
+    """Compute a mean, a probability, a quantile or a field. Return the text to print, and whether the run converged."""
     if options.field and options.ranks_per_sample != 1:
         raise InputError("--field needs one rank per sample; leave out --ranks-per-sample")
-    if _asks_for_probability(options):
-        if options.field or options.control != "mean":
-            raise InputError("--above and --below ask for a probability; leave out --field and --control")
-        if not _has_tolerance(options):  # the problem's default is for its mean
-            options.relative_tolerance = PROBABILITY_TOLERANCE
+    tails = [options.quantile, options.superquantile]
+    questions = _asks_for_probability(options) + sum(given is not None for given in tails)
+    if questions and (questions > 1 or options.field or options.control != "mean"):
+        raise InputError(
+            "--above and --below ask for a probability, --quantile and --superquantile for those; "
+            "give one of them, and leave out --field and --control"
+        )
+    if _asks_for_probability(options) and not _has_tolerance(options):  # the problem's default is in the goal's units
+        options.relative_tolerance = PROBABILITY_TOLERANCE
     from mlsc_firedrake.result.folder import REPORT, check_names_are_free
 
     if options.output:
@@ -127,6 +131,9 @@ def _solve(problem: Problem, settings: Settings, options: Namespace) -> mlsc.Res
     keywords["ranks_per_sample"] = options.ranks_per_sample
     if _asks_for_probability(options):
         return mlsc.solve_probability(problem, above=options.above, below=options.below, **keywords)
+    for solve, given in ((mlsc.solve_quantile, options.quantile), (mlsc.solve_superquantile, options.superquantile)):
+        if given is not None:
+            return solve(problem, given[0] if len(given) == 1 else given, **keywords)
     return mlsc.solve(problem, control=options.control, **keywords)
 
 

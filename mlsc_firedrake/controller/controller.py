@@ -12,6 +12,8 @@ from mlsc_firedrake.collocation.apriori import APrioriStrategy
 from mlsc_firedrake.collocation.fixed import FixedStrategy
 from mlsc_firedrake.errors import StopRun
 from mlsc_firedrake.multilevel.strategy import Outcome, Strategy, Task
+from mlsc_firedrake.multilevel.target import Target
+from mlsc_firedrake.quantiles.strategy import QuantileStrategy
 from mlsc_firedrake.rare_events.strategy import ProbabilityStrategy
 from mlsc_firedrake.sampling.strategy import SamplingStrategy
 from mlsc_firedrake.settings import APriori, Balanced, Budget, FixedGrid, MonteCarlo, QuasiMonteCarlo
@@ -49,13 +51,20 @@ def control(
         if task.is_audited:
             audit(task, outcome, seed)
     except StopRun as stop:
-        unknown_error = np.full(target.entries, np.inf)
-        no_answer = Outcome([], target.absolute, unknown_error, unknown_error, [])
-        return outcome or strategy.outcome() or no_answer, stop
+        return outcome or strategy.outcome() or _no_answer(target), stop
     return outcome, None
+
+
+def _no_answer(target: Target) -> Outcome:
+    shape = () if target.probabilities is None else target.probabilities.shape
+    ones = np.ones((target.entries, *shape))
+    quantiles = None if target.probabilities is None else np.nan * ones
+    return Outcome([], (target.absolute * ones.T).T, np.inf * ones, np.inf * ones, [], quantiles=quantiles)
 
 
 def _strategy_for(task: Task, budget: Budget, seed: int) -> Strategy:
     if task.target.threshold:
         return ProbabilityStrategy(task, seed)
+    if task.target.probabilities is not None:
+        return QuantileStrategy(task, budget if isinstance(budget, Balanced) else Balanced(seed=seed))
     return STRATEGIES[type(budget)](task, budget)

@@ -87,12 +87,13 @@ class Outcome:
     draws: Array | None = None  # the sorted values of each goal at random points
     failure: Array | None = None  # the normal scores of the most likely failure
     goal_tolerance: Array | None = None  # in the goal's units, if ``tolerance`` is not
+    quantiles: Array | None = None  # with further axes for the probabilities, which tolerance and errors then have too
 
     def is_within_tolerance(self, control: str) -> bool:
         """Tell whether the estimated error of what is controlled meets the tolerance, for every goal."""
         if control == "variance":
             return self.variance_error is not None and all(self.variance_error <= self.tolerance)
-        return all(self.spatial_error + self.stochastic_error <= self.tolerance)
+        return bool(np.all(self.spatial_error + self.stochastic_error <= self.tolerance))
 
 
 def variance_error(variance: Array, l2_error: Array) -> Array:

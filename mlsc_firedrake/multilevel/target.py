@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import TypeGuard
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mlsc_firedrake.core.layout import Layout
 from mlsc_firedrake.core.numerics import Array, ratio
@@ -16,6 +17,8 @@ from mlsc_firedrake.errors import InputError, unknown_name
 
 Tolerance = float | Mapping[str, float] | None
 CONTROLS = ("mean", "l2", "variance")
+TAILS = ("quantile", "superquantile")
+MIN_TAIL = 1e-9
 
 
 @dataclass(frozen=True)
@@ -25,8 +28,9 @@ class Target:
     layout: Layout
     absolute: Array
     relative: Array
-    control: str  # one of CONTROLS, of which "l2" is for the whole surrogate; or "probability"
+    control: str  # one of CONTROLS, of which "l2" is for the whole surrogate; or "probability", or one of TAILS
     threshold: tuple[int, float] | None = None  # of a probability: 1 for above or -1 for below, and the value
+    probabilities: Array | None = None  # of quantiles, whose axes come last in the answer
 
     @property
     def entries(self) -> int:
@@ -106,6 +110,25 @@ def probability_target(
         return replace(target, control="probability", threshold=threshold)
 
     return target_for
+
+
+def quantile_target(
+    control: str, probability: ArrayLike, tolerance: Tolerance, relative: Tolerance
+) -> Callable[[Layout], Target]:
+    """Check the request for one of ``TAILS``, and return a function that makes its target once the goal is known."""
+    check_request(tolerance, relative, "mean")
+    given = np.asarray(probability, dtype=object)
+    if not (given.size and all(_is_finite_number(p) and 0 < p < 1 for p in given.flat)):
+        raise InputError(
+            f"the probability of a {control} must lie between 0 and 1, as 0.95 does for 95%, or be an array of such "
+            f"numbers; it is {probability!r}"
+        )
+    probabilities = given.astype(float)
+    if np.minimum(probabilities, 1 - probabilities).min() < MIN_TAIL * (1 - 1e-6):
+        raise InputError(f"the probability of a {control} must lie at least {MIN_TAIL:g} from 0 and from 1")
+    return lambda layout: replace(
+        make_target(layout, tolerance, relative, "mean"), control=control, probabilities=probabilities
+    )
 
 
 def make_target(layout: Layout, tolerance: Tolerance, relative: Tolerance, control: str) -> Target:

@@ -15,11 +15,12 @@ import math
 
 import numpy as np
 
+from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.core.samples import first_limit
 from mlsc_firedrake.errors import StopRun
 from mlsc_firedrake.multilevel.shell import WIDENING
 
-from .limit_state import LEVEL_RATIO, MESH_SHARE, LimitState, error_of_sum
+from .limit_state import LEVEL_RATIO, MESH_SHARE, Curve, LimitState, error_of_sum
 from .mixtures import Mixture, effective_size, tempered
 from .populations import ACCEPTANCE, Population, crank_nicolson
 
@@ -60,14 +61,14 @@ class CrossEntropy:
             self.batches.append(rows)
             weights = np.exp(mixture.log_weights(scores))
             self.pooled_weights = np.append(self.pooled_weights, weights)
-            probability, spatial_error, stochastic_error = self._estimate()
+            probability, spatial_error, stochastic_error, curve = self._estimate()
             if probability:
-                self.state.record(probability, spatial_error, stochastic_error)
+                self.state.record(probability, spatial_error, stochastic_error, curve)
                 if self.is_adapted and self.state.is_within_tolerance():
                     return
             mixture = self._next_mixture()
 
-    def _estimate(self) -> tuple[float, float, float]:
+    def _estimate(self) -> tuple[float, float, float, Curve | None]:
         """Return the probability that the pooled points give, with its spatial and its stochastic error.
 
         The spatial error is the weight of the samples that lie within their error estimate of the threshold. They are
@@ -95,13 +96,18 @@ class CrossEntropy:
             typical_error = np.median(errors[is_undecided])
             state.finest_tolerance = min(state.finest_tolerance, typical_error) / math.sqrt(LEVEL_RATIO)
             state.decide(rows, may_fail=True)
-        state.failures = Population(state.scores[rows], weights * fails)
+        self._note_failures(rows, weights)
+        return probability, spatial_error, stochastic_error, None
+
+    def _note_failures(self, rows: range, weights: Array) -> None:
+        """Keep the weighted failures, and end the run if the samples without a solution weigh too much."""
+        state = self.state
+        state.failures = Population(state.scores[rows], weights * state.fails()[rows])
         is_unsolved = ~state.is_solved()[rows]
         state.unsolvable = float(weights @ is_unsolved)
-        if self.is_adapted and state.unsolvable > tolerance:  # they are not far out, then
+        if self.is_adapted and state.unsolvable > state.tolerance(state.failures.weights.sum()):
             weightiest = np.argmax(weights * is_unsolved)
             raise state.unsolved[rows[weightiest]]
-        return probability, spatial_error, stochastic_error
 
     def _next_mixture(self) -> Mixture:
         """Fit the next round's mixture, and set the size of its batch.

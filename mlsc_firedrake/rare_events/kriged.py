@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,8 +27,9 @@ from mlsc_firedrake.multilevel.strategy import Stalled
 from mlsc_firedrake.multilevel.tails import MEDIAN, RISK
 
 from .kriging import Kriging
-from .limit_state import DEVIATIONS, MESH_SHARE, SLACK, LimitState, error_of_sum
+from .limit_state import DEVIATIONS, MESH_SHARE, SLACK, Curve, LimitState, error_of_sum
 from .populations import Population, subset_simulation
+from .scale import Scale
 
 # Scouts are points on a sphere, which look for failure in all directions. Radii are in normal scores.
 FIRST_SCOUT_RADIUS = 3.0
@@ -41,8 +43,6 @@ OVERLOOKED_SHARE = 0.5  # of the tolerance: the probability of a region that the
 
 # The model, and the rounds that only teach it.
 MIN_CAUTION = 1.5  # the model's deviations are widened by this, times what its last predictions missed by
-WIDE_RANGE = 100.0  # values that come to so many times their median span decades
-LOGARITHM_GAIN = 0.8  # the logarithm is taken if it leaves this share of a linear fit's misfit
 MIN_TEACHING_SOLVES = 20  # in a round
 TEACHING_GROWTH = 1 / 8  # a round has at least this share of all solves so far
 MAX_LEARNT_POINTS = 200  # beyond the scouts; a model that still needs teaching then has stalled
@@ -78,14 +78,18 @@ class Forecast:
         """Return each point's chance of failing, p = Phi((margin + shift) / deviation)."""
         return ndtr((self.margins + shift) / self.deviations)
 
-    def doubts(self) -> Array:
+    def doubts(self, shift: float = 0.0) -> Array:
         """Return each point's weight times sqrt(p (1 - p)). Their sum is the deviation of a correction by one solve."""
-        chances_of_safety = ndtr(-self.margins / self.deviations)
-        return self.population.weights * np.sqrt(self.chances() * chances_of_safety)
+        chances_of_safety = ndtr(-(self.margins + shift) / self.deviations)
+        return self.population.weights * np.sqrt(self.chances(shift) * chances_of_safety)
 
     def probability(self, shift: float = 0.0) -> float:
         """Return E[p], with all margins moved by ``shift``."""
         return float(self.population.weights @ self.chances(shift))
+
+    def with_doubt(self, shift: float = 0.0) -> tuple[float, float]:
+        """Return E[p] with the error that it may have before any correction."""
+        return self.probability(shift), DEVIATIONS * self.doubts(shift).sum()
 
     def sensitivity(self, margin_error: float) -> float:
         """Return by how much E[p] moves either way, if all margins err by so much."""
@@ -106,9 +110,7 @@ class KrigedSampling:
         self.model: Kriging | None = None
         self.caution = 2 * MIN_CAUTION  # the factor on the model's deviations
         self.learnt_points = 0
-        self.is_logarithmic = False
-        self.is_arcsinh = False
-        self.unit = 1.0  # of the goal, for a unit of the model's margin near the threshold
+        self.scale = Scale(state.side, state.threshold)
 
     def run(self) -> None:
         """Work until the tolerance is met. Raise ``Stalled`` if the model does not pay."""
@@ -118,11 +120,10 @@ class KrigedSampling:
         self._scout(radius)
         for round_number in itertools.count(1):
             forecast = self._fit_model()
-            probability = forecast.probability()
-            doubt = DEVIATIONS * forecast.doubts().sum()
+            probability, doubt = forecast.with_doubt()
             tolerance = state.tolerance(probability)
             has_failed = state.fails().any()
-            state.record(probability, 0.0, doubt)
+            state.record(probability, 0.0, doubt, self._curve(forecast.with_doubt))
             solves_needed = (doubt / (CORRECTION_SHARE * tolerance)) ** 2 if has_failed else math.inf
             is_expensive = solves_needed > max(MIN_CORRECTING_SOLVES, len(state.samples) / 2)
             may_learn = self.learnt_points < MAX_LEARNT_POINTS
@@ -217,8 +218,12 @@ class KrigedSampling:
 
     def _fit_model(self) -> Forecast:
         """Fit the model to all samples, and return its forecast at points that lead to where it may fail."""
+        return self._forecast(self._fitted_population())
+
+    def _fitted_population(self, tail: float = 0.0) -> Population:
+        """Fit the model, and climb it up to the threshold, or else up to a ``tail`` of this probability."""
         state = self.state
-        self._choose_scale()
+        self.scale = Scale.suiting(state.scores, state.values(), state.side, state.threshold)
         margins = self._margins()
         noise = (self._margins(state.error_estimates()) - margins) / 2
         solved = state.is_solved()
@@ -228,37 +233,29 @@ class KrigedSampling:
             predicted, deviations = self._predict(scores)
             return predicted + deviations
 
-        return self._forecast(subset_simulation(upper_margins, self.dimension, self.random))
+        return subset_simulation(upper_margins, self.dimension, self.random, tail)
 
-    def _choose_scale(self) -> None:
-        """Learn a goal over decades in its logarithm, or if it changes sign, in its inverse hyperbolic sine."""
-        state = self.state
-        distances = np.abs(state.margins())
-        at_centre = distances[0]
-        self.is_logarithmic = _suits_logarithm(state.scores, state.values(), state.threshold)
-        self.is_arcsinh = distances.max() > WIDE_RANGE * at_centre > 0
-        if self.is_logarithmic:
-            self.unit = abs(state.threshold)
-        else:
-            self.unit = at_centre if self.is_arcsinh else 1.0
+    @property
+    def unit(self) -> float:
+        """The change of the goal for a unit of the model's margin, near the threshold."""
+        return self.scale.unit_at(self.state.threshold)
 
     def _margins(self, shift: Array | float = 0.0) -> Array:
         """Return the samples' margins on the model's scale, after a ``shift`` in the goal's units."""
         state = self.state
-        margins = (state.margins() + shift) / self.unit
-        if self.is_logarithmic:
-            sign = state.side * np.sign(state.threshold)
-            over_threshold = np.maximum(1 + sign * margins, np.finfo(float).eps)
-            return sign * np.log(over_threshold)
-        if self.is_arcsinh:
-            return np.arcsinh(margins)
-        return margins
+        return self.scale.of(state.values() + state.side * shift) - self.scale.of(state.threshold)
 
     def _predict(self, scores: Array) -> tuple[Array, Array]:
         """Return the model's margins, and its deviations as widened by the present caution."""
         assert self.model is not None
         margins, deviations = self.model(scores)
-        return margins, self.caution * deviations
+        return margins - self.scale.of(self.state.threshold), self.caution * deviations
+
+    def _curve(self, at_shift: Callable[[float], tuple[float, float]], mesh_error: float = 0.0) -> Curve:
+        """Turn the probability and its error for any shift of the margins into those for any threshold."""
+        scale = self.scale
+        present = scale.of(self.state.threshold)
+        return Curve(lambda threshold: at_shift(present - scale.of(threshold)), mesh_error)
 
     def _forecast(self, population: Population) -> Forecast:
         return Forecast(population, *self._predict(population.scores))
@@ -294,25 +291,29 @@ class KrigedSampling:
         count = math.ceil(max(solves_needed, MIN_CORRECTING_SOLVES))
         forecast = self._independent_forecast(rough, tolerance)
         scores, weights = forecast.population
-        chances = forecast.chances()
         doubts = forecast.doubts()
-        masses = weights * chances
+        masses = weights * forecast.chances()
         sure_odds = max(SURE_SHARE_OF_DOUBT * doubts.sum(), SURE_SHARE_OF_TOLERANCE * tolerance)
         odds = doubts + masses * sure_odds / forecast.probability()
         chosen = self.random.choice(len(odds), count, p=odds / odds.sum())
 
         earlier_caution = self.caution
-        fails = self._solve(forecast, chosen, tolerance) > 0
-        corrections = (fails - chances[chosen]) * weights[chosen] * odds.sum() / odds[chosen]
-        probability = float(np.clip(forecast.probability() + corrections.mean(), 0, 1))
-        # A few corrections may agree by chance, so their spread is no less than the model expects.
-        expected_spread = doubts.sum() * max(1, self.caution / earlier_caution) / MIN_CAUTION
-        spread = max(corrections.std(ddof=1), expected_spread)
-        stochastic_error = math.hypot(DEVIATIONS * spread / math.sqrt(count), error_of_sum(masses))
-        spatial_error = forecast.sensitivity(self._error_near_threshold(count))
+        margins = self._solve(forecast, chosen, tolerance)
+        growth = max(1, self.caution / earlier_caution)
 
+        def corrected(shift: float) -> tuple[float, float]:
+            chances = forecast.chances(shift)
+            corrections = ((margins + shift > 0) - chances[chosen]) * weights[chosen] * odds.sum() / odds[chosen]
+            probability = float(np.clip(weights @ chances + corrections.mean(), 0, 1))
+            # A few corrections may agree by chance, so their spread is no less than the model expects.
+            spread = max(corrections.std(ddof=1), forecast.doubts(shift).sum() * growth / MIN_CAUTION)
+            return probability, math.hypot(DEVIATIONS * spread / math.sqrt(count), error_of_sum(weights * chances))
+
+        probability, stochastic_error = corrected(0.0)
+        margin_error = self._error_near_threshold(count)
+        spatial_error = forecast.sensitivity(margin_error)
         state.failures = Population(scores, masses)
-        state.record(probability, spatial_error, stochastic_error)
+        state.record(probability, spatial_error, stochastic_error, self._curve(corrected, self.unit * margin_error))
         if spatial_error > 2 * MESH_SHARE * tolerance:
             state.stop_at_limit()
         return state.is_within_tolerance() and self.caution <= MIN_CAUTION * earlier_caution
@@ -356,19 +357,3 @@ class KrigedSampling:
         self.caution = MIN_CAUTION * max(1.0, self.caution * miss_in_deviations)
         self.learnt_points += len(rows)
         return margins
-
-
-def _suits_logarithm(scores: Array, values: Array, threshold: float) -> bool:
-    """Tell whether the values have the threshold's sign, and span decades or are more linear in the logarithm."""
-    if not np.all(values * threshold > 0):
-        return False
-    sizes = np.abs(values)
-    if sizes.max() > WIDE_RANGE * np.median(sizes):
-        return True
-    basis = np.column_stack([np.ones(len(scores)), scores])
-
-    def misfit(data: Array) -> float:
-        residuals = data - basis @ np.linalg.lstsq(basis, data)[0]
-        return ratio(residuals.std(), data.std())
-
-    return misfit(np.log(sizes)) < LOGARITHM_GAIN * misfit(values)

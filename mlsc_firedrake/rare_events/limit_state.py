@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +26,13 @@ MESH_SHARE = 0.25  # of the tolerance: what the spatial error may take
 LEVEL_RATIO = 8.0  # between the tolerances of two levels
 SLACK = 2.0  # of each level's shared mesh, since samples in a tail err more than the typical one
 DECIDING_DISTANCE = 4.0  # a sample is to lie so many of its tolerances from the threshold
+
+
+class Curve(NamedTuple):
+    """The probability with its sampling error ``at`` any threshold nearby, and the error of the samples there."""
+
+    at: Callable[[float], tuple[float, float]]
+    mesh_error: float  # in the goal's units
 
 
 class LimitState:
@@ -123,8 +132,7 @@ class LimitState:
 
     def _solve(self, rows: Sequence[int], scores: Array, accuracies: list[Accuracy], *, may_fail: bool) -> list[Sample]:
         """Return the samples at these points. Where there is no solution, the safest sample so far stands in."""
-        labels = (f"rare {self.seed} {self.threshold!r} {row}" for row in rows)
-        points = self.task.parameters.at_scores(labels, scores)
+        points = self.task.parameters.at_scores(map(_label, scores), scores)
         requests = [
             Request(point, accuracy, level=int(accuracy != self._first_mesh), may_fail=may_fail)
             for point, accuracy in zip(points, accuracies, strict=True)
@@ -157,12 +165,12 @@ class LimitState:
         (tolerance,) = self.task.target.at(np.array([probability]))
         return float(tolerance) + TINY
 
-    def record(self, probability: float, spatial_error: float, stochastic_error: float) -> None:
-        """Make this the run's present answer."""
+    def record(self, probability: float, spatial: float, stochastic: float, curve: Curve | None = None) -> None:
+        """Make this the run's present answer, with these errors. The ``curve`` is for a threshold that moves."""
         self.probability = probability
-        self.spatial_error = spatial_error
-        self.stochastic_error = stochastic_error
-        error = spatial_error + stochastic_error
+        self.spatial_error = spatial
+        self.stochastic_error = stochastic
+        error = spatial + stochastic
         count = len(self.samples)
         self.history.append((count, np.array([probability]), np.array([error])))
         log.info(f"probability {probability:.3e} within {error:.1e}, after {count} samples")
@@ -172,6 +180,10 @@ class LimitState:
         """Tell whether the present answer meets the tolerance, even for the least probability that it allows."""
         error = self.spatial_error + self.stochastic_error
         return error <= self.tolerance(self.probability - error)
+
+    def draws(self) -> Array | None:
+        """Return the sorted values at the points that have searched the bulk, as a single row."""
+        return np.sort(self.values()[self.bulk][self.is_solved()[self.bulk]])[None] if self.bulk else None
 
     def outcome(self, rule: str) -> Outcome | None:
         """Return the present answer as one level with this ``rule``, or None if there is none yet."""
@@ -200,6 +212,12 @@ class LimitState:
         if self.failures and self.failures.weights.any():
             outcome.failure = design_point(self.failures)
         return outcome
+
+
+def _label(scores: Array) -> str:
+    """Name a point by its place alone, so that runs for other thresholds find its sample too."""
+    whole_numbers = np.round(scores * 2**24).astype("<i8")
+    return f"rare {hashlib.blake2b(whole_numbers.tobytes(), digest_size=8).hexdigest()}"
 
 
 def error_of_sum(terms: Array) -> float:

@@ -53,8 +53,10 @@ def crank_nicolson(points: Array, step: float, random: np.random.Generator) -> A
     return math.sqrt(1 - step**2) * points + step * random.standard_normal(points.shape)
 
 
-def subset_simulation(margin: Callable[[Array], Array], dimension: int, random: np.random.Generator) -> Population:
-    """Climb the level sets of ``margin`` until it is positive (Au and Beck, 2001).
+def subset_simulation(
+    margin: Callable[[Array], Array], dimension: int, random: np.random.Generator, tail: float = 0.0
+) -> Population:
+    """Climb the level sets of ``margin`` until it is positive, or else down to a ``tail`` (Au and Beck, 2001).
 
     Each level leaves in the population the points that did not go on.
     """
@@ -67,7 +69,8 @@ def subset_simulation(margin: Callable[[Array], Array], dimension: int, random: 
     for _ in range(MAX_SUBSETS):
         level = np.quantile(margins, 1 - SURVIVING_SHARE)
         survives = margins > level
-        if level >= 0 or not survives.any():
+        has_arrived = weight * PARTICLES * SURVIVING_SHARE < tail if tail else level >= 0
+        if has_arrived or not survives.any():
             break
         scores.append(points[~survives])
         weights += [weight] * len(scores[-1])

@@ -39,9 +39,9 @@ def _sentence(entry: Entry) -> str:
         return f"The mean of the solution has the H1 norm {mean}."
     name = entry.name
     if entry.goal.is_curve and len(entry.goal.indices) > 1:
-        name += ", where it varies most,"
+        name += ", where it varies most," if entry.goal.probabilities is None else ", the largest of all,"
     if not result._event:
-        return f"The mean of {name} is {mean}{_spread_clause(entry)}."
+        return f"The {entry.statistic} of {name} is {mean}{_spread_clause(entry)}."
     sentence = f"The probability that {name} lies {result._event} is {mean}"
     if entry.error < entry.mean < MAX_PROBABILITY_AS_ODDS:
         odds = float(f"{1 / entry.mean:.2g}")

@@ -6,7 +6,7 @@ from enum import Enum
 
 import numpy as np
 
-from mlsc_firedrake.core.numerics import Array
+from mlsc_firedrake.core.numerics import Array, ratio
 
 RAREST_TAIL = 1e-3  # no run checks its surrogate further out
 MIN_OUTCOMES = 10  # fewer beyond a threshold do not tell its probability
@@ -22,15 +22,15 @@ class Doubt(Enum):
     NO_ERROR_ESTIMATE = "the run has no error estimate"
     RARE = (
         f"it lies in a tail of less than {RAREST_TAIL:.1%}, which the run did not resolve; "
-        "mlsc.solve_probability finds a small probability to a tolerance"
+        "mlsc.solve_probability and mlsc.solve_quantile go there to a tolerance"
     )
     FEW_OUTCOMES = (
         f"fewer than {MIN_OUTCOMES} of the random outcomes lie beyond it; "
-        "mlsc.solve_probability finds a small probability to a tolerance"
+        "mlsc.solve_probability and mlsc.solve_quantile go there to a tolerance"
     )
     SURROGATE_ERROR = (
         'the surrogate is not accurate enough there; control="l2" holds the surrogate to the tolerance, '
-        "and mlsc.solve_probability one probability"
+        "mlsc.solve_probability one probability, and mlsc.solve_quantile a quantile"
     )
     SPATIAL_ERROR = "the samples' discretisation error is too large for it; ask for a tighter tolerance"
     BETWEEN_VALUES = (
@@ -66,7 +66,12 @@ class Outcomes:
         self.least_share = max(RAREST_TAIL, MIN_OUTCOMES / len(values))
 
     def quantile(self, probability: Array) -> Array:
-        return np.quantile(self.values, probability)
+        return np.quantile(self.values, probability, method="hazen")
+
+    def superquantile(self, probability: Array) -> Array:
+        quantiles = np.asarray(self.quantile(probability))
+        excess = [np.maximum(self.values - quantile, 0).mean() for quantile in quantiles.flat]
+        return quantiles + ratio(np.reshape(excess, quantiles.shape), 1 - probability)
 
     def exceedance(self, threshold: Array) -> Array:
         count_below = np.searchsorted(self.values, threshold, side="right")

@@ -22,6 +22,7 @@ class Goal:
         label: Its key among named goals, or the empty string.
         indices: The rows of its entries among those of all goals.
         times: The times along its first axis. There are none unless it is a curve in time.
+        probabilities: Those along its last axes, if its entries are quantiles.
     """
 
     def __init__(self, result: Figures, number: int) -> None:
@@ -30,6 +31,7 @@ class Goal:
         self.label = layout.names[number] if layout.names else ""
         self.shape = layout.shapes[number]
         self.indices = np.flatnonzero(layout.goal_of_entry == number)
+        self.probabilities = result._probabilities if result._quantiles is None else None
         times: Any = result.provenance.get("times")
         is_in_time = isinstance(times, list) and self.shape[:1] == (len(times),)
         self.times: list[float] = times if is_in_time else []
@@ -47,13 +49,16 @@ class Goal:
         """Return the entry whose error estimate is largest against its tolerance."""
         errors = self.of(self.result.error_estimate)
         tolerances = self.of(self.result.tolerance)
-        return Entry(self, ratio(errors, tolerances).argmax())
+        return Entry(self, ratio(errors, tolerances).reshape(len(errors), -1).max(axis=1).argmax())
 
     def told_entries(self) -> list[Entry]:
-        """Return the entries that get a sentence: all of a short goal, and of a curve the one that varies most."""
+        """Return the entries that get a sentence: all of a short goal, and of a curve the one that varies most.
+
+        Of many quantiles it is the largest.
+        """
         if not self.is_curve:
             return [Entry(self, position) for position in range(len(self.indices))]
-        variances = np.nan_to_num(self.of(self.result.variance))
+        variances = np.nan_to_num(self.of(self.result.variance if self.probabilities is None else self.result.mean))
         return [Entry(self, variances.argmax())]
 
 
@@ -64,6 +69,7 @@ class Entry:
         index: Its row among the entries of all goals.
         label: What the plots' argument ``goal`` calls it, as in "sensors[3]".
         name: What a sentence calls it, as in "the goal at t = 2".
+        statistic: What its ``mean`` is: "mean", or for example "99% quantile".
     """
 
     def __init__(self, goal: Goal, position: int | np.integer) -> None:
@@ -73,6 +79,11 @@ class Entry:
         self.index = goal.indices[position]
         place = list(map(int, np.unravel_index(position, goal.shape)))
         self.label = f"{goal.label}{place or ''}"
+        self.statistic = "mean"
+        if goal.probabilities is not None:
+            cut = len(place) - goal.probabilities.ndim
+            self.statistic = f"{100 * goal.probabilities[tuple(place[cut:])]:.10g}% {result.control}"
+            del place[cut:]
         when = ""
         if goal.times:
             time = goal.times[place.pop(0)]

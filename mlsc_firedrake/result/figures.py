@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,13 +13,16 @@ from mlsc_firedrake.core.layout import Figure, Layout
 from mlsc_firedrake.core.numerics import Array, ratio
 from mlsc_firedrake.distributions.joint import grouped
 from mlsc_firedrake.errors import InputError, StopReason
+from mlsc_firedrake.sparse_grids.draws import Drawer
 from mlsc_firedrake.sparse_grids.expansion import Expansion
 
 from .digits import LEAST_RELATIVE_DEVIATION
 from .samples import SampleTable
 
 MAX_SOBOL_ERROR = 0.05  # an index that may be off by more gets a warning
-DRAWS = 200_000  # of the surrogate, for quantiles and histograms
+DRAWS = 200_000  # of the surrogate, at random
+EVEN_DRAWS = 2**18  # and for quantiles and histograms
+RAREST_DRAWN = 1e-3
 MAX_DRAWN_NUMBERS = 20_000_000  # a long goal gets fewer draws, to save memory
 MIN_DRAWS = 200
 
@@ -69,11 +72,57 @@ class Figures:
     history: list[dict[str, Any]]
     provenance: dict[str, Any]
     notes: list[str]
+    _quantiles: Figure = None  # or superquantiles, with the probabilities' axes last
     _stop: StopReason = StopReason.LIMIT
     _store_failure: str = ""
     _expansion: Expansion | None = None  # the surrogate
     _values: Array | None = None  # after sampling: a row for each entry, with its sorted values at random points
     _samples: SampleTable = field(default_factory=SampleTable)
+
+    @property
+    def value(self) -> Figure:
+        """What the tolerance refers to: the mean, the variance, the probability, or the quantile or superquantile."""
+        if self._quantiles is not None:
+            return self._quantiles
+        return self.variance if self.control == "variance" else self.mean
+
+    @property
+    def std(self) -> Figure:
+        """The standard deviation of the goal."""
+        return self._layout.figure(np.sqrt(self._rows(self.variance)))
+
+    @cached_property
+    def _answer(self) -> Figures:
+        """The figures that tables tell. For quantiles, those stand in the place of the mean."""
+        if self._quantiles is None:
+            return self
+        layout = self._layout
+        ones = np.ones_like(layout.rows(self._quantiles))
+
+        def widened(figure: Figure) -> Figure:
+            return layout.figure((layout.rows(figure) * ones.T).T)
+
+        unknown = layout.figure(np.nan * ones)
+        levels = [
+            Level(
+                widened(own.spatial_tolerance),
+                widened(own.stochastic_tolerance),
+                own.points,
+                unknown,
+                own.dofs,
+                own.rule,
+            )
+            for own in self.levels
+        ]
+        statistics: dict[str, Any] = dict.fromkeys(("variance", "variance_error", "surrogate_error"), unknown)
+        return replace(
+            self, mean=self._quantiles, levels=levels, **statistics, _quantiles=None, _expansion=None, _values=None
+        )
+
+    @property
+    def _probabilities(self) -> Array | None:
+        """Those of the quantiles, if that is what the run was for."""
+        return np.array(self.provenance["probabilities"]) if "probabilities" in self.provenance else None
 
     @property
     def sobol_first(self) -> Any:
@@ -179,11 +228,11 @@ class Figures:
 
     @cached_property
     def _draws(self) -> Array:
-        """Random outcomes, sorted, with a row for each entry. They are a sampling run's values, or the surrogate's."""
+        """Sorted outcomes, with a row for each entry: a sampling run's values, or the surrogate's at even shares."""
         if self._values is not None:
             return self._values
-        count = self._affordable_draws(DRAWS)
-        return np.sort(self._interpolant.sample(count, seed=0))
+        count = self._affordable_draws(EVEN_DRAWS)
+        return Drawer(self._interpolant, RAREST_DRAWN).draw(2 ** (count.bit_length() - 1), [0]).evenly(count)
 
     def _affordable_draws(self, wanted: int) -> int:
         affordable = max(MAX_DRAWN_NUMBERS // self._layout.size, MIN_DRAWS)
@@ -191,7 +240,7 @@ class Figures:
 
     @cached_property
     def _layout(self) -> Layout:
-        return Layout.of(self.tolerance)
+        return Layout.of(self.tolerance if self._quantiles is None else self.mean)
 
     def _rows(self, figure: Figure) -> Array:
         """Return a figure as an array with a row for each entry."""

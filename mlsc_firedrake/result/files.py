@@ -50,6 +50,8 @@ def plain(value: Any) -> Any:
 def summary(result: Figures) -> dict[str, Any]:
     """Return the public figures, as ``--json`` prints them."""
     data = {name: getattr(result, name) for name in PUBLIC_FIELDS}
+    data["value"] = result.value
+    data["std"] = result.std
     data["levels"] = [asdict(level) for level in result.levels]
     data["sobol_first"], data["sobol_total"] = result._sobol_indices()
     data["sobol_groups"] = result._sobol_groups()
@@ -98,9 +100,9 @@ def _make_way(folder: Path, new: Figures) -> bool:
 
 def _is_as_accurate(new: Figures, old: Figures) -> bool:
     """Tell whether the error estimates measure the same thing, and none has grown."""
-    if new.control != old.control:
+    if len({(own.control, own._event, str(own.provenance.get("probabilities"))) for own in (new, old)}) > 1:
         return False
-    return all(new._rows(new.error_estimate) <= old._rows(old.error_estimate))
+    return bool(np.all(new._rows(new.error_estimate) <= old._rows(old.error_estimate)))
 
 
 def _samples_as_csv(result: Figures) -> str:
@@ -189,6 +191,8 @@ def _figures_from_json(data: dict[str, Any]) -> Figures:
     figures["history"] = [_restored(step, math.inf) for step in data["history"]]
     with suppress(ValueError):  # any other text describes a limit, which is the default
         figures["_stop"] = StopReason(data["stop_reason"])
+    if "probabilities" in data["provenance"]:
+        figures["_quantiles"] = _restored(data["value"], math.nan)
     if data["surrogate"]:
         figures["_expansion"] = Expansion.from_json(data["surrogate"])
     if data["values"]:

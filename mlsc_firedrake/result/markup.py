@@ -48,7 +48,7 @@ def folded(summary: str, content: str) -> str:
 def answers(result: Figures) -> str:
     """State the answer, the verdict and the notes. The verdict comes first if the run did not converge."""
     sentences = ""
-    for goal in goals_of(result):
+    for goal in goals_of(result._answer):
         sentences += _elements("p", answer.sentences(goal), "answer")
     remarks = [*result.notes, result._sobol_warning]
     notes = _elements("p", [f"Note: {remark}." for remark in remarks if remark], "note")
@@ -102,8 +102,8 @@ def as_html(result: Figures) -> str:
     """Return what a notebook shows."""
     page = answers(result)
     sections = []
-    for goal in goals_of(result):
-        entry = goal.told_entries()[0]
+    for spread, goal in zip(goals_of(result), goals_of(result._answer), strict=True):
+        entry = spread.told_entries()[0]
         drivers = driver_table(entry)
         if drivers:
             page += element("p", f"What drives {entry.name}:") + drivers

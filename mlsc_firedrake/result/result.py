@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.errors import InputError
 from mlsc_firedrake.sparse_grids.monomials import in_monomials
 
@@ -27,7 +28,8 @@ class Result(Figures):
     mean alone unless ``control`` says otherwise; ``surrogate_error`` says how far to trust the rest.
 
     Attributes:
-        mean: The expected value of the goal, or the probability if one was asked for.
+        mean: The expected value of the goal, or the probability if one was asked for. ``value`` is whichever figure
+            the tolerance refers to, and ``std`` the standard deviation.
         error_estimate: The sum of ``spatial_error`` and ``stochastic_error``. It is an estimate, and no guarantee.
         tolerance: The absolute error that was allowed. A relative tolerance is converted.
         converged: Whether the tolerance was met. If not, the figures are the best that the run had.
@@ -40,7 +42,8 @@ class Result(Figures):
         spatial_error: The part of the error estimate that comes from the discretisation.
         stochastic_error: The part that comes from the quadrature over the random inputs.
         surrogate_error: The estimated root-mean-square error of ``surrogate``, or NaN if the method gives none.
-        control: What the tolerance refers to: "mean", "variance", or "l2" for the surrogate.
+        control: What the tolerance refers to: "mean", "variance", "l2" for the surrogate, "probability",
+            "quantile" or "superquantile".
         goals: The names of the goals if they form a dict, and else None.
         parameter_names: A name for each entry of y.
         parameter_levels: The deepest level of sparse-grid nodes that each parameter reached.
@@ -92,18 +95,27 @@ class Result(Figures):
     def quantile(self, probability: ArrayLike) -> Any:
         """Return the value that the goal stays under with this probability.
 
-        It comes from 200,000 seeded draws of the surrogate, or from the values of a sampling run. The tolerance does
-        not cover it. If it may be far off, a warning says why.
+        It is that of the surrogate, or of the values of a sampling run. The tolerance does not cover it, as it does
+        after ``solve_quantile``. If it may be far off, a warning says why.
 
         Args:
             probability: A number from 0 to 1, or an array of them, whose axes come last in the answer.
         """
-        levels = np.asarray(probability, dtype=float)
-        if not np.all((levels >= 0) & (levels <= 1)):
-            raise InputError(f"a probability must lie between 0 and 1, not {probability!r}")
+        levels = _checked_probabilities(probability)
         entries = self._outcomes_by_entry()
         self._warn_of_doubts("quantile", (entry.doubt_of_quantile(levels) for entry in entries))
         return self._layout.figure([entry.quantile(levels) for entry in entries])
+
+    def superquantile(self, probability: ArrayLike) -> Any:
+        """Return the mean of the outcomes beyond that ``quantile``, which is also called the CVaR.
+
+        Args:
+            probability: As for ``quantile``.
+        """
+        levels = _checked_probabilities(probability)
+        entries = self._outcomes_by_entry()
+        self._warn_of_doubts("superquantile", (entry.doubt_of_quantile(levels) for entry in entries))
+        return self._layout.figure([entry.superquantile(levels) for entry in entries])
 
     def exceedance(self, threshold: ArrayLike) -> Any:
         """Return the probability that the goal lies above a threshold, from the same draws as ``quantile``.
@@ -123,7 +135,7 @@ class Result(Figures):
         else:
             error = self.spatial_error
             cause = Doubt.SPATIAL_ERROR
-        errors = np.nan_to_num(self._rows(error))
+        errors = np.nan_to_num(self._rows(error)).reshape(self._layout.size, -1).max(axis=1)
         return [Outcomes(values, error, cause) for values, error in zip(self._draws, errors, strict=True)]
 
     def _warn_of_doubts(self, figure_name: str, doubts: Iterable[Doubt | None]) -> None:
@@ -180,10 +192,17 @@ class Result(Figures):
         return self
 
     def __repr__(self) -> str:
-        return tables.as_text(self._numbers())
+        return tables.as_text(self._numbers()._answer)
 
     def _repr_html_(self) -> str:
         return markup.as_html(self._numbers())
+
+
+def _checked_probabilities(probability: ArrayLike) -> Array:
+    levels = np.asarray(probability, dtype=float)
+    if not np.all((levels >= 0) & (levels <= 1)):
+        raise InputError(f"a probability must lie between 0 and 1, not {probability!r}")
+    return levels
 
 
 def load(directory: str | PathLike[str]) -> Result:

@@ -30,18 +30,20 @@ def title_of(entry: Entry) -> str:
     """Name the entry that stands for its goal in the tables. A single number without a name has no title."""
     if not entry.goal.shape:
         return entry.label
-    return f"{entry.name}, the least accurate of {len(entry.goal.indices)} entries"
+    name = entry.name if entry.goal.probabilities is None else f"the {entry.statistic} of {entry.name}"
+    return f"{name}, the least accurate of {len(entry.goal.indices)} entries"
 
 
 def array_table(goal: Goal) -> Table:
     """List the entries of an array, evenly thinned if there are many. A single number has no such table."""
     if not goal.shape:
         return []
-    table = [["entry", "mean", "error estimate", "standard deviation"]]
-    for position in evenly_spread(len(goal.indices), MAX_ENTRIES_SHOWN):
-        entry = Entry(goal, position)
-        table.append([entry.name, entry.mean_text(), _scientific(entry.error), entry.deviation_text()])
-    return table
+    entries = [Entry(goal, position) for position in evenly_spread(len(goal.indices), MAX_ENTRIES_SHOWN)]
+    if goal.probabilities is not None:
+        rows = [[entry.name, entry.statistic, entry.mean_text(), _scientific(entry.error)] for entry in entries]
+        return [["entry", "statistic", "value", "error estimate"], *rows]
+    rows = [[entry.name, entry.mean_text(), _scientific(entry.error), entry.deviation_text()] for entry in entries]
+    return [["entry", "mean", "error estimate", "standard deviation"], *rows]
 
 
 def level_table(entry: Entry) -> Table:
@@ -50,7 +52,8 @@ def level_table(entry: Entry) -> Table:
     for number, level in enumerate(entry.result.levels):
         spatial = _tolerance_text(entry.of(level.spatial_tolerance), entry)
         stochastic = _tolerance_text(entry.of(level.stochastic_tolerance), entry)
-        contribution = with_spare_digits(entry.of(level.contribution), entry.error)
+        term = entry.of(level.contribution)
+        contribution = "-" if math.isnan(term) else with_spare_digits(term, entry.error)
         table.append(
             [str(number), spatial, stochastic, f"{level.points:,}", f"{level.dofs:,}", contribution, level.rule]
         )
@@ -60,7 +63,7 @@ def level_table(entry: Entry) -> Table:
 def answer_rows(entry: Entry) -> dict[str, str]:
     """Return the answer and its errors as texts, by their labels."""
     result = entry.result
-    mean_label = f"probability {result._event}" if result._event else "mean"
+    mean_label = f"probability {result._event}" if result._event else entry.statistic
     error_label = "error estimate in L2" if result.control == "l2" else "error estimate"
     deviation_label = "standard deviation"
     if result._is_field:

@@ -69,6 +69,10 @@ class Expansion:
         """Return the values, with shape (columns, count), at coordinates of shape (N, count)."""
         return self._basis.combine(self.coefficients, x)
 
+    def columns(self, x: Array, columns: Array | slice) -> Array:
+        """Return the same for some of the columns."""
+        return self._basis.combine(self.coefficients[:, columns], x)
+
     def points(self, y: ArrayLike) -> tuple[Array, bool]:
         """Return the coordinates of the user's ``y`` with shape (N, count), and whether it was a single point."""
         array = np.asarray(y, dtype=float)
