@@ -24,6 +24,7 @@ from firedrake import (
 from firedrake.functionspaceimpl import WithGeometry
 from mpi4py.MPI import Comm
 from ufl import Argument
+from ufl.classes import Expr
 
 import mlsc_firedrake as mlsc
 
@@ -57,11 +58,14 @@ class Bracket(mlsc.Problem):
     def function_space(self, mesh: MeshGeometry, degree: int) -> WithGeometry:
         return VectorFunctionSpace(mesh, "Lagrange", degree)
 
-    def residual(self, u: Function, v: Argument, y: Constant) -> Form:
+    def stress(self, u: Function, y: Constant) -> Expr:
         modulus = MODULUS * exp(self.casting.field(SpatialCoordinate(u.ufl_function_space().mesh()), y["modulus"]))
-        stress = modulus / (1 + POISSON) * (sym(grad(u)) + POISSON / (1 - 2 * POISSON) * div(u) * Identity(3))
+        return modulus / (1 + POISSON) * (sym(grad(u)) + POISSON / (1 - 2 * POISSON) * div(u) * Identity(3))
+
+    def residual(self, u: Function, v: Argument, y: Constant) -> Form:
         down, outwards = y["load"]
-        return inner(stress, sym(grad(v))) * dx - (outwards * v[0] - down * v[2]) / HOLE_AREA * ds(self.part["hole"])
+        pull = (outwards * v[0] - down * v[2]) / HOLE_AREA
+        return inner(self.stress(u, y), sym(grad(v))) * dx - pull * ds(self.part["hole"])
 
     def boundary_conditions(self, V: WithGeometry, y: Constant) -> list[DirichletBC]:
         return [DirichletBC(V, 0, self.part["wall"])]

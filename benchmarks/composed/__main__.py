@@ -56,11 +56,11 @@ def summary(records: list[Record]) -> str:
     return "\n".join(lines)
 
 
-def run(seeds: list[int], seconds: float, *, verbose: bool) -> Iterator[Record]:
+def run(seeds: list[int], seconds: float, *, verbose: bool, decides: bool) -> Iterator[Record]:
     worker = Worker(seconds)
     try:
         for seed in seeds:
-            case = draw(seed)
+            case = draw(seed, decides=decides)
             if verbose:
                 pprint(case, width=120)
             record = asdict(worker.judge(case))
@@ -79,6 +79,7 @@ def main() -> int:
     parser.add_argument("first", type=int, nargs="?", default=0, help="the first seed")
     parser.add_argument("count", type=int, nargs="?", default=10)
     parser.add_argument("--seeds", type=int, nargs="+", help="run these instead, and print each draw and result")
+    parser.add_argument("--decisions", action="store_true", help="draw maxima and quantiles")
     parser.add_argument("--seconds", type=float, default=40, help="the limit of each run (default: 40)")
     parser.add_argument("--log", type=Path, help="append each outcome to this file, with its result or traceback")
     parser.add_argument("--join", type=Path, nargs="+", help="run nothing, and sum these logs up")
@@ -90,7 +91,7 @@ def main() -> int:
         records = list({record["seed"]: record for record in logged}.values())  # a seed's latest run counts
     else:
         seeds = options.seeds or list(range(options.first, options.first + options.count))
-        for record in run(seeds, options.seconds, verbose=bool(options.seeds)):
+        for record in run(seeds, options.seconds, verbose=bool(options.seeds), decides=options.decisions):
             records.append(record)
             if options.log:
                 with options.log.open("a") as log:

@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from .model import Case, Equation, Goal, Parameter, Question, Shape, Unsure, Writing
-from .reference import INDICATORS, PROBABILITIES, PROFILE_GOALS, Reference, statistic
+from .reference import INDICATORS, PROBABILITIES, PROFILE_GOALS, QUANTILES, Reference, statistic
 from .scheme import readings
 
 KINDS = {"linear": 28, "nonlinear": 24, "transient": 30, "eigenvalues": 18}
 SOLVERS = {"adaptive": 57, "method=plain": 12, "linear elements": 16, "bounds": 15}
 DOMAINS = {"interval": 72, "triangles": 15, "quadrilaterals": 6, "disc": 5, "box": 2}
 STATISTICS = {"mean": 66, "excess": 8, "exceeds": 5, "band": 10, "above": 7, "below": 4}
+DECISIONS = {"mean": 42, "quantile": 36, "superquantile": 12, "above": 10}  # among the draws with maxima and quantiles
 # The smallest cell that some seconds pay for, under local and under uniform refinement. In time it is larger.
 FINEST_CELL = {
     "interval": (1e-7, 1e-4),
@@ -40,7 +41,8 @@ def choose(random: np.random.Generator, weights: dict[Any, float]) -> Any:
 class Draw:
     """One attempt. The early choices narrow the later ones."""
 
-    def __init__(self, random: np.random.Generator, kind: str, solver: str, statistic: str) -> None:
+    def __init__(self, random: np.random.Generator, kind: str, solver: str, statistic: str, *, decides: bool) -> None:
+        self.decides = decides
         self.random = random
         self.kind = kind
         self.solver = solver
@@ -59,16 +61,17 @@ class Draw:
         self.finest = FINEST_CELL[self.domain][self.is_uniform] * (8 if self.in_time else 1)
         self.is_latent = self.in_time and self.is_line and solver != "bounds" and self.chance(0.25)
         is_cheap = (self.is_line or (self.domain == "triangles" and not self.in_time)) and not self.is_latent
-        self.statistic = statistic if is_cheap else "mean"
+        self.statistic = statistic if is_cheap or (statistic in QUANTILES and not self.is_latent) else "mean"
+        has_threshold = self.statistic not in ("mean", *QUANTILES)
         is_dear = self.is_latent or not self.is_line or (self.in_time and self.is_uniform)
         self.tolerance = self.decades(0.008 if is_dear else 0.002, 0.03)
         if self.statistic in INDICATORS:
             self.tolerance = self.decades(0.003, 0.01)
-        elif self.statistic != "mean":
+        elif has_threshold:
             self.tolerance = self.decades(0.015, 0.03)
         # The relative accuracy that a sample may need. A threshold magnifies its error.
         self.threshold_accuracy = 1e-3 if is_dear else 2e-4
-        self.accuracy = self.tolerance if self.statistic == "mean" else self.threshold_accuracy
+        self.accuracy = self.threshold_accuracy if has_threshold else self.tolerance
         self.fitted = self.domain not in ("disc", "box") and self.chance(0.12 if self.is_line else 0.5)
         self.has_moving_shape = False
 
@@ -290,13 +293,26 @@ class Draw:
             "dose": 2 * (self.in_time and may_probe),
             "exposure": 4 * (self.in_time and is_mean and self.is_line),
         }
+        if self.decides and (self.statistic not in QUANTILES or self.chance(0.4)):
+            kinds = self.maxima(equation, may_probe=may_probe)
         container = self.choose({"single": 6, "list": 1, "dict": 2}) if is_mean else "single"
         if container == "list":
-            return tuple(self.goal(equation, "sensor") for _ in range(3)), container
+            first = self.choose(kinds) if self.decides else "sensor"
+            return tuple(self.goal(equation, kind) for kind in (first, "sensor", "sensor")), container
         chosen = [self.choose(kinds)]
         if container == "dict":
-            chosen.append(self.choose(kinds | {chosen[0]: 0}))
+            chosen.append(self.choose(kinds | {chosen[0]: 0} | ({"integral": 3} if self.decides else {})))
         return tuple(self.goal(equation, kind) for kind in chosen), container
+
+    def maxima(self, equation: Equation, *, may_probe: bool) -> dict[str, float]:
+        """Weigh the kinds of maximum. In a cell that a jump of the coefficient cuts, no slope converges."""
+        if not may_probe:
+            raise Unfit("the threshold is ill conditioned")
+        is_cut = equation.layer.kind in ("box", "pixels") and not (self.fitted or self.is_nimble)
+        is_first_order = self.element in ("P1", "Crouzeix-Raviart") and not self.is_line
+        has_slope = self.element != "mixed" and equation.bound == "none" and not (is_cut or is_first_order)
+        in_time = 2 * self.in_time
+        return {"peak": 3, "steepest": 3 * has_slope, "sensor's peak": in_time, "highest ever": in_time}
 
     def goal(self, equation: Equation, kind: str) -> Goal:
         goal = Goal(kind, self.between(0.08, 0.92))
@@ -362,7 +378,7 @@ class Draw:
     def case(self, seed: int) -> Case:
         equation = self.equation()
         goals, container = self.goals(equation)
-        is_instant = not any(goal.kind in ("dose", *PROFILE_GOALS) for goal in goals)
+        is_instant = not any(goal.kind in ("dose", "sensor's peak", "highest ever", *PROFILE_GOALS) for goal in goals)
         if self.in_time and is_instant and self.statistic == "mean" and self.chance(0.3):
             equation = replace(equation, times=(self.between(0.2, 0.5), self.between(0.6, 0.9), 1.0))
         is_frequency = self.kind == "eigenvalues" and self.statistic == "mean" and self.chance(0.5)
@@ -370,6 +386,8 @@ class Draw:
         values = reference.pilot()
         limits = self.limits(values)
         question = Question(goals, self.tolerance, "root" if is_frequency else self.statistic, limits, container)
+        if self.statistic in QUANTILES:
+            question = replace(question, probability=self.choose({0.01: 1, 0.1: 1, 0.5: 1, 0.95: 2, 0.99: 3, 0.999: 1}))
         sizes = np.abs(values.mean(axis=0)).max(axis=1)
         is_small = self.kind != "eigenvalues" and sizes.min() < 0.005
         if is_small or not statistic(question, values).any():
@@ -385,12 +403,17 @@ def nominal_profile(equation: Equation, goal: Goal) -> np.ndarray:
     return readings(equation, [goal], np.ones((1, len(equation.parameters))), 0)[0][0, -1]
 
 
-def draw(seed: int) -> Case:
-    """Draw until the reference is sure. Kind, solver and statistic stay, so that hard ones are not thinned out."""
+def draw(seed: int, *, decides: bool = False) -> Case:
+    """Draw until the reference is sure. Kind, solver and statistic stay, so that hard ones are not thinned out.
+
+    A draw that ``decides`` asks for a maximum, a quantile or both.
+    """
     random = np.random.default_rng(seed)
     kind = choose(random, KINDS)
     solver = choose(random, SOLVERS)
-    asked = choose(random, STATISTICS)
+    asked = choose(random, DECISIONS if decides else STATISTICS)
+    if decides and kind == "eigenvalues" and asked not in QUANTILES:  # they have no maximum
+        asked = "quantile"
     if kind == "eigenvalues" and solver == "bounds":
         solver = "adaptive"
     if kind == "transient" and solver == "bounds" and random.random() < 0.6:  # obstacles are mostly stationary
@@ -398,7 +421,8 @@ def draw(seed: int) -> Case:
     redrawn: list[str] = []
     while True:
         try:
-            case = Draw(np.random.default_rng([seed, 1 + len(redrawn)]), kind, solver, asked).case(seed)
+            attempt = np.random.default_rng([seed, 1 + len(redrawn)])
+            case = Draw(attempt, kind, solver, asked, decides=decides).case(seed)
         except Unsure as reason:
             redrawn.append(f"the reference failed its check: {reason}")
         except Unfit as reason:

@@ -93,6 +93,7 @@ class Question:
     statistic: str = "mean"
     limits: tuple[float, ...] = ()
     container: str = "single"  # or "list", "dict"
+    probability: float = 0.5  # of a quantile or a superquantile
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from irksome import Dt
 import mlsc_firedrake as mlsc
 
 from .model import Array, Case, Goal, Parameter, Shape
-from .reference import INDICATORS, PROBABILITIES, distribution
+from .reference import INDICATORS, PROBABILITIES, QUANTILES, distribution
 from .scheme import AMBIENT, breakpoints
 
 DIMENSIONS = {"interval": 1, "triangles": 2, "quadrilaterals": 2, "disc": 2, "box": 3}
@@ -365,6 +365,14 @@ class Posed:
                 return weight * conditional(u > self.level(goal.limit), 1, 0) * dx
             case "overshoot":
                 return weight * fd.max_value(u - self.level(goal.limit), 0) * dx
+            case "peak":
+                return mlsc.maximum(u)
+            case "steepest":
+                return mlsc.maximum(fd.sqrt(inner(grad(u), grad(u))))
+            case "sensor's peak":
+                return mlsc.maximum_over_time(mlsc.at(u, self.point(goal.place)))
+            case "highest ever":
+                return mlsc.maximum_over_time(mlsc.maximum(u))
             case "dose":
                 return mlsc.over_time(mlsc.at(u, self.point(goal.place)))
             case "exposure":
@@ -387,6 +395,7 @@ class Posed:
             "sensor": 1,
             "surface": self.section,
             "dose": writing.duration,
+            **dict.fromkeys(("peak", "sensor's peak", "highest ever"), 1),
         }
         units = {
             "integral": volume * writing.value,
@@ -400,6 +409,8 @@ class Posed:
             "dose": writing.duration * writing.value,
             "exposure": writing.duration,
             "eigenvalues": 1 / writing.duration,
+            "steepest": writing.value / writing.length,
+            **dict.fromkeys(("peak", "sensor's peak", "highest ever"), writing.value),
         }
         return writing.offset * origins.get(goal.kind, 0), units[goal.kind]
 
@@ -429,6 +440,8 @@ class Posed:
             options["tolerance"] = tolerances[0]
         if question.statistic in PROBABILITIES:
             return mlsc.solve_probability(self, **{question.statistic: self.limits()[0]}, **options)
+        if question.statistic in QUANTILES:
+            return getattr(mlsc, f"solve_{question.statistic}")(self, question.probability, **options)
         return mlsc.solve(self, **options)
 
     def without_units(self, value: Any) -> Array:
@@ -542,6 +555,6 @@ def pose(case: Case) -> Posed:
         members["bounds"] = bounds
     if case.equation.kind == "nonlinear" and case.writing.offset:
         members["initial_guess"] = initial_guess
-    if case.question.statistic not in ("mean", *PROBABILITIES):
+    if case.question.statistic not in ("mean", *PROBABILITIES, *QUANTILES):
         members["derived_goals"] = derived_goals
     return type(base.__name__, (base,), members)(case)

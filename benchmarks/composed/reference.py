@@ -17,6 +17,8 @@ from .model import Answer, Array, Equation, Goal, Parameter, Question, Unsure
 from .scheme import readings
 
 PROFILE_GOALS = ("zone", "overshoot", "exposure")
+MAXIMA = ("peak", "steepest", "sensor's peak", "highest ever")
+QUANTILES = ("quantile", "superquantile")
 INDICATORS = ("exceeds", "band")
 PROBABILITIES = ("above", "below")
 # The share of the tolerance that the reference may err by.
@@ -47,6 +49,8 @@ def distribution(parameter: Parameter, unit: float = 1.0) -> Any:
 
 def finish(goal: Goal, reading: Array) -> Array:
     """Turn readings into the goal's values. A profile is linear between its points."""
+    if goal.kind in MAXIMA:
+        return reading.max(axis=-1)
     if goal.kind not in PROFILE_GOALS:
         return reading
     lengths = np.diff(reading[..., 0, :])
@@ -65,6 +69,11 @@ def statistic(question: Question, values: Array) -> Array:
     match question.statistic:
         case "mean":
             return values.mean(axis=0)
+        case "quantile":
+            return np.quantile(values, question.probability, axis=0, method="hazen")
+        case "superquantile":
+            quantile = statistic(replace(question, statistic="quantile"), values)
+            return quantile + np.maximum(values - quantile, 0).mean(axis=0) / (1 - question.probability)
         case "root":
             return np.sqrt(values).mean(axis=0)
         case "excess":
@@ -91,6 +100,7 @@ class Reference:
     def __init__(self, equation: Equation, goals: tuple[Goal, ...], *, dense: bool) -> None:
         self.equation = equation
         self.goals = goals
+        self.dense = dense
         count = len(equation.parameters)
         uniform = stats.qmc.Sobol(count, seed=0).random_base2(14 + 2 * count if dense else 12) + 2.0**-31
         columns = zip(equation.parameters, uniform.T, strict=True)
@@ -119,7 +129,12 @@ class Reference:
         for matrix in matrices[1:]:
             weights = (weights[:, :, None] * matrix[:, None, :]).reshape(len(matrix), -1)
         pairs = zip(goals or self.goals, self.solved[sizes, level], strict=True)
-        return np.stack([finish(goal, np.tensordot(weights, reading, 1)) for goal, reading in pairs], axis=1)
+        return np.stack([self.interpolated(goal, reading, weights) for goal, reading in pairs], axis=1)
+
+    def interpolated(self, goal: Goal, reading: Array, weights: Array) -> Array:
+        if self.dense:  # whole profiles at so many points would not fit in memory
+            return np.tensordot(weights, finish(goal, reading), 1)
+        return finish(goal, np.tensordot(weights, reading, 1))
 
     def pilot(self, goals: tuple[Goal, ...] | None = None) -> Array:
         return self.values((5,) * len(self.logarithms), 1, goals)

@@ -41,10 +41,12 @@ def judge(case: Case, **limits: Any) -> Outcome:
     try:
         problem = pose(case)
         result = problem.solve(case.answer.tolerance, **limits)
-        value = problem.without_units(result.mean)
+        value = problem.without_units(result.value)
         ratio = float(np.max(np.abs(value - case.answer.value) / case.answer.tolerance))
         verdict = ("right" if ratio <= 1 else "WRONG") if result.converged else "not converged"
         remark = "" if result.converged else str(result.stop_reason)
+        if "the goal is infinite" in remark:  # no draw's is
+            verdict = "WRONG"
         details = f"{result}\nwithout units: {value.tolist()}"
     except Exception as error:
         verdict = "refused" if isinstance(error, mlsc.InputError | mlsc.SampleError) else "traceback"

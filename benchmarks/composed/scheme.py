@@ -239,7 +239,7 @@ class Scheme:
         return np.array([eigh_tridiagonal(*pair, **options) for pair in zip(diagonals, neighbours, strict=True)])
 
     def reading(self, goal: Goal, u: Array) -> Array:
-        """Return a goal's value in one state. A goal with a threshold gets the profile, which is smooth in y."""
+        """Return a goal's value in one state. A threshold or a maximum gets the profile, which is smooth in y."""
         match goal.kind:
             case "integral":
                 return (self.volume * u).sum(axis=1)
@@ -253,15 +253,23 @@ class Scheme:
                 return (self.conductance * np.diff(u) ** 2).sum(axis=1)
             case "reaction":
                 return self.balance(u, *self.forcing(0.0))[0][:, 0]
+            case "peak":
+                return u
+            case "steepest":
+                return np.abs(np.diff(u) / np.diff(self.x))
             case "zone" | "overshoot":
                 return np.stack([self.x ** (self.equation.metric + 1) / (self.equation.metric + 1), u], axis=1)
         raise ValueError(goal.kind)
 
     def reading_in_time(self, goal: Goal, states: Array) -> Array:
         """Return a goal's reading at each of the equation's times, or its one reading over the whole history."""
-        if goal.kind in ("dose", "exposure"):
+        if goal.kind == "highest ever":
+            return states.max(axis=2).T[:, None]
+        if goal.kind in ("dose", "exposure", "sensor's peak"):
             vertices = np.abs(self.x - goal.place).argmin(axis=1)
             history = states[:, np.arange(len(self.x)), vertices].T
+            if goal.kind == "sensor's peak":
+                return history[:, None]
             whole = np.trapezoid(history, self.t) if goal.kind == "dose" else np.stack([self.t, history], axis=1)
             return whole[:, None]
         steps = [np.abs(self.t - time).argmin(axis=1) for time in self.equation.times]

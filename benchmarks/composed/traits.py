@@ -12,6 +12,8 @@ STATISTICS = {
     "band": "derived band",
     "above": "probability",
     "below": "probability",
+    "quantile": "quantile",
+    "superquantile": "superquantile",
 }
 
 

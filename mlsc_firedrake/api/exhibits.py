@@ -6,6 +6,7 @@ import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -13,7 +14,9 @@ import numpy as np
 from mlsc_firedrake.core.log import log
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.core.samples import Accuracy
+from mlsc_firedrake.forms.known import KnownFunction
 from mlsc_firedrake.forms.user_methods import checked_parameters
+from mlsc_firedrake.peaks.peak import Peaks, Place
 from mlsc_firedrake.problem import Problem
 from mlsc_firedrake.result import Result
 from mlsc_firedrake.settings import Limits, Settings
@@ -24,6 +27,25 @@ from .kinds import adaptive_sampler, plain_sampler
 
 MAX_DOFS = 40_000  # finer meshes could not be told apart in a picture
 _latest: weakref.WeakKeyDictionary[Result, list[AdaptiveStep]] = weakref.WeakKeyDictionary()
+
+
+class Exhibit(NamedTuple):
+    """What there is to draw at one point of the input space.
+
+    Attributes:
+        functions: The solution, or the modes.
+        peaks: For each maximum in the goal, its expression, its place and its height.
+        sensors: The places at which the goal takes a value.
+    """
+
+    functions: list[fd.Function]
+    peaks: list[tuple[fd.Function, Place, float]]
+    sensors: list[Place]
+
+    @classmethod
+    def of(cls, functions: list[fd.Function], sensors: list[KnownFunction], peaks: Peaks) -> Exhibit:
+        places = [Place(np.asarray(mass.support), mass.xi) for mass in sensors]
+        return cls(functions, [(peak.function(), peak.place, peak.height) for peak in peaks.found()], places)
 
 
 def remember(result: Result, sampler: AdaptiveSampler) -> None:
@@ -39,8 +61,8 @@ def forget() -> None:
 
 def exhibits(
     result: Result, problem: Problem, settings: Settings, points: Sequence[Array]
-) -> tuple[list[list[fd.Function]], fd.Function | None]:
-    """Return the solution or the modes at each point, and how often the finest shared mesh halved its cells."""
+) -> tuple[list[Exhibit], fd.Function | None]:
+    """Return what there is to draw at each point, and how often the finest shared mesh halved its cells."""
     with _silence():
         if result.provenance.get("road") == "plain":
             return [_plainly(problem, settings, y) for y in points], None
@@ -49,7 +71,13 @@ def exhibits(
             steps = [_shared_mesh(result, problem, settings)]
         cheap = [step for step in steps if not step.is_expensive]
         step = cheap[-1] if cheap else steps[0]
-        return [step.solver(y).start_from(step).exhibit(y) for y in points], steps[-1].mesh.halvings()
+        return [_on_mesh_of(step, y) for y in points], steps[-1].mesh.halvings()
+
+
+def _on_mesh_of(step: AdaptiveStep, y: Array) -> Exhibit:
+    solver = step.solver(y).start_from(step)
+    functions = solver.exhibit(y)
+    return Exhibit.of(functions, solver.operators.sensors, solver.operators.peaks)
 
 
 def _shared_mesh(result: Result, problem: Problem, settings: Settings) -> AdaptiveStep:
@@ -62,12 +90,13 @@ def _shared_mesh(result: Result, problem: Problem, settings: Settings) -> Adapti
     return sampler.shared_meshes.for_accuracy(Accuracy(tuple(tolerance)), lambda: None)
 
 
-def _plainly(problem: Problem, settings: Settings, y: Array) -> list[fd.Function]:
+def _plainly(problem: Problem, settings: Settings, y: Array) -> Exhibit:
     """Solve with a sampler of its own, whose mesh stays where this y has moved it."""
     sampler = plain_sampler(problem, checked_parameters(problem), settings, fd.COMM_SELF)
     can_refine = len(sampler.sizes(MAX_DOFS // 4)) > 1
     _, u = sampler.solve(y, int(can_refine))
-    return [u]
+    solver = sampler.solver_of(int(can_refine))
+    return Exhibit.of([u], solver.forms.sensors(), solver.assembler.peaks)
 
 
 @contextmanager

@@ -47,7 +47,7 @@ class Operators:
         forms = traits.builder.forms(self.mesh, degree, y)
         known = forms.known_functions()
         self.point_loads = [f for f in known if f.support is not None and f in forms.residual.coefficients()]
-        self.sensors = [f for f in known if f.support is not None and f not in self.point_loads]
+        self.sensors = forms.sensors()
         probed = traits.data.probed_in(forms)
         self.has_unsettled_data = traits.data.unsettled or probed is None
         self.stand_ins = StandIns(

@@ -18,6 +18,7 @@ from mlsc_firedrake.peaks.polynomials import monomials
 
 ROUGH_DECAY = 0.25  # of u from degree to degree; a re-entrant corner shows a third
 DECAY_MARGIN = 4.0
+TAIL_MARGIN = 2.0  # by which interpolation may lose more than the best approximation
 MIN_SHARE = 0.25  # of what the top degree has changed, that a smooth cell may still err by
 # A rough cell may hold a singularity like r^(-1/2), which is followed down to this share of the domain. In 3D
 # singularities run along edges, and no mesh could follow all of those so far.
@@ -33,6 +34,7 @@ class Rivals:
         self.comm = operators.mesh.comm
         self.roughness = np.zeros(operators.cells.owned)
         self._is_unbounded = bool(operators.point_loads) or len(operators.space) > 1  # u itself may be
+        self._is_curved = not operators.mesh.is_piecewise_linear_simplex_domain()
 
     def excess(self, weights: Array, decay: Array, lowered: Callable[[], AbstractContextManager[None]]) -> Array:
         """Return each cell's share of the error, with its sign. ``lowered`` drops the top degree of u for a while."""
@@ -64,11 +66,13 @@ class Rivals:
             values = np.abs(region.on_lattice(peak.degree, polynomials))
             return np.nan_to_num(values, nan=0, posinf=0).max(axis=1, where=counts, initial=0)
 
+        basis = monomials(region.cell, peak.degree)
         change = size(peak.polynomials - lower)
+        if self._is_curved:  # a lower degree then loses even a linear slope, which this one holds well
+            change = np.minimum(change, TAIL_MARGIN * size(basis.tail(peak.polynomials, peak.mass.solved_degree)))
         reach = change * np.clip(DECAY_MARGIN * decay, MIN_SHARE, 1)
         if not peak.mass.is_exact:
-            without_top = monomials(region.cell, peak.degree).without_top
-            reach += size(peak.polynomials - peak.polynomials @ without_top.T)
+            reach += size(basis.tail(peak.polynomials, peak.degree))
         gaps = peak.height - peak.tops
         excess = reach - gaps
         if self.operators.serves_any_y:  # elsewhere in the input space, the other high places are the peak

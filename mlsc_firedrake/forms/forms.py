@@ -97,6 +97,11 @@ class Forms:
     def liftings(self) -> list[Lifting]:
         return [datum for datum in self._inputs if isinstance(datum, Lifting)]
 
+    def sensors(self) -> list[KnownFunction]:
+        """List the masses of the points at which only the goal takes a value."""
+        loads = self.residual.coefficients()
+        return [mass for mass in self.known_functions() if mass.support is not None and mass not in loads]
+
     def peak_masses(self) -> list[PeakMass]:
         return [datum for datum in self._inputs if isinstance(datum, PeakMass)]
 

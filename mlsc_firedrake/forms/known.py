@@ -70,6 +70,7 @@ class PeakMass(Auxiliary):
     where: Expr | None
     is_exact: bool  # whether e is a polynomial of that degree on a straight cell
     has_derivatives: bool
+    solved_degree: int  # up to which the solution's polynomials determine e
     normal: Dial | None = None  # that of the peak's facet on the reference cell, if e holds a facet's normal
 
     @property

@@ -55,9 +55,8 @@ def maximum(expression: Expr, measure: ufl.Measure = fd.dx, *, where: Expr | Non
     where = _checked_condition(where, draft)
     steady = rewritten(expression, lambda node: node.ufl_operands[0] if is_time_derivative(node) else node)
     steady = expand_derivatives(steady)
-    most = MAX_DEGREE
-    if draft:  # any more would only show what the solution does not know
-        most = min(most, 1 + max(int(np.max(element.degree())) for element in elements(draft.u.function_space())))
+    degrees = [int(np.max(element.degree())) for element in elements(draft.u.function_space())] if draft else []
+    most = min(MAX_DEGREE, 1 + max(degrees, default=MAX_DEGREE))  # any more would show what the solution does not know
     is_exact = is_polynomial(steady) and polynomial_degree(steady) <= most
     degree = max(polynomial_degree(steady), 1) if is_exact else most
     mass = PeakMass(fd.VectorFunctionSpace(mesh, broken_element(mesh.ufl_cell(), degree), dim=2))
@@ -65,7 +64,9 @@ def maximum(expression: Expr, measure: ufl.Measure = fd.dx, *, where: Expr | Non
     mass.measure = measure
     mass.where = where
     mass.is_exact = is_exact
-    mass.has_derivatives = bool(nodes_of_type([steady], c.Grad))
+    order = max(map(_order, nodes_of_type([steady], c.Grad)), default=0)
+    mass.has_derivatives = order > 0
+    mass.solved_degree = min(min(degrees, default=0) - order, degree)
     if nodes_of_type([expression], c.FacetNormal):
         mass.normal = Dial(np.ones(mesh.topological_dimension), "normal")
         outwards = ufl.JacobianInverse(mesh).T * mass.normal
@@ -75,6 +76,10 @@ def maximum(expression: Expr, measure: ufl.Measure = fd.dx, *, where: Expr | Non
     if draft is None:
         Peaks.by_firedrake([form]).locate(0)
     return form
+
+
+def _order(derivative: Expr) -> int:
+    return 1 + _order(derivative.ufl_operands[0]) if isinstance(derivative, c.Grad) else 0
 
 
 def _mesh_of(expression: Any) -> Mesh:

@@ -8,6 +8,7 @@ __all__ = [
     "plot_convergence",
     "plot_curve",
     "plot_density",
+    "plot_distribution",
     "plot_parameter_levels",
     "plot_sobol",
     "plot_solution",
@@ -15,7 +16,7 @@ __all__ = [
 ]
 
 # Names are imported on first use, since only `plot_solution` needs Firedrake. Those not listed here are in `plots`.
-_MODULE_OF = {"plot_solution": ".solutions", "write_report": ".report"}
+_MODULE_OF = {"plot_distribution": ".distribution", "plot_solution": ".solutions", "write_report": ".report"}
 
 
 def __getattr__(name: str) -> Any:

@@ -9,7 +9,7 @@ from itertools import islice
 import numpy as np
 from firedrake import COMM_SELF
 
-from mlsc_firedrake.api.exhibits import exhibits
+from mlsc_firedrake.api.exhibits import Exhibit, exhibits
 from mlsc_firedrake.api.process import process_settings
 from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.errors import reason_of
@@ -29,6 +29,7 @@ DRAWN_OUTCOMES = {"A low outcome, which 5% fall below": 0.05, "A high outcome, w
 SOLVED_OUTCOMES = {"The least outcome that was solved": 0.0, "The greatest outcome that was solved": 1.0}
 MAX_NAMED_INPUTS = 4  # in a caption
 MAX_MODES = 4
+MAX_MAXIMA = 3
 
 Points = dict[str, Array]  # the y of each picture, by its caption
 
@@ -65,24 +66,38 @@ def _points_to_show(result: Result, problem: Problem) -> tuple[str, Points]:
 
 
 def _pictures_at(points: Points, result: Result, problem: Problem, settings: Settings) -> str:
-    """Solve at these points and draw the solutions or the modes, and then where the mesh was refined."""
-    functions_by_point, halvings = exhibits(result, problem, settings, list(points.values()))
+    """Solve at these points. Draw the solutions or the modes, the goal's maxima, and where the mesh was refined."""
+    shown, halvings = exhibits(result, problem, settings, list(points.values()))
     has_modes = isinstance(problem, Eigenproblem)
     ending = "."
     if isinstance(problem, Transient):
         last_time = np.max(result.provenance["times"])
         ending += f" The picture is at t = {last_time:g}."
     solutions = {}
-    for caption, functions in zip(points, functions_by_point, strict=True):
-        for number, function in enumerate(functions[:MAX_MODES], 1):
+    for caption, exhibit in zip(points, shown, strict=True):
+        for number, function in enumerate(exhibit.functions[:MAX_MODES], 1):
             beginning = f"Mode {number}. " if has_modes else ""
-            solutions[beginning + caption + ending] = Solution(function)
+            solutions[beginning + caption + ending] = Solution(function, sensors=exhibit.sensors)
     limits = None if has_modes else value_range(solutions.values())
     pictures = ""
     for caption, solution in solutions.items():
         pictures += picture(partial(solution.draw, limits=limits), caption)
+    pictures += _pictures_of_maxima([caption + ending for caption in points], shown)
     if halvings is not None:
         pictures += picture(partial(plot_halvings, halvings), "Where the mesh was refined, on the finest level.")
+    return pictures
+
+
+def _pictures_of_maxima(captions: list[str], shown: list[Exhibit]) -> str:
+    """Draw the expression under each maximum. The colours end at the peak, whatever lies outside its region."""
+    pictures = ""
+    for peaks in islice(zip(*(exhibit.peaks for exhibit in shown), strict=False), MAX_MAXIMA):
+        solutions = [Solution(function, "under maximum()", peak=place) for function, place, _ in peaks]
+        heights = [height for _, _, height in peaks]
+        low, _ = value_range(solutions)
+        for caption, solution, height in zip(captions, solutions, heights, strict=True):
+            text = f"The expression under maximum(), with its peak of {_three_digits(height)}. {caption}"
+            pictures += picture(partial(solution.draw, limits=(min(low, *heights), max(heights))), text)
     return pictures
 
 

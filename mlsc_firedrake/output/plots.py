@@ -39,7 +39,7 @@ MAX_DOTS = 600
 TREND_BINS = 20  # through whose means the trend of the dots is drawn
 
 
-def _chosen_entry(result: Result, label: str | None) -> Entry:
+def chosen_entry(result: Result, label: str | None) -> Entry:
     """Return the entry with this label, as in "sensors[3]", or the least accurate one of the goal with this name."""
     goals = goals_of(result._numbers())
     labels = result._layout.labels("")
@@ -53,7 +53,7 @@ def _chosen_entry(result: Result, label: str | None) -> Entry:
     raise unknown_name("goal", label, result.goals or [])
 
 
-def _axis_text(name: str, length: int = 28) -> str:
+def axis_text(name: str, length: int = 28) -> str:
     """Shorten a name to fit beside an axis, and keep matplotlib from reading it as mathematics."""
     if len(name) > length:
         name = name[: length - 1] + "…"
@@ -69,7 +69,7 @@ def plot_budget(result: Result, ax: Axes, *, goal: str | None = None) -> Axes:
         goal: The name of a goal, or an entry such as "sensors[3]". The default is the first goal. Of an array, the
             least accurate entry is drawn.
     """
-    entry = _chosen_entry(result, goal)
+    entry = chosen_entry(result._numbers()._answer, goal)
     total = entry.spatial_error + entry.stochastic_error
     errors = np.array([entry.spatial_error, entry.stochastic_error, total])
     if result.control == "variance":  # its error splits roughly as that of the mean does
@@ -86,14 +86,14 @@ def plot_budget(result: Result, ax: Axes, *, goal: str | None = None) -> Axes:
 
 
 def plot_convergence(result: Result, ax: Axes, *, goal: str | None = None) -> Axes:
-    """Draw the error estimate, and the distance from the final mean, as points were added.
+    """Draw the error estimate, and the distance from the final answer, as points were added.
 
     Args:
         result: The result of any run.
         ax: The axis to draw on.
         goal: Which goal or entry, as for ``plot_budget``.
     """
-    entry = _chosen_entry(result, goal)
+    entry = chosen_entry(result._numbers()._answer, goal)
     points = [step["points"] for step in result.history]
     means = np.array([entry.of(step["mean"]) for step in result.history])
     errors = np.array([entry.of(step["error_estimate"]) for step in result.history])
@@ -102,7 +102,7 @@ def plot_convergence(result: Result, ax: Axes, *, goal: str | None = None) -> Ax
         distances = abs(means - means[-1])
         negligible = NEGLIGIBLE_DISTANCE * min(entry.tolerance, errors[-1])
         distances[distances <= negligible] = np.nan
-        ax.plot(points, distances, "s", color=ORANGE, label="distance from the final mean")
+        ax.plot(points, distances, "s", color=ORANGE, label="distance from the final answer")
     if result.control != "variance":
         ax.axhline(entry.tolerance, color="black", linestyle="--", linewidth=1, label="tolerance")
     ax.set(yscale="log", xlabel="points on all levels", ylabel="error", title="Convergence")
@@ -122,7 +122,7 @@ def plot_density(result: Result, ax: Axes, *, goal: str | None = None) -> Axes:
         ax: The axis to draw on.
         goal: Which goal or entry, as for ``plot_budget``.
     """
-    entry = _chosen_entry(result, goal)
+    entry = chosen_entry(result, goal)
     draws = result._draws[entry.index]
     left, low, high, right = np.quantile(draws, [0.0005, 0.05, 0.95, 0.9995])
     if right - left > MIN_RELATIVE_WIDTH * abs(entry.mean):
@@ -132,7 +132,7 @@ def plot_density(result: Result, ax: Axes, *, goal: str | None = None) -> Axes:
         ax.stairs(density, edges, fill=True, color=BLUE, alpha=0.8)
         ax.axvspan(low, high, color=GREY, alpha=0.12, zorder=0, label="5% to 95%")
     ax.axvline(entry.mean, color=ORANGE, label="mean")
-    ax.set(xlabel=_axis_text(entry.name, 40), ylabel="probability density", title="Distribution")
+    ax.set(xlabel=axis_text(entry.name, 40), ylabel="probability density", title="Distribution")
     ax.locator_params("x", nbins=5)
     ax.legend(fontsize="small")
     return ax
@@ -146,8 +146,9 @@ def plot_curve(result: Result, ax: Axes, *, goal: str | None = None) -> Axes:
         ax: The axis to draw on.
         goal: The name of the goal. The default is the first.
     """
-    array = _chosen_entry(result, goal).goal
+    array = chosen_entry(result, goal).goal
     mean = array.of(result.mean)
+    quantiles = None if result._quantiles is None else array.of(result.value).reshape(len(mean), -1)
     if result._has_draws:
         band_label = "5% to 95%"
         low, high = np.quantile(result._draws[array.indices], [0.05, 0.95], axis=1)
@@ -168,8 +169,11 @@ def plot_curve(result: Result, ax: Axes, *, goal: str | None = None) -> Axes:
         ax.fill_between(x, low[curve], high[curve], color=colour, alpha=0.25, linewidth=0, label=band_label)
         ax.plot(x, mean[curve], style, color=colour, markersize=3, label=label)
         band_label = ""  # the legend explains the first band only
+        if quantiles is not None:
+            lines = ax.plot(x, quantiles[curve], "_--", color=ORANGE, linewidth=1)
+            lines[0].set_label("" if count else result.control)
     ax.set_xlabel("t" if array.times else "entry")
-    ax.set(ylabel=_axis_text(array.label or "goal"), title="Mean and spread")
+    ax.set(ylabel=axis_text(array.label or "goal"), title="Mean and spread")
     ax.locator_params("x", nbins=6, integer=not array.times)
     ax.legend(fontsize="small")
     return ax
@@ -185,7 +189,7 @@ def plot_against(entry: Entry, scatter: Scatter, parameter: int, ax: Axes) -> Ax
     means = [values[points].mean() for points in bins]
     ax.plot(centres, means, color=ORANGE, linewidth=2, label="their mean")
     name = entry.result.parameter_names[parameter]
-    ax.set(xlabel=_axis_text(name, 40), ylabel=_axis_text(entry.name), title=f"Against {_axis_text(name)}")
+    ax.set(xlabel=axis_text(name, 40), ylabel=axis_text(entry.name), title=f"Against {axis_text(name)}")
     ax.locator_params("x", nbins=5)
     rises = means[-1] > means[0]
     ax.legend(fontsize="small", loc="upper left" if rises else "upper right")
@@ -203,14 +207,14 @@ def plot_sobol(result: Result, ax: Axes, *, goal: str | None = None) -> Axes:
     first, total = result._sobol_indices()
     if total is None:
         raise InputError("this result has no Sobol indices: it has no surrogate, or its parameters are dependent")
-    entry = _chosen_entry(result, goal)
+    entry = chosen_entry(result, goal)
     first = entry.of(first)
     total = entry.of(total)
     shown = np.argsort(-total, kind="stable")[:MAX_BARS]
     rows = np.arange(len(shown))
     ax.barh(rows - 0.2, total[shown], height=0.4, color=BLUE, label="total")
     ax.barh(rows + 0.2, first[shown], height=0.4, color=ORANGE, label="first order")
-    names = [_axis_text(result.parameter_names[n]) for n in shown]
+    names = [axis_text(result.parameter_names[n]) for n in shown]
     ax.set_yticks(rows, names, fontsize="small")
     title = "Sobol indices"
     if len(total) > MAX_BARS:
@@ -233,7 +237,7 @@ def plot_parameter_levels(result: Result, ax: Axes) -> Axes:
     width = 0.8 if count <= 40 else 1
     ax.bar(range(count), result.parameter_levels, width, color=BLUE)
     ticks = range(0, count, math.ceil(count / MAX_BARS))
-    names = [_axis_text(result.parameter_names[n], 20) for n in ticks]
+    names = [axis_text(result.parameter_names[n], 20) for n in ticks]
     ax.set_xticks(ticks, names, fontsize="small")
     if sum(map(len, names)) > 36:  # they would overlap
         ax.set_xticks(ticks, names, rotation=45, ha="right")

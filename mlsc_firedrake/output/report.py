@@ -9,6 +9,7 @@ import json
 from functools import partial
 from os import PathLike
 from pathlib import Path
+from typing import cast
 
 from mlsc_firedrake.core.disk import replace_file
 from mlsc_firedrake.problem import Problem
@@ -19,6 +20,7 @@ from mlsc_firedrake.result.tables import array_table
 from mlsc_firedrake.settings import Settings, preset
 
 from . import plots
+from .distribution import plot_distribution
 from .figure import chart
 from .scatter import scatter_of
 
@@ -67,13 +69,13 @@ def write_report(
         True
     """
     numbers = result._numbers()
-    goals = goals_of(numbers)
     title = str(numbers.provenance["problem"])
     body = element("h1", title) + markup.answers(numbers)
     if numbers.levels:
-        body += "".join(_findings(numbers, goal) for goal in goals)
+        for goal, answer in zip(goals_of(numbers), goals_of(numbers._answer), strict=True):
+            body += _findings(numbers, goal, answer)
         body += _pictures(result, problem, method)
-    sections = [_errors_and_levels(numbers, goal) for goal in goals]
+    sections = [_errors_and_levels(goal) for goal in goals_of(numbers._answer)]
     body += markup.details(numbers, sections)
     provenance = json.dumps(numbers.provenance, indent=2)
     body += markup.folded("Settings and versions", element("pre", provenance))
@@ -81,20 +83,22 @@ def write_report(
     replace_file(Path(path), page)
 
 
-def _findings(result: Result, goal: Goal) -> str:
-    """Show what drives one goal, and how it spreads."""
+def _findings(result: Result, goal: Goal, answer: Goal) -> str:
+    """Show what drives one goal, and how it spreads. Its ``answer`` is the same, or holds its quantiles."""
     entry = goal.told_entries()[0]
     charts = ""
     if goal.is_curve:
         charts += chart(partial(plots.plot_curve, result, goal=entry.label))
     if result._has_draws:
         charts += chart(partial(plots.plot_density, result, goal=entry.label))
+    if result._has_draws or result._quantiles is not None:
+        charts += chart(partial(plot_distribution, result, goal=entry.label), left_margin=0.22)
     scatter = scatter_of(entry)
     if scatter:
         for parameter in scatter.leading:
             charts += chart(partial(plots.plot_against, entry, scatter, parameter))
     drivers = markup.driver_table(entry)
-    table = markup.table(array_table(goal))
+    table = markup.table(array_table(answer))
     if not (drivers or charts or table):
         return ""
     if "failure" in result.provenance:
@@ -119,8 +123,9 @@ def _pictures(result: Result, problem: Problem | None, method: str | Settings) -
     return ""
 
 
-def _errors_and_levels(result: Result, goal: Goal) -> str:
+def _errors_and_levels(goal: Goal) -> str:
     """Show how the run fared with one goal."""
+    result = cast(Result, goal.result)
     entry = goal.least_accurate_entry()
     charts = chart(partial(plots.plot_budget, result, goal=entry.label), left_margin=0.32)
     if result.history:

@@ -8,6 +8,7 @@ What is then too much of the sections lies inside the body, and is hidden.
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
 
 import firedrake as fd
 import numpy as np
@@ -17,6 +18,7 @@ from matplotlib.cm import ScalarMappable
 from mlsc_firedrake.backend.elements import cell_values, tabulated
 from mlsc_firedrake.backend.types import Mesh
 from mlsc_firedrake.core.numerics import Array, ratio, unique_rows
+from mlsc_firedrake.peaks.peak import Place
 
 from .plots import GREY
 from .raster import rasterise
@@ -57,8 +59,18 @@ def values_in_cells(function: fd.Function, reference_points: Array) -> Array:
     return tabulated(function.ufl_element(), reference_points) @ cell_values(function)
 
 
-def draw_solid(values: fd.Function, displacement: fd.Function | None, palette: ScalarMappable, ax: Axes) -> None:
-    """Draw a body or a shell in the colours of the ``values``. With a ``displacement``, they are its length."""
+def value_at(function: fd.Function, place: Place) -> Array:
+    """Evaluate at one place. The shape is (1, components)."""
+    return values_in_cells(function, place.xi)[place.cells, 0]
+
+
+def draw_solid(
+    values: fd.Function, displacement: fd.Function | None, palette: ScalarMappable, ax: Axes
+) -> Callable[[Place], Array]:
+    """Draw a body or a shell in the colours of the ``values``. With a ``displacement``, they are its length.
+
+    Return a function that tells where a place of the body lies in the picture.
+    """
     mesh = values.function_space().mesh()
     reference_points = _pieces(mesh)
     positions = values_in_cells(mesh.coordinates, reference_points)
@@ -68,6 +80,7 @@ def draw_solid(values: fd.Function, displacement: fd.Function | None, palette: S
     heights = np.sign(TO_VIEWER) * (positions - low - CUT_AT * sides) / size
 
     remarks = []
+    magnification = 0.0
     _, largest = palette.get_clim()
     if displacement is not None and largest:
         one_digit = f"{DISPLACEMENT_SHOWN * size / largest:.1g}"
@@ -90,6 +103,12 @@ def draw_solid(values: fd.Function, displacement: fd.Function | None, palette: S
     _draw_compass(ax)
     ax.set(xticks=[], yticks=[], aspect="equal", frame_on=False)
     ax.set_xlabel(", ".join(remarks), color=GREY)
+
+    def in_picture(place: Place) -> Array:
+        moved = 0 if displacement is None else magnification * value_at(displacement, place)
+        return (value_at(mesh.coordinates, place) + moved) @ VIEW[:, :2]
+
+    return in_picture
 
 
 def _pieces(mesh: Mesh) -> Array:

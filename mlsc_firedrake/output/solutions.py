@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -16,15 +18,18 @@ from mlsc_firedrake.backend import arrays
 from mlsc_firedrake.backend.elements import reference_element
 from mlsc_firedrake.backend.types import Expr, Mesh
 from mlsc_firedrake.core.numerics import Array
+from mlsc_firedrake.peaks.peak import Place
 
 from .plots import BLUE, GREY
-from .solids import draw_solid, values_in_cells
+from .solids import draw_solid, value_at, values_in_cells
 
 STREAM_GRID_POINTS = 400  # along the longer side of the grid on which streamlines are traced
 HALVINGS_COLOURS = "YlOrBr"
 # Where the colour bar lies, as left, bottom, width and height in shares of the axis.
 BAR_ABOVE = (0.2, 1.15, 0.6, 0.12)
 BAR_BESIDE = (1.04, 0.1, 0.04, 0.8)
+MARKERS = {"sensor": "o", "peak": "^"}
+MARKER_STYLE: dict[str, Any] = {"color": "#e8322a", "markeredgecolor": "white", "markersize": 8, "clip_on": False}
 
 Limits = tuple[float, float]  # the values at the two ends of the colour bar
 
@@ -36,9 +41,19 @@ class Solution:
         values: The scalar that gives the colours.
         vector: The velocity or the displacement, if there is one.
         is_flow: Whether that vector comes with another field, as a velocity does with a pressure.
+        marks: The places of the sensors and of the peak, by their names.
     """
 
-    def __init__(self, function: fd.Function, label: str = "u", *, arrows: bool = True) -> None:
+    def __init__(
+        self,
+        function: fd.Function,
+        label: str = "u",
+        *,
+        arrows: bool = True,
+        sensors: Sequence[Place] = (),
+        peak: Place | None = None,
+    ) -> None:
+        self.marks = {"sensor": sensors, "peak": [peak] if peak else []}
         first, *others = function.subfunctions
         self.mesh = first.function_space().mesh()
         self.label = label
@@ -56,19 +71,30 @@ class Solution:
     def draw(self, ax: Axes, limits: Limits | None = None, colours: str = "viridis") -> Axes:
         """Draw it with a colour bar. A displacement is magnified as if it reached the upper of the ``limits``."""
         low, high = limits or value_range([self])
+        position = partial(value_at, self.mesh.coordinates)
         if self.mesh.topological_dimension == 1:
             self._draw_line(ax, low, high)
+            self._mark(ax, lambda place: np.hstack([position(place), value_at(self.values, place)]))
             return ax
         palette = ScalarMappable(Normalize(low, high), colours)
         if self.mesh.geometric_dimension == 3:
             displacement = None if self.is_flow else self.vector
-            draw_solid(self.values, displacement, palette, ax)
+            self._mark(ax, draw_solid(self.values, displacement, palette, ax))
         else:
             self._draw_plane(ax, palette)
+            self._mark(ax, position)
         is_wide = ax.dataLim.width > 2.5 * ax.dataLim.height
         bar = ax.inset_axes(BAR_ABOVE if is_wide else BAR_BESIDE)
         ax.figure.colorbar(palette, cax=bar, label=self.label, location="top" if is_wide else "right")
         return ax
+
+    def _mark(self, ax: Axes, in_picture: Callable[[Place], Array]) -> None:
+        """Mark the sensors and the peak, also where a body hides them."""
+        for name, places in self.marks.items():
+            if places:
+                x, y = np.vstack([in_picture(place) for place in places]).T
+                ax.plot(x, y, MARKERS[name], label=name, **MARKER_STYLE)
+                ax.legend(loc="lower left", bbox_to_anchor=(-0.02, 0.99), fontsize="small", frameon=False)
 
     def _draw_line(self, ax: Axes, low: float, high: float) -> None:
         """Draw the graph of the values, with the mesh's vertices as ticks below it."""

@@ -54,7 +54,6 @@ class Monomials:
     Attributes:
         of_nodal: The matrix from an element's nodal values to the coefficients.
         of_moments: The same from the integrals against its basis, on the reference cell.
-        without_top: The matrix that projects the coefficients on the polynomials one degree lower.
     """
 
     def __init__(self, cell: ufl.Cell, degree: int) -> None:
@@ -66,9 +65,15 @@ class Monomials:
         table = roots * self.at(points)
         self.of_nodal = np.linalg.lstsq(table, roots * tabulated(element, points))[0]
         self.of_moments = self.of_nodal @ inverse_mass(element)
-        degrees = np.maximum(self.exponents[:, : simplex_dimension(cell)].sum(axis=1), self.exponents.max(axis=1))
-        self.without_top = np.zeros((len(degrees), len(degrees)))
-        self.without_top[degrees < degree] = np.linalg.lstsq(table[:, degrees < degree], table)[0]
+        self._table = table
+        self._degrees = np.maximum(self.exponents[:, : simplex_dimension(cell)].sum(axis=1), self.exponents.max(axis=1))
+
+    def tail(self, polynomials: Array, degree: int) -> Array:
+        """Return what is left of rows of coefficients without their projection on the degrees below this one."""
+        is_lower = self._degrees < degree
+        projection = np.zeros((len(is_lower), len(is_lower)))
+        projection[is_lower] = np.linalg.lstsq(self._table[:, is_lower], self._table)[0]
+        return polynomials - polynomials @ projection.T
 
     def at(self, xi: Array) -> Array:
         """Return the basis at reference points, along a last axis in place of their coordinates."""

@@ -30,7 +30,6 @@ from mlsc_firedrake.forms.validation import refusing_wide_data
 from mlsc_firedrake.formulas.numbers import with_constants
 from mlsc_firedrake.meshes.data_scan import RANDOM_TRIALS
 from mlsc_firedrake.meshes.given import given_mesh
-from mlsc_firedrake.peaks.peak import Peaks
 from mlsc_firedrake.problem import Problem
 from mlsc_firedrake.settings import Spatial
 
@@ -134,8 +133,9 @@ class PlainSampler:
             shares.append(peaks.rivals_share(by_level, self._hierarchies[level]))
         return max(shares)
 
-    def peaks_of(self, level: int) -> Peaks:
-        return self._solvers[level].assembler.peaks
+    def solver_of(self, level: int) -> PlainSolver:
+        """Return the level's solver, as its last solve has left it."""
+        return self._solvers[level]
 
     @cached_property
     def first(self) -> PlainSolver:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -92,7 +92,7 @@ class Figures:
         return self._layout.figure(np.sqrt(self._rows(self.variance)))
 
     @cached_property
-    def _answer(self) -> Figures:
+    def _answer(self) -> Self:
         """The figures that tables tell. For quantiles, those stand in the place of the mean."""
         if self._quantiles is None:
             return self

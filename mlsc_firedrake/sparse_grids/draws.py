@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import ndtri
 from scipy.stats import qmc
 
@@ -90,8 +91,8 @@ class Drawer:
         stacked = np.nan_to_num(np.vstack(slopes))
         return stacked.T @ stacked
 
-    def draw(self, count: int, seed: list[int]) -> Weighted:
-        """Draw one scrambling, of a ``count`` that is a power of two."""
+    def draw(self, count: int, seed: list[int], columns: ArrayLike | None = None) -> Weighted:
+        """Draw one scrambling, of a ``count`` that is a power of two, for the goals in these ``columns`` or for all."""
         sobol = qmc.Sobol(len(self.widths), bits=52, seed=np.random.default_rng(seed))
         standard = ndtri(sobol.random(count).clip(2.0**-53))
         active = standard * self.widths
@@ -108,5 +109,6 @@ class Drawer:
         def scores(rows: Array) -> Array:
             return np.array([block(row // size)[row % size] for row in rows.tolist()])
 
-        values = np.hstack([self.at(block(number)) for number in range(-(-count // size))])
+        wanted = slice(None) if columns is None else np.asarray(columns)
+        values = np.hstack([self.at(block(number), wanted) for number in range(-(-count // size))])
         return Weighted(scores, weights, values)
