@@ -304,7 +304,7 @@ class Posed:
         if self.equation.right == "film":
             ends[2] = self.drive(y, None) + inner(flux, normal) / self.film(y)
         for marker, value in ends.items():
-            form += value * inner(test_flux, normal) * ds(marker)
+            form += value * inner(test_flux, normal) * ds(marker, domain=mesh)
         return form
 
     def rescaled(self, form: Any) -> Any:

@@ -38,7 +38,7 @@ LAST_STEP = 1e-3  # the same for the size of Newton's last step
 NEWTON_STEPS = 50  # PETSc's default
 RESTARTS = 4  # of an iteration that is slow but has met the user's tolerance
 MIN_KSP_RTOL = 1e-12  # stands in for an absolute tolerance
-LINE_SEARCHES = ("bt", "nleqerr")  # tried in turn where full steps diverge
+LINE_SEARCHES = ("bt", "nleqerr")  # tried in turn where full steps diverge; with bounds PETSc has only the first
 
 
 class Equations:
@@ -101,7 +101,7 @@ class Equations:
         search = self.snes.getLineSearch()
         usual = search.getType()
         try:
-            for kind in LINE_SEARCHES:
+            for kind in LINE_SEARCHES[:1] if self.forms.bounds else LINE_SEARCHES:
                 search.setType(kind)
                 assign(self.forms.u, start)
                 with suppress(SampleError):

@@ -83,6 +83,7 @@ class AdaptiveTransientSolver(AdaptiveSolver):
         assert isinstance(builder, TransientFormBuilder)
         if traits.equation.linear_solver == "auto":
             traits = traits.with_equation(linear_solver="direct")
+        builder.dials.reset()
         discretisation = first_discretisation(traits, analysis.start.mesh, analysis.start.degree)
         forms = discretisation.operators.forms
         changes_in_time = builder.jacobian_moves(forms)

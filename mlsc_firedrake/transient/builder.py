@@ -72,8 +72,8 @@ class TransientFormBuilder(FormBuilder):
         super().__init__(*args)
         self.times = _checked_times(self.problem)
         self.facts["times"] = self.times.tolist()
-        self._dials = Dials(self.times.max())
-        self.t = self._dials.t
+        self.dials = Dials(self.times.max())
+        self.t = self.dials.t
         self._inner_t = Dial(0.0, "s")
 
     def timeline(self, forms: Forms, *, varying: bool = False) -> Timeline:
@@ -124,7 +124,7 @@ class TransientFormBuilder(FormBuilder):
         u = draft.u
         self.t.was_read = False
         start = self._initial_value(u)
-        self._rates = rates = Rates(u, start, self._dials)
+        self._rates = rates = Rates(u, start, self.dials)
         self._features: list[Expr] = []
         offset = rates.offset
         draft.residual = residual = self._residual(draft)
@@ -184,7 +184,7 @@ class TransientFormBuilder(FormBuilder):
         """Return the form of the initial value, or None if it holds a rate."""
         if start.offset in form.coefficients():
             return None
-        zero = self._dials.weights[2]
+        zero = self.dials.weights[2]
         return ufl.replace(form, {start.u: start.value + zero * start.u, self.t: zero})
 
     def standardised(self, form: ufl.Form, draft: Draft) -> ufl.Form:

@@ -141,3 +141,28 @@ def test_fluxes_on_quadrilaterals_take_the_plain_solver():
     result = mlsc.solve(problem, tolerance=1e-3)
     assert_right(result, 1 / 6)
     assert result.provenance["road"] == "plain"
+
+
+def test_a_second_sampler_in_time_does_not_inherit_the_last_step():
+    """An insulated rod gains y t. Its derived goal is searched through the integrals, by a sampler of their own."""
+
+    class Insulated(mlsc.Transient):
+        distribution = stats.uniform(1, 1)
+        times = 1.0
+
+        def mesh(self, comm):
+            return fd.UnitIntervalMesh(4, comm=comm)
+
+        def initial_value(self, V, y):
+            return 0
+
+        def residual(self, u, v, y, t):
+            return (Dt(u) * v + inner(grad(u), grad(v)) - y[0] * v) * dx
+
+        def goal(self, u, y, t):
+            return u * dx
+
+        def derived_goals(self, heat, y):
+            return float(heat > 1.7)
+
+    assert_right(mlsc.solve(Insulated(), tolerance=0.01), 0.3)

@@ -40,11 +40,21 @@ class Dials:
     """The numbers of an ``Instant``, which the forms on all meshes share."""
 
     def __init__(self, end: float) -> None:
-        self.t = Dial(end / 3, "t")
-        self.weights = Dial([16 / end, 0.0, 0.0], "weights")  # the shift, the initial value's, and a lasting zero
+        self.end = end
+        self.t = Dial(0.0, "t")
+        self.weights = Dial(np.zeros(3), "weights")  # the shift, the initial value's, and a lasting zero
         self.past_weights = Dial(np.zeros(PAST_COUNT), "past_weights")
         self.past_times = Dial(np.zeros(PAST_COUNT), "past_times")
         self.past_count = Dial(0.0, "past_count")
+        self.reset()
+
+    def reset(self) -> None:
+        """Set those of a typical stage, whose equations show the problem's structure. A march leaves any others."""
+        self.t.set(self.end / 3)
+        self.weights.set((16 / self.end, 0.0, 0.0))
+        self.past_weights.set(np.zeros(PAST_COUNT))
+        self.past_times.set(np.zeros(PAST_COUNT))
+        self.past_count.set(0.0)
 
 
 class Rates:
