@@ -225,11 +225,10 @@ def _petsc_reason(error: Any) -> str:
     return f"PETSc error {error.ierr}: {message[-MAX_REASON_LENGTH:]}"
 
 
-def infinite_value(position: Iterable[float], exponent: float) -> str:
-    """Say that a value grows like r^exponent towards a point, and what to do."""
-    point = list(map(float, position))
-    noise = 1e-4 * max(*map(abs, point), 1e-300)
-    place = ", ".join(f"{x * (abs(x) > noise) + 0:.4g}" for x in point)
+def infinite_value(position: Iterable[float], exponent: float, extent: float) -> str:
+    """Say that a value grows like r^exponent towards a point of a domain with this extent, and what to do."""
+    noise = 1e-5 * extent
+    place = ", ".join(f"{x * (abs(x) > noise) + 0:.4g}" for x in map(float, position))
     growth = f"r^{exponent:.2f}" if exponent < -0.015 else "log r"
     return (
         f"the goal is infinite at ({place}), where it grows like {growth}, as at a sharp corner, a clamp or a point "

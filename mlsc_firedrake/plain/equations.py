@@ -35,7 +35,7 @@ REFINEMENT_RTOL = 1e-3  # of the solves after the first, which need only correct
 MAX_REFINEMENTS = 50
 SOLVED = 1e-6  # the share of the residual under which a further solve may fail
 LAST_STEP = 1e-3  # the same for the size of Newton's last step
-NEWTON_STEPS = 50  # PETSc's default
+BOUNDED_STEPS = 250  # steps that are projected on a bound may converge only linearly
 RESTARTS = 4  # of an iteration that is slow but has met the user's tolerance
 MIN_KSP_RTOL = 1e-12  # stands in for an absolute tolerance
 LINE_SEARCHES = ("bt", "nleqerr")  # tried in turn where full steps diverge; with bounds PETSc has only the first
@@ -55,7 +55,7 @@ class Equations:
             nodes_across = space.dim() ** (1 / space[0].mesh().topological_dimension)
             defaults["snes_type"] = "vinewtonrsls"
             defaults["snes_vi_zero_tolerance"] = 0.0
-            defaults["snes_max_it"] = NEWTON_STEPS + int(nodes_across)  # contact spreads by one node a step
+            defaults["snes_max_it"] = BOUNDED_STEPS + int(nodes_across)  # contact spreads by one node a step
         self.system = system_for(problem, assembler, defaults)
         self.snes = self.system.snes
         self._monitor = SnesMonitor(self.snes)

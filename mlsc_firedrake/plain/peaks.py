@@ -59,6 +59,6 @@ def refuse_infinite(by_level: Sequence[Peak]) -> None:
         return
     rates = changes[1:] / changes[:-1]
     if RATES[0] <= rates.min() and rates.max() <= RATES[1] and np.ptp(np.log(rates)) < SAME_RATE:
-        centres = cell_values(finest.region.mesh.coordinates)[finest.place.cells].mean(axis=1)
-        (position,) = np.concatenate(finest.comm.allgather(centres))
-        raise StopRun(infinite_value(position, -np.log2(rates[-1])))
+        nodes = cell_values(finest.region.mesh.coordinates)
+        (position,) = np.concatenate(finest.comm.allgather(nodes[finest.place.cells].mean(axis=1)))
+        raise StopRun(infinite_value(position, -np.log2(rates[-1]), largest(finest.comm, np.abs(nodes - position))))

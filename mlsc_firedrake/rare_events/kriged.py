@@ -43,6 +43,7 @@ OVERLOOKED_SHARE = 0.5  # of the tolerance: the probability of a region that the
 
 # The model, and the rounds that only teach it.
 MIN_CAUTION = 1.5  # the model's deviations are widened by this, times what its last predictions missed by
+CHAIN_NOISE = 2.0  # over that of as many independent points
 MIN_TEACHING_SOLVES = 20  # in a round
 TEACHING_GROWTH = 1 / 8  # a round has at least this share of all solves so far
 MAX_LEARNT_POINTS = 200  # beyond the scouts; a model that still needs teaching then has stalled
@@ -91,6 +92,11 @@ class Forecast:
         """Return E[p] with the error that it may have before any correction."""
         return self.probability(shift), DEVIATIONS * self.doubts(shift).sum()
 
+    def with_rough_error(self, shift: float = 0.0) -> tuple[float, float]:
+        """Add to that the noise of a population from Markov chains, for a run that is stopped early."""
+        probability, doubt = self.with_doubt(shift)
+        return probability, doubt + CHAIN_NOISE * error_of_sum(self.population.weights * self.chances(shift))
+
     def sensitivity(self, margin_error: float) -> float:
         """Return by how much E[p] moves either way, if all margins err by so much."""
         return (self.probability(margin_error) - self.probability(-margin_error)) / 2
@@ -123,7 +129,7 @@ class KrigedSampling:
             probability, doubt = forecast.with_doubt()
             tolerance = state.tolerance(probability)
             has_failed = state.fails().any()
-            state.record(probability, 0.0, doubt, self._curve(forecast.with_doubt))
+            state.record(probability, 0.0, forecast.with_rough_error()[1], self._curve(forecast.with_rough_error))
             solves_needed = (doubt / (CORRECTION_SHARE * tolerance)) ** 2 if has_failed else math.inf
             is_expensive = solves_needed > max(MIN_CORRECTING_SOLVES, len(state.samples) / 2)
             may_learn = self.learnt_points < MAX_LEARNT_POINTS

@@ -81,7 +81,7 @@ class SingularPoints:
                 if rates.max() < GROWING:
                     return
                 exponent = -np.log2(rates.max()) / HALVINGS
-                raise InfiniteGoal(infinite_value(self._culprit(step, points, widths, rates), exponent))
+                raise InfiniteGoal(infinite_value(self._culprit(step, points, widths, rates), exponent, extent))
 
     def _culprit(self, step: AdaptiveStep, points: Array, widths: list[float], rates: Array) -> Array:
         """Choose among several points the one whose cells have the most error, or else the smallest ones."""
