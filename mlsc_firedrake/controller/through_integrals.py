@@ -47,7 +47,7 @@ DENSE_STREAM = 50  # a number that no level of sampling has
 LOCAL_POINTS = 8  # true samples at the thresholds
 MIN_POINTS = 500  # that the grid may always take, beside its axes
 MAX_CALLS = 2_000_000  # of g on the surrogate
-LINES = 8  # along which g is searched for a kink
+LINES = 12  # along which g is searched for a kink
 LINE_POINTS = 512
 STANDING_OUT = 30.0  # a second difference of so many times those nearby is a kink
 
@@ -55,16 +55,21 @@ Derive = Callable[[Array, Array], Array]
 
 
 def has_kink(derive: Derive, pilot: Pilot, count: int) -> bool:
-    """Tell whether g has a kink or a jump for values like the pilot's first ``count`` integrals, or far from those."""
+    """Tell whether g has a kink or a jump for values like the pilot's first ``count`` integrals, or far from those.
+
+    A g that is flat at the pilot's points is either constant or has one, however far away.
+    """
+    if not pilot.spread.all():
+        return True
     integrals = _integrals(pilot, count)
     spread = abs(integrals - integrals[0]).max(axis=0)
     keeps_sign = np.all(integrals * integrals[0] > 0, axis=0)  # then so do the lines, since zero may be a pole
     steps = np.linspace(-1, 1, LINE_POINTS)[:, None]
     random = np.random.default_rng(0)
-    for line in range(min(LINES, 2 * count + 2)):
-        row = line // 2 % len(integrals)
+    for line in range(min(LINES, 3 * count + 3)):
+        row = line // 3 % len(integrals)
         start = integrals[row]
-        length = random.choice([-1, 1], count) * (abs(start) if line % 2 else 5 * spread)
+        length = random.choice([-1, 1], count) * (5 * spread, abs(start), 3 * abs(start))[line % 3]
         exponents = np.clip(ratio(length, abs(start)), -3, 3) * steps
         path = np.where(keeps_sign, start * np.exp(exponents), start + length * steps)
         goals = _tried(derive, path, [pilot.points[row]] * LINE_POINTS, len(pilot.size))
@@ -74,9 +79,12 @@ def has_kink(derive: Derive, pilot: Pilot, count: int) -> bool:
 
 
 def _stands_out(bends: Array, size: Array) -> bool:
-    """Tell whether a second difference is far above round-off, and above those three places to either side."""
-    nearby = np.maximum(bends[:-6], bends[6:])
-    return bool(np.any(bends[3:-3] > STANDING_OUT * nearby + 1e-12 * size))
+    """Tell whether a second difference is far above round-off, and above those some places to either side.
+
+    Two distances are tried, since one may be the width of a band.
+    """
+    nearby = np.minimum(np.maximum(bends[3:-9], bends[9:-3]), np.maximum(bends[:-12], bends[12:]))
+    return bool(np.any(bends[6:-6] > STANDING_OUT * nearby + 1e-12 * size))
 
 
 def _integrals(pilot: Pilot, count: int) -> Array:

@@ -166,3 +166,26 @@ def test_a_second_sampler_in_time_does_not_inherit_the_last_step():
             return float(heat > 1.7)
 
     assert_right(mlsc.solve(Insulated(), tolerance=0.01), 0.3)
+
+
+def test_a_band_far_from_what_the_coarsest_level_gives():
+    """A narrow pin lifts the string from 0.01 to about y / 2, but no node of the coarsest level feels it."""
+
+    class Pinned(Loaded):
+        def mesh(self, comm):
+            return fd.UnitIntervalMesh(4, comm=comm)
+
+        def function_space(self, mesh, degree):
+            return fd.FunctionSpace(mesh, "CG", 1)
+
+        def load(self, u, y):
+            return 0.12
+
+        def bounds(self, V, y):
+            x = fd.SpatialCoordinate(V.mesh())[0]
+            return y[0] * (1 - 8 * abs(x - 0.375)), None
+
+        def derived_goals(self, area, y):
+            return float(1.0 < area < 1.05)
+
+    assert_right(mlsc.solve(Pinned(), tolerance=0.005), 0.05)
