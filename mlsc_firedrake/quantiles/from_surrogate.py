@@ -10,7 +10,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 from scipy.special import ndtri
 
 from mlsc_firedrake.collocation.balanced import BalancedStrategy
@@ -23,6 +22,8 @@ from mlsc_firedrake.multilevel.strategy import Outcome, Stalled, Strategy, Task
 from mlsc_firedrake.multilevel.tails import RISK
 from mlsc_firedrake.settings import Balanced
 from mlsc_firedrake.sparse_grids.draws import Drawer, Weighted
+
+from .smoothing import best_estimate, estimates
 
 FIRST_SHARE = 0.5  # of the tolerance, that the first surrogate may err by
 AIM = 0.6  # and that a later one is to leave in the tails
@@ -123,17 +124,15 @@ class SurrogateQuantiles(Strategy):
         """Draw from the surrogate until the scramblings agree well within the tolerance, or have so many points."""
         drawer = Drawer(self.grids.telescope.interpolant(), self.rarest)
         most = min(most, MAX_NUMBERS // max(self.target.entries, drawer.dimension // 4))
-        statistic = Weighted.quantiles if self.target.control == "quantile" else Weighted.superquantiles
         count = min(FIRST_DRAWS, 2 ** (most.bit_length() - 1))
         while True:
-            answers = []
+            by_scrambling = []
             for scrambling in range(SCRAMBLINGS):
                 if count > FIRST_DRAWS:
                     self.task.checkpoint()
                 draws = drawer.draw(count, [11, self.settings.seed, scrambling])
-                answers.append(statistic(draws, self.probabilities))
-            values = np.mean(answers, axis=0)
-            noise = stats.t.isf(RISK / 2, SCRAMBLINGS - 1) * stats.sem(answers, axis=0)
+                by_scrambling.append(estimates(draws, self.probabilities, self.target.control))
+            values, noise = best_estimate(np.array(by_scrambling), RISK)
             allowed = NOISE_SHARE * self.target.allowed(abs(values).max(axis=1))
             if np.all(noise <= allowed[:, None]) or 2 * count > most:
                 return Integrated(values, noise, draws)

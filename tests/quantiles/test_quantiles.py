@@ -104,6 +104,11 @@ def test_functions_that_no_grid_follows(model, count, exact):
     assert_value(mlsc.collocate(model, [NORMAL] * count, quantile=0.995, relative_tolerance=0.01), exact)
 
 
+def test_a_hundredth_of_a_percent_in_three_parameters():
+    result = mlsc.collocate(lambda y: y @ y, [NORMAL] * 3, quantile=0.99, relative_tolerance=1e-4)
+    assert_value(result, stats.chi2(3).ppf(0.99))
+
+
 def test_a_tail_without_a_mean_does_not_converge():
     options = {"superquantile": 0.8, "relative_tolerance": 0.1, "max_points": 5000}
     result = mlsc.collocate(lambda y: math.exp(y[0] ** 2 / 2), NORMAL, **options)
