@@ -18,6 +18,8 @@ from mlsc_firedrake.peaks.polynomials import monomials
 
 ROUGH_DECAY = 0.25  # of u from degree to degree; a re-entrant corner shows a third
 DECAY_MARGIN = 4.0
+ELSEWHERE = 0.5  # of its reach, that a place as high as the peak counts for on a mesh that is to serve any y
+HARMLESS = 0.4  # of the largest excess: only that is the error, so cells under this share need no refining yet
 TAIL_MARGIN = 2.0  # by which interpolation may lose more than the best approximation
 MIN_SHARE = 0.25  # of what the top degree has changed, that a smooth cell may still err by
 # A rough cell may hold a singularity like r^(-1/2), which is followed down to this share of the domain. In 3D
@@ -49,9 +51,11 @@ class Rivals:
                 if not peak.factor:
                     continue
                 with lowered():
-                    _, lower = peak.projected()
+                    _, lower, _ = peak.projected()
                 excess = self._of_patches(peak, lower, decay[peak.region.cells])
-                error = weights[n] * peak.factor * largest(self.comm, excess)
+                worst = largest(self.comm, excess)
+                error = weights[n] * peak.factor * worst
+                excess = np.maximum(excess - HARMLESS * worst, 0)
                 shares = ratio(excess, over_ranks(self.comm, excess.sum()))
                 sizes += abs(error) * np.bincount(peak.region.cells, shares, len(sizes))
                 signed += error
@@ -64,7 +68,7 @@ class Rivals:
 
         def size(polynomials: Array) -> Array:
             values = np.abs(region.on_lattice(peak.degree, polynomials))
-            return np.nan_to_num(values, nan=0, posinf=0).max(axis=1, where=counts, initial=0)
+            return peak.rise(np.nan_to_num(values, nan=0, posinf=0).max(axis=1, where=counts, initial=0))
 
         basis = monomials(region.cell, peak.degree)
         change = size(peak.polynomials - lower)
@@ -73,11 +77,12 @@ class Rivals:
         reach = change * np.clip(DECAY_MARGIN * decay, MIN_SHARE, 1)
         if not peak.mass.is_exact:
             reach += size(basis.tail(peak.polynomials, peak.degree))
+        reach[peak.patches] += peak.mismatch
         gaps = peak.height - peak.tops
         excess = reach - gaps
         if self.operators.serves_any_y:  # elsewhere in the input space, the other high places are the peak
             depth = largest(self.comm, gaps[gaps < np.inf])
-            excess = np.maximum(excess, reach * np.maximum(1 - ratio(gaps, depth), 0) ** 2)
+            excess = np.maximum(excess, ELSEWHERE * reach * np.maximum(1 - ratio(gaps, depth), 0) ** 2)
         if peak.mass.has_derivatives or self._is_unbounded:
             growth = np.sqrt(region.sizes() / MIN_SIZE[region.cell.topological_dimension])
             excess = np.maximum(excess, (decay > ROUGH_DECAY) * growth * change - gaps)

@@ -62,13 +62,16 @@ class Lifting(Auxiliary):
 class PeakMass(Auxiliary):
     """Stands in the form (e m₀ + m₁) / |det J| dx of a ``maximum``, which is the value of e wherever m₀ is put.
 
-    The second component stays zero. The derivative by it shows with which factor the form enters a goal.
+    The second component stays zero. The derivative by it shows with which factor the form enters a goal. If e is a
+    root f^``power``, as a length is, then f m₂ is added, with m₂ zero too. The peak is sought in f, which has no kink
+    where it vanishes.
     """
 
     degree: int
+    power: float
     measure: ufl.Measure
     where: Expr | None
-    is_exact: bool  # whether e is a polynomial of that degree on a straight cell
+    is_exact: bool  # whether e, or f, is a polynomial of that degree on a straight cell
     has_derivatives: bool
     solved_degree: int  # up to which the solution's polynomials determine e
     normal: Dial | None = None  # that of the peak's facet on the reference cell, if e holds a facet's normal

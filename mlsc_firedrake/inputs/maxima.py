@@ -57,10 +57,14 @@ def maximum(expression: Expr, measure: ufl.Measure = fd.dx, *, where: Expr | Non
     steady = expand_derivatives(steady)
     degrees = [int(np.max(element.degree())) for element in elements(draft.u.function_space())] if draft else []
     most = min(MAX_DEGREE, 1 + max(degrees, default=MAX_DEGREE))  # any more would show what the solution does not know
-    is_exact = is_polynomial(steady) and polynomial_degree(steady) <= most
-    degree = max(polynomial_degree(steady), 1) if is_exact else most
-    mass = PeakMass(fd.VectorFunctionSpace(mesh, broken_element(mesh.ufl_cell(), degree), dim=2))
+    power = _under_root(expression)[1]
+    radicand = steady if power == 1 else _under_root(steady)[0]
+    is_exact = is_polynomial(radicand) and polynomial_degree(radicand) <= most
+    degree = max(polynomial_degree(steady), 1) if is_exact and power == 1 else most
+    components = 2 if power == 1 else 3
+    mass = PeakMass(fd.VectorFunctionSpace(mesh, broken_element(mesh.ufl_cell(), degree), dim=components))
     mass.degree = degree
+    mass.power = power
     mass.measure = measure
     mass.where = where
     mass.is_exact = is_exact
@@ -71,11 +75,27 @@ def maximum(expression: Expr, measure: ufl.Measure = fd.dx, *, where: Expr | Non
         mass.normal = Dial(np.ones(mesh.topological_dimension), "normal")
         outwards = ufl.JacobianInverse(mesh).T * mass.normal
         expression = ufl.replace(expression, {fd.FacetNormal(mesh): outwards / ufl.sqrt(ufl.dot(outwards, outwards))})
-    integrand = (rewritten(expression, _with_safe_root) * mass[0] + mass[1]) / abs(ufl.JacobianDeterminant(mesh))
-    form = integrand * fd.dx(domain=mesh, degree=2 * degree)
+    integrand = rewritten(expression, _with_safe_root) * mass[0] + mass[1]
+    if power != 1:
+        integrand += rewritten(_under_root(expression)[0], _with_safe_root) * mass[2]
+    form = integrand / abs(ufl.JacobianDeterminant(mesh)) * fd.dx(domain=mesh, degree=2 * degree)
     if draft is None:
         Peaks.by_firedrake([form]).locate(0)
     return form
+
+
+def _under_root(expression: Expr) -> tuple[Expr, float]:
+    """Write a root as f^power. Anything else is its own first power."""
+    if isinstance(expression, c.Sqrt):
+        return expression.ufl_operands[0], 0.5
+    if isinstance(expression, c.Power | c.Product):
+        first, second = expression.ufl_operands
+        if isinstance(expression, c.Power) and isinstance(second, c.ScalarValue) and 0 < float(second) < 1:
+            return first, float(second)
+        if isinstance(expression, c.Product) and isinstance(first, c.ScalarValue) and float(first) > 0:
+            radicand, power = _under_root(second)
+            return float(first) ** (1 / power) * radicand, power
+    return expression, 1.0
 
 
 def _order(derivative: Expr) -> int:
@@ -120,9 +140,7 @@ def _checked_condition(where: Any, draft: Draft | None) -> Expr | None:
 
 
 def _with_safe_root(node: Expr) -> Expr:
-    exponent = node.ufl_operands[-1] if isinstance(node, c.Power) else None
-    is_root = isinstance(exponent, c.ScalarValue) and 0 < float(exponent) < 1
-    if is_root or isinstance(node, c.Sqrt):
+    if isinstance(node, c.Sqrt | c.Power) and _under_root(node)[1] != 1:
         base, *rest = node.ufl_operands
         return type(node)(base + MIN_BASE, *rest)
     return node

@@ -57,6 +57,8 @@ def _points_to_show(result: Result, problem: Problem) -> tuple[str, Points]:
     """Choose the section's title, and where to solve."""
     centre = {"The inputs are at their centre": checked_parameters(problem).centre.y}
     has_modes = isinstance(problem, Eigenproblem)
+    if result._quantiles is not None:
+        return "At the centre and in the tail", ({} if has_modes else centre) | _near_the_quantile(result)
     if "failure" in result.provenance:
         failure = _most_likely_failure(result)
         return "How it fails", failure if has_modes else centre | failure
@@ -107,6 +109,16 @@ def _most_likely_failure(result: Result) -> Points:
     y = np.array(failure["y"])
     most_unusual = np.argsort(-np.abs(failure["scores"]), kind="stable")
     return {f"The most likely way to fail: {_inputs_text(result, y, most_unusual)}": y}
+
+
+def _near_the_quantile(result: Result) -> Points:
+    """Return the sample that comes nearest to the first goal's last quantile, or superquantile."""
+    entry = Goal(result, 0).told_entries()[0]
+    wanted = np.ravel(entry.of(result.value))[-1]
+    nearest = min(result._samples, key=lambda sample: abs(sample["value"][entry.index] - wanted))
+    y = np.array(nearest["y"])
+    value = _three_digits(nearest["value"][entry.index])
+    return {f"Near the {result.control}: {entry.name} is {value} with {_inputs_text(result, y, range(len(y)))}": y}
 
 
 def _low_and_high_outcome(result: Result) -> Points:

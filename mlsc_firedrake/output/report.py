@@ -102,7 +102,7 @@ def _findings(result: Result, goal: Goal, answer: Goal) -> str:
     if not (drivers or charts or table):
         return ""
     if "failure" in result.provenance:
-        heading = "What makes it fail"
+        heading = "What makes it fail" if result._quantiles is None else "What drives the tail"
     elif drivers:
         heading = f"What drives {entry.name}"
     else:

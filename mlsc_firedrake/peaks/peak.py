@@ -45,11 +45,12 @@ class Peak:
 
     Attributes:
         factor: That with which it enters the form.
-        polynomials: The expression on each patch of the ``region``.
-        tops: Its largest value on each, or -inf outside the condition.
+        polynomials: The expression on each patch of the ``region``, or what is under it if it is a root.
+        tops: The expression's largest value on each, or -inf outside the condition.
         highest: The same over all searches since the last ``forget``.
         is_inside: Whether each point of the region's lattice meets the condition.
         height: The largest value of all, which is found at the ``place``.
+        mismatch: How far the goal's form, which projects the expression itself, is from that. It has a row for a place.
     """
 
     def __init__(self, mass: PeakMass, moments: Callable[[], fd.Cofunction]) -> None:
@@ -73,27 +74,38 @@ class Peak:
     def forget(self) -> None:
         self.highest: Array | float = -np.inf
 
-    def projected(self) -> tuple[float, Array]:
-        """Return the factor and the polynomials for the present u."""
+    def projected(self) -> tuple[float, Array, Array]:
+        """Return the factor, the ``polynomials`` and those of the expression itself, for the present u."""
         region = self.region
         of_moments = monomials(region.cell, self.degree).of_moments
         normal = self.mass.normal
-        polynomials = np.zeros((len(region.cells), len(of_moments)))
+        polynomials = np.zeros((2, len(region.cells), len(of_moments)))
+        components = (0 if self.mass.power == 1 else 2, 0)
         kept = 0 if normal is None else normal.peek().copy()
         for side in range(1 if normal is None else len(region.origins)):
             if normal is not None:
                 normal.set(region.normal(side))
             moments = cell_values(self._moments(), self._nodes)
             patches = slice(None) if normal is None else region.sides == side
-            polynomials[patches] = moments[region.cells[patches], :, 0] @ of_moments.T
+            for own, component in zip(polynomials, components, strict=True):
+                own[patches] = moments[region.cells[patches], :, component] @ of_moments.T
         if normal is not None:
             normal.set(kept)
         factor = largest(self.comm, moments[:1, :, 1] @ of_moments[0])
-        return factor, polynomials / (factor or 1)
+        searched, plain = polynomials / (factor or 1)
+        return factor, searched, plain
+
+    def rise(self, change: Array) -> Array:
+        """Return how far each patch's top rises if its polynomial does by so much."""
+        power = self.mass.power
+        if power == 1:
+            return change
+        tops = np.maximum(self.tops, 0)
+        return (tops ** (1 / power) + change) ** power - tops
 
     def locate(self) -> None:
         """Find the highest point for the present u, and put the mass there."""
-        self.factor, polynomials = self.projected()
+        self.factor, polynomials, plain = self.projected()
         if not self.factor:
             return
         finite(np.array(largest(self.comm, np.nan_to_num(abs(polynomials), nan=np.inf, posinf=np.inf))), "the goal")
@@ -106,6 +118,8 @@ class Peak:
         if self.height == -np.inf:
             raise InputError(EMPTY)
         self._put_mass(int(np.argmax(heights)))
+        values = np.sum(plain[self.patches] * monomials(self.region.cell, self.degree).at(self.place.xi), axis=1)
+        self.mismatch = abs(values - self.height)
 
     def _search(self) -> None:
         """Look at each patch's lattice, and climb from there on those that could hold this rank's highest point."""
@@ -133,6 +147,8 @@ class Peak:
             is_cut = not self.is_inside[patches].all()
             violation = partial(condition.at, patches) if condition and is_cut else None
             self._points[patches], self.tops[patches] = region.shape.climb(self._points[patches], height, violation)
+        if self.mass.power != 1:
+            self.tops = np.where(self.tops > -np.inf, np.maximum(self.tops, 0) ** self.mass.power, -np.inf)
 
     def _put_mass(self, rank: int) -> None:
         region = self.region

@@ -129,5 +129,14 @@ class QuantileStrategy(Strategy):
             constants={name: value for name, value in last.constants.items() if name not in ("above", "below")},
             goal_tolerance=tolerance,
             failure=last.failure if is_single else None,
-            draws=next(iter(states)).draws() if len(tolerance) == 1 else None,
+            draws=self._draws(),
         )
+
+    def _draws(self) -> Array | None:
+        """Return equally many sorted values from the bulk for each entry, if all have some."""
+        by_entry = {entry: state.draws() for (entry, _), state in reversed(self.tails.items())}
+        rows = [row[0] for _, row in sorted(by_entry.items(), key=lambda item: item[0]) if row is not None]
+        if len(rows) < self.task.target.entries:
+            return None
+        count = min(map(len, rows))
+        return np.array([np.quantile(row, (np.arange(count) + 0.5) / count, method="hazen") for row in rows])
