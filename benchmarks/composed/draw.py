@@ -297,7 +297,8 @@ class Draw:
             kinds = self.maxima(equation, may_probe=may_probe)
         container = self.choose({"single": 6, "list": 1, "dict": 2}) if is_mean else "single"
         if container == "list":
-            first = self.choose(kinds) if self.decides else "sensor"
+            # The entries of a list share one tolerance, and so must share their unit.
+            first = self.choose(kinds | {"steepest": 0}) if self.decides else "sensor"
             return tuple(self.goal(equation, kind) for kind in (first, "sensor", "sensor")), container
         chosen = [self.choose(kinds)]
         if container == "dict":
