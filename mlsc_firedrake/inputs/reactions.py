@@ -8,6 +8,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl.algorithms import expand_derivatives
 
 from mlsc_firedrake.backend.arrays import modify, read
 from mlsc_firedrake.backend.types import Expr
@@ -16,7 +17,7 @@ from mlsc_firedrake.errors import InputError
 from mlsc_firedrake.forms.builder import current_draft
 from mlsc_firedrake.forms.known import Lifting
 from mlsc_firedrake.formulas.balances import balancing_place
-from mlsc_firedrake.formulas.expressions import split_symbols
+from mlsc_firedrake.formulas.expressions import holds, nodes_of_type, split_symbols
 from mlsc_firedrake.solvers.diffusivity import equation_signs
 
 POINT_VALUES = ("Lagrange", "Q", "S", "Crouzeix-Raviart", "EnrichedElement", "TensorProductElement")
@@ -61,12 +62,26 @@ def reaction(u: Expr, direction: Any, markers: int | str | Sequence[int]) -> ufl
     if not hasattr(space.mesh().unique(), "mlsc_probe"):
         bcs = [bc for bc in draft.conditions() if isinstance(bc, fd.DirichletBC)]
         _fill(lifting, list(weights), bcs, markers)
+        _refuse_kept_flux(draft.residual, draft.u, markers)
         signs = equation_signs(draft, bcs).reshape(lifting.ufl_shape)
     test = np.zeros(lifting.ufl_shape, dtype=object)
     for index, weight in weights.items():
         test[index] = (-weight if signs[index] < 0 else weight) * lifting[index]
     (v,) = draft.residual.arguments()
     return ufl.replace(draft.residual, {v: _tensor(test)})
+
+
+def _refuse_kept_flux(residual: ufl.Form, u: fd.Function, markers: Any) -> None:
+    """Refuse the boundary term of an integration by parts, which changes no u on a support but cancels its reaction."""
+    support = {"everywhere", *np.ravel(markers).tolist()}
+    for integral in residual.integrals_by_type("exterior_facet"):
+        if "on_boundary" in support or support.intersection(np.ravel(integral.subdomain_id()).tolist()):
+            gradients = nodes_of_type([expand_derivatives(integral.integrand())], ufl.classes.Grad)
+            if holds(gradients, u):
+                raise InputError(
+                    "the residual has a term with a derivative of u on the support's facets, which would cancel in "
+                    "reaction(); keep it to the other facets, as in ds(2), since the DirichletBC makes it void here"
+                )
 
 
 def _tensor(entries: Any) -> Expr:

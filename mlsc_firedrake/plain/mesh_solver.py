@@ -23,6 +23,7 @@ from mlsc_firedrake.solvers.diffusivity import DiffusivityCheck, signs_of
 from .assemblers import assembler_for
 from .equations import Equations
 from .meshes import prolongation_to
+from .obstacles import Penetration
 from .stopping import SMALL_RESIDUAL
 
 
@@ -65,6 +66,10 @@ class PlainSolver:
         integrals = expand_derivatives(self.forms.residual).integrals_by_type("cell")
         rules = [users_rule_degree(integral, polynomial_degree(integral.integrand())) for integral in integrals]
         return scan_of(self.forms, int(max(map(np.max, rules), default=0)))
+
+    @cached_property
+    def penetration(self) -> Penetration:
+        return Penetration(self.forms)
 
     def band_error(self) -> float:
         """Return the share that quadrature gets wrong of a narrow band of the present u, in which a term acts."""

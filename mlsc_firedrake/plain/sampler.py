@@ -19,7 +19,7 @@ from mlsc_firedrake.core.machine import memory_of_rank
 from mlsc_firedrake.core.numerics import Array, on_any_rank
 from mlsc_firedrake.core.samples import Accuracy, Checkpoint, Request, Sample
 from mlsc_firedrake.distributions.parameters import Parameters
-from mlsc_firedrake.errors import SampleError
+from mlsc_firedrake.errors import InputError, SampleError
 from mlsc_firedrake.forms.builder import FormBuilder
 from mlsc_firedrake.forms.checked import checked_forms
 from mlsc_firedrake.forms.degrees import users_degree
@@ -36,9 +36,11 @@ from mlsc_firedrake.settings import Spatial
 from . import meshes, peaks
 from .data import LevelData
 from .mesh_solver import PlainSolver
+from .obstacles import Penetration
 from .systems import options_of
 
 ALGORITHM = 2  # raise it when a change makes stored samples wrong
+OBSTACLE_TRIALS = 3
 LEVELS_BELOW = 2  # under the user's own mesh, if a hierarchy has them: as many as an estimate needs
 MAX_FIRST_CELLS = 200_000  # a feature of the data that needs more on level 0 is refused
 BYTES_A_DOF = 4000  # of meshes, matrices and vectors on all levels
@@ -86,9 +88,11 @@ class PlainSampler:
         has_random_field = any(function.depends_on_y for function in self.forms.known_functions())
         self.rebuilds = copies_y or self.moves or has_random_field
         self.goals = Goals(builder, self.forms.layout)
-        while self._is_blind():
+        while self._is_blind() or self._misses_obstacle():
             self.first_refinements += 1
-            self._hierarchies.clear()
+            for by_level in (self._hierarchies, self._solvers, self._last):
+                by_level.clear()
+            vars(self).pop("first", None)
             self.forms = builder.forms(self._mesh(0, y), self.degree, y)
 
     def _is_blind(self) -> bool:
@@ -108,6 +112,21 @@ class PlainSampler:
                 if cells * 2**self.dimension > MAX_FIRST_CELLS:
                     raise data.region().too_narrow(marked, cells)
                 return True
+        return False
+
+    def _misses_obstacle(self) -> bool:
+        """Tell whether a bound reaches far through level 0's solution, between its nodes, at one of a few points."""
+        if not Penetration(self.forms).depths:
+            return False
+        parameters = self.builder.parameters
+        for point in [parameters.centre, *parameters.random(0, 0, 0, OBSTACLE_TRIALS)]:
+            with suppress(SampleError):
+                _, u = self.solve(point.y, 0)
+                self._last.clear()
+                if self._solvers[0].penetration.is_missed():
+                    if u.function_space().dim() * 2**self.dimension > MAX_FIRST_CELLS:
+                        raise InputError("an obstacle in bounds() is too narrow for the mesh; let the mesh follow it")
+                    return True
         return False
 
     def _data_error(self, level: int) -> float:
@@ -189,7 +208,8 @@ class PlainSampler:
         value, u = self.solve(request.point.y, level)
         of_rivals = self._rivals_error(request.point.y, level)
         self.builder.y.set(request.point.y)
-        error = max(self._data_error(level), self._solvers[level].band_error(), of_rivals) * np.abs(value)
+        solver = self._solvers[level]
+        error = max(self._data_error(level), solver.band_error(), solver.penetration.share(), of_rivals) * np.abs(value)
         dofs = u.function_space().dim()
         return Sample(value, 0 * value, error, dofs, dofs, seconds=time.perf_counter() - started)
 

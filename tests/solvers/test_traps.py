@@ -189,3 +189,36 @@ def test_a_band_far_from_what_the_coarsest_level_gives():
             return float(1.0 < area < 1.05)
 
     assert_right(mlsc.solve(Pinned(), tolerance=0.005), 0.05)
+
+
+@pytest.mark.parametrize(("width", "tolerance"), [(1e-3, 1e-2), (2.5e-3, 1e-2), (0.02, 5e-4)])
+def test_an_indenter_between_the_nodes(width, tolerance):
+    """A slack string lies on a parabola of height y, and runs straight from there to its ends."""
+    centre = 0.3137
+
+    class Indented(Loaded):
+        def mesh(self, comm):
+            return fd.UnitIntervalMesh(4, comm=comm)
+
+        def residual(self, u, v, y):
+            return inner(grad(u), grad(v)) * dx
+
+        def bounds(self, V, y):
+            return y[0] * (1 - ((fd.SpatialCoordinate(V.mesh())[0] - centre) / width) ** 2), None
+
+    x = np.linspace(math.sqrt(centre**2 - width**2), 1 - math.sqrt((1 - centre) ** 2 - width**2), 1001)
+    area = np.trapezoid([0, *(1 - ((x - centre) / width) ** 2), 0], [0, *x, 1])
+    assert_right(mlsc.solve(Indented(), tolerance=tolerance), 2 * area)
+
+
+def test_a_reaction_that_a_boundary_term_would_cancel_is_refused():
+    class ByParts(Loaded):
+        def residual(self, u, v, y):
+            flux = inner(grad(u), fd.FacetNormal(u.function_space().mesh()))
+            return super().residual(u, v, y) - flux * v * ds
+
+        def goal(self, u, y):
+            return mlsc.reaction(u, 1, 1)
+
+    with pytest.raises(mlsc.InputError, match="would cancel"):
+        mlsc.solve(ByParts(), tolerance=1e-3)
