@@ -56,6 +56,7 @@ class Scanner:
         self.first_mesh = start.mesh
         y = self.builder.parameters.typical()
         geometry.move(y)
+        self._has_maximum = bool(forms.peak_masses())
         self._snapshots = SNAPSHOTS
         self.data = self._narrow_data(forms)
         self._follow_paths(start.mesh, y)
@@ -146,7 +147,7 @@ class Scanner:
         check_degree = (self.traits.rules.check_degree(self.degree, mesh.dimension) or 0) + 2
         while data:
             region = self._region(mesh, y)
-            marked = region.blind_cells(at_y(data, self.builder.y, y), check_degree)
+            marked = region.blind_cells(at_y(data, self.builder.y, y), check_degree, for_maximum=self._has_maximum)
             if not on_any_rank(mesh.comm, marked.any()):
                 break
             if mesh.cell_count() > max_cells:

@@ -25,7 +25,7 @@ from mlsc_firedrake.multilevel.strategy import (
     Task,
     variance_error,
 )
-from mlsc_firedrake.multilevel.tails import HEAVY_TAIL_MESSAGE, Tails
+from mlsc_firedrake.multilevel.tails import Tails, TailTooHeavy
 from mlsc_firedrake.multilevel.telescope import Telescope
 from mlsc_firedrake.settings import Balanced
 from mlsc_firedrake.sparse_grids.grid import SparseGrid
@@ -93,7 +93,7 @@ class BalancedStrategy(Strategy):
         # The working tolerance has been met, but it may be looser than the user's.
         requested = self._requested(self.size(), budget.error)
         if any(checker.cut_off() / MAX_CUT_OFF_SHARE > requested):
-            raise StopRun(HEAVY_TAIL_MESSAGE)
+            raise TailTooHeavy
         if any(budget.error > requested) or any(requested <= self.pilot.round_off):
             raise StopRun("the tolerance is below round-off (or is relative to a mean of zero); ask for a looser one")
 

@@ -21,6 +21,7 @@ from mlsc_firedrake.forms.validation import INTEGRAL_TYPES
 from mlsc_firedrake.formulas.expressions import (
     holds,
     in_terms_of,
+    integrands,
     is_polynomial,
     is_time_derivative,
     nodes_of_type,
@@ -28,9 +29,11 @@ from mlsc_firedrake.formulas.expressions import (
 )
 from mlsc_firedrake.peaks.peak import Peaks
 from mlsc_firedrake.peaks.polynomials import broken_element
+from mlsc_firedrake.transient.builder import TransientFormBuilder
 
 MAX_DEGREE = 7
 MIN_BASE = 1e-200  # is added under a root, whose derivative is then finite where a gradient vanishes
+NO_WINDOW = "`where` of maximum() may not hold t; for a window in time, take the maximum of conditional(t > 1, e, 0)"
 NO_SCALAR = "maximum() takes one scalar UFL expression; for a vector's length write sqrt(inner(w, w))"
 
 
@@ -134,8 +137,10 @@ def _checked_condition(where: Any, draft: Draft | None) -> Expr | None:
     switch = expand_derivatives(ufl.conditional(where, 1, 0))
     if draft:
         form = in_terms_of(draft.u, switch * fd.dx(domain=draft.u.function_space()[0].mesh()))
-        if holds([integral.integrand() for integral in form.integrals()], draft.u):
-            raise InputError("`where` of maximum() may depend on the position, y and t, but not on the solution")
+        if holds(integrands(form.integrals()), draft.u):
+            raise InputError("`where` of maximum() may depend on the position and y, but not on the solution")
+        if isinstance(draft.builder, TransientFormBuilder) and holds([switch], draft.builder.t):
+            raise InputError(NO_WINDOW)
     return switch.ufl_operands[0]
 
 

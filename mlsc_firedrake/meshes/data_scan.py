@@ -16,6 +16,7 @@ import numpy as np
 import ufl
 from scipy.spatial import Delaunay
 from ufl import classes as c
+from ufl.algorithms import expand_derivatives
 
 from mlsc_firedrake.backend.dirichlet import boundary_value
 from mlsc_firedrake.backend.elements import reference_points
@@ -25,7 +26,7 @@ from mlsc_firedrake.errors import InputError
 from mlsc_firedrake.forms.builder import FormBuilder
 from mlsc_firedrake.forms.forms import Forms
 from mlsc_firedrake.forms.quadrature import check_points, ordinary_rule, users_rule_degree
-from mlsc_firedrake.formulas.expressions import nodes
+from mlsc_firedrake.formulas.expressions import nodes, nodes_of_type
 from mlsc_firedrake.formulas.hidden import Formula, Pieces, foreseen, narrow_formulas, possible_excess, search
 from mlsc_firedrake.formulas.pointwise import Pointwise
 
@@ -36,6 +37,9 @@ MARKED_SHARE = 0.1  # cells that hide so much of what the worst one does are ref
 RANDOM_TRIALS = 3  # points at which a feature that depends on y is looked for, beside the centre and the tails
 SNAPSHOTS = 12  # times at which a transient's data are looked at first
 ALGEBRAIC = (c.Division, c.Power, c.Ln)  # they may have a pole, which shows from afar
+TOP_HALVINGS = 17  # of a cell's width, within which a peak that is no pole has levelled off
+TOP_PIECES = 32
+CORE_POWER = 4  # of a denominator, which puts the weight of its reciprocal where it is least
 SIMPLICES = {1: ufl.interval, 2: ufl.triangle, 3: ufl.tetrahedron}
 
 
@@ -78,7 +82,12 @@ def narrow_data(
 ) -> list[tuple[Use, Expr]]:
     """List the formulas of the position and y that could be narrow, each with its use."""
     data = []
+    has_maximum = bool(forms.peak_masses())
     for use, expressions in uses.items():
+        if has_maximum:  # its dual may not see the flanks of a quotient, which is no scalar if it comes from a gradient
+            quotients = nodes_of_type(list(map(expand_derivatives, expressions)), c.Division)
+            cores = [1 / node.ufl_operands[1] ** CORE_POWER for node in quotients if node.ufl_free_indices]
+            expressions = expressions + cores
         formulas = narrow_formulas(expressions, lambda node: isinstance(node, c.SpatialCoordinate), position_trial())
         data += [(use, formula) for formula in builder.snapshots(formulas, forms, snapshots)]
     return data
@@ -118,15 +127,18 @@ class Region:
     def pieces(self, use: Use) -> Pieces:
         return self.boundary if use.on_boundary else self.inside
 
-    def blind_cells(self, data: list[tuple[Use, Formula]], check_degree: int) -> Array:
-        """Return the mask of the cells that hide too much of a formula, from its own points or from the check rule."""
+    def blind_cells(self, data: list[tuple[Use, Formula]], check_degree: int, *, for_maximum: bool = False) -> Array:
+        """Return the mask of the cells that hide too much of a formula, from its own points or from the check rule.
+
+        An algebraic peak is left to the dual, which sees its flanks. That ``for_maximum`` looks elsewhere.
+        """
         marked = np.zeros(self.cell_count, dtype=bool)
         poles: set[Expr] = set()
         for use, formula in data:
             pieces = self.pieces(use)
             if not pieces.dimension or (poles and not poles.isdisjoint(nodes([formula.expression]))):
                 continue
-            hidden = self._hidden(formula, use, check_degree)
+            hidden = self._hidden(formula, use, check_degree, for_maximum)
             if hidden is None:
                 poles.add(formula.expression)
                 continue
@@ -135,7 +147,7 @@ class Region:
                 marked[pieces.cells[hidden >= MARKED_SHARE * worst]] = True
         return marked
 
-    def _hidden(self, formula: Formula, use: Use, check_degree: int) -> Array | None:
+    def _hidden(self, formula: Formula, use: Use, check_degree: int, for_maximum: bool) -> Array | None:
         """Return what each piece hides, or zeros if all that is little. Return None for a pole."""
         comm = self.comm
         pieces = self.pieces(use)
@@ -158,12 +170,21 @@ class Region:
                 continue
             if not on_any_rank(comm, not hidden.is_complete):
                 result[doubtful] = hidden.shown
-            elif isinstance(formula.expression, ALGEBRAIC):
+            elif isinstance(formula.expression, ALGEBRAIC) and not (for_maximum and self._has_top(formula, pieces)):
                 return None
             else:
                 result[doubtful] = np.nan_to_num(hidden.shown + hidden.possible)
             break
         return result
+
+    def _has_top(self, formula: Formula, pieces: Pieces) -> bool:
+        """Tell whether a formula levels off where it is largest, unlike a pole or a guard against one."""
+        for _ in range(TOP_HALVINGS * pieces.dimension):
+            pieces = pieces.halved()
+            bounds = formula.range(*pieces.boxes())
+            sizes = np.nan_to_num(np.maximum(bounds.high, -bounds.low), nan=np.inf, posinf=np.inf)
+            pieces = pieces[np.argsort(-sizes, kind="stable")[:TOP_PIECES]]
+        return largest(self.comm, np.nan_to_num(bounds.width, nan=np.inf)) < largest(self.comm, sizes) / 2 < np.inf
 
     def is_steep(self, formula: Formula) -> bool:
         """Tell whether a formula may make half of its whole change in a quarter of a cell's width."""

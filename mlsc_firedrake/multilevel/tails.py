@@ -11,7 +11,7 @@ from scipy.special import ndtr, ndtri
 
 from mlsc_firedrake.core.numerics import TINY, Array, ratio
 from mlsc_firedrake.core.samples import Accuracy, Point, Request, Sample, distance
-from mlsc_firedrake.errors import SampleError
+from mlsc_firedrake.errors import SampleError, StopRun
 
 from .shell import MIN_RADIUS, RAREST, Shell
 from .strategy import Stalled, Task
@@ -30,10 +30,14 @@ NEAR_SCORE = 6.0  # a goal's growth in a heavy tail is measured from this normal
 FAR_SCORE = 7.0  # to this one
 INFINITE_MEAN = 1e75  # stands for one, and can still be squared
 SCORE_STEP = 0.25  # of the search along a single coordinate for where the solutions end
-HEAVY_TAIL_MESSAGE = (
-    "a distribution's tail is too heavy for the tolerance, or the answer is infinite; "
-    "truncate the distribution, or loosen the tolerance"
-)
+
+
+class TailTooHeavy(StopRun):
+    def __init__(self) -> None:
+        super().__init__(
+            "a distribution's tail is too heavy for the tolerance, or the answer is infinite; "
+            "truncate the distribution, or loosen the tolerance"
+        )
 
 
 def unseen_share(count: int, risk: float) -> float:

@@ -53,7 +53,8 @@ class LevelData:
     def blind_cells(self, y: Array) -> Array:
         """Return the mask of the cells that miss a feature at y."""
         check_degree = JUMP_CHECK_DEGREES[self.mesh.topological_dimension]
-        return self.region().blind_cells(at_y(self.data, self.builder.y, y), check_degree)
+        data = at_y(self.data, self.builder.y, y)
+        return self.region().blind_cells(data, check_degree, for_maximum=bool(self.forms.peak_masses()))
 
     def varies(self) -> bool:
         return holds((formula for _, formula in self.jumps + self.coefficients), self.builder.y)

@@ -19,7 +19,7 @@ from mlsc_firedrake.core.samples import Point, Sample, goal_values
 from mlsc_firedrake.errors import StopRun
 from mlsc_firedrake.multilevel.shell import RAREST
 from mlsc_firedrake.multilevel.strategy import Outcome, Stalled, Strategy, Task
-from mlsc_firedrake.multilevel.tails import RISK
+from mlsc_firedrake.multilevel.tails import RISK, TailTooHeavy
 from mlsc_firedrake.settings import Balanced
 from mlsc_firedrake.sparse_grids.draws import Drawer, Weighted
 
@@ -39,6 +39,10 @@ NEIGHBOURHOOD = 0.2  # of a tail's probability, on either side of the quantile, 
 OVERLOOKED_SHARE = 0.1  # of a tail's probability: a region of that size is searched for
 GRID_POINTS = 200  # that a grid may take for each quantile, which is about what a model of one tail takes
 EASY_SPREAD = 25.0  # in tolerances; beyond that, such a model's points grow with the square
+UNSURE = (
+    "the quantile is too unsure for this tolerance; loosen it, or give an absolute one if the quantile is zero, "
+    "or move the probability a little if the distribution has a gap there"
+)
 
 
 class Integrated(NamedTuple):
@@ -79,7 +83,7 @@ class SurrogateQuantiles(Strategy):
                 return
             tolerance = self._tolerance(integrated, np.minimum(error, abs(integrated.values).max(axis=1) / 2))
             if np.any(integrated.noise.max(axis=1) > (1 - AIM) * tolerance):
-                raise StopRun("the surrogate's own quantile is too unsure for this tolerance; loosen it")
+                raise StopRun(UNSURE)
             achieved = np.clip(grids.surrogate_error, grids.tolerance / MAX_TIGHTENING, grids.tolerance)
             excess = ratio(error, AIM * tolerance)
             absolute = np.where(excess > 1, achieved / excess.clip(1, MAX_TIGHTENING), grids.tolerance)
@@ -102,6 +106,8 @@ class SurrogateQuantiles(Strategy):
         self.grids = BalancedStrategy(replace(self.task, target=target), self.settings, self._refuse_growth)
         try:
             self.grids.run()
+        except TailTooHeavy:
+            raise Stalled("the goal's tail is too heavy for a surrogate in L2") from None
         except StopRun:
             grids = self.grids.outcome()
             if self._answer is None and grids and grids.surrogate_error is not None:

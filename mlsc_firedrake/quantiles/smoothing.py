@@ -2,7 +2,7 @@
 
 Counting the draws beyond a threshold is a discontinuous integral, for which Sobol's points gain little. A polynomial
 that is fitted to the quantiles nearby, as a function of the normal score, averages that noise away. It is taken only
-where it agrees with the count and with a polynomial of lower degree, which it does not beside a gap or an atom.
+where it fits them to within their noise, which it does not beside a gap or an atom.
 """
 
 from __future__ import annotations
@@ -21,27 +21,35 @@ DEGREES = (4, 2)
 
 
 def estimates(draws: Weighted, probabilities: Array, statistic: str) -> Array:
-    """Return the counted value and a fitted one of each degree, each by goal and by probability."""
+    """Return the statistic by goal and by probability, and along a last axis at the ``OFFSETS`` from that."""
     if statistic == "superquantile":  # its integrand is continuous as it is
-        return np.array([draws.superquantiles(probabilities)] * (1 + len(DEGREES)))
+        return draws.superquantiles(probabilities)[..., None]
     scores = ndtri(probabilities)[:, None] + WINDOW * OFFSETS
-    nearby = draws.quantiles(ndtr(scores).ravel()).reshape(-1, *scores.shape)
-    counted = nearby[..., len(OFFSETS) // 2]
-    return np.array([counted, *(nearby @ _value_at_centre(degree) for degree in DEGREES)])
-
-
-def _value_at_centre(degree: int) -> Array:
-    """Return the weights that give a least-squares polynomial's value in the middle of the window."""
-    taper = 1 - OFFSETS**2
-    fit = np.linalg.pinv(taper[:, None] * legendre.legvander(OFFSETS, degree)) * taper
-    return legendre.legvander(0.0, degree)[0] @ fit
+    return draws.quantiles(ndtr(scores).ravel()).reshape(-1, *scores.shape)
 
 
 def best_estimate(by_scrambling: Array, risk: float) -> tuple[Array, Array]:
     """Return the values and their errors, from the ``estimates`` of independent scramblings."""
-    counted, fitted, lower = by_scrambling.mean(axis=0)
-    deviations = stats.t.isf(risk / 2, len(by_scrambling) - 1)
-    counted_error, fitted_noise, _ = deviations * by_scrambling.std(axis=0, ddof=1) / len(by_scrambling) ** 0.5
-    fitted_error = fitted_noise + abs(fitted - lower)
-    is_better = (fitted_error < counted_error) & (abs(fitted - counted) < counted_error)
-    return np.where(is_better, fitted, counted), np.where(is_better, fitted_error, counted_error)
+    count = len(by_scrambling)
+    factor = stats.t.isf(risk / 2, count - 1) / count**0.5
+    centre = by_scrambling.shape[-1] // 2
+    counted = by_scrambling.mean(axis=0)
+    scatter = by_scrambling.std(axis=0, ddof=1)
+    counted_error = factor * scatter[..., centre]
+    if not centre:
+        return counted[..., 0], counted_error
+    higher, lower = map(_least_squares, DEGREES)
+    fitted = counted @ higher.T
+    noise = factor * np.std(by_scrambling @ higher[centre], axis=0, ddof=1)
+    fitted_error = noise + abs(fitted[..., centre] - counted @ lower[centre])
+    misfit = np.median(abs(fitted - counted), axis=-1)
+    is_better = (fitted_error < counted_error) & (misfit <= np.median(scatter, axis=-1))
+    values = np.where(is_better, fitted[..., centre], counted[..., centre])
+    return values, np.where(is_better, fitted_error, counted_error)
+
+
+def _least_squares(degree: int) -> Array:
+    """Return the matrix from values at the offsets to those of a polynomial that fits them, best in the middle."""
+    taper = 1 - OFFSETS**2
+    basis = legendre.legvander(OFFSETS, degree)
+    return basis @ (np.linalg.pinv(taper[:, None] * basis) * taper)

@@ -21,7 +21,7 @@ from mlsc_firedrake.errors import InputError, StopRun
 from mlsc_firedrake.multilevel import search
 from mlsc_firedrake.multilevel.pilot import SAMPLING, Pilot, choose_levels, pilot_points, run_pilot
 from mlsc_firedrake.multilevel.strategy import MAX_BIAS_SHARE, LevelOutcome, Outcome, Strategy, Task, variance_error
-from mlsc_firedrake.multilevel.tails import COVERING_POINTS, HEAVY_TAIL_MESSAGE, RISK, Tails, unseen_share
+from mlsc_firedrake.multilevel.tails import COVERING_POINTS, RISK, Tails, TailTooHeavy, unseen_share
 from mlsc_firedrake.settings import MonteCarlo, QuasiMonteCarlo
 from mlsc_firedrake.sparse_grids.expansion import Expansion
 
@@ -124,7 +124,7 @@ class SamplingStrategy(Strategy):
                 raise StopRun("the tolerance is relative to a mean of zero; give an absolute one")
             moment = 2 if self.controls_variance else 1
             if np.any(self.tails.cut_off(0, moment) > tolerance):
-                raise StopRun(HEAVY_TAIL_MESSAGE)
+                raise TailTooHeavy
             round_off = 0 if self.controls_variance else pilot.round_off
             if np.any((error > tolerance) & (tolerance <= round_off)):
                 raise StopRun("the tolerance is below round-off; ask for a looser one")

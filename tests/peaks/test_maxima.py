@@ -107,6 +107,41 @@ def test_a_thin_layer_overtakes_what_the_first_mesh_shows():
     assert_right(mlsc.solve(Skin(), relative_tolerance=2e-3), 3)
 
 
+@pytest.mark.parametrize("is_derived", [True, False])
+def test_a_narrow_source_far_from_the_first_peak(is_derived):
+    """u = -y ln(r² + ε²) / 2. Without its source, the solution peaks on the boundary, where the dual is zero."""
+
+    def exact(mesh, y):
+        x = fd.SpatialCoordinate(mesh)
+        return -y[0] * fd.ln((x[0] - 0.4) ** 2 + (x[1] - 0.45) ** 2 + 1e-8) / 2
+
+    class Spot(Loaded):
+        mesh = Harmonic.mesh
+
+        def load(self, u, y):
+            solution = exact(u.function_space().mesh(), y)
+            square = (position(u)[0] - 0.4) ** 2 + (position(u)[1] - 0.45) ** 2 + 1e-8
+            return -fd.div(grad(solution)) if is_derived else 2e-8 * y[0] / square**2
+
+        def boundary_conditions(self, V, y):
+            return [DirichletBC(V, exact(V.mesh(), y), "on_boundary")]
+
+        def goal(self, u, y):
+            return mlsc.maximum(u)
+
+    assert_right(mlsc.solve(Spot(), relative_tolerance=0.02), math.log(1e8))
+
+
+def test_a_window_in_time():
+    def windowed(goal):
+        return variant(Flash, goal=lambda self, u, y, t: mlsc.maximum_over_time(goal(u, t)))
+
+    with pytest.raises(mlsc.InputError, match="conditional"):
+        mlsc.solve(windowed(lambda u, t: mlsc.maximum(u, where=t > 0.6)), tolerance=1e-3)
+    late = mlsc.solve(windowed(lambda u, t: mlsc.maximum(fd.conditional(t > 0.6, u, 0))), tolerance=1e-3)
+    assert_right(late, (math.exp(-1.2) - math.exp(-2.4)) / 2)
+
+
 def test_the_stress_around_a_hole():
     assert_right(mlsc.solve(Kirsch(), relative_tolerance=5e-3), Kirsch.MEAN)
 

@@ -109,6 +109,17 @@ def test_a_hundredth_of_a_percent_in_three_parameters():
     assert_value(result, stats.chi2(3).ppf(0.99))
 
 
+@pytest.mark.parametrize("distribution", [stats.t(3), stats.pareto(1.5), stats.cauchy()], ids=["t", "Pareto", "Cauchy"])
+def test_a_quantile_needs_no_moment(distribution):
+    assert_value(mlsc.collocate(sum, distribution, quantile=0.9, relative_tolerance=0.01), distribution.ppf(0.9))
+
+
+def test_a_probability_on_a_step_is_not_answered_from_the_gap():
+    result = mlsc.collocate(sum, stats.randint(1, 11), quantile=0.9, relative_tolerance=0.01)
+    assert abs(result.value - 9) <= (result.tolerance if result.converged else result.error_estimate)
+    assert_value(mlsc.collocate(sum, stats.randint(1, 11), quantile=0.89, relative_tolerance=0.01), 9.0)
+
+
 def test_a_tail_without_a_mean_does_not_converge():
     options = {"superquantile": 0.8, "relative_tolerance": 0.1, "max_points": 5000}
     result = mlsc.collocate(lambda y: math.exp(y[0] ** 2 / 2), NORMAL, **options)
