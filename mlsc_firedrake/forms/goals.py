@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from mlsc_firedrake.core.layout import Layout
-from mlsc_firedrake.core.numerics import Array
+from mlsc_firedrake.core.numerics import Array, ratio
 from mlsc_firedrake.core.opened_files import user_code
 from mlsc_firedrake.errors import InputError, SampleError
 
@@ -24,6 +24,7 @@ MAX_SEPARATE = 4  # up to so many entries of a list have a dual each
 RANDOM_SUMS = 2  # longer lists share this many; two random sums are unlikely both to cancel an entry's error
 SECANT_LENGTHS = (1.0, 3.0)  # a derived goal is tried so many error estimates away, to see past a step or a kink
 LONG_SECANTS = 4.0 ** np.arange(-2, 5)  # and for a shared mesh so many times an integral's size, until it matters
+INNER_SHARES = np.append(0.8 ** np.arange(6, 30), np.linspace(0.3, 0.95, 12))  # of an error, tried where all is flat
 MIN_SECANT = 1e-9  # relative to the integral
 
 
@@ -153,4 +154,20 @@ class Goals:
                 # The nearer secant may only just pass the kink.
                 column = np.where(begins_to_matter, steepest(entry, [near, far]), column)
             columns.append(column)
+        is_flat = ~np.any(columns, axis=0)
+        if is_flat.any():
+            own_errors = errors[: self._asked.size]
+            change = is_flat * self._change_within(integrals, own_errors, y, centre)
+            shares = ratio(1, own_errors * np.count_nonzero(own_errors))
+            columns = [column + share * change for column, share in zip(columns, shares, strict=True)]
         return np.array(columns + [columns[entry] for entry in accompanied]).T
+
+    def _change_within(self, integrals: Array, errors: Array, y: Array, centre: Array) -> Array:
+        """Return the most that the figures change on the way across the errors, as in a band that a secant jumps."""
+        change = 0 * centre
+        for share in (*INNER_SHARES, *-INNER_SHARES) if errors.any() else ():
+            moved = integrals.copy()
+            moved[: len(errors)] += share * errors
+            with np.errstate(all="ignore"), suppress(SampleError, InputError):
+                change = np.maximum(change, abs(self.derived(moved, y) - centre))
+        return change

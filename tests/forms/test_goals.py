@@ -9,6 +9,9 @@ from firedrake import dx, grad, inner
 from helpers import Loaded, assert_right, variant
 
 import mlsc_firedrake as mlsc
+from mlsc_firedrake.api.kinds import plain_sampler
+from mlsc_firedrake.forms.user_methods import checked_parameters
+from mlsc_firedrake.settings import preset
 from mlsc_firedrake.solvers.discretisation import Discretisation
 
 
@@ -71,3 +74,21 @@ def test_derived_goals_carry_the_error_through():
     assert result.converged
     assert result.mean["stiffness"] == pytest.approx(8 / math.pi, abs=1e-5)
     assert result.mean["both"] == pytest.approx([math.pi / 4, math.log(math.pi / 8) + 1.5 * math.log(3) - 1], abs=1e-5)
+
+
+def test_a_band_that_is_narrower_than_the_error_counts():
+    """The integral is y / 12, and its estimate on linear elements reaches well across the band beside it."""
+
+    class Banded(Loaded):
+        def function_space(self, mesh, degree):
+            return fd.FunctionSpace(mesh, "CG", 1)
+
+        def derived_goals(self, area, y):
+            return float(0.160 < area < 0.162)
+
+    problem = Banded()
+    goals = plain_sampler(problem, checked_parameters(problem), preset("auto"), fd.COMM_SELF).goals
+    y = np.array([2.0])
+    goals.derived(np.array([0.157]), y)
+    assert goals.slopes(np.array([0.157]), np.array([0.05]), y) * 0.05 == pytest.approx(1)
+    assert not goals.slopes(np.array([0.157]), np.array([0.0005]), y).any()
