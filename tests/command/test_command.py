@@ -46,7 +46,7 @@ def test_a_file_from_windows_under_an_awkward_path(tmp_path):
     assert result["mean"] == pytest.approx(6 * STRING, abs=1e-7)
     assert {"error_estimate", "tolerance", "converged", "solves", "seconds"} <= set(result)
     assert {"spatial_tolerance", "stochastic_tolerance", "points", "contribution"} <= set(result["levels"][0])
-    assert (folder / "résultat" / "report.html").read_text().count("<img") == 7
+    assert (folder / "résultat" / "report.html").read_text().count("<img") == 8
 
 
 def test_one_sample():

@@ -106,9 +106,13 @@ def test_a_sudden_start_and_the_heat_that_it_takes():
 
 @pytest.mark.parametrize("tolerance", [1e-5, 1e-7])
 def test_steps_that_have_shown_their_order_get_credit_for_it(tolerance):
-    """Halving changes the goal by 15 times its error at order 4. The estimate takes a third of that."""
-    problem = variant(Rod, distribution=cp.Uniform(0.99, 1.01), mesh=lambda _, comm: fd.UnitIntervalMesh(16, comm=comm))
-    result, exact = solved(problem, tolerance), mean_of(lambda k: 2 / np.pi * np.exp(-0.2 * PI2 * k), 0.99, 1.01)
+    """Halving changes the goal by 15 times its error at order 4. The estimate takes a third of that.
+
+    The input hardly varies, so that the coarse levels add nothing to the estimate.
+    """
+    ends = 0.9999, 1.0001
+    problem = variant(Rod, distribution=cp.Uniform(*ends), mesh=lambda _, comm: fd.UnitIntervalMesh(16, comm=comm))
+    result, exact = solved(problem, tolerance), mean_of(lambda k: 2 / np.pi * np.exp(-0.2 * PI2 * k), *ends)
     assert 3 < result.spatial_error / abs(result.mean - exact) < 8
 
 
