@@ -8,7 +8,7 @@ import time
 import numpy as np
 from p1afempy import indicators, refinement, solvers
 
-from mlsc_firedrake.spatial.marking import dorfler
+from mlsc_firedrake.estimators.marking import dorfler
 
 
 def first_mesh() -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -10,7 +10,7 @@ import ufl
 from mlsc_firedrake.errors import InputError
 from mlsc_firedrake.forms.builder import current_draft
 from mlsc_firedrake.transient.builder import TransientFormBuilder
-from mlsc_firedrake.transient.marks import as_peak, as_running
+from mlsc_firedrake.transient.goals.marks import as_peak, as_running
 
 
 def over_time(form: Any) -> Any:

@@ -16,6 +16,7 @@ from mlsc_firedrake.backend.types import Mesh
 from mlsc_firedrake.core.layout import Figure
 from mlsc_firedrake.errors import InputError
 from mlsc_firedrake.estimators.figures import of_figures
+from mlsc_firedrake.estimators.marking import dorfler, on_all_cells
 from mlsc_firedrake.forms.user_methods import checked_parameters
 from mlsc_firedrake.meshes.first import refinable
 from mlsc_firedrake.meshes.nested import NestedMesh
@@ -25,7 +26,6 @@ from mlsc_firedrake.solvers.discretisation import Discretisation
 from mlsc_firedrake.solvers.structure import first_discretisation
 
 from .analysing import analyse_problem
-from .marking import dorfler, on_all_cells
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ import numpy as np
 
 from mlsc_firedrake.core.numerics import TINY, Array, ratio
 from mlsc_firedrake.estimators.estimate import Estimate
+from mlsc_firedrake.estimators.marking import dorfler, on_all_cells, predictive
 from mlsc_firedrake.meshes.nested import BisectedMesh, NestedMesh
 from mlsc_firedrake.settings import Spatial
 
-from .marking import dorfler, on_all_cells, predictive
 from .mesh_solver import AdaptiveStep
 
 ROUGH = 0.3  # cells at a re-entrant corner show about 0.7, and resolved smooth ones below 0.1

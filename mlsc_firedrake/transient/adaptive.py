@@ -16,6 +16,7 @@ from mlsc_firedrake.core.numerics import Array, ratio
 from mlsc_firedrake.errors import NotAdaptable, SampleError
 from mlsc_firedrake.estimators.decay import DecayEstimator
 from mlsc_firedrake.estimators.estimate import Estimate, Part
+from mlsc_firedrake.estimators.marking import predictive
 from mlsc_firedrake.forms.goals import Goals
 from mlsc_firedrake.forms.user_methods import ask_space
 from mlsc_firedrake.solvers.discretisation import Discretisation
@@ -24,7 +25,6 @@ from mlsc_firedrake.solvers.newton import NotConverged
 from mlsc_firedrake.solvers.structure import first_discretisation, refuse_free_goals
 from mlsc_firedrake.spatial.limits import CannotRefine
 from mlsc_firedrake.spatial.loop import AIM
-from mlsc_firedrake.spatial.marking import predictive
 from mlsc_firedrake.spatial.mesh_solver import AdaptiveSolver, AdaptiveStep
 from mlsc_firedrake.spatial.refinement import combined_indicators
 

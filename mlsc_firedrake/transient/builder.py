@@ -35,10 +35,10 @@ from mlsc_firedrake.formulas.expressions import (
 )
 from mlsc_firedrake.problem import Transient
 
-from .marks import split_by_marks
+from .goals.marks import split_by_marks
+from .goals.readings import PeakTerm, Readings, When
 from .nonlinear.storage import SECOND_DERIVATIVE, Dials, Rates
 from .nonlinear.sweeps import Sweeps, features_of
-from .readings import PeakTerm, Readings, When
 from .timeline import Timeline
 
 

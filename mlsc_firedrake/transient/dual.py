@@ -9,8 +9,8 @@ import numpy as np
 from mlsc_firedrake.backend.vectors import assign, flat
 from mlsc_firedrake.core.numerics import Array, over_ranks
 
-from .peaks_in_time import History
-from .readings import When
+from .goals.peaks_in_time import History
+from .goals.readings import When
 from .scheme import GAMMA, JUST_BEFORE, STARTING, Instant, Past
 from .stages import StageSolver
 

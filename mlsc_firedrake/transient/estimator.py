@@ -15,9 +15,9 @@ from mlsc_firedrake.estimators.estimate import Estimate, Part
 from mlsc_firedrake.forms.validation import finite
 
 from .dual import Dual, Interval
+from .goals.readings import When
 from .jumps import MAX_RESOLVED, Jumps
 from .march import March, Stuck
-from .readings import When
 from .scheme import GAMMA
 from .stages import StageSolver
 from .timeline import Steps

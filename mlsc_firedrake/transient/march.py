@@ -12,8 +12,8 @@ from mlsc_firedrake.core.numerics import Array
 from mlsc_firedrake.core.samples import between_iterations
 from mlsc_firedrake.errors import SampleError
 
-from .peaks_in_time import History
-from .readings import When
+from .goals.peaks_in_time import History
+from .goals.readings import When
 from .scheme import Instant, State, Stepper, StepTooLong, step
 from .timeline import Steps
 

@@ -16,10 +16,10 @@ from mlsc_firedrake.plain.systems import options_of
 from mlsc_firedrake.solvers.diffusivity import DiffusivityCheck
 
 from .builder import StageForms, TransientFormBuilder
+from .goals.readings import When
 from .jumps import MAX_RESOLVED, Jumps
 from .march import March, persistently
 from .nonlinear.damping import FLAT_SLOPE, MAX_BISECTIONS
-from .readings import When
 from .scheme import Instant, StepTooLong
 from .timeline import Steps
 

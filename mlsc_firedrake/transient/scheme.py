@@ -14,7 +14,7 @@ import numpy as np
 
 from mlsc_firedrake.core.numerics import Array
 
-from .readings import Readings, When
+from .goals.readings import Readings, When
 
 GAMMA = 1 / 4  # the diagonal of both schemes
 JUST_BEFORE = 1 - 1e-12  # the last stage is taken just before its step's end, where data may switch

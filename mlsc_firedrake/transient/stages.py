@@ -17,8 +17,8 @@ from mlsc_firedrake.solvers.discretisation import Discretisation
 from mlsc_firedrake.solvers.newton import newton_iterates
 
 from .builder import StageForms, TransientFormBuilder
+from .goals.readings import When
 from .nonlinear.damping import damped_newton
-from .readings import When
 from .scheme import Instant, StepTooLong
 
 SLOTS = {0, 1, 2}  # of the factors that are kept: for whole steps, for halves, and for the size before

@@ -25,10 +25,10 @@ from hypothesis import strategies as st
 from scipy.spatial import Delaunay
 
 from mlsc_firedrake import spatial
+from mlsc_firedrake.estimators.marking import dorfler, predictive
 from mlsc_firedrake.forest.simplices import Simplices
 from mlsc_firedrake.forms.quadrature import check_points
 from mlsc_firedrake.meshes.first import nest, refinable
-from mlsc_firedrake.spatial.marking import dorfler, predictive
 
 pytestmark = pytest.mark.fast
 
