@@ -44,7 +44,7 @@ class Exhibit(NamedTuple):
 
     @classmethod
     def of(cls, functions: list[fd.Function], sensors: list[KnownFunction], peaks: Peaks) -> Exhibit:
-        places = [Place(np.asarray(mass.support), mass.xi) for mass in sensors]
+        places = list(map(Place.of, sensors))
         return cls(functions, [(peak.function(), peak.place, peak.height) for peak in peaks.found()], places)
 
 

@@ -19,7 +19,7 @@ from mlsc_firedrake.backend.elements import cell_values, function_cell_nodes, se
 from mlsc_firedrake.backend.types import Space
 from mlsc_firedrake.core.numerics import Array, largest
 from mlsc_firedrake.errors import InputError
-from mlsc_firedrake.forms.known import PeakMass
+from mlsc_firedrake.forms.known import KnownFunction, PeakMass
 from mlsc_firedrake.forms.validation import finite
 
 from .polynomials import broken_element, monomials
@@ -38,6 +38,10 @@ class Place(NamedTuple):
 
     cells: Array
     xi: Array
+
+    @classmethod
+    def of(cls, sensor: KnownFunction) -> Place:
+        return cls(np.asarray(sensor.support), sensor.xi)
 
 
 class Peak:

@@ -66,14 +66,18 @@ class Monomials:
         self.of_nodal = np.linalg.lstsq(table, roots * tabulated(element, points))[0]
         self.of_moments = self.of_nodal @ inverse_mass(element)
         self._table = table
+        self._projection = cache(self._projection_below)
         self._degrees = np.maximum(self.exponents[:, : simplex_dimension(cell)].sum(axis=1), self.exponents.max(axis=1))
 
     def tail(self, polynomials: Array, degree: int) -> Array:
         """Return what is left of rows of coefficients without their projection on the degrees below this one."""
+        return polynomials - polynomials @ self._projection(degree).T
+
+    def _projection_below(self, degree: int) -> Array:
         is_lower = self._degrees < degree
         projection = np.zeros((len(is_lower), len(is_lower)))
         projection[is_lower] = np.linalg.lstsq(self._table[:, is_lower], self._table)[0]
-        return polynomials - polynomials @ projection.T
+        return projection
 
     def at(self, xi: Array) -> Array:
         """Return the basis at reference points, along a last axis in place of their coordinates."""

@@ -15,7 +15,7 @@ from mlsc_firedrake.core.numerics import Array, largest, ratio
 from mlsc_firedrake.forms.forms import Forms
 from mlsc_firedrake.formulas.expressions import depends_on_position, nodes_of_type
 from mlsc_firedrake.formulas.hidden import is_formula
-from mlsc_firedrake.formulas.pointwise import Pointwise
+from mlsc_firedrake.meshes.data_scan import position_trial
 from mlsc_firedrake.peaks.polynomials import lattice, simplex_dimension
 from mlsc_firedrake.solvers.bands import Band, States, has_states
 
@@ -42,7 +42,7 @@ class Penetration:
             for index in np.ndindex(u.ufl_shape):
                 entry = bound[index] if bound.ufl_shape else bound
                 is_continuous = depends_on_position([entry]) and not nodes_of_type([entry], c.Condition)
-                if is_continuous and is_formula(entry, Pointwise(np.ones((3, 1)))):
+                if is_continuous and is_formula(entry, position_trial()):
                     self.depths.append(Band(side * (entry - (u[index] if index else u)), u=u))
 
     def share(self) -> float:

@@ -7,6 +7,8 @@ where it fits them to within their noise, which it does not beside a gap or an a
 
 from __future__ import annotations
 
+from functools import cache
+
 import numpy as np
 from numpy.polynomial import legendre
 from scipy import stats
@@ -48,6 +50,7 @@ def best_estimate(by_scrambling: Array, risk: float) -> tuple[Array, Array]:
     return values, np.where(is_better, fitted_error, counted_error)
 
 
+@cache
 def _least_squares(degree: int) -> Array:
     """Return the matrix from values at the offsets to those of a polynomial that fits them, best in the middle."""
     taper = 1 - OFFSETS**2

@@ -279,7 +279,7 @@ class AdaptiveSolver:
 
     @cached_property
     def _sensors(self) -> Array:
-        return self.positions([Place(np.asarray(mass.support), mass.xi) for mass in self.operators.sensors])
+        return self.positions(list(map(Place.of, self.operators.sensors)))
 
     def positions(self, places: list[Place]) -> Array:
         """Return where these lie in the straight mesh, with a row for each. Only simplices tell."""
