@@ -102,7 +102,7 @@ def in_time(modes: Modes, box: Array, x: Sequence[Expr], y: Any) -> Expr | None:
         reached = Pointwise(None, {builder.t: np.linspace(0, builder.times.max(), 1001)})(clock)
     except NotAFormula:
         return None
-    if _leaves(box, reached):
+    if _leaves(box, np.reshape(reached, (-1, 1))):
         raise InputError(f"the times reach beyond the random process's box {box.tolist()}; enlarge the box")
     count = len(modes.eigenvalues)
     angles = np.linspace(np.pi, 0, PIECES_A_MODE * max(count, MIN_MODES) + 1)
@@ -159,7 +159,7 @@ def _entries_of(symbol: ParameterVector, weights: Any, count: int) -> Array | No
 
 def _leaves(box: Array, points: Array) -> bool:
     low, high = box.T
-    overhang = np.maximum(low - points, points - high)
+    overhang = np.maximum(low - points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf) - high)
     return bool(np.any(overhang > MAX_OVERHANG * (high - low)))
 
 
@@ -170,7 +170,7 @@ def _map_to_box(modes: Modes, box: Array, x: Sequence[Expr]) -> Callable[..., Ar
 
     def to_box(points: Array, checked: bool = True) -> Array:
         evaluate = Pointwise(points.T)
-        inside = np.column_stack([evaluate(coordinate) + 0 * points[:, 0] for coordinate in x])
+        inside = np.array([np.broadcast_to(evaluate(coordinate), len(points)) for coordinate in x], dtype=float).T
         if checked and modes.ends_with_box and _leaves(box, inside):
             raise InputError(f"the domain reaches beyond the random field's box {box.tolist()}; enlarge the box")
         return inside

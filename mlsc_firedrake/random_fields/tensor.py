@@ -11,7 +11,7 @@ from mlsc_firedrake.core.numerics import Array
 
 from .modes import Modes, Summer
 
-BLOCK_ENTRIES = 2_000_000  # that are in memory at a time
+BLOCK_ENTRIES = 1_000_000  # that are in memory at a time
 STEPS_PER_ENTRY = 8  # a product of matrices does so many steps while one entry of a table is read
 
 
@@ -30,15 +30,15 @@ class TensorModes(Modes):
         table = np.empty((len(points), len(coefficients)))
         for block in _blocks(len(points), coefficients.shape[1]):
             *others, last = self._factors(points[block])
-            products = np.ones((len(last), 1))
+            products = np.ones((1, last.shape[1]))
             for factor in others:
-                products = (products[:, :, None] * factor[:, None]).reshape(len(last), -1)
-            if len(coefficients) < products.shape[1]:  # then the products of all axes would be the largest array
-                by_product = coefficients.reshape(len(coefficients), products.shape[1], -1).swapaxes(0, 1)
-                sums = (products @ by_product.reshape(len(by_product), -1)).reshape(len(last), len(coefficients), -1)
-                table[block] = np.einsum("pma,pa->pm", sums, last)
+                products = _outer(products, factor)
+            if len(coefficients) < len(products):  # then the products of all axes would be the largest array
+                by_last = coefficients.reshape(len(coefficients), len(products), -1).mT.reshape(-1, len(products))
+                sums = (by_last @ products).reshape(len(coefficients), *last.shape)
+                table[block] = np.einsum("map,ap->mp", sums, last).T
             else:
-                table[block] = (products[:, :, None] * last[:, None]).reshape(len(last), -1) @ coefficients.T
+                table[block] = _outer(products, last).T @ coefficients.T
         return table
 
     @property
@@ -46,25 +46,30 @@ class TensorModes(Modes):
         return self.coefficients.shape[1] / STEPS_PER_ENTRY
 
     def _without_table(self, points: Array) -> Summer:
-        first, *others = self._factors(points)
+        blocks = _blocks(len(points), self.coefficients.shape[1])
+        by_block = [self._factors(points[block]) for block in blocks]
 
         def field(weights: Array) -> Array:
             """Sum the coefficients over the modes, and then contract them with one axis after another."""
-            tensor = np.reshape(weights @ self.coefficients, (first.shape[1], -1))
+            tensor = weights @ self.coefficients
             values = np.empty(len(points))
-            for block in _blocks(len(points), tensor.shape[1]):
-                sums = first[block] @ tensor
+            for block, (first, *others) in zip(blocks, by_block, strict=True):
+                sums = tensor.reshape(len(first), -1).T @ first
                 for factor in others:
-                    sums = sums.reshape(len(sums), factor.shape[1], -1)
-                    sums = np.einsum("pa,pab->pb", factor[block], sums)
-                values[block] = sums[:, 0]
+                    sums = np.einsum("ap,abp->bp", factor, sums.reshape(len(factor), -1, factor.shape[1]))
+                values[block] = sums[0]
             return values
 
         return field
 
     def _factors(self, points: Array) -> list[Array]:
-        """Tabulate the basis of each axis."""
-        return [basis(x) for basis, x in zip(self.bases, points.T, strict=False)]
+        """Tabulate the basis of each axis, with a column for each point."""
+        return [basis(x).T for basis, x in zip(self.bases, points.T, strict=False)]
+
+
+def _outer(first: Array, second: Array) -> Array:
+    """Return the product of each row of the first with each of the second, in C order."""
+    return (first[:, None] * second).reshape(-1, second.shape[1])
 
 
 def _blocks(count: int, width: int) -> list[slice]:
