@@ -47,6 +47,7 @@ class ProblemAnalysis:
     quantity: Quantity
     resolver: Resolver | None  # for narrow features that move with y
     is_wary: bool  # it takes no short cut that rests on what it has seen of the user's methods
+    has_maxima: bool
     notes: list[str]
     facts: dict[str, Any]  # for the result's provenance
 
@@ -114,4 +115,4 @@ def analyse(
     has_smooth_data = stays and not (rules.has_jumps or resolver or any(data.probed) or has_random_field)
     if has_smooth_data and estimator.uses_decay and settings.keep_meshes and mesh.dimension == 3 and equation.is_linear:
         traits = traits.with_rules(reduced=True)
-    return ProblemAnalysis(settings, start, traits, quantity, resolver, wary, notes, facts)
+    return ProblemAnalysis(settings, start, traits, quantity, resolver, wary, bool(forms.peak_masses()), notes, facts)

@@ -15,6 +15,7 @@ from mlsc_firedrake.errors import NotAdaptable
 from mlsc_firedrake.estimators.decay import DecayEstimator
 from mlsc_firedrake.estimators.estimate import Estimate, Part
 from mlsc_firedrake.estimators.estimator import FunctionalError
+from mlsc_firedrake.estimators.rivals import Rivalry
 from mlsc_firedrake.forms.forms import Forms
 from mlsc_firedrake.forms.validation import finite
 from mlsc_firedrake.solvers.discretisation import Discretisation
@@ -137,7 +138,7 @@ class AdaptiveEigenSolver(AdaptiveSolver):
             self._hold(n)
             estimator.prepare()
             terms = estimator.terms(NO_GOAL)
-            errors.insert(0, estimator.summed(terms, estimator.changes(NO_GOAL), partial(abs, values[n])))
+            errors.insert(0, estimator.summed(terms, estimator.changes(NO_GOAL), partial(abs, values[n]), Rivalry()))
         modes = self.modes._replace(noise=self.modes.noise + estimator.shape_uncertainty * np.abs(values))
         return _in_order(modes, errors, self.builder.count, self.builder.above)
 

@@ -21,7 +21,7 @@ from .consistency import Consistency
 from .cut_cells import CutCells
 from .estimate import Part
 from .estimator import ErrorFunction, Estimator, FunctionalError
-from .rivals import Rivals
+from .rivals import Rivalry, Rivals
 
 DECAY_MARGIN = 3.0
 CORNER_DECAY = 0.11  # at a re-entrant corner of 270 degrees
@@ -103,10 +103,14 @@ class DecayEstimator(Estimator):
             self.cut_cells.prepare()
 
     def functional_error(self, weights: Array) -> FunctionalError:
-        source = self.discretisation.solve_dual(weights)
-        terms = self.terms(weights, source)
+        # The dual of a derivative at a point swings so widely that its terms cancel to a tenth of their sizes. For a
+        # maximum, the dual of the cell's mean will do, since the cell's reach covers how far a point is from that.
+        with self.operators.peaks.averaged():
+            source = self.discretisation.solve_dual(weights)
+            terms = self.terms(weights, source)
+            changes = self.changes(weights)
         unsolved = -self.total(self.discretisation.residual * flat(self.operators.z))
-        error = self.summed(terms, self.changes(weights), partial(self.gross_value, weights))
+        error = self.summed(terms, changes, partial(self.gross_value, weights), self.rivalry(weights))
         return error._replace(unsolved=unsolved)
 
     def gross_value(self, weights: Array) -> Any:
@@ -117,9 +121,12 @@ class DecayEstimator(Estimator):
         changes = self.consistency.changes(partial(self.operators.lagrangians, weights))
         if self.cut_cells and Part.DATA in changes:
             changes[Part.DATA] -= self.cut_cells.quadrature_changes(self.u, self.cells.gather(self.operators.z))
-        if self.rivals:
-            changes[Part.PEAK] = self.rivals.excess(weights, self.u_decay.max(axis=0), self._without_top_degree)
         return changes
+
+    def rivalry(self, weights: Array) -> Rivalry:
+        if not self.rivals:
+            return Rivalry()
+        return self.rivals(weights, self.u_decay.max(axis=0), self._without_top_degree)
 
     @contextmanager
     def _without_top_degree(self) -> Iterator[None]:
@@ -160,7 +167,9 @@ class DecayEstimator(Estimator):
         cells.scatter(self.u, operators.u)
         return terms
 
-    def summed(self, terms: list[Term], changes: dict[Part, Array], size: Callable[[], Any]) -> FunctionalError:
+    def summed(
+        self, terms: list[Term], changes: dict[Part, Array], size: Callable[[], Any], rivalry: Rivalry
+    ) -> FunctionalError:
         """Add up the terms and the changes. ``size`` gives the functional's, which is its error if nothing is known."""
         sizes: dict[Part, Any] = {}
         signed: Any = 0
@@ -179,11 +188,12 @@ class DecayEstimator(Estimator):
             signed += change
             sizes[part] = MARGINS.get(part, 1) * self._without_chance(change)
         rough += sizes.get(Part.SUPPORT, 0)  # it falls at first order, so the mesh must be graded there
-        if self.rivals:
-            rough += self.rivals.roughness * sizes[Part.PEAK]
         indicators = total(sizes.values())
         parts = {part: self.total(by_cell) for part, by_cell in sizes.items()}
-        return FunctionalError(self.total(signed), parts, indicators, ratio(rough, indicators))
+        error = FunctionalError(self.total(signed) + rivalry.signed_error, parts, indicators, ratio(rough, indicators))
+        if not self.rivals:
+            return error
+        return error._replace(parts=parts | rivalry.parts(), outlook=np.asarray(rivalry.outlook))
 
     def _on_boundary(self) -> Parts:
         """Return the part of du at Dirichlet nodes, or nothing if the space holds the data exactly."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import Any
 
@@ -22,8 +22,12 @@ class Part(Enum):
     STABILISATION = "the forms hold terms that shrink with the cells"
     SUPPORT = "a reaction takes in some of a neighbouring support's"
     PEAK = "a maximum may be higher than the cells show, at its peak or elsewhere"
+    SINGULARITY = "a rough cell may hide a far higher maximum, or an infinite one"
     TIME = "the steps cannot follow the solution"
     ALGEBRA = "the solver stopped, or round-off set in, or the first mesh's curving is in doubt"
+
+
+OF_RIVALS = (Part.PEAK, Part.SINGULARITY)
 
 
 @dataclass
@@ -36,6 +40,9 @@ class Estimate:
     indicators: Array  # not negative; a row for each group of the goal's integrals, and a column for each owned cell
     sensitivity: Array  # shape (figures, groups): how much of each group's error goes into each figure
     roughness: Array  # for each cell, from 0 if the solution is smooth there to 1 if it is singular
+    # The errors of maxima are no sums over cells, and so are not in the indicators. This has each cell's own for each
+    # group, as foreseen after no bisection, after one, and so on. It is empty if the goal has no maximum.
+    outlook: Array = field(default_factory=lambda: np.zeros((0, 0, 0)))
 
     @property
     def space(self) -> GoalSpace:
@@ -51,7 +58,10 @@ class Estimate:
 
     def in_space(self) -> Estimate:
         """Leave out the error in time."""
-        return replace(self, parts={name: part for name, part in self.parts.items() if name != Part.TIME})
+        return self.without(Part.TIME)
+
+    def without(self, *parts: Part) -> Estimate:
+        return replace(self, parts={name: part for name, part in self.parts.items() if name not in parts})
 
     def size(self) -> Array:
         return self.space.norm(self.value)

@@ -32,6 +32,7 @@ class FunctionalError(NamedTuple):
     indicators: Array  # not negative
     roughness: Array  # from 0 if the solution is smooth in the cell to 1 if it is singular
     unsolved: float = 0.0  # what an exact linear solve would add
+    outlook: Array = np.zeros((0, 0))  # of the goal's maxima, as in ``Estimate``
 
 
 class ErrorFunction(NamedTuple):
@@ -104,7 +105,10 @@ class Estimator(ABC):
         signed_error = membership @ [group[0].signed_error for group in groups]
         indicators = np.array([total(error.indicators for error in group) / len(group) for group in groups])
         roughness = np.max([error.roughness for error in errors], axis=0)
-        return Estimate(integrals, signed_error, parts, indicators, membership, roughness)
+        estimate = Estimate(integrals, signed_error, parts, indicators, membership, roughness)
+        if all(len(error.outlook) for error in errors):
+            estimate.outlook = np.array([np.max([error.outlook for error in group], axis=0) for group in groups])
+        return estimate
 
     @property
     def shape_uncertainty(self) -> float:

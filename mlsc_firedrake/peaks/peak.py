@@ -6,7 +6,8 @@ polynomials. That is done with the goal's own form, so the search sees the same 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -52,6 +53,7 @@ class Peak:
         polynomials: The expression on each patch of the ``region``, or what is under it if it is a root.
         tops: The expression's largest value on each, or -inf outside the condition.
         highest: The same over all searches since the last ``forget``.
+        ceilings: The most that those may be without a singularity, on patches that an estimator has found rough.
         is_inside: Whether each point of the region's lattice meets the condition.
         height: The largest value of all, which is found at the ``place``.
         mismatch: How far the goal's form, which projects the expression itself, is from that. It has a row for a place.
@@ -65,6 +67,7 @@ class Peak:
         self.polynomials = np.zeros(0)
         self.factor = 0.0
         self.is_rough = False  # an estimator has found the solution rough at its place
+        self.is_averaged = False  # the mass is spread over the cell of that place
         self.forget()
 
     @cached_property
@@ -77,6 +80,7 @@ class Peak:
 
     def forget(self) -> None:
         self.highest: Array | float = -np.inf
+        self.ceilings: Array | float = -np.inf
 
     def projected(self) -> tuple[float, Array, Array]:
         """Return the factor, the ``polynomials`` and those of the expression itself, for the present u."""
@@ -121,7 +125,7 @@ class Peak:
         self.height = max(heights)
         if self.height == -np.inf:
             raise InputError(EMPTY)
-        self._put_mass(int(np.argmax(heights)))
+        self._settle(int(np.argmax(heights)))
         values = np.sum(plain[self.patches] * monomials(self.region.cell, self.degree).at(self.place.xi), axis=1)
         self.mismatch = abs(values - self.height)
 
@@ -154,17 +158,22 @@ class Peak:
         if self.mass.power != 1:
             self.tops = np.where(self.tops > -np.inf, np.maximum(self.tops, 0) ** self.mass.power, -np.inf)
 
-    def _put_mass(self, rank: int) -> None:
+    def _settle(self, rank: int) -> None:
+        """Make this rank's highest point the place."""
         region = self.region
-        basis = monomials(region.cell, self.degree)
         self.patches = patches = np.array([self.tops.argmax()] if self.comm.rank == rank else [], dtype=int)
         self.place = Place(region.cells[patches], region.xi(patches, self._points[patches, None])[:, 0])
-        values = overwrite(self.mass)
-        values.fill(0)
-        values[self._nodes[self.place.cells], 0] = basis.at(self.place.xi) @ basis.of_moments
+        self.put_mass()
         if self.mass.normal is not None:
             (side,) = self.comm.bcast(region.sides[patches], rank)
             self.mass.normal.set(region.normal(side))
+
+    def put_mass(self) -> None:
+        basis = monomials(self.region.cell, self.degree)
+        monomial_values = basis.means if self.is_averaged else basis.at(self.place.xi)
+        values = overwrite(self.mass)
+        values.fill(0)
+        values[self._nodes[self.place.cells], 0] = monomial_values @ basis.of_moments
 
     def function(self) -> fd.Function:
         """Return the expression on all cells, to be drawn."""
@@ -189,6 +198,7 @@ class Peaks:
                 peaks.append(Peak(mass, partial(assemble, n, f"moments {k}", derive, mass.function_space())))
             self.of_goals.append(peaks)
         self.exist = any(self.of_goals)
+        self.have_derivatives = any(peak.mass.has_derivatives for peak in self.all())
 
     @classmethod
     def by_firedrake(cls, goals: Sequence[ufl.Form]) -> Peaks:
@@ -200,6 +210,22 @@ class Peaks:
     def found(self) -> list[Peak]:
         """List those that have been located."""
         return [peak for peak in self.all() if peak.factor]
+
+    @contextmanager
+    def averaged(self) -> Iterator[None]:
+        """Let each maximum of derivatives stand for the mean over the cell of its peak for a while."""
+        peaks = [peak for peak in self.found() if peak.mass.has_derivatives]
+
+        def average(is_averaged: bool) -> None:
+            for peak in peaks:
+                peak.is_averaged = is_averaged
+                peak.put_mass()
+
+        average(True)
+        try:
+            yield
+        finally:
+            average(False)
 
     def locate(self, n: int) -> None:
         """Locate those in one of the goal's forms."""

@@ -54,6 +54,7 @@ class Monomials:
     Attributes:
         of_nodal: The matrix from an element's nodal values to the coefficients.
         of_moments: The same from the integrals against its basis, on the reference cell.
+        means: The mean of each monomial over that cell.
     """
 
     def __init__(self, cell: ufl.Cell, degree: int) -> None:
@@ -65,6 +66,7 @@ class Monomials:
         table = roots * self.at(points)
         self.of_nodal = np.linalg.lstsq(table, roots * tabulated(element, points))[0]
         self.of_moments = self.of_nodal @ inverse_mass(element)
+        self.means = np.average(self.at(points), axis=0, weights=weights)
         self._table = table
         self._projection = cache(self._projection_below)
         self._degrees = np.maximum(self.exponents[:, : simplex_dimension(cell)].sum(axis=1), self.exponents.max(axis=1))

@@ -124,7 +124,7 @@ class Loop:
     def calibrating_step(self, earlier: list[AdaptiveStep], count: int, reduction: float) -> Solved:
         """Make a step that aims to divide the estimate of every integral, whether or not a figure depends on it."""
         estimate = earlier[-1].estimate.in_space()
-        target = np.maximum(estimate.error / reduction, MIN_TARGET * estimate.size() + TINY)
+        target = np.maximum(estimate.without(Part.SINGULARITY).error / reduction, MIN_TARGET * estimate.size() + TINY)
         return self._refine_and_solve(earlier, count, estimate, target)
 
     def _refine_and_solve(

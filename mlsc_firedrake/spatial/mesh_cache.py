@@ -89,4 +89,5 @@ def _restored(before: AdaptiveStep, arrays: dict[str, Array]) -> AdaptiveStep:
     solution = before.solution and [
         (element, arrays[f"solution {n}"]) for n, (element, _) in enumerate(before.solution)
     ]
-    return replace(before, mesh=mesh, estimate=estimate, solution=solution, is_borrowed=False, **take(OF_STEP))
+    step = replace(before, mesh=mesh, estimate=estimate, solution=solution, **take(OF_STEP))
+    return replace(step, is_borrowed=False, is_cleared=False)

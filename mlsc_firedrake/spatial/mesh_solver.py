@@ -36,6 +36,7 @@ from .audit import AuditMesh
 # Where an iterative solver stops, relative, in the energy norm. What it leaves is noise to a sparse grid: with three
 # times this share, a tolerance far below the first mesh's error can cost a hundred times the points.
 SOLVER_SHARE = 1.5e-2  # of the root of the relative error estimate
+POINTWISE_SHARE = 0.1  # of that estimate itself, for a largest derivative, of which the dual corrects only the mean
 MAX_RTOL = 1e-3
 FIRST_RTOL = 1e-5  # before there is an estimate
 BARE_RTOL = 1e-7  # with no dual to correct the goal by
@@ -68,6 +69,7 @@ class AdaptiveStep:
     time_share: float = 0.0  # of a target, that the time steps may take
     is_shared: bool = False  # its mesh is to serve other y too
     is_borrowed: bool = False  # its estimate is another step's
+    is_cleared: bool = False  # a finer mesh has shown that its rough cells hide no maximum
     plateau: Array | float = np.inf  # the estimate at which the goal began to look infinite
 
     def solver(self, y: Array, mesh: NestedMesh | None = None, degree: int | None = None) -> AdaptiveSolver:
@@ -111,6 +113,7 @@ class AdaptiveSolver:
         self.rtol = FIRST_RTOL
         self.solved_at = np.zeros(0)
         self.serves_any_y = False  # its estimates are to shape a shared mesh
+        self.is_cleared = False  # its estimates leave out the suspicion of a singularity under a maximum
         self.borrowed: BorrowedEstimator | None = None  # stands in for its own estimator
         self.adopt(discretisation)
 
@@ -150,7 +153,10 @@ class AdaptiveSolver:
         since a goal's error is a product of two in the energy norm.
         """
         relative_error = np.min(ratio(step.estimate.error, step.estimate.size()))
-        self.rtol = float(np.clip(SOLVER_SHARE * np.sqrt(relative_error), EXACT, MAX_RTOL))
+        rtol = SOLVER_SHARE * np.sqrt(relative_error)
+        if self.operators.peaks.have_derivatives:
+            rtol = min(rtol, POINTWISE_SHARE * relative_error)
+        self.rtol = float(np.clip(rtol, EXACT, MAX_RTOL))
         if step.solution is not None:
             prolong = Prolongation(step.mesh, self.mesh)
             self.nearby = flat(prolong(step.solution, fd.Function(self.operators.space)))
@@ -195,7 +201,10 @@ class AdaptiveSolver:
         return with_bands(estimate, scan.shares(), self.mesh) if scan else estimate
 
     def _estimate_or_borrow(self) -> Estimate:
-        return self.borrowed(self.values()) if self.borrowed else self.estimate()
+        if self.borrowed:
+            return self.borrowed(self.values())
+        estimate = self.estimate()
+        return estimate.without(Part.SINGULARITY) if self.is_cleared else estimate
 
     def _begin_at(self, y: Array, rtol: float, *, truncated: bool = False) -> None:
         self._move_to(y, truncated=truncated)
@@ -207,6 +216,8 @@ class AdaptiveSolver:
             self.adopt(discretisation)
         self.solved_at = y
         self.operators.serves_any_y = self.serves_any_y
+        for peak in self.operators.peaks.all():
+            peak.forget()
 
     def value(self, y: Array, *, truncated: bool = False) -> Array | None:
         """Solve with no estimate. Return None if anything is amiss, which ``solve`` will then name."""

@@ -23,13 +23,14 @@ from mlsc_firedrake.errors import SampleError, StopRun
 from mlsc_firedrake.estimators.borrowed import BorrowedEstimator
 from mlsc_firedrake.estimators.estimate import Part
 
-from .calibration import in_hindsight, is_asymptotic, is_proven, unproven_reliability
+from .calibration import MAX_PROVING_STEPS, in_hindsight, is_asymptotic, is_proven, unproven_reliability
 from .limits import CannotRefine
 from .loop import AIM, Loop, Solved
 from .mesh_cache import MeshCache
 from .mesh_solver import AdaptiveSolver, AdaptiveStep
 from .refinement import takes_short_steps
 from .singular import InfiniteGoal
+from .suspicion import cleared, hides_nothing, is_suspect
 
 REDUCTION = 12.0  # of the estimate, that one step aims at
 OPENING_STEPS = 2  # the first is made whatever the tolerance, and the others from a mesh that is cheap
@@ -54,6 +55,7 @@ class SharedMeshes:
         self.cache: MeshCache | None = None
         self._by_accuracy: dict[Accuracy, AdaptiveStep] = {}
         self._successors: dict[tuple[AdaptiveStep, bytes], AdaptiveStep | None] = {}
+        self._widened: dict[tuple[AdaptiveStep, bytes], AdaptiveStep] = {}  # by the step and the far points' tolerance
         self._solvers: dict[AdaptiveStep, AdaptiveSolver] = {}
         self._errors_in_space: dict[AdaptiveStep, Array] = {}  # the largest at the trial points
         self._begun: Solved | None = None  # the first solve, if it was made before the opening
@@ -84,6 +86,7 @@ class SharedMeshes:
             else:
                 solver = self._latest.get(shared) or shared.solver(self.parameters.typical())
             solver.serves_any_y = False
+            solver.is_cleared = shared.is_cleared
             solver.keep_typical(shared)
             if self.analysis.is_wary:
                 solver.nearby = None
@@ -96,7 +99,7 @@ class SharedMeshes:
         if accuracy not in self._by_accuracy:
             self.opening = self.opening or self._open(checkpoint)
             shared = self._search(accuracy, checkpoint)
-            if self.first.operators.peaks.exist and not (shared.is_expensive or shared.is_borrowed):
+            if self.analysis.has_maxima and not (shared.is_expensive or shared.is_borrowed):
                 shared = self._for_moving_peaks(shared, accuracy, checkpoint)
             self._by_accuracy[accuracy] = shared
         return self._by_accuracy[accuracy]
@@ -129,8 +132,16 @@ class SharedMeshes:
 
     def _for_moving_peaks(self, shared: AdaptiveStep, accuracy: Accuracy, checkpoint: Checkpoint) -> AdaptiveStep:
         """Refine for points far apart, one after another. Otherwise most samples of a maximum would leave the mesh."""
-        tolerance = np.array(accuracy.tolerance) / min(accuracy.slack, 2)
+        slack = 2 if accuracy.slack == COARSE_SLACK else accuracy.slack
+        tolerance = np.array(accuracy.tolerance) / slack
+        key = shared, tolerance.tobytes()
+        if key not in self._widened:  # sampling takes over a sparse grid's levels with another slack
+            self._widened[key] = self._for_far_points(shared, tolerance, checkpoint)
+        return self._widened[key]
+
+    def _for_far_points(self, shared: AdaptiveStep, tolerance: Array, checkpoint: Checkpoint) -> AdaptiveStep:
         solver = shared.solver(shared.y)
+        solver.is_cleared = shared.is_cleared
         reliability = shared.reliability
         signs = hadamard(FAR_POINTS)[:, np.resize(np.arange(FAR_POINTS - 1, 0, -1), self.parameters.dimension)]
         for point in self.parameters.at_scores([""] * FAR_POINTS, FAR_SCORE * signs):
@@ -166,7 +177,7 @@ class SharedMeshes:
 
     def _open(self, checkpoint: Checkpoint) -> list[AdaptiveStep]:
         """Solve on the first mesh and, unless that is large, on as many more as calibrate it."""
-        _, first = self.loop.unlocked(*self._first_step(), checkpoint)
+        solver, first = self.loop.unlocked(*self._first_step(), checkpoint)
         first = replace(first, is_shared=True)
         if self.analysis.start.is_large:
             first = replace(first, reliability=unproven_reliability(first))
@@ -178,6 +189,9 @@ class SharedMeshes:
                 break
             chain.append(step)
         *early, last = chain
+        if early and is_suspect(first) and last in self._latest and hides_nothing(solver, self._latest[last]):
+            early[0] = cleared(first)
+        early = [step for step in early if not is_suspect(step)]
         early = [replace(step, reliability=in_hindsight(self.analysis.settings, step, last)) for step in early]
         opening = [*(step for step in early if is_asymptotic(step, chain)), last]
         if opening[0].is_expensive:
@@ -199,6 +213,8 @@ class SharedMeshes:
         """Return a step at the lowest degree on the first mesh that gives nearly the same goal, if there is one."""
         traits = first.traits
         mesh = first.mesh
+        if self.analysis.has_maxima:  # a borrowed estimate knows of no rivals
+            return []
         if first.quantity.is_field or self.analysis.settings.degree or mesh is not self.analysis.start.mesh:
             return []
         if traits.dependence.rebuilds or traits.data.unsettled:
@@ -255,5 +271,7 @@ class SharedMeshes:
 def _needs_calibrating(chain: list[AdaptiveStep]) -> bool:
     """Ask for one step in any case, and for more while they are cheap and few, or have proved nothing."""
     if len(chain) == 1:
+        return True
+    if is_suspect(chain[-1]) and len(chain) <= MAX_PROVING_STEPS:
         return True
     return chain[-1].dofs < CHEAP_DOFS and (len(chain) <= OPENING_STEPS or not is_proven(chain))

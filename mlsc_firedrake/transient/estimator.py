@@ -153,7 +153,8 @@ class TransientEstimator:
             of_step.prepare()
             for dual, spatial_error in in_space.items():
                 assign(stages.operators.z, dual.z)
-                spatial_error.add(of_step.terms(dual.weights), of_step.changes(dual.weights))
+                weights = dual.weights
+                spatial_error.add(of_step.terms(weights), of_step.changes(weights), of_step.rivalry(weights))
 
 
 def _kept(fine: State, coarse: State) -> Array:

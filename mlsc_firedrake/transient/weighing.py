@@ -12,6 +12,7 @@ from mlsc_firedrake.core.numerics import Array, ratio
 from mlsc_firedrake.estimators.decay import DecayEstimator, Term, difference
 from mlsc_firedrake.estimators.estimate import Part
 from mlsc_firedrake.estimators.estimator import FunctionalError
+from mlsc_firedrake.estimators.rivals import Rivalry
 
 from .builder import StageForms
 
@@ -41,14 +42,16 @@ class SpatialError:
     def __init__(self) -> None:
         self._sums: dict[tuple[int, Part], Any] = defaultdict(int)
         self._changes: dict[Part, Any] = defaultdict(int)
+        self._rivalry = Rivalry()
 
-    def add(self, terms: list[Term], changes: dict[Part, Array]) -> None:
+    def add(self, terms: list[Term], changes: dict[Part, Array], rivalry: Rivalry) -> None:
         for place, (part, gain, discount) in enumerate(reversed(terms)):
             error = gain * discount
             size = np.abs(error)
             self._sums[place, part] += np.array([error, error**2, size, size * discount])
         for part, change in changes.items():
             self._changes[part] += change
+        self._rivalry += rivalry
 
     def summed(self, estimator: DecayEstimator, size: Any) -> FunctionalError:
         terms = []
@@ -56,4 +59,4 @@ class SpatialError:
             discount = ratio(discounted, gross)
             error = np.copysign(np.maximum(np.abs(signed), np.sqrt(squares)), signed)
             terms.append(Term(part, ratio(error, discount), discount))
-        return estimator.summed(terms, self._changes, lambda: size)
+        return estimator.summed(terms, self._changes, lambda: size, self._rivalry)
