@@ -17,7 +17,9 @@ from mlsc_firedrake.core.numerics import TINY, Array, ratio
 from .polynomials import lattice
 
 Function = Callable[[Array], Array]  # from points of shape (patches, count, coordinates) to (patches, count)
-FREE_STEPS = 0.1 * 0.2 ** np.arange(5)  # of the stencil, round by round
+FREE_STEPS = 0.1 * 0.2 ** np.arange(5)  # the short steps, round by round
+STENCIL = 1e-4  # the width over which derivatives are taken
+SETTLED = 1e-13  # of the height: the climb ends once no point can rise by more
 BOUND_STEPS = 0.4 * 0.55 ** np.arange(16)  # under a condition, whose curve Newton's steps do not follow
 PULLS = 3  # back to the condition's boundary
 ON_BOUNDARY = 1e-7  # a point that lies so far outside it, in the reference cell, is on it
@@ -48,7 +50,7 @@ class Shape:
             return s, np.where(is_inside, height(s[:, None])[:, 0], -np.inf)
         rows = np.arange(len(s))
         for step in FREE_STEPS if violation is None else BOUND_STEPS:
-            trials = self._trials(s, height, step)
+            trials, could_rise = self._trials(s, height, step)
             gaps = np.zeros(1)
             if violation:
                 trials, gaps = self._pulled_back(s, trials, violation, step)
@@ -56,6 +58,9 @@ class Shape:
             scores = np.where(gaps > 0, -np.inf, height(trials))
             best = np.where(np.isfinite(scores).any(axis=1), scores.argmax(axis=1), gaps.argmin(axis=-1))
             s = trials[rows, best]
+            risen = scores[rows, best] - scores[:, 0] if violation is None else np.inf
+            if np.all(np.maximum(risen, could_rise) <= SETTLED * np.abs(scores[:, 0])):
+                break
         return s, scores[rows, best]
 
     def _derivatives(self, s: Array, function: Function, step: float) -> tuple[Array, Array]:
@@ -63,9 +68,12 @@ class Shape:
         size = self.dimension
         return fit[:, :size] / step, fit[:, size:].reshape(-1, size, size) / step**2
 
-    def _trials(self, s: Array, height: Function, step: float) -> Array:
-        """Return points of shape (patches, faces, moves, coordinates). The first move is none."""
-        slope, bend = self._derivatives(s, height, step)
+    def _trials(self, s: Array, height: Function, step: float) -> tuple[Array, Array]:
+        """Return points of shape (patches, faces, moves, coordinates), and the most that the slope promises of them.
+
+        The first move is none.
+        """
+        slope, bend = self._derivatives(s, height, STENCIL)
         projectors = self.projectors
         curvatures, axes = np.linalg.eigh(projectors @ bend[:, None] @ projectors)
         curvatures = np.abs(curvatures)  # so that the step goes uphill
@@ -73,7 +81,9 @@ class Shape:
         along = (slope[:, None, None] @ projectors @ axes) / np.maximum(curvatures, least)[:, :, None]
         newton = along @ axes.mT @ projectors
         short = np.broadcast_to(step * projectors, (len(s), *projectors.shape))
-        return self._moved(s[:, None, None], np.concatenate([0 * newton, newton, short, -short], axis=2))
+        start = s[:, None, None]
+        trials = self._moved(start, np.concatenate([0 * newton, newton, short, -short], axis=2))
+        return trials, np.sum((trials - start)[:, :, 1] * slope[:, None], axis=-1).max(axis=1)
 
     def _moved(self, s: Array, moves: Array) -> Array:
         """Make the moves, each only as far as the shape goes."""
