@@ -38,6 +38,7 @@ class Job:
     layout: Layout = field(default_factory=Layout)
     exact: bool = False  # this and the next three are as in a Task
     bare: bool = False
+    has_maxima: bool = False
     is_code: bool = True
     is_function: bool = False
     derived: Derived | None = None  # if the user has such a function

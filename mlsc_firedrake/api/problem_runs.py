@@ -73,7 +73,8 @@ def solve_adaptively(
         if not wary:
             notes = notes + analysis.notes
         facts = analysis.facts | analysis.traits.builder.facts | {"road": "adaptive"}
-        described = replace(_described(job, sampler, notes, facts), bare=not sampler.goals.is_derived)
+        described = _described(job, sampler, notes, facts)
+        described = replace(described, bare=not sampler.goals.is_derived, has_maxima=analysis.has_maxima)
 
         def keep_meshes(sample_file: Path) -> None:
             writes = job.pool.rank == job.pool.size - 1  # the first rank may do nothing but dispatch
@@ -99,7 +100,8 @@ def solve_plainly(job: Job, problem: Problem, notes: list[str]) -> Result:
     facts |= sampler.builder.facts | {"degree": sampler.degree, "road": "plain"}
     job = _described(job, sampler, [*notes, *sampler.notes, *on_truncations], facts)
     levels = job.pool.everywhere(partial(resolutions, sampler, job.settings.limits.max_dofs))
-    return run(replace(job, bare=True, resolutions=levels), fingerprint)
+    has_maxima = bool(sampler.forms.peak_masses())
+    return run(replace(job, bare=True, has_maxima=has_maxima, resolutions=levels), fingerprint)
 
 
 def try_plainly(job: Job, problem: Problem, y: Array | None) -> None:

@@ -100,6 +100,7 @@ def _control(job: Job, store: Store | None, rows: Rows | None) -> Result:
         settings.limits,
         exact=job.exact,
         bare=job.bare,
+        has_maxima=job.has_maxima,
         is_code=job.is_code,
         is_function=job.is_function,
         derived=job.derived.derived if job.derived else None,

@@ -63,6 +63,7 @@ class BalancedStrategy(Strategy):
         self.tails = Tails(task, settings.seed)
         self.history: list[tuple[int, Array, Array]] = []
         self.truncation_excess = 1.0  # the truncation error over the tolerance, for the worst goal
+        self.finest_tolerance: Array | None = None  # of the finest level that the pilot has called for
         self._adopt(Telescope(self.grid, self.tails.solve_nodes, [first_mesh(task)]))
 
     def _adopt(self, telescope: Telescope) -> None:
@@ -113,6 +114,7 @@ class BalancedStrategy(Strategy):
         telescope = Telescope(self.grid, self.tails.solve_nodes, levels)
         telescope.include_centre()  # until this is there, the pilot's value is the best one
         self._adopt(telescope)
+        self.finest_tolerance = finest
         self._apply(expand=[], promote={ROOT: len(levels) - 1})  # first, so that a run which is stopped shows it
         self._apply(expand=[ROOT], promote={})
 
@@ -259,7 +261,7 @@ class BalancedStrategy(Strategy):
         for index, level in promote.items():
             wanted += product(box(index), range(level + 1))
         try:
-            if expand:
+            if self.indices.accepted:
                 coarsest_set = {*telescope.terms[0], *dict(wanted)}
                 self.before_growing(telescope.points(coarsest_set))
             telescope.include(wanted)

@@ -6,25 +6,29 @@ work. All work here is counted in samples of the coarsest level.
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from mlsc_firedrake.collocation.balanced import DORFLER_SHARE, BalancedStrategy
 from mlsc_firedrake.core.log import log
 from mlsc_firedrake.core.numerics import Array, ratio
 from mlsc_firedrake.core.samples import BARE_WORK, Accuracy
+from mlsc_firedrake.multilevel.kinks import has_kinks
 from mlsc_firedrake.multilevel.pilot import pilot_points, run_pilot
 from mlsc_firedrake.multilevel.strategy import Outcome, Stalled, Strategy, Task
 from mlsc_firedrake.sampling.strategy import SamplingStrategy
 from mlsc_firedrake.sampling.streams import SCRAMBLINGS, Sobol
 from mlsc_firedrake.settings import Balanced, QuasiMonteCarlo
 from mlsc_firedrake.sparse_grids.expansion import Expansion
-from mlsc_firedrake.sparse_grids.indices import order
+from mlsc_firedrake.sparse_grids.indices import ROOT, order
 
 from .through_integrals import ThroughIntegrals, has_kink
 
 MIN_ADVANTAGE = 2.0  # the factor of work that sampling must promise to save, since a grid yields the better surrogate
 EARLY_EXIT_WORK = 2000  # a grid may be left before it has spent what sampling would, once it has spent this much
 EARLY_EXIT_SHARE = 0.03  # and this share of sampling's work
+KINKED_SHARE = 0.05  # of that work, after which a grid is left if the goal has proved to have kinks
 CONTROL_VARIATE_DEGREE = 4  # higher polynomials have their weight in tails where no sample lies
 
 
@@ -98,12 +102,21 @@ class AutomaticStrategy(Strategy):
             work = coarsest_work + overhead
             if points > self.task.limits.max_points / 2 > work:  # the grid would leave sampling no room
                 return True
+            if spent > KINKED_SHARE * work and ROOT in self.grids.indices.accepted and self._has_kinks:
+                return True
             has_had_its_turn = spent > np.clip(EARLY_EXIT_WORK, EARLY_EXIT_SHARE * work, work)
             return has_had_its_turn and MIN_ADVANTAGE * work < projected
 
         deserves_trial = self.trial is not None or beats_grid(self._guess_sampling_work())
         if deserves_trial and beats_grid(self._sampling().outlook() / unit):
             raise Stalled("sparse grids converge slowly here")
+
+    @cached_property
+    def _has_kinks(self) -> bool:
+        if not self.task.has_maxima:
+            return False
+        grids = self.grids
+        return has_kinks(grids.tails, grids.telescope.accuracies[0], self.task.target.at(grids.size()))
 
     def _guess_sampling_work(self) -> float:
         """Guess sampling's work on the coarsest level, as if each scrambling's error fell as one over its points."""
@@ -119,7 +132,7 @@ class AutomaticStrategy(Strategy):
             trial = SamplingStrategy(self.task, QuasiMonteCarlo(seed=self.seed))
             trial.control_variates = self._control_variate
             trial.tails = self.grids.tails
-            trial.start(self.grids.pilot, self._coordinates_by_weight())
+            trial.start(self.grids.pilot, self._coordinates_by_weight(), self.grids.finest_tolerance)
             self.trial = trial
         return self.trial
 

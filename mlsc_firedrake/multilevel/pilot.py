@@ -41,7 +41,7 @@ class Spacing(NamedTuple):
 
 
 GRIDS = Spacing(error=LEVEL_RATIO, last=4, dofs=1.5)
-SAMPLING = Spacing(error=8, last=2, dofs=2.5)  # a level's points fall only as fast as its variance, so more levels pay
+SAMPLING = Spacing(error=8, last=2, dofs=1.8)  # a level's points fall only as fast as its variance, so more levels pay
 
 
 @dataclass(frozen=True)

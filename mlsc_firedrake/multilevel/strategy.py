@@ -20,7 +20,7 @@ from mlsc_firedrake.sparse_grids.indices import Index
 from .target import Target
 from .telescope import Telescope
 
-MAX_BIAS_SHARE = 0.5  # of the tolerance: the largest spatial error that sampling can work with
+MAX_BIAS_SHARE = 0.75  # of the tolerance: the largest spatial error that sampling can work with
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,7 @@ class Task:
     exact: bool = False  # samples have no spatial error, as for a Python function
     bare: bool = False  # coarse samples may go without an estimate: none is needed to find a kink
     is_code: bool = True  # the goal is a function of the user's, and not just an integral
+    has_maxima: bool = False  # then the goal may have kinks in y, however smooth the solution is
     is_function: bool = False  # a sample is a call of the user's, whose cost cannot be counted
     derived: Callable[[Array, Array], Array] | None = None  # makes the goals of a sample's integrals and its y
     integrals: int = 0  # how many of them that takes

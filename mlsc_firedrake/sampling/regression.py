@@ -78,6 +78,7 @@ def fit(marginals: Sequence[Marginal], x: Array, values: Array) -> Expansion:
     """Fit an expansion to ``values``, which has a row of goals for each row of coordinates in ``x``.
 
     Linear terms, squares and products are tried in turn. Each joins if it is significant in what the fit so far leaves.
+    Linear terms are tried twice, since a weighty one hides the others at first.
     """
     polynomials = Polynomials(marginals, x)
     leading = polynomials.weightiest_first(values)[:COUPLED_COORDINATES]
@@ -87,7 +88,8 @@ def fit(marginals: Sequence[Marginal], x: Array, values: Array) -> Expansion:
     table[0] = 1
     terms = [ROOT]
     residuals = values
-    for family in (polynomials.along_axes(1), polynomials.along_axes(2), products):
+    linear = polynomials.along_axes(1)
+    for family in (linear, linear, polynomials.along_axes(2), products):
         candidates = [term for term in family if term not in terms]
         if candidates:
             weights = polynomials.significance(candidates, residuals)

@@ -33,6 +33,8 @@ STREAMS: dict[type, type[Stream]] = {MonteCarlo: Independent, QuasiMonteCarlo: S
 BIAS_SHARE = 0.25  # of the tolerance: small, since sampling's cost grows fast as its share shrinks
 FINEST_SLACK = 8.0  # only the average error of the finest level counts, so few of its samples need a mesh of their own
 NEW_LEVEL_RATIO = 4.0  # a level that is added is so many times more accurate than the last
+NEW_LEVEL_WORK = 4.0  # and its first points cost so many times as much each, with their share of its shared mesh
+SMALL_BIAS_SHARE = 0.3  # of the tolerance: no level is added for less
 MIN_GROWTH = 1.05  # of the neediest level's points in a round, so that every round makes headway
 MAX_GROWTH = 4  # of a level's points in a round: better errors then correct the plan, and every limit finds an answer
 MAX_EXCESS = 1e30  # of an error over its tolerance, which keeps its powers finite
@@ -73,9 +75,14 @@ class SamplingStrategy(Strategy):
         self.start(pilot)
         self.finish(pilot)
 
-    def start(self, pilot: Pilot, order: Array | None = None) -> None:
-        """Draw the first points of the coarsest level. Without an ``order`` of the coordinates, they show one."""
-        self.accuracies = self._first_accuracies(pilot)
+    def start(self, pilot: Pilot, order: Array | None = None, finest: Array | None = None) -> None:
+        """Draw the first points of the coarsest level. Without an ``order`` of the coordinates, they show one.
+
+        ``finest`` is the spatial tolerance of a level whose mesh has been paid for.
+        """
+        if finest is None:
+            finest = pilot.finest(self.target, BIAS_SHARE)
+        self.accuracies = self._first_accuracies(pilot, finest)
         if order is not None:
             self.order = order
         self._extend([SCRAMBLINGS if self.is_quasi_random else 2])  # the fewest that give an answer with an error
@@ -90,9 +97,8 @@ class SamplingStrategy(Strategy):
                 self.levels = []
                 self._extend([first_count])
 
-    def _first_accuracies(self, pilot: Pilot) -> list[Accuracy]:
-        """Choose the levels that the pilot samples call for, the coarsest first."""
-        tolerance = pilot.finest(self.target, BIAS_SHARE)
+    def _first_accuracies(self, pilot: Pilot, tolerance: Array) -> list[Accuracy]:
+        """Choose the levels down to this spatial tolerance, the coarsest first."""
         accuracies = choose_levels(self.task, pilot, tolerance, self.settings.K, SAMPLING)
         if self.task.exact:
             return accuracies
@@ -106,7 +112,7 @@ class SamplingStrategy(Strategy):
     def finish(self, pilot: Pilot) -> None:
         """Add points and levels until the tolerance is met, or raise ``StopRun`` with the reason why it cannot be."""
         target = self.target
-        self._start_levels()
+        self.start_levels()
         while True:
             size, bias, sampling_errors = self._controlled_figure()
             error = bias + np.linalg.norm(sampling_errors, axis=0)
@@ -128,7 +134,7 @@ class SamplingStrategy(Strategy):
             round_off = 0 if self.controls_variance else pilot.round_off
             if np.any((error > tolerance) & (tolerance <= round_off)):
                 raise StopRun("the tolerance is below round-off; ask for a looser one")
-            if np.any(bias > MAX_BIAS_SHARE * tolerance):
+            if np.any(bias > MAX_BIAS_SHARE * tolerance) or self._level_pays(sampling_errors, tolerance, bias):
                 self._add_level()
             else:
                 self._follow(self._plan(sampling_errors, tolerance - bias))
@@ -220,6 +226,19 @@ class SamplingStrategy(Strategy):
         stops[neediest] = max(wanted[neediest], MIN_GROWTH * counts[neediest])
         self._extend(stops, plan)
 
+    def _level_pays(self, sampling_errors: Array, tolerance: Array, bias: Array) -> bool:
+        """Tell whether a finer level would cost less than the points that its smaller bias saves."""
+        finest = self.levels[-1]
+        if np.all(bias <= SMALL_BIAS_SHARE * tolerance) or first_limit(finest.fine_samples):
+            return False
+        counts = np.array(self._counts())
+        work = np.array([level.work for level in self.levels]) / counts
+        without, with_level = (
+            work @ np.maximum(self._plan(sampling_errors, tolerance - left), counts)
+            for left in (bias, bias / NEW_LEVEL_RATIO)
+        )
+        return without - with_level > NEW_LEVEL_WORK * self.stream_type.least[1] * work[-1]
+
     def _add_level(self) -> None:
         """Add a finer level, unless a limit already keeps the finest from its tolerance."""
         limit = first_limit(self.levels[-1].fine_samples)
@@ -227,9 +246,9 @@ class SamplingStrategy(Strategy):
             raise StopRun(limit)
         tolerance = np.array(self.accuracies[-1].tolerance) / NEW_LEVEL_RATIO
         self.accuracies.append(Accuracy(tuple(tolerance), FINEST_SLACK))
-        self._start_levels()
+        self.start_levels()
 
-    def _start_levels(self) -> None:
+    def start_levels(self) -> None:
         """Give its first points to each level that has none."""
         new_levels = len(self.accuracies) - len(self.levels)
         self._extend(self._counts() + [self.stream_type.least[1]] * new_levels)
