@@ -15,13 +15,14 @@ from scipy.special import ndtri
 from mlsc_firedrake.collocation.balanced import BalancedStrategy
 from mlsc_firedrake.core.log import log
 from mlsc_firedrake.core.numerics import Array, ratio
-from mlsc_firedrake.core.samples import Point, Sample, goal_values
+from mlsc_firedrake.core.samples import Point, Request, Sample, goal_values
 from mlsc_firedrake.errors import StopRun
 from mlsc_firedrake.multilevel.shell import RAREST
 from mlsc_firedrake.multilevel.strategy import Outcome, Stalled, Strategy, Task
-from mlsc_firedrake.multilevel.tails import RISK, TailTooHeavy
+from mlsc_firedrake.multilevel.tails import RISK, Tails, TailTooHeavy
 from mlsc_firedrake.settings import Balanced
 from mlsc_firedrake.sparse_grids.draws import Drawer, Weighted
+from mlsc_firedrake.sparse_grids.expansion import Expansion
 
 from .smoothing import best_estimate, estimates
 
@@ -43,6 +44,17 @@ UNSURE = (
     "the quantile is too unsure for this tolerance; loosen it, or give an absolute one if the quantile is zero, "
     "or move the probability a little if the distribution has a gap there"
 )
+
+
+class Approximation(NamedTuple):
+    """Surrogates of the finest level and of the coarsest, with the outcome of the run that has made them."""
+
+    outcome: Outcome
+    fine: Expansion
+    coarse: Expansion
+    tails: Tails
+    # Coordinates and values on the coarsest level, in the bulk, if no check has held the surrogate to them.
+    unchecked: tuple[Array, Array] | None = None
 
 
 class Integrated(NamedTuple):
@@ -71,7 +83,9 @@ class SurrogateQuantiles(Strategy):
         absolute = FIRST_SHARE * target.absolute
         relative = FIRST_SHARE * target.relative
         while True:
-            grids, integrated = self._approximate(absolute, relative)
+            self.approximation = self._approximate(absolute, relative)
+            grids = self.approximation.outcome
+            integrated = self._integrated(MAX_DRAWS)
             assert grids.surrogate_error is not None
             error = grids.surrogate_error
             if self._fits(integrated, error):
@@ -100,7 +114,7 @@ class SurrogateQuantiles(Strategy):
         error = error + integrated.noise.max(axis=1)
         return bool(np.all(error <= self._tolerance(integrated, error)))
 
-    def _approximate(self, absolute: Array, relative: Array) -> tuple[Outcome, Integrated]:
+    def _approximate(self, absolute: Array, relative: Array) -> Approximation:
         """Build a surrogate with this error in L2. The samples of earlier rounds are not solved again."""
         target = replace(self.target, absolute=absolute, relative=relative, control="l2", probabilities=None)
         self.grids = BalancedStrategy(replace(self.task, target=target), self.settings, self._refuse_growth)
@@ -112,11 +126,16 @@ class SurrogateQuantiles(Strategy):
             grids = self.grids.outcome()
             if self._answer is None and grids and grids.surrogate_error is not None:
                 growth = max(-ndtri(self.rarest), 1) ** 2  # of the error, from the bulk to the tail
+                self.approximation = self._of_grids(grids)
                 self._record(grids, self._integrated(FIRST_DRAWS), growth * grids.surrogate_error)
             raise
         grids = self.grids.outcome()
         assert grids is not None
-        return grids, self._integrated(MAX_DRAWS)
+        return self._of_grids(grids)
+
+    def _of_grids(self, outcome: Outcome) -> Approximation:
+        interpolant = self.grids.telescope.interpolant
+        return Approximation(outcome, interpolant(), interpolant(1), self.grids.tails)
 
     def _refuse_growth(self, points: int) -> None:
         pilot = self.grids.pilot
@@ -128,7 +147,7 @@ class SurrogateQuantiles(Strategy):
 
     def _integrated(self, most: int) -> Integrated:
         """Draw from the surrogate until the scramblings agree well within the tolerance, or have so many points."""
-        drawer = Drawer(self.grids.telescope.interpolant(), self.rarest)
+        drawer = Drawer(self.approximation.fine, self.rarest)
         most = min(most, MAX_NUMBERS // max(self.target.entries, drawer.dimension // 4))
         count = min(FIRST_DRAWS, 2 ** (most.bit_length() - 1))
         while True:
@@ -152,9 +171,10 @@ class SurrogateQuantiles(Strategy):
             labels = (
                 f"quantile {self.settings.seed} {len(self.history)} {probability} {n}" for n in range(len(scores))
             )
-            points, samples = self._solved(self.task.parameters.at_scores(labels, scores), self.grids.telescope.finest)
+            finest = len(self.approximation.outcome.accuracies) - 1
+            x, samples = self._solved(self.task.parameters.at_scores(labels, scores), finest)
             if samples:
-                residuals = self.grids.telescope.residuals(self.grids.telescope.finest, points, samples)
+                residuals = goal_values(samples) - self.approximation.fine(x.T).T
                 misses = abs(residuals) + [sample.error_estimate for sample in samples]
                 errors.append(LOCAL_MARGIN * np.sqrt(np.mean(misses**2, axis=0)))
         return np.max(errors, axis=0)
@@ -179,31 +199,35 @@ class SurrogateQuantiles(Strategy):
 
         Return by how much the goal lies beyond an extreme quantile at a point where the surrogate is short of it.
         """
-        telescope = self.grids.telescope
         stretch = ndtri(OVERLOOKED_SHARE * self.rarest) / ndtri(RAREST)
-        errors = np.zeros(self.target.entries)
-        if stretch <= 1:
+        unchecked = self.approximation.unchecked
+        errors = self._surprise(integrated, *unchecked) if unchecked else np.zeros(self.target.entries)
+        if stretch <= 1 and not unchecked:
             return errors
-        shell = self.grids.tails.shell
-        scores = stretch * shell.scores(self.settings.seed, shell.pairs(RISK))
+        shell = self.approximation.tails.shell
+        scores = max(stretch, 1) * shell.scores(self.settings.seed, shell.pairs(RISK))
         labels = (f"far shell {self.settings.seed} {self.rarest} {n}" for n in range(len(scores)))
-        points, samples = self._solved(self.task.parameters.at_scores(labels, scores, np.inf), 0)
-        if not samples:
-            return errors
-        coarse = goal_values(samples) - telescope.residuals(0, points, samples)
+        x, samples = self._solved(self.task.parameters.at_scores(labels, scores, np.inf), 0)
+        return np.maximum(errors, self._surprise(integrated, x, goal_values(samples))) if samples else errors
+
+    def _surprise(self, integrated: Integrated, x: Array, values: Array) -> Array:
+        """Return the same for these values of the coarsest level."""
+        errors = np.zeros(self.target.entries)
+        coarse = self.approximation.coarse(x.T).T
         extremes = np.array([self.probabilities.min(), self.probabilities.max()])
         for side, probability, quantile in zip((-1, 1), extremes, integrated.draws.quantiles(extremes).T, strict=True):
             if side * (probability - 0.5) > 0:
-                beyond = side * (goal_values(samples) - quantile)
+                beyond = side * (values - quantile)
                 short = side * (quantile - coarse)
                 errors = np.maximum(errors, np.minimum(beyond, short).max(axis=0))
         return errors
 
-    def _solved(self, points: list[Point], level: int) -> tuple[list[Point], list[Sample]]:
-        """Return the points that have a solution, and their samples."""
-        samples = self.grids.tails.attempt(self.grids.telescope.requests(points, level))
+    def _solved(self, points: list[Point], level: int) -> tuple[Array, list[Sample]]:
+        """Return the coordinates of the points that have a solution, and their samples."""
+        accuracy = self.approximation.outcome.accuracies[level]
+        samples = self.approximation.tails.attempt([Request(point, accuracy, level) for point in points])
         solved = [n for n, sample in enumerate(samples) if not sample.has_failed]
-        return [points[n] for n in solved], [samples[n] for n in solved]
+        return np.array([points[n].x for n in solved]), [samples[n] for n in solved]
 
     def _record(self, grids: Outcome, integrated: Integrated, error: Array) -> None:
         assert self.target.probabilities is not None
@@ -220,7 +244,7 @@ class SurrogateQuantiles(Strategy):
             spatial_error=(spatial[:, None] * ones).reshape(shape),
             stochastic_error=((error - spatial)[:, None] + integrated.noise).reshape(shape),
             history=self.history,
-            notes=self.grids.tails.notes(),
+            notes=self.approximation.tails.notes(),
             goal_tolerance=tolerance,
         )
         self.history.append((points, integrated.values.reshape(shape), answer.spatial_error + answer.stochastic_error))

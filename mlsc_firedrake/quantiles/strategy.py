@@ -16,6 +16,7 @@ from mlsc_firedrake.multilevel.strategy import Outcome, Stalled, Strategy, Task
 from mlsc_firedrake.multilevel.target import Target
 from mlsc_firedrake.settings import Balanced
 
+from .from_fit import FittedQuantiles
 from .from_surrogate import SurrogateQuantiles
 from .from_tail import KrigedQuantile, MovingThreshold, SampledQuantile, average_the_tail
 
@@ -26,17 +27,31 @@ class QuantileStrategy(Strategy):
         self.task = task
         self.probabilities = task.target.probabilities
         self.seed = settings.seed
+        self.settings = settings
         self.surrogate = SurrogateQuantiles(task, settings)
         self.tails: dict[tuple[int, int], MovingThreshold] = {}  # by the entry and the number of the probability
         self.rule = "importance sampling"
 
     def run(self) -> None:
+        if self.task.has_maxima and self._by_fit():
+            return
         try:
             self.surrogate.run()
         except Stalled as stall:
             log.info(f"{stall}; going on with the tails themselves")
             for entry, number in self._largest_first():
                 self._run_tail(entry, number)
+
+    def _by_fit(self) -> bool:
+        """Try a fit in place of the sparse grid, and tell whether that has met the tolerance."""
+        of_grids = self.surrogate
+        self.surrogate = FittedQuantiles(self.task, self.settings)
+        try:
+            self.surrogate.run()
+        except Stalled as stall:
+            log.info(f"{stall}; going on with a sparse grid")
+            self.surrogate = of_grids
+        return self.surrogate is not of_grids
 
     def _largest_first(self) -> list[tuple[int, int]]:
         """Order the quantiles so that those come first which a relative tolerance refers to."""
