@@ -19,9 +19,10 @@ from mlsc_firedrake.core.layout import Layout
 from mlsc_firedrake.distributions.joint import Distribution
 from mlsc_firedrake.distributions.parameters import Parameters
 from mlsc_firedrake.errors import InputError
+from mlsc_firedrake.execution.executors import mapped_once
 from mlsc_firedrake.execution.function_sampler import FunctionSampler
 from mlsc_firedrake.execution.pool import Pool
-from mlsc_firedrake.execution.workers import WorkerPool, Workers, checked_workers, mapped_once
+from mlsc_firedrake.execution.workers import WorkerPool, Workers, checked_workers
 from mlsc_firedrake.multilevel.differences import positions_of
 from mlsc_firedrake.multilevel.hierarchy import Resolutions
 from mlsc_firedrake.multilevel.target import (
@@ -82,8 +83,8 @@ def collocate(
         below: The same for staying under it.
         quantile: Asks for the quantile at this probability, or at an array of them, as in ``solve_quantile``.
         superquantile: The same for the mean of the tail beyond it.
-        workers: How many processes make calls side by side, or -1 for all cores; or a callable like ``map``, such
-            as an executor's. It changes no figure.
+        workers: How many processes make calls side by side, or -1 for all cores; or an executor, or a callable
+            like ``map``. It changes no figure.
         parameter_names: For tables and plots. The other arguments are those of ``solve``.
 
     Example:

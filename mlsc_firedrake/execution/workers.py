@@ -1,4 +1,4 @@
-"""Calls of the user's function side by side, without MPI: in processes of our own, or through any executor's map."""
+"""Calls of the user's function side by side, without MPI: in processes of our own, or through the user's executor."""
 
 from __future__ import annotations
 
@@ -7,29 +7,31 @@ import numbers
 import os
 import signal
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Executor
 from contextlib import suppress
 from multiprocessing.connection import Connection, wait
-from typing import Any, NamedTuple
+from typing import Any
 
 from mlsc_firedrake.core.log import log
 from mlsc_firedrake.core.samples import Request, Sample
-from mlsc_firedrake.errors import InputError, SampleError, means_no_solution, reason_of
+from mlsc_firedrake.errors import InputError, SampleError, means_no_solution
 
 from .calls import Arguments, Call, Reply
 from .dispatcher import Done
+from .executors import Map, Replies, of_map
 from .function_sampler import FunctionSampler
 from .pool import Pool
 from .scheduler import Cost
 from .threads import one_thread
 
-Map = Callable[[Call, list[Arguments]], Iterable[Any]]
-Workers = int | Map
-Replies = Iterator[tuple[int, Reply]]  # each with the place of its arguments in the batch
+Workers = int | Map | Executor
 
 
-def checked_workers(workers: Any) -> Workers:
+def checked_workers(workers: Any) -> int | Map:
     """Return a map, or a number of processes. As in SciPy, -1 stands for all cores."""
+    if isinstance(workers, Executor):
+        return workers.map
     if callable(workers):
         return workers
     if (
@@ -38,7 +40,7 @@ def checked_workers(workers: Any) -> Workers:
         or not (workers == -1 or int(workers) > 0)
     ):
         raise InputError(
-            f"workers must be a number of processes, -1 for all cores, or a callable like map, not {workers!r}"
+            f"workers must be a number of processes, -1 for all cores, an executor or a map, not {workers!r}"
         )
     return (os.cpu_count() or 1) if workers == -1 else int(workers)
 
@@ -48,9 +50,9 @@ class WorkerPool(Pool):
 
     sampler: FunctionSampler
 
-    def __init__(self, workers: Workers, time_limit: float) -> None:
+    def __init__(self, workers: int | Map, time_limit: float) -> None:
         super().__init__(time_limit=time_limit)
-        self.workers = _Mapped(workers) if callable(workers) else _Processes(workers)
+        self.workers = of_map(workers) if callable(workers) else _Processes(workers)
 
     def close(self) -> None:
         self.workers.close()
@@ -82,48 +84,6 @@ class WorkerPool(Pool):
             if request.may_fail and means_no_solution(error) and not self.halt.signal:
                 return Sample.failure(error)
             raise SampleError(error.cause, tuple(request.point.y.tolist()), request.level) from error.__cause__
-
-
-def mapped_once(users_map: Map, call: Call, arguments: Arguments) -> Reply:
-    """Make a single call through the user's map, since the function may work only where that runs it."""
-    ((_, reply),) = _Mapped(users_map).replies(call, [arguments], lambda: True)
-    return reply
-
-
-class _Mapped(NamedTuple):
-    """The user's map, which gives the replies in order, or futures of them as Dask's client does."""
-
-    users_map: Map
-
-    def replies(self, call: Call, batch: list[Arguments], may_go_on: Callable[[], bool]) -> Replies:
-        if not (batch and may_go_on()):
-            return
-        count = 0
-        try:
-            for reply in self.users_map(call.portable(), batch):
-                yield count, _awaited(reply)
-                count += 1
-                if count == len(batch) or not may_go_on():
-                    return
-        except InputError:
-            raise
-        except Exception as error:  # the call itself raises nothing
-            raise SampleError(
-                f"workers= failed at or after the call at {batch[count]}: {reason_of(error)}. A worker has died, or "
-                "the function cannot be pickled; a number of workers copes with both"
-            ) from error
-        raise InputError(f"workers= must give a result for each of its arguments, as map does, and gave {count}")
-
-    def close(self) -> None:
-        """Do nothing, since the executor is the user's."""
-
-
-def _awaited(reply: Any) -> Reply:
-    if hasattr(reply, "result"):
-        reply = reply.result()
-    if not isinstance(reply, Reply):
-        raise InputError("workers= must apply the function that it is given to each argument, as map does")
-    return reply
 
 
 class _Processes:

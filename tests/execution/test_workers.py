@@ -39,7 +39,7 @@ def workers(request):
         yield {
             "processes": 3,
             "map": map,
-            "threads": threads.map,
+            "threads": threads,
             "executor": processes.map,
             "futures": lambda call, batch: [processes.submit(call, entry) for entry in batch],
         }[request.param]
@@ -112,6 +112,31 @@ def failing(y):
     if y["load"] != 2:
         raise Unpicklable("no convergence", threading.Lock())
     return 1.0
+
+
+def test_calls_that_finish_behind_a_slow_one_are_kept(tmp_path):
+    """An early call fails, but only after the others of its batch have finished."""
+    finished = []
+
+    class Patient(ThreadPoolExecutor):
+        count = 0
+
+        def submit(self, call, arguments):
+            self.count += 1
+            return super().submit(self.die if self.count == 3 else self.call, call, arguments)
+
+        def die(self, call, arguments):
+            threading.Event().wait(0.5)
+            raise OSError("the node is gone")
+
+        def call(self, call, arguments):
+            finished.append(arguments)
+            return call(arguments)
+
+    with Patient(2) as executor, pytest.raises(mlsc.SampleError, match="the node is gone"):
+        collocate(deflection, workers=executor.map, store=tmp_path)
+    assert len(finished) > 2
+    assert collocate(deflection, store=tmp_path).solves == collocate(deflection).solves - len(finished)
 
 
 def test_an_error_in_a_worker_names_its_point(workers):
