@@ -54,7 +54,10 @@ def boundary_data(bc: fd.DirichletBC, interpolator: Callable[..., Callable[[], o
         return lambda: float(value)
     update = getattr(bc, "_function_arg_update", lambda: None)
     if isinstance(update, partial):  # an interpolation, which Firedrake would set up anew at every use
-        update = bc._function_arg_update = interpolator(boundary_value(bc), value)
+        expression = boundary_value(bc)
+        if isinstance(expression, ufl.classes.RealValue):  # a kernel would be compiled for each number
+            expression = fd.Constant(np.full(value.ufl_shape, float(expression)))
+        update = bc._function_arg_update = interpolator(expression, value)
 
     def data() -> Array:
         update()

@@ -47,7 +47,9 @@ def _mismatches(
     for point, sample in zip(points, task.evaluate(requests), strict=True):
         gap = sample.mismatch
         if gap is None:  # it has failed, but the run itself never needed a sample so far out
-            log.warning(f"a check in the tails was left out: {sample.limit}")
+            note = f"a sample could not be checked against plain Firedrake: {sample.limit}"
+            log.warning(note)
+            outcome.notes.append(note)
             continue
         if is_finest:
             gap = gap - ALLOWED_ESTIMATES * sample.error_estimate

@@ -13,6 +13,7 @@ import json
 import os
 import platform
 import shlex
+import shutil
 import subprocess
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -26,11 +27,13 @@ import petsctools
 from mlsc_firedrake.backend import loop_trees
 from mlsc_firedrake.backend.loop_trees import Argument, LoopTree, Signature
 from mlsc_firedrake.core.disk import staging, sync
+from mlsc_firedrake.errors import InputError
 
 from . import printer, wrapper
 
 NATIVE = "-march=native" if platform.machine() == "x86_64" else "-mcpu=native"
 FLAGS = (NATIVE, "-O2", "-ffast-math", "-std=gnu11", "-fPIC", "-w")
+END = b"end of mlsc kernels"  # the last bytes of a library
 
 
 class Kernel(NamedTuple):
@@ -46,10 +49,15 @@ def kernels_for(identity: object, trees: Callable[[], Iterable[LoopTree]]) -> li
     name = hashlib.sha256(repr((identity, _toolchain())).encode()).hexdigest()[:32]
     if name not in _loaded:
         path = Path(os.environ["PYOP2_CACHE_DIR"], "mlsc", f"{name}.so")
-        if not path.exists():
+        if not _is_whole(path):
             _build(path, trees)
         _loaded[name] = _load(path)
     return _loaded[name]
+
+
+def _is_whole(path: Path) -> bool:
+    """Tell whether a library is there to its end. One that a copy has cut short would crash the loader."""
+    return path.exists() and path.read_bytes().endswith(END)
 
 
 def _compiler() -> list[str]:
@@ -68,6 +76,8 @@ def _toolchain() -> str:
 
 def _run_compiler(arguments: list[str], source: str) -> str:
     command = [*_compiler(), *FLAGS, *arguments]
+    if not shutil.which(command[0]):
+        raise InputError(f"the C compiler {command[0]!r} was not found; name one in MLSC_CC, or unset that for PETSc's")
     done = subprocess.run(command, input=source, capture_output=True, text=True, check=False)
     if done.returncode:
         raise RuntimeError(f"{shlex.join(command)} failed:\n{done.stderr[:2000]}")
@@ -81,7 +91,7 @@ def _build(path: Path, trees: Callable[[], Iterable[LoopTree]]) -> None:
         with suppress(OSError):  # some network file systems have no locks
             fcntl.flock(lock, fcntl.LOCK_EX)
         try:
-            if not path.exists():
+            if not _is_whole(path):
                 _compile(path, list(trees()))
         finally:
             lock_path.unlink(missing_ok=True)
@@ -94,6 +104,7 @@ def _compile(path: Path, trees: list[LoopTree]) -> None:
         draft = folder / path.name
         _run_compiler(["-shared", "-pipe", "-x", "c", "-", "-o", str(draft), "-lm"], source)
         with draft.open("ab") as file:
+            file.write(END)
             sync(file)
         draft.replace(path)
 

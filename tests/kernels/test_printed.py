@@ -109,16 +109,34 @@ def test_clang_builds_the_kernels_too():
     assert done.returncode == 0, done.stderr
 
 
+def test_a_library_that_was_cut_short_is_built_again(tmp_path):
+    program = "import helpers as h; h.assert_right(h.mlsc.solve(h.Loaded(), tolerance=1e-4), 1 / 6)"
+    environment = ENVIRONMENT | {"PYOP2_CACHE_DIR": str(tmp_path)}
+    assert execute(python("-c", program), env=environment).returncode == 0
+    library = next(tmp_path.glob("mlsc/*.so"))
+    whole = library.read_bytes()
+    library.write_bytes(whole[: len(whole) // 2])
+    assert execute(python("-c", program), env=environment).returncode == 0
+    assert library.stat().st_size == len(whole)
+
+
+def test_a_compiler_that_does_not_exist_is_named():
+    program = "import helpers as h; h.mlsc.solve(h.Loaded(), tolerance=1e-4)"
+    done = execute(python("-c", program), env=ENVIRONMENT | {"MLSC_CC": "clangg"})
+    assert "InputError: the C compiler 'clangg' was not found; name one in MLSC_CC" in done.stderr
+
+
 def test_an_edit_of_numbers_compiles_nothing(monkeypatch):
     def solved(modulus, slope, end):
         def residual(self, u, v, y):
             return (modulus * inner(grad(u), grad(v)) - y[0] * (1 + slope * position(u)[0]) * v) * dx
 
         def boundary_conditions(self, V, y):
-            return [fd.DirichletBC(V, end * y[0] * fd.SpatialCoordinate(V.mesh())[0], "on_boundary")]
+            rising = end * y[0] * fd.SpatialCoordinate(V.mesh())[0]
+            return [fd.DirichletBC(V, slope, 1), fd.DirichletBC(V, rising, 2)]
 
         result = mlsc.solve(variant(Loaded, residual=residual, boundary_conditions=boundary_conditions), tolerance=1e-5)
-        assert_right(result, (2 + slope) / (12 * modulus) + end)
+        assert_right(result, (2 + slope) / (12 * modulus) + end + slope / 2)
 
     solved(3.0, 0.4, 0.7)
     commands = []
