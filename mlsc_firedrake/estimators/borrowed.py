@@ -18,10 +18,11 @@ class BorrowedEstimator:
     That serves a coarsest level only: finer levels measure the error itself, at the centre and at random points.
     """
 
-    def __init__(self, cells: int, value: Array, better: Array, error_of_better: Array) -> None:
+    def __init__(self, value: Array, better: Estimate, error_of_better: Array, cells: int) -> None:
+        self.sensitivity = better.sensitivity
         self.cells = cells
         self.value = value
-        self.signed_error = better - value
+        self.signed_error = better.value - value
         self.error = np.abs(self.signed_error) + error_of_better
 
     def __call__(self, value: Array) -> Estimate:
@@ -29,5 +30,5 @@ class BorrowedEstimator:
         change = MAX_VARIATION * ratio(finite(value, "the goal") - self.value, scale)
         signed_error = self.signed_error + self.error * change
         parts = {Part.APPROXIMATION: self.error * (1 + np.abs(change))}
-        zeros = np.zeros(self.cells)
-        return Estimate(value, signed_error, parts, zeros[None], np.ones((len(value), 1)), zeros)
+        indicators = np.zeros((self.sensitivity.shape[1], self.cells))
+        return Estimate(value, signed_error, parts, indicators, self.sensitivity, indicators[0])

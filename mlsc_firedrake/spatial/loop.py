@@ -30,6 +30,7 @@ AIM = 0.8  # of the tolerance, so that a step that falls a little short still ar
 MAX_REDUCTION = 300.0  # the most that one step of a sample's own loop aims to divide the estimate by
 PROVING_REDUCTION = 4.0  # and the least for a step that is made only to calibrate
 MAX_SMOOTH_RELIABILITY = 3.0  # a higher degree pays unless a singularity could hide so many times the estimate
+NOISY_RISE = 2.0  # of the estimate in one step
 RETRIES = 3  # uniform refinements of a small mesh on which Newton's method fails
 MAX_RETRIED_DOFS = 20_000
 GARBAGE_DOFS = 120_000  # between garbage collections
@@ -160,6 +161,9 @@ class Loop:
         if time_target is not None:
             solver.aim_in_time(last, time_target)
         solver, new = self._solve(solver, last.y)
+        if _may_be_noise(last, new):
+            solver.tighten()
+            solver, new = self._solve(solver, last.y)
         new = replace(new, singular_vertices=vertices, is_shared=last.is_shared, plateau=plateau(earlier, new))
         self.singular_points.check(last, new)
         return solver, replace(new, reliability=calibrate(self.settings, earlier, new))
@@ -212,3 +216,9 @@ class Loop:
             self._garbage = 0
             gc.collect()
             PETSc.garbage_cleanup(self.comm)
+
+
+def _may_be_noise(last: AdaptiveStep, new: AdaptiveStep) -> bool:
+    """Tell whether an estimate may have risen with what an iteration has left, as a pressure on a boundary does."""
+    before, after = (step.estimate.without(Part.SINGULARITY).error for step in (last, new))
+    return new.is_iterated and new.strictness == 1 and bool(np.any(after > NOISY_RISE * before))

@@ -22,7 +22,8 @@ from .mesh_solver import AdaptiveStep
 
 OF_MESH = [field.name for field in fields(Simplices)]
 OF_ESTIMATE = [field.name for field in fields(Estimate) if field.name != "parts"]
-OF_STEP = ["dofs", "reliability", "is_on_path", "rtol", "singular_vertices", "is_iterated", "time_steps", "plateau"]
+OF_SOLVER = ["rtol", "strictness", "is_iterated"]
+OF_STEP = ["dofs", "reliability", "is_on_path", "singular_vertices", "time_steps", "plateau", *OF_SOLVER]
 
 
 @dataclass(frozen=True)

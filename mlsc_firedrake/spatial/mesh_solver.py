@@ -38,6 +38,7 @@ from .audit import AuditMesh
 SOLVER_SHARE = 1.5e-2  # of the root of the relative error estimate
 POINTWISE_SHARE = 0.1  # of that estimate itself, for a largest derivative, of which the dual corrects only the mean
 MAX_RTOL = 1e-3
+TIGHTENING = 0.01
 FIRST_RTOL = 1e-5  # before there is an estimate
 BARE_RTOL = 1e-7  # with no dual to correct the goal by
 EXPENSIVE_DOFS = {1: 20_000, 2: 20_000, 3: 6_000}  # from which another mesh is worth avoiding
@@ -61,6 +62,7 @@ class AdaptiveStep:
     solution: Snapshot | None  # of a nonlinear problem, for the next solve to start from
     is_on_path: bool
     rtol: float  # that its linear solver was asked for
+    strictness: float  # the factor on the rtol that its estimate would call for
     is_iterated: bool  # no factor of its matrix was needed
     time_steps: int
     rough_peaks: Array  # the points of the straight mesh at which a maximum lies in a rough cell
@@ -111,6 +113,7 @@ class AdaptiveSolver:
         self.degree = discretisation.degree
         self.nearby: Array | None = None  # where Newton's method starts
         self.rtol = FIRST_RTOL
+        self.strictness = 1.0
         self.solved_at = np.zeros(0)
         self.serves_any_y = False  # its estimates are to shape a shared mesh
         self.is_cleared = False  # its estimates leave out the suspicion of a singularity under a maximum
@@ -156,11 +159,17 @@ class AdaptiveSolver:
         rtol = SOLVER_SHARE * np.sqrt(relative_error)
         if self.operators.peaks.have_derivatives:
             rtol = min(rtol, POINTWISE_SHARE * relative_error)
-        self.rtol = float(np.clip(rtol, EXACT, MAX_RTOL))
+        self.strictness = step.strictness
+        self.rtol = max(self.strictness * float(min(rtol, MAX_RTOL)), EXACT)
         if step.solution is not None:
             prolong = Prolongation(step.mesh, self.mesh)
             self.nearby = flat(prolong(step.solution, fd.Function(self.operators.space)))
         return self
+
+    def tighten(self) -> None:
+        """Iterate further from now on, also on the meshes that follow."""
+        self.strictness *= TIGHTENING
+        self.rtol = max(TIGHTENING * self.rtol, EXACT)
 
     def keep_typical(self, shared: AdaptiveStep) -> None:
         """Let iterations use the typical factor and start from its solution, unless that may lead to another branch."""
@@ -283,6 +292,7 @@ class AdaptiveSolver:
             solution=snapshot(self.operators.u) if has_start else None,
             is_on_path=self.discretisation.is_on_path,
             rtol=self.rtol,
+            strictness=self.strictness,
             is_iterated=linear_solver.iterates and not linear_solver.was_direct,
             time_steps=self.time_steps,
             rough_peaks=self.positions([peak.place for peak in self.operators.peaks.found() if peak.is_rough]),

@@ -228,7 +228,7 @@ class SharedMeshes:
             value = solver.value(first.y)
             if value is not None and np.all(np.abs(value - better) <= MAX_LOW_DEGREE_ERROR * sizes):
                 error_of_better = np.maximum(first.reliability, 1) * first.estimate.error
-                solver.borrowed = BorrowedEstimator(len(mesh.roots), value, better, error_of_better)
+                solver.borrowed = BorrowedEstimator(value, first.estimate, error_of_better, len(mesh.roots))
                 step = replace(solver.as_step(solver.borrowed(value)), is_borrowed=True)
                 self._latest[step] = solver
                 self.solver(step)
