@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
 
 from mlsc_firedrake.analysis.quantity import Quantity
-from mlsc_firedrake.backend.elements import Parts, norms, on_cells
+from mlsc_firedrake.backend.elements import Parts, elements, norms, on_cells, wider_details
 from mlsc_firedrake.backend.vectors import assign, flat
 from mlsc_firedrake.core.numerics import TINY, Array, on_any_rank, ratio, total
 from mlsc_firedrake.solvers.discretisation import Discretisation
@@ -26,6 +26,7 @@ from .rivals import Rivalry, Rivals
 DECAY_MARGIN = 3.0
 CORNER_DECAY = 0.11  # at a re-entrant corner of 270 degrees
 MIN_DISCOUNT = 0.02  # never trust a single degree to gain more than this
+RULE_MARGIN = 2.0  # on the decay, where it is carried on for several degrees
 DETAIL_NOISE = 1e-11  # a degree's part that is this share of the function is round-off, and shows no decay
 FIELD_MARGIN = 1.3  # an error function has no cancellation to spare
 MARGINS = {Part.DATA: 2.0}  # the check rule errs too
@@ -126,7 +127,25 @@ class DecayEstimator(Estimator):
     def rivalry(self, weights: Array) -> Rivalry:
         if not self.rivals:
             return Rivalry()
-        return self.rivals(weights, self.u_decay.max(axis=0), self._without_top_degree)
+        decay = np.max([*self.u_decay, *self._single_steps()], axis=0)
+        return self.rivals(weights, decay, self._without_top_degree)
+
+    def _single_steps(self) -> Iterator[Array]:
+        """On an interval, yield each part's decay over the last degree alone.
+
+        ``decay`` goes two degrees at a time there, so a parabola would hide a faint layer, however steep that is.
+        """
+        for i, (top, top_two) in self._last_degrees.items():
+            values = self.u[i][: self.cells.owned]
+            noise = DETAIL_NOISE * norms(values)
+            yield ratio(norms(on_cells(top, values)), np.hypot(norms(on_cells(top_two, values)), noise))
+
+    @cached_property
+    def _last_degrees(self) -> dict[int, list[Array]]:
+        if self.operators.mesh.topological_dimension > 1:
+            return {}
+        by_part = {i: wider_details(elements(self.operators.space)[i], [1, 2]) for i in self.u}
+        return {i: matrices for i, matrices in by_part.items() if len(matrices) == 2}
 
     @contextmanager
     def _without_top_degree(self) -> Iterator[None]:
@@ -151,8 +170,7 @@ class DecayEstimator(Estimator):
             at_u = cells.gather(source if equation.is_linear and source is not None else derivative(weights))
         terms = []
         if self.on_boundary:
-            flux = cells.gather(operators.dual_residual(weights))
-            terms.append(Term(Part.BOUNDARY, cells.products(flux, self.on_boundary), u_discount))
+            terms.append(self._boundary_term(cells.gather(operators.dual_residual(weights)), u_discount))
         cells.scatter(self.lowered, operators.u)
         self.lowered_residual = self.lowered_residual or cells.gather(operators.residual())
         gain = -cells.products(self.lowered_residual, dz)
@@ -166,6 +184,19 @@ class DecayEstimator(Estimator):
             terms.append(Term(Part.APPROXIMATION, at_jumps, np.ones_like(at_jumps)))
         cells.scatter(self.u, operators.u)
         return terms
+
+    def _boundary_term(self, flux: Parts, u_discount: Array) -> Term:
+        """Weigh what the space misses of the Dirichlet values with the dual's flux.
+
+        The nodes on an edge are those of a Lobatto rule, so under an even flux the top degree gains exactly nothing.
+        The error is then that of the rule, which lies as many degrees higher again.
+        """
+        gain = self.cells.products(flux, self.on_boundary)
+        if self.operators.mesh.ufl_cell() == fd.tetrahedron:  # the nodes on a triangle make no such rule
+            return Term(Part.BOUNDARY, gain, u_discount)
+        sizes = ({i: np.abs(values) for i, values in parts.items()} for parts in (flux, self.on_boundary))
+        of_rule = self.cells.products(*sizes) * np.minimum(RULE_MARGIN * self.u_decay, 1) ** self.discretisation.degree
+        return Term(Part.BOUNDARY, np.copysign(np.maximum(np.abs(gain), of_rule / u_discount), gain), u_discount)
 
     def summed(
         self, terms: list[Term], changes: dict[Part, Array], size: Callable[[], Any], rivalry: Rivalry

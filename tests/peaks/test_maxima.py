@@ -143,7 +143,60 @@ def test_a_window_in_time():
 
 
 def test_the_stress_around_a_hole():
-    assert_right(mlsc.solve(Kirsch(), relative_tolerance=5e-3), Kirsch.MEAN)
+    """Its peak changes places, so the run goes to sampling before a sparse grid has cost much."""
+    result = mlsc.solve(Kirsch(), relative_tolerance=5e-3)
+    assert_right(result, Kirsch.MEAN)
+    assert result.solves < 1.3 * sum(level.points for level in result.levels)
+
+
+@pytest.mark.parametrize("stresses", [(100, 80), (70, 110), (90, 91)])
+@pytest.mark.parametrize("tolerance", [10, 0.3, 0.01])
+def test_the_estimate_of_a_largest_stress_holds_after_few_steps(stresses, tolerance):
+    a, b = stresses
+    sample = mlsc.solve_sample(Kirsch(), [a, b, 210e3], tolerance=tolerance)
+    assert sample.converged and len(sample.history) <= 6
+    assert abs(sample.value - (a + b + 2 * abs(a - b))) <= sample.error_estimate
+
+
+def test_a_hidden_layer_that_is_the_peak_for_few_inputs():
+    """The slope is 1, and y in a layer that the first mesh misses. That is the larger for a twentieth of the inputs."""
+
+    class Skin(Loaded):
+        distribution = stats.uniform(0.05, 1)
+
+        def residual(self, u, v, y):
+            return (1e-6 * (inner(grad(u), grad(v)) + v) + (u - position(u)[0] ** 2 / 2) * v) * dx
+
+        def boundary_conditions(self, V, y):
+            return [DirichletBC(V, 1e-3 * y[0], 1), DirichletBC(V, 0.5, 2)]
+
+        def goal(self, u, y):
+            return mlsc.maximum(abs(u.dx(0)))
+
+    assert_right(mlsc.solve(Skin(), tolerance=4e-4), 1 + 0.05**2 / 2)
+
+
+@pytest.mark.parametrize("share, is_fitted", [(0.1, True), (0.03, False)])
+def test_the_quantile_of_the_highest_of_many_peaks(share, is_fitted):
+    """Each of eight cells has u = y_n sin²(8 π x). A fit averages over the kinks if the tolerance allows that."""
+
+    class Comb(Loaded):
+        distribution = [stats.norm(1, 0.05)] * 8
+
+        def mesh(self, comm):
+            return fd.UnitIntervalMesh(8, comm=comm)
+
+        def load(self, u, y):
+            x = position(u)[0]
+            height = sum(fd.conditional(abs(8 * x - n - 0.5) < 0.5, y[n], 0) for n in range(8))
+            return -128 * pi**2 * height * cos(16 * pi * x)
+
+        def goal(self, u, y):
+            return mlsc.maximum(u)
+
+    result = mlsc.solve_quantile(Comb(), 0.99, relative_tolerance=share)
+    assert result.converged and (result.levels[0].rule == "quasi-Monte Carlo") == is_fitted
+    assert result.value == pytest.approx(1 + 0.05 * stats.norm.ppf(0.99 ** (1 / 8)), rel=share)
 
 
 class Slit(mlsc.Problem):
