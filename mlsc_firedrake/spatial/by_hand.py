@@ -110,10 +110,11 @@ def estimate(solution: Solution) -> Estimate:
     layout = quantity.goals.layout
     of_integrals = quantity.estimator(quantity, discretisation)()
     figures = of_figures(quantity.goals, of_integrals, np.ones_like(of_integrals.error), discretisation.operators.y)
+    by_group = figures.indicators + figures.outlook[:, 0] if len(figures.outlook) else figures.indicators
     indicators = []
     for goal in range(len(layout.shapes)):
         function = fd.Function(fd.FunctionSpace(solution.mesh, "DG", 0), name="indicators")
-        overwrite(function)[:] = figures.sensitivity[layout.goal_of_entry == goal].max(axis=0) @ figures.indicators
+        overwrite(function)[:] = figures.sensitivity[layout.goal_of_entry == goal].max(axis=0) @ by_group
         indicators.append(function)
     by_name = indicators[0] if layout.names is None else dict(zip(layout.names, indicators, strict=True))
     return Estimate(layout.figure(figures.signed_error), layout.figure(figures.error), by_name)

@@ -71,7 +71,7 @@ def refine(settings: Spatial, step: AdaptiveStep, estimate: Estimate, target: Ar
     if not totals.max() > 0:
         return step.mesh.refine(np.ones(len(estimate.roughness), dtype=int)), step.singular_vertices
     excesses = _rivals_excesses(step, estimate, RIVALS_SHARE * target)
-    if estimate.outlook.size:
+    if len(estimate.outlook):
         left = target - np.minimum(estimate.of(*OF_RIVALS), RIVALS_SHARE * target)
         estimate, target = estimate.without(*OF_RIVALS), left
     indicators, fraction = combined_indicators(estimate, totals, target)
@@ -82,7 +82,7 @@ def refine(settings: Spatial, step: AdaptiveStep, estimate: Estimate, target: Ar
 
 def _rivals_excesses(step: AdaptiveStep, estimate: Estimate, allowed: Array) -> Array:
     """Return the outlook of the maxima in units of what each cell may keep, for the figure that demands most."""
-    if not estimate.outlook.shape[0]:
+    if not len(estimate.outlook):
         return np.zeros((0, len(estimate.roughness)))
     worst = np.array([largest(step.mesh.comm, of_group[0]) for of_group in estimate.outlook])
     largest_terms = np.max(estimate.sensitivity * worst, axis=1)
