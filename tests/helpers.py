@@ -81,6 +81,11 @@ def position(u):
     return fd.SpatialCoordinate(u.ufl_function_space().mesh())
 
 
+def sine(thing, n=1):
+    """On the mesh of a function space or of u."""
+    return fd.sin(n * fd.pi * position(fd.Function(thing) if hasattr(thing, "dim") else thing)[0])
+
+
 def held(u, expression, family="CG", degree=1):
     """Interpolated on the mesh of u."""
     return fd.Function(fd.FunctionSpace(u.ufl_function_space().mesh(), family, degree)).interpolate(expression)

@@ -3,8 +3,8 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from firedrake import Constant, DirichletBC, conditional, ds, dx, grad, inner, pi, sin, split
-from helpers import assert_right, position, variant
+from firedrake import Constant, DirichletBC, conditional, ds, dx, grad, inner, sin, split
+from helpers import assert_right, sine, variant
 from irksome import Dt
 from numpy.polynomial.legendre import leggauss
 from scipy import integrate, stats
@@ -13,10 +13,6 @@ import mlsc_firedrake as mlsc
 from benchmarks.cases.timed import SuddenBeam
 from mlsc_firedrake.api.kinds import adaptive_sampler, plain_sampler
 from mlsc_firedrake.forms.user_methods import checked_parameters
-
-
-def sine(thing, n=1):
-    return sin(n * pi * position(fd.Function(thing) if hasattr(thing, "dim") else thing)[0])
 
 
 def mean_of(function):

@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import And, Constant, DirichletBC, conditional, cos, div, dx, exp, grad, inner, pi, sin, split
-from helpers import Plate, assert_right, position, variant
+from helpers import Plate, assert_right, sine, variant
 from irksome import Dt
 from numpy.polynomial.legendre import leggauss
 from scipy import stats
@@ -27,10 +27,6 @@ def mean_of(function, low=0.5, high=1.5):
     return sum(
         w / 2 * np.asarray(function(low + (high - low) * (x + 1) / 2)) for x, w in zip(nodes, weights, strict=True)
     )
-
-
-def sine(thing, n=1):
-    return sin(n * pi * position(fd.Function(thing) if hasattr(thing, "dim") else thing)[0])
 
 
 class Rod(mlsc.Transient):
