@@ -198,7 +198,6 @@ class Peaks:
                 peaks.append(Peak(mass, partial(assemble, n, f"moments {k}", derive, mass.function_space())))
             self.of_goals.append(peaks)
         self.exist = any(self.of_goals)
-        self.have_derivatives = any(peak.mass.has_derivatives for peak in self.all())
 
     @classmethod
     def by_firedrake(cls, goals: Sequence[ufl.Form]) -> Peaks:

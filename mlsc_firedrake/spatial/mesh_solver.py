@@ -36,7 +36,6 @@ from .audit import AuditMesh
 # Where an iterative solver stops, relative, in the energy norm. What it leaves is noise to a sparse grid: with three
 # times this share, a tolerance far below the first mesh's error can cost a hundred times the points.
 SOLVER_SHARE = 1.5e-2  # of the root of the relative error estimate
-POINTWISE_SHARE = 0.1  # of that estimate itself, for a largest derivative, of which the dual corrects only the mean
 MAX_RTOL = 1e-3
 TIGHTENING = 0.01
 FIRST_RTOL = 1e-5  # before there is an estimate
@@ -156,11 +155,9 @@ class AdaptiveSolver:
         since a goal's error is a product of two in the energy norm.
         """
         relative_error = np.min(ratio(step.estimate.error, step.estimate.size()))
-        rtol = SOLVER_SHARE * np.sqrt(relative_error)
-        if self.operators.peaks.have_derivatives:
-            rtol = min(rtol, POINTWISE_SHARE * relative_error)
+        rtol = min(SOLVER_SHARE * np.sqrt(relative_error), MAX_RTOL)
         self.strictness = step.strictness
-        self.rtol = max(self.strictness * float(min(rtol, MAX_RTOL)), EXACT)
+        self.rtol = max(self.strictness * float(rtol), EXACT)
         if step.solution is not None:
             prolong = Prolongation(step.mesh, self.mesh)
             self.nearby = flat(prolong(step.solution, fd.Function(self.operators.space)))
@@ -196,8 +193,14 @@ class AdaptiveSolver:
 
     def begin(self, rtol: float) -> None:
         """Do what both ``values`` and ``estimate`` need, once the operators are at the sample's y."""
-        self.discretisation.jacobian.linear_solver.aim(rtol)
-        self.discretisation.solve(self.nearby, min(self.rtol**2, BARE_RTOL))
+        linear_solver = self.discretisation.jacobian.linear_solver
+        bare_rtol = min(self.rtol**2, BARE_RTOL)
+        if self.operators.peaks.exist:  # no dual corrects what an iteration leaves at the rivals of a maximum
+            linear_solver.aim(min(rtol, max(bare_rtol, EXACT)))
+        else:
+            linear_solver.aim(rtol)
+        self.discretisation.solve(self.nearby, bare_rtol)
+        linear_solver.aim(rtol)
 
     def values(self) -> Array:
         """Return the goal's integrals for the sample that was begun."""

@@ -13,6 +13,7 @@ from scipy import integrate, stats
 import mlsc_firedrake as mlsc
 from benchmarks.cases.decisions import Kirsch
 from mlsc_firedrake.output import write_report
+from mlsc_firedrake.solvers.linear import choice
 
 both_solvers = pytest.mark.parametrize("method", ["auto", "plain"])
 
@@ -156,6 +157,30 @@ def test_the_estimate_of_a_largest_stress_holds_after_few_steps(stresses, tolera
     sample = mlsc.solve_sample(Kirsch(), [a, b, 210e3], tolerance=tolerance)
     assert sample.converged and len(sample.history) <= 6
     assert abs(sample.value - (a + b + 2 * abs(a - b))) <= sample.error_estimate
+
+
+def test_what_an_iteration_leaves_makes_no_peak(monkeypatch):
+    """u = 300 + y sin(2 x1 + x2). The jump to its boundary values dwarfs all else in the iteration's residual."""
+
+    class Warm(Loaded):
+        def mesh(self, comm):
+            return fd.UnitCubeMesh(3, 3, 3, comm=comm)
+
+        def load(self, u, y):
+            x = position(u)
+            return 5 * y[0] * sin(2 * x[0] + x[1])
+
+        def boundary_conditions(self, V, y):
+            x = fd.SpatialCoordinate(V.mesh())
+            return [DirichletBC(V, 300 + y[0] * sin(2 * x[0] + x[1]), "on_boundary")]
+
+        def goal(self, u, y):
+            return mlsc.maximum(-u.dx(0))
+
+    monkeypatch.setitem(choice.CYCLE_FROM, 3, 0)
+    sample = mlsc.solve_sample(Warm(), [1.0], tolerance=0.01, max_dofs=50_000)
+    assert sample.converged
+    assert abs(sample.value + 2 * math.cos(3)) <= sample.error_estimate
 
 
 def test_a_hidden_layer_that_is_the_peak_for_few_inputs():
