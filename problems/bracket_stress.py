@@ -11,7 +11,7 @@ CLEARANCE = 10  # mm from the wall, which is where the fillet ends
 class BracketStress(Bracket):
     """The goal is in N/mm²."""
 
-    default_tolerance = 8.0  # 10%
+    default_tolerance = 4.0  # 5%
 
     def goal(self, u: Function, y: Constant) -> Form:
         deviator = dev(self.stress(u, y))

@@ -21,6 +21,7 @@ from mlsc_firedrake.settings import QuasiMonteCarlo
 from .from_surrogate import Approximation, SurrogateQuantiles
 
 KINK_SHARE = 0.1  # of the tolerance, which stands for it in the search for kinks, since those of all axes add up
+DEGREE = 2  # of the fit. Among higher terms a few stand out by chance, and those swing widely in the tails
 MISFIT_SHARE = 0.3  # of the tolerance, that the fit may miss its own points by
 SPATIAL_SHARE = 0.35  # and that the finest level may err by
 
@@ -37,10 +38,11 @@ class FittedQuantiles(SurrogateQuantiles):
         tolerance = self.target.allowed(np.maximum(pilot.size, pilot.spread))
         if not has_kinks(sampling.tails, first_mesh(task), KINK_SHARE * tolerance):
             raise Stalled("the maximum is smooth in y")
+        sampling.fitted_degree = DEGREE
         sampling.start(pilot, finest=SPATIAL_SHARE * tolerance)
         x = np.array(sampling.levels[0].x)
         values = sampling.levels[0].values[:, 0]
-        coarse = regression.fit(sampling.marginals, x, values)
+        coarse = regression.fit(sampling.marginals, x, values, DEGREE)
         if np.any(np.std(values - coarse(x.T).T, axis=0) > MISFIT_SHARE * tolerance):
             raise Stalled("a fit misses the maximum's kinks")
         sampling.start_levels()

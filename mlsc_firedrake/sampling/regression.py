@@ -52,9 +52,9 @@ class Polynomials:
         terms = [((axis, degree),) for axis in range(len(self.marginals))]
         return [term if self.exists(term) else ROOT for term in terms]
 
-    def products(self, axes: list[int]) -> Iterator[Index]:
-        """Yield the terms in these coordinates whose total degree is from 2 to ``MAX_DEGREE``."""
-        for degree in range(2, MAX_DEGREE + 1):
+    def products(self, axes: list[int], max_degree: int) -> Iterator[Index]:
+        """Yield the terms in these coordinates whose total degree is from 2 to ``max_degree``."""
+        for degree in range(2, max_degree + 1):
             for factors in itertools.combinations_with_replacement(axes, degree):
                 term = tuple(Counter(factors).items())
                 if self.exists(term):
@@ -74,7 +74,7 @@ class Polynomials:
         return np.argsort(-weights * (weights > MIN_SIGNIFICANCE), kind="stable")
 
 
-def fit(marginals: Sequence[Marginal], x: Array, values: Array) -> Expansion:
+def fit(marginals: Sequence[Marginal], x: Array, values: Array, max_degree: int = MAX_DEGREE) -> Expansion:
     """Fit an expansion to ``values``, which has a row of goals for each row of coordinates in ``x``.
 
     Linear terms, squares and products are tried in turn. Each joins if it is significant in what the fit so far leaves.
@@ -82,7 +82,7 @@ def fit(marginals: Sequence[Marginal], x: Array, values: Array) -> Expansion:
     """
     polynomials = Polynomials(marginals, x)
     leading = polynomials.weightiest_first(values)[:COUPLED_COORDINATES]
-    products = polynomials.products(sorted(leading.tolist()))
+    products = polynomials.products(sorted(leading.tolist()), max_degree)
     max_terms = min(MAX_TERMS, len(values) // POINTS_PER_TERM)
     table = np.empty((max(max_terms, 1), len(values)))
     table[0] = 1

@@ -65,6 +65,7 @@ class SamplingStrategy(Strategy):
         self.levels: list[SampledLevel] = []
         self.history: list[tuple[int, Array, Array]] = []
         self.surrogate: Expansion | None = None  # of a sparse grid that has been paid for
+        self.fitted_degree = regression.MAX_DEGREE  # of its own surrogate
         self.foreseen: Array | None = None  # the derived goals at dense points, by a surrogate of their integrals
         self.earlier_samples: list[Sample] = []  # at random points of a grid's check, which may have hit an island
         self.control_variates: Callable[[list[Accuracy]], Expansion | None] = lambda accuracies: None
@@ -398,7 +399,7 @@ class SamplingStrategy(Strategy):
         def relative_error(candidate: tuple[Expansion, Array]) -> float:
             return np.max(ratio(candidate[1], values.std(axis=0)))
 
-        fit = regression.fit(self.marginals, x, values)
+        fit = regression.fit(self.marginals, x, values, self.fitted_degree)
         candidates = [with_error(fit, len(x) - len(fit.degrees))]
         if self.surrogate:
             candidates.append(with_error(self.surrogate, len(x)))
