@@ -13,6 +13,7 @@ from .schur import Schur, has_real_part
 
 SHARED_FACTOR_FROM = 2_000  # dofs in 3D from which a factorisation costs more than iterating with another sample's
 CYCLE_FROM = {2: 500_000, 3: 50_000}  # dofs, by dimension, from which p-multigrid beats a factorisation
+FOR_MAXIMA = 2  # times that in 3D, since their solves are tight
 KRYLOV_FROM = {2: 500_000, 3: 30_000}  # the same, for a system that is not definite
 
 
@@ -34,7 +35,8 @@ def _automatic(system: System) -> LinearSolver:
         if dofs > KRYLOV_FROM[dimension] and has_blocks(space):
             return Krylov(system)
     elif system.is_linear:  # only a factorisation shows that a nonlinear problem's state is unstable
-        if dofs > CYCLE_FROM[dimension] and has_cycle(space) and not system.locks:
+        cycle_from = CYCLE_FROM[dimension] * (FOR_MAXIMA if dimension == 3 and system.operators.peaks.exist else 1)
+        if dofs > cycle_from and has_cycle(space) and not system.locks:
             return Iterative(system, Cycle)
         if dimension == 3 and dofs > SHARED_FACTOR_FROM:
             return Iterative(system, Direct)
