@@ -1,7 +1,8 @@
 """Quantiles of a least-squares fit, for a maximum with kinks that are small beside the tolerance.
 
 An interpolant adds up the kinks along all axes, and so misses such a goal by several times their size. A fit to
-scattered points averages over them. It cannot be made more accurate, so it gets one try.
+scattered points averages over them. If true samples show it to miss the quantile, it is moved to them once, and tried
+at new ones.
 """
 
 from __future__ import annotations
@@ -17,6 +18,7 @@ from mlsc_firedrake.multilevel.strategy import Stalled
 from mlsc_firedrake.sampling import regression
 from mlsc_firedrake.sampling.strategy import SamplingStrategy
 from mlsc_firedrake.settings import QuasiMonteCarlo
+from mlsc_firedrake.sparse_grids.expansion import Expansion
 
 from .from_surrogate import Approximation, SurrogateQuantiles
 
@@ -30,8 +32,23 @@ class FittedQuantiles(SurrogateQuantiles):
     """Raises ``Stalled`` if the goal has no kinks, or if the fit is too rough."""
 
     def _approximate(self, absolute: Array, relative: Array) -> Approximation:
-        if self.history:
-            raise Stalled("a fit misses the goal near the quantile")
+        if not self.history:
+            return self._fit()
+        if len(self.history) == 1 and self.near_quantiles:
+            return self.approximation._replace(fine=self._moved(self.approximation.fine))
+        raise Stalled("a fit misses the goal near the quantile")
+
+    def _moved(self, fit: Expansion) -> Expansion:
+        """Stretch and shift the fit so that it follows the finest level's samples, in the bulk and in the tails."""
+        x, values = map(np.vstack, zip(self._in_bulk, *self.near_quantiles, strict=True))
+        coefficients = fit.coefficients.copy()
+        for goal, fitted in enumerate(fit(x.T)):
+            (stretch, shift), *_ = np.linalg.lstsq(np.vander(fitted, 2), values[:, goal])
+            coefficients[:, goal] *= stretch
+            coefficients[0, goal] += shift
+        return Expansion(fit.marginals, fit.degrees, coefficients)
+
+    def _fit(self) -> Approximation:
         task = replace(self.task, target=replace(self.target, control="mean", probabilities=None))
         sampling = SamplingStrategy(task, QuasiMonteCarlo(seed=self.settings.seed))
         pilot = run_pilot(task, pilot_points(task, self.settings.seed))
@@ -46,6 +63,8 @@ class FittedQuantiles(SurrogateQuantiles):
         if np.any(np.std(values - coarse(x.T).T, axis=0) > MISFIT_SHARE * tolerance):
             raise Stalled("a fit misses the maximum's kinks")
         sampling.start_levels()
+        finest = sampling.levels[-1]
+        self._in_bulk = np.array(finest.x), finest.values[:, 0]
         outcome = sampling.outcome()
         assert outcome is not None and outcome.surrogate is not None
         fine, outcome.surrogate_error = outcome.surrogate()

@@ -76,6 +76,7 @@ class SurrogateQuantiles(Strategy):
         self.probabilities = task.target.probabilities.ravel()
         self.rarest = float(np.minimum(self.probabilities, 1 - self.probabilities).min())
         self.history: list[tuple[int, Array, Array]] = []
+        self.near_quantiles: list[tuple[Array, Array]] = []  # the coordinates and the values of true samples there
         self._answer: Outcome | None = None
 
     def run(self) -> None:
@@ -174,6 +175,7 @@ class SurrogateQuantiles(Strategy):
             finest = len(self.approximation.outcome.accuracies) - 1
             x, samples = self._solved(self.task.parameters.at_scores(labels, scores), finest)
             if samples:
+                self.near_quantiles.append((x, goal_values(samples)))
                 residuals = goal_values(samples) - self.approximation.fine(x.T).T
                 misses = abs(residuals) + [sample.error_estimate for sample in samples]
                 errors.append(LOCAL_MARGIN * np.sqrt(np.mean(misses**2, axis=0)))
@@ -183,7 +185,7 @@ class SurrogateQuantiles(Strategy):
         """Choose scores around that quantile, or for a superquantile beyond it, for one goal after another."""
         width = NEIGHBOURHOOD * min(probability, 1 - probability)
         limits = draws.quantiles(np.array([probability - width, probability + width]))
-        random = np.random.default_rng([12, self.settings.seed])
+        random = np.random.default_rng([12, self.settings.seed, len(self.history)])
         entries = np.linspace(0, self.target.entries - 1, LOCAL_POINTS).round().astype(int)
         rows = []
         for values, (low, high) in zip(draws.values[entries], limits[entries], strict=True):
