@@ -25,7 +25,7 @@ from .from_surrogate import Approximation, SurrogateQuantiles
 KINK_SHARE = 0.1  # of the tolerance, which stands for it in the search for kinks, since those of all axes add up
 DEGREE = 2  # of the fit. Among higher terms a few stand out by chance, and those swing widely in the tails
 MISFIT_SHARE = 0.3  # of the tolerance, that the fit may miss its own points by
-SPATIAL_SHARE = 0.35  # and that the finest level may err by
+SPATIAL_SHARE = 0.25  # and that the finest level may err by
 
 
 class FittedQuantiles(SurrogateQuantiles):
