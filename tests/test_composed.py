@@ -184,3 +184,9 @@ def test_a_worker_that_dies_or_overruns_is_replaced():
     worker.grace = 0
     assert worker.judge(case).verdict == "not converged"
     assert worker.process is None
+
+
+def test_a_narrow_pin_whose_tip_lies_between_the_points_of_a_cell():
+    """It lifts u by less than a tenth of its range, and the first three levels all miss it."""
+    outcome = judge(draw(17196, decides=True))
+    assert outcome.verdict == "right", outcome.details

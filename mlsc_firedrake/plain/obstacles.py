@@ -22,6 +22,7 @@ from mlsc_firedrake.solvers.bands import Band, States, has_states
 DIVISIONS = {1: 7, 2: 5, 3: 3}  # of a cell's side; they are odd, so that no finer level has its nodes there
 ZOOMED_CELLS = 32
 ZOOMS = 24  # each halves the lattice around the deepest point
+SAMPLE_ZOOMS = 6  # for every sample, since the tip of a pin may lie between the points of the lattice
 MISSED = 0.1  # a depth of this share of the solution's range: the level does not see the obstacle
 
 
@@ -46,28 +47,28 @@ class Penetration:
                     self.depths.append(Band(side * (entry - (u[index] if index else u)), u=u))
 
     def share(self) -> float:
-        """Return the depth at a few points of each cell, over the size of the present u."""
+        """Return the greatest depth, over the size of the present u."""
         if not (self.depths and self.states):
             return 0.0
         rows = self.states.at(self.lattice)
-        deepest = self._largest([depth.values(rows) for depth in self.depths])
+        deepest = self._largest([self._zoomed(self.states, depth, SAMPLE_ZOOMS) for depth in self.depths])
         return float(ratio(deepest, deepest + self._largest(np.abs(self._values(rows)))))
 
     def is_missed(self) -> bool:
         """Tell whether an obstacle, however narrow, reaches far through the present u."""
         if not (self.depths and self.states):
             return False
-        deepest = self._largest([self._zoomed(self.states, depth) for depth in self.depths])
+        deepest = self._largest([self._zoomed(self.states, depth, ZOOMS) for depth in self.depths])
         values = self._values(self.states.at(self.lattice))
         extent = largest(self.u.comm, values) + largest(self.u.comm, -values)
         return deepest > MISSED * extent + 1e-9 * self._largest(np.abs(values))
 
-    def _zoomed(self, states: States, depth: Band) -> Array:
+    def _zoomed(self, states: States, depth: Band, zooms: int) -> Array:
         """Return the greatest depth in each of the cells where it seems greatest."""
         values = depth.values(states.at(self.lattice))
         cells = np.argsort(-values.max(axis=1), kind="stable")[:ZOOMED_CELLS]
         best = self.lattice[values[cells].argmax(axis=1), None]
-        for zoom in range(1, ZOOMS if cell_count(states.mesh) else 0):
+        for zoom in range(1, zooms if cell_count(states.mesh) else 0):
             xi = np.concatenate([best, best + (self.lattice - best) / 2**zoom], axis=1)
             values = depth.values(states.at(xi, cells))
             best = xi[np.arange(len(cells)), values.argmax(axis=1), None]
