@@ -58,9 +58,10 @@ class Shape:
             scores = np.where(gaps > 0, -np.inf, height(trials))
             best = np.where(np.isfinite(scores).any(axis=1), scores.argmax(axis=1), gaps.argmin(axis=-1))
             s = trials[rows, best]
-            risen = scores[rows, best] - scores[:, 0] if violation is None else np.inf
-            if np.all(np.maximum(risen, could_rise) <= SETTLED * np.abs(scores[:, 0])):
-                break
+            if violation is None:  # under a condition the slope promises nothing
+                risen = scores[rows, best] - scores[:, 0]
+                if np.all(np.maximum(risen, could_rise) <= SETTLED * np.abs(scores[:, 0])):
+                    break
         return s, scores[rows, best]
 
     def _derivatives(self, s: Array, function: Function, step: float) -> tuple[Array, Array]:
