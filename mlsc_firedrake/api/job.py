@@ -36,7 +36,7 @@ class Job:
     reserves: Callable[[], Sampler] | None = None  # makes their sampler, if a solution that ends is a failure
     # The rest is known once there is a sampler.
     layout: Layout = field(default_factory=Layout)
-    exact: bool = False  # this and the next three are as in a Task
+    exact: bool = False  # this and the next four are as in a Task
     bare: bool = False
     has_maxima: bool = False
     is_code: bool = True

@@ -210,6 +210,11 @@ class Peaks:
         """List those that have been located."""
         return [peak for peak in self.all() if peak.factor]
 
+    def forget(self) -> None:
+        """Begin a new sample."""
+        for peak in self.all():
+            peak.forget()
+
     @contextmanager
     def averaged(self) -> Iterator[None]:
         """Let each maximum of derivatives stand for the mean over the cell of its peak for a while."""

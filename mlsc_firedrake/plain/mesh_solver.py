@@ -83,8 +83,7 @@ class PlainSolver:
     def solve(self, y: Array, coarser: fd.Function | None = None) -> Array:
         """Return the goal's integrals at y."""
         self.builder.y.set(y)
-        for peak in self.assembler.peaks.all():
-            peak.forget()
+        self.assembler.peaks.forget()
         with self.diffusivity.checking(y):
             return finite(self.values(coarser), "the goal")
 

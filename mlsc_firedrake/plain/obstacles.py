@@ -51,21 +51,22 @@ class Penetration:
         if not (self.depths and self.states):
             return 0.0
         rows = self.states.at(self.lattice)
-        deepest = self._largest([self._zoomed(self.states, depth, SAMPLE_ZOOMS) for depth in self.depths])
+        deepest = self._largest([self._zoomed(self.states, depth, rows, SAMPLE_ZOOMS) for depth in self.depths])
         return float(ratio(deepest, deepest + self._largest(np.abs(self._values(rows)))))
 
     def is_missed(self) -> bool:
         """Tell whether an obstacle, however narrow, reaches far through the present u."""
         if not (self.depths and self.states):
             return False
-        deepest = self._largest([self._zoomed(self.states, depth, ZOOMS) for depth in self.depths])
-        values = self._values(self.states.at(self.lattice))
+        rows = self.states.at(self.lattice)
+        deepest = self._largest([self._zoomed(self.states, depth, rows, ZOOMS) for depth in self.depths])
+        values = self._values(rows)
         extent = largest(self.u.comm, values) + largest(self.u.comm, -values)
         return deepest > MISSED * extent + 1e-9 * self._largest(np.abs(values))
 
-    def _zoomed(self, states: States, depth: Band, zooms: int) -> Array:
-        """Return the greatest depth in each of the cells where it seems greatest."""
-        values = depth.values(states.at(self.lattice))
+    def _zoomed(self, states: States, depth: Band, rows: Array, zooms: int) -> Array:
+        """Return the greatest depth in each of the cells where the ``rows`` of the lattice show it greatest."""
+        values = depth.values(rows)
         cells = np.argsort(-values.max(axis=1), kind="stable")[:ZOOMED_CELLS]
         best = self.lattice[values[cells].argmax(axis=1), None]
         for zoom in range(1, zooms if cell_count(states.mesh) else 0):

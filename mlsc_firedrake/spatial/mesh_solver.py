@@ -228,8 +228,7 @@ class AdaptiveSolver:
             self.adopt(discretisation)
         self.solved_at = y
         self.operators.serves_any_y = self.serves_any_y
-        for peak in self.operators.peaks.all():
-            peak.forget()
+        self.operators.peaks.forget()
 
     def value(self, y: Array, *, truncated: bool = False) -> Array | None:
         """Solve with no estimate. Return None if anything is amiss, which ``solve`` will then name."""
